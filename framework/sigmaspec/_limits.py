@@ -1,0 +1,134 @@
+"""What the residuals of fresh spectra look like, and hence the limit of Q."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy.special import chdtri, fdtri, ndtri, stdtrit
+
+from ._arrays import Array
+from ._projection import Projection
+
+
+@dataclass(frozen=True, eq=False)
+class ResidualModel:
+    """The covariance of a fresh spectrum's residual, learned from held-out spectra.
+
+    At leverage ``h`` a channel of stated variance ``v`` has the independent variance
+    ``noise * v + misfit + h * loading_error``. The columns of ``leftover``, (channels, rank), are
+    components too large to pass for noise, and grow as ``1 + h``. ``scale`` and ``dispersion``
+    correct the mean and the variance of Q for what that picture misses.
+    """
+
+    noise: Array
+    misfit: Array
+    loading_error: Array
+    leftover: Array
+    dof: float
+    scale: float = 1.0
+    dispersion: float = 1.0
+
+    @classmethod
+    def estimate(
+        cls, held_out: Sequence[tuple[Projection, Array]], dof: float, max_leftover: int
+    ) -> Self:
+        """Learn from projections, each with its leverages, onto models made without those rows."""
+        weights = np.vstack(
+            [np.broadcast_to(p.precision.weights, p.weighted.shape) for p, _ in held_out]
+        )
+        leverage = np.concatenate([leverage for _, leverage in held_out])[:, None]
+        weighted = np.vstack([projection.weighted for projection, _ in held_out])
+        count = np.count_nonzero(weights, axis=0)
+        variance = _ratio(count, weights.sum(axis=0), 0)
+        standardised = _ratio(weighted, np.sqrt(weights * (1 + leverage * variance * weights)), 0)
+
+        channels, rank = held_out[0][0].loadings.shape
+        if held_out[0][0].precision.dense:
+            leftover, profile = np.empty((channels, 0)), np.ones(channels)
+        else:
+            leftover, profile = _split(standardised, count, dof, max_leftover)
+            profile *= channels / max(channels - rank, 1)
+        misfit = (profile - 1).clip(0) * variance
+        leftover = leftover * np.sqrt(variance)[:, None]
+        model = cls(profile.clip(max=1), misfit, profile * variance, leftover, dof)
+        return model._corrected(held_out)
+
+    def limit(self, projection: Projection, leverage: Array, risk: float) -> Array:
+        """Return the Q that each spectrum exceeds with probability ``risk``.
+
+        Q is a weighted sum of chi-squares. It is matched in three moments by a shifted one
+        (Imhof 1961), which unlike the Jackson-Mudholkar form holds for any weights; an F in
+        its place allows for the moments being estimates.
+        """
+        first, second, third = self._moments(projection, projection.gram, leverage)
+        second, third = second * self.dispersion, third * self.dispersion**2
+        terms = _ratio(second**3, third**2, 1).clip(0.2, 1e6)
+        quantile = fdtri(terms, terms * self.dof, 1 - risk)
+        excess = np.sqrt(second * terms) * (quantile - 1)
+        if self.dispersion > 1:
+            excess *= stdtrit(self.dof, 1 - risk) / ndtri(1 - risk)
+        return np.where(first > 0, self.scale * (first + excess), np.nan)
+
+    def _moments(self, projection: Projection, gram: Array, leverage: Array) -> tuple[Array, ...]:
+        """Return the sums of the first three powers of the weights of Q's chi-squares."""
+        weights, rank = projection.precision.weights, projection.loadings.shape[1]
+        count = np.count_nonzero(projection.observed, axis=1)
+        free = (count - rank).clip(0)
+        misfit, loading_error = (weights @ np.c_[self.misfit, self.loading_error]).T
+        noise = (
+            self.noise.sum() if count.min() == len(self.noise) else projection.observed @ self.noise
+        )
+        level = _ratio(noise + misfit + leverage * loading_error, count, 0)
+
+        cross = gram[:, :rank, rank:]
+        leftover = gram[:, rank:, rank:] - cross.mT @ projection.covariance @ cross
+        size = leftover.shape[-1]
+        large = leftover * (1 + leverage)[:, None, None] + level[:, None, None] * np.eye(size)
+        rest = (free - size).clip(0)
+        moments = (
+            rest * level + np.einsum("nii->n", large),
+            rest * level**2 + np.einsum("nij,nij->n", large, large),
+            rest * level**3 + np.einsum("nij,nij->n", large @ large, large),
+        )
+        return tuple(moment * (free > 0) for moment in moments)
+
+    def _corrected(self, held_out: Sequence[tuple[Projection, Array]]) -> Self:
+        grams = [p.precision.gram(np.hstack([p.loadings, self.leftover])) for p, _ in held_out]
+        moments = [self._moments(p, gram, h) for (p, h), gram in zip(held_out, grams, strict=True)]
+        first, second, third = np.hstack(moments)
+        q, usable = np.concatenate([p.q for p, _ in held_out]), first > 0
+        if usable.sum() < 2 or not q[usable].any():
+            return self
+        q, first, second, third = q[usable], first[usable], second[usable], third[usable]
+        scale = q.sum() / first.sum()
+        dispersion = np.sum((q / scale - first) ** 2 / (2 * second)) / (len(q) - 1)
+        # A variance from few skewed values is noisy, so it counts only if clearly too large.
+        dof = len(q) / (1 + 6 * np.mean(third**2 / second**3))
+        clear = dispersion > chdtri(dof, 0.1) / dof
+        return replace(self, scale=float(scale), dispersion=float(dispersion) if clear else 1.0)
+
+
+def _split(residuals: Array, count: Array, dof: float, max_leftover: int) -> tuple[Array, Array]:
+    """Split residuals into components above the Marchenko-Pastur edge, and a variance a channel."""
+    rows, channels = residuals.shape
+    left, singular, right = np.linalg.svd(residuals, full_matrices=False)
+    power, rank, bulk = singular**2, 0, 0.0
+    while rank < min(max_leftover, dof // 3, channels // 3):
+        rest = power[rank + 1 :].sum() / (dof - rank - 1)
+        if power[rank] <= 1.3 * rest * (1 + np.sqrt(dof / channels)) ** 2:
+            break
+        rank, bulk = rank + 1, rest
+    leftover = right[:rank].T * np.sqrt((power[:rank] - bulk) / rows)
+    remainder = residuals - left[:, :rank] * singular[:rank] @ right[:rank]
+    profile = _ratio(np.sum(remainder**2, axis=0), count, 0) * dof / (dof - rank)
+    # Shrink towards the mean by as much of the scatter as sampling alone explains.
+    mean, scatter = profile[count > 0].mean(), profile[count > 0].var()
+    chance = 2 * np.mean(profile[count > 0] ** 2) / (dof - rank + 2)
+    kept = max(1 - chance / scatter, 0) if scatter > 0 else 0
+    return leftover, np.where(count > 0, mean + kept * (profile - mean), mean)
+
+
+def _ratio(top: Array, bottom: Array, otherwise: float) -> Array:
+    result = np.full(np.broadcast_shapes(top.shape, bottom.shape), float(otherwise))
+    return np.divide(top, bottom, out=result, where=bottom > 0)

@@ -1,0 +1,204 @@
+"""The space that in-control spectra occupy, and where a new spectrum stands in relation to it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy.special import fdtri
+
+from ._arrays import Array
+from ._covariance import Covariance, Propagated
+from ._evaluation import Evaluation
+from ._exceptions import SigmaspecError
+from ._folds import calibration_folds
+from ._jacobian import Jacobian
+from ._limits import ResidualModel
+from ._pca import principal_components, signal_rank
+from ._projection import Projection, project
+
+# The confidence is that of the verdict, so its risk is shared: Q sees most faults, and gets most.
+_Q_SHARE = 0.75
+
+
+@dataclass(frozen=True, eq=False)
+class Subspace:
+    """``offset + loadings @ scores``, with the spread of the calibration's scores and residuals.
+
+    ``loadings`` is (channels, rank). ``score_mean`` and ``score_covariance``, which is free of
+    noise, describe its leading columns; any further ones are nuisances that T² ignores.
+    """
+
+    offset: Array
+    loadings: Array
+    score_mean: Array
+    score_covariance: Array
+    samples: int
+    confidence: float = 0.99
+    residuals: ResidualModel | None = None
+
+    @classmethod
+    def fit(
+        cls,
+        X: Array,
+        noise: Covariance,
+        rank: int | None = None,
+        groups: Array | None = None,
+        confidence: float = 0.99,
+    ) -> "Subspace":
+        """Fit a PCA with its limits. Without a ``rank``, keep what stands above the noise."""
+        rank = rank or signal_rank(X, noise)
+
+        def span(rows: Array) -> "Subspace":
+            part = noise.take(rows)
+            mean, loadings, _ = principal_components(
+                X[rows], part, max(min(rank, len(rows) - 1), 1)
+            )
+            return cls.span(project(X[rows], part, loadings, mean), mean)
+
+        folds = calibration_folds(len(X), groups)
+        held_out = [span(train).place(X[test], noise.take(test)) for train, test in folds]
+        return span(np.arange(len(X))).with_limits(held_out, confidence)
+
+    @classmethod
+    def span(cls, calibration: Projection, offset: Array, nuisances: int = 0) -> Self:
+        """Describe a fitted subspace, as yet without limits, from its calibration spectra."""
+        rank = calibration.loadings.shape[1] - nuisances
+        rows = np.flatnonzero(calibration.determined)
+        if not len(rows):
+            raise SigmaspecError(
+                f"no calibration spectrum has the channels to fix {rank} components; use fewer"
+            )
+        scores = calibration.scores[rows, :rank]
+        error = calibration.covariance[rows % len(calibration.covariance), :rank, :rank]
+        centred = scores - scores.mean(axis=0)
+        values, vectors = np.linalg.eigh(
+            centred.T @ centred / max(len(rows) - 1, 1) - error.mean(axis=0)
+        )
+        covariance = vectors * values.clip(0) @ vectors.T
+        return cls(offset, calibration.loadings, scores.mean(axis=0), covariance, len(rows))
+
+    def with_limits(
+        self,
+        held_out: Sequence["Placement"],
+        confidence: float = 0.99,
+        dof: float | None = None,
+        max_leftover: int = 6,
+    ) -> Self:
+        """Set the limits from spectra that were each placed in a subspace fitted without them.
+
+        Together the limits flag ``1 - confidence`` of in-control spectra. ``dof`` is the number
+        of independent residuals, by default the samples less the rank and one.
+        """
+        if not 0.5 < confidence < 1:
+            raise SigmaspecError(f"confidence is {confidence}; give a fraction such as 0.99")
+        dof = max(self.samples - len(self.score_mean) - 1 if dof is None else dof, 2)
+        pairs = [(placement.projection, placement.leverage) for placement in held_out]
+        residuals = ResidualModel.estimate(pairs, dof, max_leftover)
+        return replace(self, residuals=residuals, confidence=confidence)
+
+    def place(self, X: Array, noise: Covariance) -> "Placement":
+        """Project spectra, NaN where missing, and measure how far each is from the calibration."""
+        rank, total = len(self.score_mean), self.loadings.shape[1]
+        probes = self.residuals.leftover if self.residuals else None
+        projection = project(X, noise, self.loadings, self.offset, probes)
+        # With gaps or uneven weights, the leftover components leak into the scores.
+        leak = projection.covariance @ projection.gram[:, :total, total:]
+        spread = self.score_covariance + (projection.covariance + leak @ leak.mT)[:, :rank, :rank]
+        centred = projection.scores[:, :rank] - self.score_mean
+        if len(spread) == 1:
+            solved = np.linalg.solve(spread[0], centred.T).T
+        else:
+            solved = np.linalg.solve(spread, centred[:, :, None])[:, :, 0]
+        t2 = np.einsum("ij,ij->i", centred, solved)
+        leverage = 1 / self.samples + t2 / max(self.samples - 1, 1)
+        return Placement(self, X, noise, projection, leak, t2, leverage)
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """A batch of spectra, projected onto a ``Subspace``."""
+
+    subspace: Subspace
+    X: Array
+    noise: Covariance
+    projection: Projection
+    _leak: Array
+    t2: Array
+    leverage: Array
+
+    def noise_variance(self, directions: Array) -> Array:
+        """Return the variance that the stated errors give ``scores @ directions``."""
+        if self.noise._exact:
+            return self.noise.variance_of(self.projection.gains(directions))
+        variance = np.sum(self.projection.covariance @ directions * directions, axis=1)
+        return np.broadcast_to(variance, (len(self.X), directions.shape[1]))
+
+    def leak_variance(self, directions: Array) -> Array:
+        """Return the variance that the leftover components give ``scores @ directions``."""
+        return np.sum((self._leak.mT @ directions) ** 2, axis=1)
+
+    def filled(self) -> Array:
+        """Return the spectra, with what each missing channel would most likely have read."""
+        projection, noise = self.projection, self.noise
+        fitted = projection.scores @ projection.loadings.T + self.subspace.offset
+        if noise.factors is not None or noise.dense is not None:
+            fitted += noise._weighting()._times(projection.weighted[:, None, :])[:, 0]
+        np.copyto(fitted, self.X, where=projection.observed)
+        return fitted
+
+    def completed(self) -> tuple[Array, Covariance]:
+        """Return the filled spectra and their errors, for a step that needs every channel."""
+        projection, residuals = self.projection, self.subspace.residuals
+        if projection.observed.all():
+            return self.X, self.noise
+        gaps, loadings = ~projection.observed[:, :, None], projection.loadings
+        jacobian = Jacobian(
+            left=gaps * loadings, right=projection.gains(np.eye(loadings.shape[1])).mT
+        )
+        source, added = self.noise, []
+        if residuals:
+            source = replace(source, variance=source.variance + gaps[:, :, 0] * residuals.misfit)
+            added = [gaps * (residuals.leftover - loadings @ self._leak)]
+        return self.filled(), replace(self.noise, _exact=Propagated(source, jacobian, tuple(added)))
+
+    def evaluation(self, values: Array, sd: Array) -> Evaluation:
+        """Return values and their standard deviations, with this placement's diagnostics."""
+        projection, subspace = self.projection, self.subspace
+        result = Evaluation(values, sd, t2=self.t2.copy(), q=projection.q.copy())
+        result.contributions = projection.residuals * projection.weighted
+        rank, samples = len(subspace.score_mean), subspace.samples
+        if subspace.residuals:
+            risk, dof = 1 - subspace.confidence, max(samples - rank, 1)
+            limit = rank * (samples**2 - 1) / (samples * dof)
+            limit *= fdtri(rank, dof, 1 - (1 - _Q_SHARE) * risk)
+            # A wild spectrum must not widen its own limit.
+            leverage = np.minimum(self.leverage, 1 / samples + limit / max(samples - 1, 1))
+            result.t2_limit[:] = limit
+            result.q_limit = subspace.residuals.limit(projection, leverage, _Q_SHARE * risk)
+        if not projection.observed.all():
+            result.imputed, result.imputed_sd = self.filled(), self._imputed_sd()
+        for row in np.flatnonzero(~projection.determined).tolist():
+            left = f"{projection.observed[row].sum()} of {self.X.shape[1]}"
+            result.reject(row, f"too few channels are left ({left}) to fix {rank} components")
+        return result
+
+    def _imputed_sd(self) -> Array:
+        """Andrews's (1997) eq. 6.10, plus the noise and the misfit of the missing reading."""
+        projection, residuals = self.projection, self.subspace.residuals
+        basis, covariance = projection.loadings, projection.covariance
+        variance = self.noise.diagonal()
+        if residuals:
+            size = residuals.leftover.shape[1]
+            basis = np.hstack([basis, residuals.leftover])
+            lever = np.concatenate([self._leak, np.tile(-np.eye(size), (len(self._leak), 1, 1))], 1)
+            covariance = np.pad(covariance, ((0, 0), (0, size), (0, size))) + lever @ lever.mT
+            variance = variance + residuals.misfit
+        if len(covariance) > basis.shape[1]:
+            i, j = np.triu_indices(basis.shape[1])
+            total = covariance[:, i, j] * np.where(i == j, 1, 2) @ (basis.T[i] * basis.T[j])
+        else:
+            total = np.sum(basis @ covariance * basis, axis=2)
+        total += variance
+        total *= ~projection.observed
+        return np.sqrt(np.abs(total, out=total), out=total)
