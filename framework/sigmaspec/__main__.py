@@ -1,0 +1,5 @@
+"""``python -m sigmaspec``."""
+
+from ._cli import main
+
+main()

@@ -1,0 +1,120 @@
+"""One instrument's calibration: error model, preprocessing and method, applied in that order."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from sklearn.base import clone
+
+from ._arrays import Array
+from ._covariance import Covariance
+from ._dataset import Dataset
+from ._error_model import ErrorModel
+from ._estimator import Estimator
+from ._evaluation import Evaluation
+from ._exceptions import SigmaspecError
+from ._pca import estimate_noise
+from ._pipeline import Preprocessing
+from ._preprocessor import Preprocessor
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """A fitted method with all that precedes it. ``data`` holds the raw calibration spectra.
+
+    A new spectrum's errors are its own standard deviations, or else the ``error_model``'s, or
+    else ``typical_sd``. With none of them the estimator judges the noise for itself.
+    """
+
+    data: Dataset
+    estimator: Estimator
+    error_model: ErrorModel | None = None
+    typical_sd: Array | None = None
+    preprocessing: Preprocessing | None = None
+
+    @classmethod
+    def _prepare(
+        cls,
+        estimator: Estimator,
+        data: Dataset,
+        error_model: ErrorModel | None,
+        steps: Sequence[Preprocessor],
+    ) -> Self:
+        """Fit copies of everything but the estimator."""
+        X, noise, typical_sd = data.spectra.values, data.noise, None
+        if X.ndim - 1 not in estimator.dimensions:
+            kind = "a spectrum" if X.ndim == 2 else "a matrix"
+            raise SigmaspecError(
+                f"{data.spectra.source} holds {kind} for each sample, which "
+                f"{type(estimator).__name__} doesn't take; choose another method or file"
+            )
+        if data.spectra.sd is not None:
+            noise = Covariance.from_sd(data.spectra.sd, X)
+        if noise is not None:
+            typical_sd = np.sqrt(noise.diagonal().mean(axis=0)).reshape(X.shape[1:])
+        error_model = error_model or getattr(estimator, "error_model", None)
+        if error_model is not None:
+            error_model = clone(error_model).fit(X, data.groups)
+            noise = noise or error_model.calibration_covariance(X, data.groups)
+        if steps and noise is None:
+            typical_sd = np.full(X.shape[1:], _white_noise(estimator, data, steps))
+            noise = Covariance.from_sd(typical_sd, X)
+        preprocessing = None
+        if steps and noise:
+            preprocessing = Preprocessing.fit(steps, X, data.spectra.axis, noise, data.groups)
+        estimator = clone(estimator)
+        return cls(replace(data, noise=noise), estimator, error_model, typical_sd, preprocessing)
+
+    def _fitted(self) -> Self:
+        return replace(self, estimator=clone(self.estimator).calibrate(self.prepared()))
+
+    @property
+    def properties(self) -> list[str]:
+        """The names of the values that it gives."""
+        return self.estimator.outputs(self.data.properties)
+
+    def noise(self, X: Array, sd: Array | None = None) -> Covariance | None:
+        """Return the errors of raw measurements, or None if nothing is known of them."""
+        if sd is None and self.error_model is not None:
+            return self.error_model.covariance(X)
+        sd = self.typical_sd if sd is None else sd
+        return None if sd is None else Covariance.from_sd(sd, X)
+
+    def preprocess(self, X: Array, noise: Covariance | None) -> tuple[Array, Covariance | None]:
+        """Return raw spectra and their errors as the estimator takes them."""
+        if self.preprocessing is None:
+            return X, noise
+        processed = self.preprocessing.apply(X, self._known(X, noise))
+        return processed.X, processed.noise
+
+    def prepared(self) -> Dataset:
+        """Return the calibration data as the estimator saw them."""
+        if self.preprocessing is None:
+            return self.data
+        X, noise = self.preprocess(self.data.spectra.values, self.data.noise)
+        axis = self.preprocessing.steps[-1].axis_
+        spectra = replace(self.data.spectra, values=X, axis=axis, sd=None)
+        return replace(self.data, spectra=spectra, noise=noise)
+
+    def evaluate(self, X: Array, noise: Covariance | None) -> Evaluation:
+        """Evaluate raw measurements. Channels in the result are the raw ones."""
+        if self.preprocessing is None:
+            return self.estimator.evaluate(X, noise)
+        processed = self.preprocessing.apply(X, self._known(X, noise))
+        result = self.estimator.evaluate(processed.X, processed.noise)
+        return self.preprocessing.restore(result, X, processed)
+
+    def _known(self, X: Array, noise: Covariance | None) -> Covariance:
+        noise = noise or self.noise(X)
+        assert noise is not None, "a calibration with preprocessing always has errors"
+        return noise
+
+
+def _white_noise(estimator: Estimator, data: Dataset, steps: Sequence[Preprocessor]) -> float:
+    """Find the raw white noise that would leave the residuals seen after preprocessing."""
+    X = data.spectra.values
+    guess = estimate_noise(X.reshape(len(X), -1))
+    noise = Covariance.from_sd(guess, X)
+    after = Preprocessing.fit(steps, X, data.spectra.axis, noise, data.groups).apply(X, noise)
+    return guess * estimate_noise(after.X, getattr(estimator, "n_components", None), after.noise)
