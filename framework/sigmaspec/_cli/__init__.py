@@ -1,0 +1,76 @@
+"""The command line. Each command imports what it needs when it runs, so that help is quick."""
+
+import logging
+import os
+import sys
+import warnings
+from collections import Counter
+from importlib.metadata import version
+from typing import Annotated, Any
+
+import typer
+
+from .._exceptions import SigmaspecError
+from .._registry import log, registry
+from .fit import fit
+from .plugins import plugins
+from .predict import predict
+from .validate import validate
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(version("sigmaspec"))
+        raise typer.Exit
+
+
+def _options(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Chemometrics that knows its measurement errors."""
+
+
+def _application() -> typer.Typer:
+    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+    app.callback()(_options)
+    commands: dict[str, Any] = {
+        command.__name__.replace("_", "-"): command
+        for command in (
+            fit,
+            validate,
+            predict,
+            plugins,
+        )
+    }
+    entries = registry().entries("commands")
+    uses = Counter([*commands, *(entry.name for entry in entries)])
+    for entry in entries:
+        ours = entry.package == "sigmaspec"
+        name = entry.name if ours or uses[entry.name] == 1 else f"{entry.package}/{entry.name}"
+        try:
+            commands[name] = entry.load()
+        except SigmaspecError as error:
+            log.warning(error)
+    for name, command in commands.items():
+        app.command(name)(command)
+    return app
+
+
+def main() -> None:
+    """Run a command. Bad input ends in one line on standard error, and exit status 1."""
+    logging.basicConfig(format="%(message)s", level=logging.WARNING)
+    log.setLevel(logging.INFO)
+    warnings.showwarning = lambda message, *_, **__: log.warning("warning: %s", message)
+    try:
+        _application()()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        sys.exit(f"error: {error.filename or 'the system said'}: {error.strerror or error}")
+    except ValueError as error:
+        # Libraries refuse bad settings with a plain ValueError.
+        if os.environ.get("SIGMASPEC_TRACEBACK"):
+            raise
+        sys.exit("error: " + " ".join(str(error).splitlines()))

@@ -1,0 +1,133 @@
+"""Turns the files and settings of a command into a calibration that is ready to fit."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from rich.console import Console
+from rich.progress import Progress
+
+from .._arrays import Array
+from .._calibration import Calibration
+from .._dataset import Dataset
+from .._estimator import Estimator
+from .._exceptions import SigmaspecError
+from .._matching import align, match_samples, sample_key
+from .._reading import read_references, read_spectra
+from .._registry import log
+from .._settings import build, parse_settings
+from .._spectra import References, Spectra
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The options that ``fit`` and ``validate`` share."""
+
+    method: str
+    spectra: Path
+    reference: Path | None
+    reference_sd: Path | None
+    properties: list[str] | None
+    sd: Path | None
+    replicates: str | None
+    error_model: str | None
+    preprocess: list[str] | None
+    settings: list[str] | None
+    read: list[str] | None
+    skip_unmatched: bool
+
+    def calibration(self, **parameters: Any) -> Calibration:
+        """Read everything, and fit all but the method. ``parameters`` that aren't None are its."""
+        given = {key: value for key, value in parameters.items() if value is not None}
+        estimator = build("estimators", self.method, parse_settings(self.settings) | given)
+        steps = [build("preprocessors", spec) for spec in self.preprocess or ()]
+        spec = self.error_model or ("replicates" if self.replicates and not self.sd else None)
+        error_model = build("error_models", spec) if spec else None
+        return Calibration._prepare(estimator, self._dataset(estimator), error_model, steps)
+
+    def _dataset(self, estimator: Estimator) -> Dataset:
+        options = parse_settings(self.read)
+        spectra = estimator.arrange(read_with_sd(self.spectra, self.sd, options))
+        if self.reference is None:
+            if estimator.needs_references:
+                raise SigmaspecError(f"'{self.method}' needs reference values; pass --reference")
+            return Dataset(spectra, groups=self._groups(spectra.labels, {}))
+
+        table = read_references(self.reference, **options)
+        kept, rows = match_samples(spectra, table, self.skip_unmatched)
+        if skipped := len(spectra.samples) - len(kept):
+            log.warning("warning: left out %d samples that %s lacks", skipped, table.source)
+        spectra = spectra.take(kept)
+        labels = {name: [column[row] for row in rows] for name, column in table.labels.items()}
+        names = [name for name in table.properties if not _same(name, self.replicates)]
+        numbers = dict(zip(table.properties, table.values[rows].T, strict=True))
+        columns = _columns(table, self.properties or names)
+        reference_sd = None
+        if self.reference_sd is not None:
+            errors = read_references(self.reference_sd, **options)
+            place = (
+                [0] * len(kept) if len(errors.samples) == 1 else match_samples(spectra, errors)[1]
+            )
+            reference_sd = errors.values[place][:, _columns(errors, self.properties or names)]
+        return Dataset(
+            spectra,
+            table.values[rows][:, columns],
+            [table.properties[column] for column in columns],
+            reference_sd,
+            self._groups(spectra.labels | labels, numbers),
+        )
+
+    def _groups(self, labels: dict[str, list[str]], numbers: dict[str, Array]) -> Array | None:
+        if self.replicates is None:
+            return None
+        columns: dict[str, Any] = {**labels, **numbers}
+        for name, column in columns.items():
+            if _same(name, self.replicates):
+                # A sample with no label is a replicate of nothing.
+                keys = [sample_key(str(label)) for label in column]
+                keys = [f" {row}" if key in ("", "nan") else key for row, key in enumerate(keys)]
+                return np.unique(keys, return_inverse=True)[1]
+        raise SigmaspecError(
+            f"neither the spectra nor the references have a column '{self.replicates}'; "
+            f"choose from: {', '.join(columns) or 'none'}"
+        )
+
+
+def _same(name: str, other: str | None) -> bool:
+    return other is not None and sample_key(name) == sample_key(other)
+
+
+def _columns(table: References, names: list[str]) -> list[int]:
+    places = {sample_key(name): column for column, name in enumerate(table.properties)}
+    for name in names:
+        if sample_key(name) not in places:
+            raise SigmaspecError(
+                f"{table.source} has no numeric column '{name}'; "
+                f"choose from: {', '.join(table.properties)}"
+            )
+    return [places[sample_key(name)] for name in names]
+
+
+def read_with_sd(path: Path, sd: Path | None, options: dict[str, Any]) -> Spectra:
+    """Read spectra, with their standard deviations if a file of them is named."""
+    spectra = read_spectra(path, **options)
+    if sd is None:
+        return spectra
+    errors = align(read_spectra(sd, **options), spectra)
+    if len(errors.samples) == 1:
+        return replace(spectra, sd=np.broadcast_to(errors.values, spectra.values.shape))
+    if errors.samples == spectra.samples:
+        return replace(spectra, sd=errors.values)
+    return replace(spectra, sd=errors.values[match_samples(spectra, errors)[1]])
+
+
+@contextmanager
+def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
+    """Yield a function that moves a bar on standard error, if that is a terminal."""
+    console = Console(stderr=True)
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task(title, total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)

@@ -1,0 +1,91 @@
+"""``sigmaspec predict``."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from .._csv import write_csv
+from .._exceptions import SigmaspecError
+from .._registry import log
+from . import options
+
+if TYPE_CHECKING:
+    from .._arrays import Array
+    from .._evaluation import Evaluation
+    from .._spectra import Spectra
+
+_DETAILS = ["t2_limit", "q_limit", "flags", "faults", "worst_channels", "reason"]
+
+
+def predict(
+    model_path: options.ModelPath,
+    spectra_path: options.SpectraPath,
+    instrument: Annotated[
+        str | None, Option(help="The instrument that measured them; the calibrated one if unset.")
+    ] = None,
+    sd: options.Sd = None,
+    details: Annotated[
+        bool, Option("--details", help=f"Add the columns {', '.join(_DETAILS)}.")
+    ] = False,
+    imputed: Annotated[
+        Path | None, Option(help="Write each imputed channel and its uncertainty to this file.")
+    ] = None,
+    resample: options.Resample = False,
+    read: options.Read = None,
+) -> None:
+    """Predict with error bars and outlier statistics, as CSV."""
+    import numpy as np
+
+    from .._model_file import load_model
+    from .._settings import parse_settings
+    from .inputs import read_with_sd
+
+    model = load_model(model_path)
+    spectra = read_with_sd(spectra_path, sd, parse_settings(read))
+    spectra = model.conform(spectra, instrument, resample)
+    result = model.evaluate(spectra.values, spectra.sd, instrument)
+    if imputed:
+        _write_imputed(imputed, spectra, result)
+
+    names = [name + suffix for name in model.properties for suffix in ("", "_sd")]
+    pairs = np.stack([result.values, result.sd], axis=2).reshape(len(result.sd), len(names))
+    numbers = np.c_[pairs, result.t2, result.q].tolist()
+    rows = [
+        [sample, *numbers[row], int(result.missing[row]), status]
+        + (_details(result, row, spectra.axis) if details else [])
+        for row, (sample, status) in enumerate(zip(spectra.samples, result.status, strict=True))
+    ]
+    header = ["sample", *names, "t2", "q", "missing", "status", *(_DETAILS if details else [])]
+    write_csv(sys.stdout, header, rows)
+    for row, reason in sorted(result.rejected.items()):
+        log.warning("warning: sample '%s' is rejected: %s", spectra.samples[row], reason)
+    if not details and (remarked := len(result.flags.keys() | result.faults.keys())):
+        log.warning("note: %d samples have flags or faulty channels; see --details", remarked)
+
+
+def _details(result: "Evaluation", row: int, axis: "Array") -> list[object]:
+    faults = [f"{kind}@{axis[j]:g}" for j, kind in result.faults.get(row, {}).items()]
+    return [
+        float(result.t2_limit[row]),
+        float(result.q_limit[row]),
+        " ".join(result.flags.get(row, [])),
+        " ".join(faults),
+        " ".join(f"{axis[j]:g}" for j in result.worst_channels(row)),
+        result.rejected.get(row),
+    ]
+
+
+def _write_imputed(path: Path, spectra: "Spectra", result: "Evaluation") -> None:
+    import numpy as np
+
+    if spectra.values.ndim != 2:
+        raise SigmaspecError("--imputed lists channels of spectra, not cells of matrices")
+    rows = []
+    if result.imputed is not None and result.imputed_sd is not None:
+        for row, j in np.argwhere(result.imputed_sd > 0):
+            numbers = spectra.axis[j], result.imputed[row, j], result.imputed_sd[row, j]
+            rows.append([spectra.samples[row], *map(float, numbers)])
+    with path.open("w", encoding="utf-8", newline="") as file:
+        write_csv(file, ["sample", "axis", "value", "sd"], rows)
