@@ -1,0 +1,11 @@
+from ._error_models.stated import ChannelError as ChannelError
+from ._error_models.stated import ProportionalError as ProportionalError
+from ._error_models.stated import UniformError as UniformError
+from ._preprocessing.detrend import Detrend as Detrend
+from ._preprocessing.ranges import SelectRange as SelectRange
+from ._preprocessing.savgol import SavitzkyGolay as SavitzkyGolay
+from ._preprocessing.scatter import MSC as MSC
+from ._preprocessing.scatter import SNV as SNV
+from ._regression.mllrr import MLLRR as MLLRR
+from ._regression.mlpcr import MLPCR as MLPCR
+from ._regression.pls import PLS as PLS

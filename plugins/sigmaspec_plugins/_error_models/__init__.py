@@ -1,0 +1,12 @@
+"""Error models."""
+
+from sigmaspec import hookimpl
+
+
+@hookimpl
+def register_error_models() -> dict[str, str]:
+    return {
+        "uniform": f"{__name__}.stated:UniformError",
+        "per-channel": f"{__name__}.stated:ChannelError",
+        "proportional": f"{__name__}.stated:ProportionalError",
+    }

@@ -1,0 +1,57 @@
+"""Savitzky-Golay smoothing and derivatives."""
+
+import math
+from typing import Self
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from sigmaspec import Array, Jacobian, Preprocessor, SigmaspecError
+
+# A step this many times the usual one is a gap in the axis, which no window may span.
+_GAP = 5
+
+
+class SavitzkyGolay(Preprocessor):
+    """Smooth or differentiate by local polynomials (Savitzky and Golay 1964).
+
+    The polynomials are in the axis values, so a derivative is for each unit of the axis and an
+    uneven axis is right too. At an end of the axis, or at a gap in it, the window slides inward.
+    """
+
+    def __init__(self, window: int = 11, order: int = 2, derivative: int = 0) -> None:
+        self.window = window
+        self.order = order
+        self.derivative = derivative
+
+    def fit(self, X: Array, axis: Array) -> Self:
+        window = self.window
+        whole = all(isinstance(n, int | np.integer) for n in (window, self.order, self.derivative))
+        if not (whole and window % 2 and 0 <= self.derivative <= self.order < window > 1):
+            raise SigmaspecError(
+                "savgol needs whole numbers, an odd window, and derivative <= order < window; it "
+                f"has window={window}, order={self.order}, derivative={self.derivative}"
+            )
+        steps, channel = np.abs(np.diff(axis)), np.arange(len(axis))
+        beside = np.minimum(np.r_[np.inf, steps[:-1]], np.r_[steps[1:], np.inf])
+        edges = np.r_[0, np.flatnonzero(steps > _GAP * beside) + 1, len(axis)]
+        if np.diff(edges).min() < window:
+            raise SigmaspecError(
+                f"savgol's window of {window} is longer than a stretch of "
+                f"{np.diff(edges).min()} channels; shorten it"
+            )
+        stretch = np.searchsorted(edges, channel, side="right")
+        first = (channel - window // 2).clip(edges[stretch - 1], edges[stretch] - window)
+        self.channels_ = first[:, None] + np.arange(window)
+        distance = axis[self.channels_] - axis[:, None]
+        reach = np.abs(distance).max(axis=1, keepdims=True)
+        design = (distance / reach)[:, :, None] ** np.arange(self.order + 1)
+        weights = np.linalg.pinv(design)[:, self.derivative]
+        self.weights_ = weights * math.factorial(self.derivative) / reach**self.derivative
+        self.axis_ = axis
+        return self
+
+    def apply(self, X: Array) -> tuple[Array, Jacobian]:
+        starts = np.arange(len(self.axis_) + 1) * self.window
+        matrix = csr_array((self.weights_.ravel(), self.channels_.ravel(), starts))
+        return (matrix @ X.T).T, Jacobian(matrix)

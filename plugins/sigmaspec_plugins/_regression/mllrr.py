@@ -1,0 +1,71 @@
+"""Maximum-likelihood latent root regression."""
+
+from typing import Any
+
+import numpy as np
+
+from sigmaspec import Array, Covariance, SigmaspecError
+
+from .latent import LatentFit, LatentRegressor
+from .mlpcr import regress
+
+
+class MLLRR(LatentRegressor):
+    """Maximum-likelihood latent root regression (Andrews 1997, 5.2.3).
+
+    MLPCA is fitted to the spectra and the references side by side, each with its errors, and a
+    new spectrum's references are its missing values. Without ``reference_sd``, each property's
+    error is taken to be the residual that MLPCR leaves. Row offsets don't apply.
+
+    >>> rng = np.random.default_rng(0)
+    >>> Y = rng.random((20, 2))
+    >>> X = Y @ rng.random((2, 50)) + rng.normal(0, 0.001, (20, 50))
+    >>> model = MLLRR(n_components=2).fit(X, Y, sd=0.001, reference_sd=0.01)
+    >>> bool(np.allclose(model.predict(X), Y, atol=0.005))
+    True
+    """
+
+    def _reference_sd(self, X: Array, Y: Array, noise: Covariance, given: Any) -> Array:
+        if self._nuisances:
+            raise SigmaspecError(
+                "MLLRR can't have row offsets, which would shift the references too; "
+                "use MLPCR, or detrend the spectra"
+            )
+        sd = super()._reference_sd(X, Y, noise, given)
+        if sd is None:
+            found = self._decompose(X, noise, None)
+            slopes, intercept = regress(found.scores, Y, self._centred)
+            squares = (intercept + found.scores @ slopes - Y) ** 2
+            dof = np.isfinite(squares).sum(axis=0) - len(slopes) - self._centred
+            sd = np.broadcast_to(np.sqrt(np.nansum(squares, axis=0) / dof.clip(1)), Y.shape)
+        elif np.isnan(sd[np.isfinite(Y)]).any():
+            raise SigmaspecError("a reference value has no standard deviation; fill them all in")
+        # An exact reference would have infinite weight.
+        return np.fmax(sd, 1e-6 * np.where(self.reference_spread_ > 0, self.reference_spread_, 1))
+
+    def _solve(
+        self, X: Array, Y: Array, noise: Covariance, reference_sd: Array | None, start: Any
+    ) -> LatentFit:
+        assert reference_sd is not None
+        channels, extra = X.shape[1], Y.shape[1]
+        variance = reference_sd[:1] ** 2 if np.ptp(reference_sd, 0).max() == 0 else reference_sd**2
+        rows = max(len(variance), len(noise.variance))
+        # References are put in units of the spectra's noise, to keep the loadings well scaled.
+        unit = self.typical_sd_.mean() / np.where(
+            self.reference_spread_ > 0, self.reference_spread_, 1
+        )
+        joint = Covariance(
+            np.hstack(
+                [
+                    np.broadcast_to(v, (rows, v.shape[1]))
+                    for v in (noise.variance, variance * unit**2)
+                ]
+            ),
+            None if noise.factors is None else np.pad(noise.factors, ((0, 0), (0, extra), (0, 0))),
+            None if noise.dense is None else np.pad(noise.dense, ((0, 0), (0, extra), (0, extra))),
+        )
+        found = self._decompose(np.c_[X, Y * unit], joint, start)
+        loadings, triangle = np.linalg.qr(found.loadings[:channels])
+        slopes = np.linalg.lstsq(triangle.T, found.loadings[channels:].T)[0] / unit
+        subspace, _ = self._span(X, noise, found.offset[:channels], loadings)
+        return LatentFit(found, subspace, slopes, found.offset[channels:] / unit)
