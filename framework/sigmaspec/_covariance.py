@@ -145,6 +145,16 @@ class Covariance:
         """Return the covariances as (measurements, channels, channels)."""
         return self._times(np.eye(self.variance.shape[1])[None])
 
+    def _redundancy(self) -> float:
+        """Sum the squared correlations of a typical channel that the weights leave out."""
+        if self._exact is None or self.factors is not None or self.dense is not None:
+            return 1.0
+        first, channels = self.take(np.zeros(1, dtype=int)), self.variance.shape[1]
+        probed = np.linspace(0, channels - 1, 25).astype(int)
+        rows = first._times((probed[:, None] == np.arange(channels))[None] * 1.0)[0]
+        squares = rows**2 / first.variance / first.variance[0, probed, None]
+        return max(float(np.median(squares.sum(axis=1))), 1.0)
+
     def _weighting(self) -> "Covariance":
         return replace(self, _exact=None)
 

@@ -41,7 +41,10 @@ class Estimator(Component, ABC):
         """Evaluate each measurement on its own. One that has no result is rejected, not raised."""
 
     def predict(self, X: Any, sd: Any = None, return_std: bool = False) -> Any:
-        """Return the values of ``evaluate``, and their standard deviations if asked."""
+        """Return the values of ``evaluate``, and their standard deviations if asked.
+
+        A rejected row is NaN, with a warning.
+        """
         return self.evaluate(X, sd)._prediction(return_std)
 
     def arrange(self, spectra: Spectra) -> Spectra:

@@ -1,12 +1,12 @@
 """What a method says about a batch of measurements."""
 
+import warnings
 from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
 
 from ._arrays import Array
-from ._exceptions import SigmaspecError
 
 _PER_ROW = ("values", "sd", "t2", "t2_limit", "q", "q_limit", "outlier", "missing")
 _PER_CHANNEL = ("imputed", "imputed_sd", "contributions")
@@ -82,8 +82,10 @@ class Evaluation:
                 array[row] = np.nan
 
     def _prediction(self, return_std: bool) -> Array | tuple[Array, Array]:
-        for row, reason in self.rejected.items():
-            raise SigmaspecError(f"row {row}: {reason}; evaluate() returns the other rows")
+        if self.rejected:
+            row, reason = min(self.rejected.items())
+            message = f"{len(self.rejected)} rows are rejected, and NaN; row {row}: {reason}"
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
         return (self.values, self.sd) if return_std else self.values
 
     def _put(self, rows: Array, part: "Evaluation", measured: Array) -> None:

@@ -18,7 +18,8 @@ class ResidualModel:
     At leverage ``h`` a channel of stated variance ``v`` has the independent variance
     ``noise * v + misfit + h * loading_error``. The columns of ``leftover``, (channels, rank), are
     components too large to pass for noise, and grow as ``1 + h``. ``scale`` and ``dispersion``
-    correct the mean and the variance of Q for what that picture misses.
+    correct the mean and the variance of Q for what that picture misses. ``redundancy`` is the
+    number of neighbouring channels that a filter has made into one.
     """
 
     noise: Array
@@ -26,12 +27,17 @@ class ResidualModel:
     loading_error: Array
     leftover: Array
     dof: float
+    redundancy: float = 1.0
     scale: float = 1.0
     dispersion: float = 1.0
 
     @classmethod
     def estimate(
-        cls, held_out: Sequence[tuple[Projection, Array]], dof: float, max_leftover: int
+        cls,
+        held_out: Sequence[tuple[Projection, Array]],
+        dof: float,
+        max_leftover: int,
+        redundancy: float,
     ) -> Self:
         """Learn from projections, each with its leverages, onto models made without those rows."""
         weights = np.vstack(
@@ -47,11 +53,11 @@ class ResidualModel:
         if held_out[0][0].precision.dense:
             leftover, profile = np.empty((channels, 0)), np.ones(channels)
         else:
-            leftover, profile = _split(standardised, count, dof, max_leftover)
+            leftover, profile = _split(standardised, count, dof, max_leftover, redundancy)
             profile *= channels / max(channels - rank, 1)
         misfit = (profile - 1).clip(0) * variance
         leftover = leftover * np.sqrt(variance)[:, None]
-        model = cls(profile.clip(max=1), misfit, profile * variance, leftover, dof)
+        model = cls(profile.clip(max=1), misfit, profile * variance, leftover, dof, redundancy)
         return model._corrected(held_out)
 
     def limit(self, projection: Projection, leverage: Array, risk: float) -> Array:
@@ -88,8 +94,8 @@ class ResidualModel:
         rest = (free - size).clip(0)
         moments = (
             rest * level + np.einsum("nii->n", large),
-            rest * level**2 + np.einsum("nij,nij->n", large, large),
-            rest * level**3 + np.einsum("nij,nij->n", large @ large, large),
+            rest * level**2 * self.redundancy + np.einsum("nij,nij->n", large, large),
+            rest * level**3 * self.redundancy**2 + np.einsum("nij,nij->n", large @ large, large),
         )
         return tuple(moment * (free > 0) for moment in moments)
 
@@ -109,14 +115,16 @@ class ResidualModel:
         return replace(self, scale=float(scale), dispersion=float(dispersion) if clear else 1.0)
 
 
-def _split(residuals: Array, count: Array, dof: float, max_leftover: int) -> tuple[Array, Array]:
+def _split(
+    residuals: Array, count: Array, dof: float, max_leftover: int, redundancy: float
+) -> tuple[Array, Array]:
     """Split residuals into components above the Marchenko-Pastur edge, and a variance a channel."""
     rows, channels = residuals.shape
     left, singular, right = np.linalg.svd(residuals, full_matrices=False)
     power, rank, bulk = singular**2, 0, 0.0
     while rank < min(max_leftover, dof // 3, channels // 3):
         rest = power[rank + 1 :].sum() / (dof - rank - 1)
-        if power[rank] <= 1.3 * rest * (1 + np.sqrt(dof / channels)) ** 2:
+        if power[rank] <= 1.3 * rest * (1 + np.sqrt(dof * redundancy / channels)) ** 2:
             break
         rank, bulk = rank + 1, rest
     leftover = right[:rank].T * np.sqrt((power[:rank] - bulk) / rows)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -19,6 +20,8 @@ from ._projection import Projection, project
 
 # The confidence is that of the verdict, so its risk is shared: Q sees most faults, and gets most.
 _Q_SHARE = 0.75
+# A bias below this share of a score's distance from the mean isn't worth a second projection.
+_SMALL_BIAS = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +97,9 @@ class Subspace:
             raise SigmaspecError(f"confidence is {confidence}; give a fraction such as 0.99")
         dof = max(self.samples - len(self.score_mean) - 1 if dof is None else dof, 2)
         pairs = [(placement.projection, placement.leverage) for placement in held_out]
-        residuals = ResidualModel.estimate(pairs, dof, max_leftover)
+        residuals = ResidualModel.estimate(
+            pairs, dof, max_leftover, held_out[0].noise._redundancy()
+        )
         return replace(self, residuals=residuals, confidence=confidence)
 
     def place(self, X: Array, noise: Covariance) -> "Placement":
@@ -135,8 +140,39 @@ class Placement:
         return np.broadcast_to(variance, (len(self.X), directions.shape[1]))
 
     def leak_variance(self, directions: Array) -> Array:
-        """Return the variance that the leftover components give ``scores @ directions``."""
-        return np.sum((self._leak.mT @ directions) ** 2, axis=1)
+        """Return the variance that the subspace's own errors give ``scores @ directions``."""
+        variance = np.sum((self._leak.mT @ directions) ** 2, axis=1)
+        if self._shrinkage is not None:
+            variance = variance + np.sum((self._shrinkage.mT @ directions) ** 2, axis=1)
+        return variance
+
+    @cached_property
+    def _shrinkage(self) -> Array | None:
+        """Factors of the bias towards the mean that gaps add to the scores.
+
+        Loadings carry the calibration's noise. Where the channels left hold little signal, that
+        noise passes for information, and pulls the scores in as errors in a regressor do.
+        """
+        projection, subspace = self.projection, self.subspace
+        if subspace.residuals is None or projection.observed.all():
+            return None
+        rank, total = len(subspace.score_mean), subspace.loadings.shape[1]
+        error = subspace.residuals.loading_error / max(subspace.samples - 1, 1)
+        pull = (projection.precision.weights @ error)[:, None, None] * projection.covariance
+        rough = np.diagonal(pull, axis1=1, axis2=2)[:, :rank]
+        matters = (rough > _SMALL_BIAS * np.diag(subspace.score_covariance)).any(axis=1)
+        rows = np.flatnonzero(matters & projection.determined & ~projection.observed.all(axis=1))
+        if not len(rows):
+            return None
+        noise = self.noise.take(rows)
+        whole = project(
+            np.zeros((1 if noise.shared else len(rows), len(error))), noise, subspace.loadings
+        )
+        extra = pull[rows] - (whole.precision.weights @ error)[:, None, None] * whole.covariance
+        root = np.linalg.cholesky(subspace.score_covariance + whole.covariance[:, :rank, :rank])
+        factors = np.zeros((len(self.X), total, rank))
+        factors[rows] = np.linalg.solve(root, extra[:, :rank]).mT
+        return factors
 
     def filled(self) -> Array:
         """Return the spectra, with what each missing channel would most likely have read."""
@@ -160,6 +196,8 @@ class Placement:
         if residuals:
             source = replace(source, variance=source.variance + gaps[:, :, 0] * residuals.misfit)
             added = [gaps * (residuals.leftover - loadings @ self._leak)]
+        if self._shrinkage is not None:
+            added.append(gaps * (loadings @ self._shrinkage))
         return self.filled(), replace(self.noise, _exact=Propagated(source, jacobian, tuple(added)))
 
     def evaluation(self, values: Array, sd: Array) -> Evaluation:
@@ -188,6 +226,8 @@ class Placement:
         projection, residuals = self.projection, self.subspace.residuals
         basis, covariance = projection.loadings, projection.covariance
         variance = self.noise.diagonal()
+        if self._shrinkage is not None:
+            covariance = covariance + self._shrinkage @ self._shrinkage.mT
         if residuals:
             size = residuals.leftover.shape[1]
             basis = np.hstack([basis, residuals.leftover])

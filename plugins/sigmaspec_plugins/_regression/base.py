@@ -120,12 +120,12 @@ class Regressor(RegressorMixin, SpectralEstimator):
         sd = np.sqrt(own + self.lack_of_fit_ + self.residual_variance_ * leverage[:, None])
         result = placement.evaluation(values, sd)
         observed = placement.projection.observed
-        blind = (own > self.reference_spread_**2).all(axis=1) & ~observed.all(axis=1)
-        for row in np.flatnonzero(blind).tolist():
+        blind = np.flatnonzero((own > self.reference_spread_**2 / 2).all(axis=1))
+        for row in blind[observed[blind].mean(axis=1) < 0.95].tolist():
             result.reject(
                 row,
                 f"too few channels are left ({observed[row].sum()} of {observed.shape[1]}): "
-                "the prediction would be less certain than the calibration's mean",
+                "the prediction would say little more than the calibration's mean",
             )
         return result
 

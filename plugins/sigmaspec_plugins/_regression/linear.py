@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sigmaspec import Array, Covariance, Evaluation, Subspace, estimate_noise
+from sigmaspec import Array, Covariance, Evaluation, Placement, Subspace, estimate_noise
 
 from .base import Regressor
 
@@ -19,13 +19,20 @@ class LinearRegressor(Regressor):
         return self.coef_.T
 
     def evaluate(self, X: object, sd: object = None) -> Evaluation:
-        placed = self.subspace_.place(*self._new_spectra(X, sd))
+        spectra, errors = self._new_spectra(X, sd)
+        placed = self.subspace_.place(spectra, errors)
         filled, noise = placed.completed()
         variance = np.broadcast_to(
             noise.variance_of(self.coef_[None]), (len(filled), len(self.coef_))
         )
         values = self.intercept_ + filled @ self.coef_.T
-        return self._evaluation(placed, values, variance, self._leverage(filled))
+        return self._evaluation(
+            placed, values, variance, self._leverage(filled), self._gap_variance(placed)
+        )
+
+    def _gap_variance(self, placed: Placement) -> Array | float:
+        """Return any variance that gaps bring beyond what the imputation accounts for."""
+        return 0.0
 
     def _leverage(self, X: Array) -> Array:
         """Return the leverage of complete spectra, from ``mean_`` and ``whitener_``."""

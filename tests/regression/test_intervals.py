@@ -1,0 +1,90 @@
+"""Nominal 95% intervals, on simulated spectra and on corn."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from sigmaspec import fit_model
+from sigmaspec_plugins import MLLRR, MLPCR, MSC, PLS, SNV, SPA, Detrend, SavitzkyGolay, SelectRange
+from tests.support import corn
+from tests.support.mixtures import bands, dataset, mixtures
+
+PURE = bands(80)
+SD = 0.01 * np.linspace(0.5, 2, 80)
+STEPS = {
+    "raw": [],
+    "smoothed": [SavitzkyGolay(9)],
+    "derivative": [SelectRange(1010, 1150), SavitzkyGolay(9, 2, 1)],
+    "detrended": [Detrend()],
+    "snv": [SNV()],
+    "msc": [MSC()],
+}
+
+
+def coverage(rng, estimator, steps="raw", missing=0.0, stated=True, misfit=0.0):
+    def draw(count):
+        X, Y = mixtures(rng, count, PURE, 0)
+        if steps in ("snv", "msc"):
+            # A strong fixed background keeps the corrected spectra close to linear.
+            X = (X + 20 * np.sin(np.linspace(0, 25, 80))) * rng.uniform(0.95, 1.05, (count, 1))
+        sd = SD if stated else SD.mean()
+        return X + sd * rng.normal(size=X.shape), Y + misfit * rng.normal(size=Y.shape)
+
+    covered = []
+    for _ in range(12):
+        data = dataset(*draw(40))
+        if stated:
+            data = replace(data, spectra=replace(data.spectra, sd=np.tile(SD, (40, 1))))
+        model = fit_model(estimator, data, preprocessing=STEPS[steps])
+        X, Y = draw(150)
+        X[rng.random(X.shape) < missing] = np.nan
+        values, sd = model.predict(X, return_std=True)
+        covered.append(np.mean(np.abs(values - Y) < 1.96 * sd))
+    return np.mean(covered)
+
+
+@pytest.mark.parametrize("missing", [0, 0.3])
+@pytest.mark.parametrize("steps", STEPS)
+@pytest.mark.parametrize("stated", [True, False])
+def test_mlpcr_intervals_cover_with_gaps_and_preprocessing(rng, steps, missing, stated):
+    assert 0.92 <= coverage(rng, MLPCR(3), steps, missing, stated) <= 0.98
+
+
+@pytest.mark.parametrize("missing", [0, 0.3])
+@pytest.mark.parametrize("misfit", [0, 0.02])
+@pytest.mark.parametrize("estimator", [MLPCR(3), MLLRR(3), PLS(3)], ids=str)
+def test_each_methods_intervals_cover_with_lack_of_fit(rng, estimator, misfit, missing):
+    assert 0.92 <= coverage(rng, estimator, missing=missing, misfit=misfit) <= 0.98
+
+
+def test_spa_intervals_cover_although_the_samples_chose_the_channels(rng):
+    assert 0.92 <= coverage(rng, SPA(8)) <= 0.98
+
+
+@pytest.mark.parametrize("width", [40, 60, 75])
+def test_intervals_cover_when_a_gap_takes_nearly_all_of_a_band(rng, width):
+    pure, covered = bands(600, 3, 0.02), []
+    for _ in range(8):
+        model = MLPCR(3).fit(*mixtures(rng, 30, pure))
+        X, Y = mixtures(rng, 100, pure)
+        X[:, 180 - width : 180 + width] = np.nan
+        values, sd = model.predict(X, return_std=True)
+        covered.append(np.mean(np.abs(values - Y)[:, 0] < 1.96 * sd[:, 0]))
+    assert np.mean(covered) >= 0.92
+
+
+def test_a_noisier_spectrum_gets_a_wider_interval_that_still_covers(rng):
+    model = MLPCR(3).fit(*mixtures(rng, 60, PURE, SD), sd=SD)
+    X, Y = mixtures(rng, 2000, PURE, 10 * SD)
+    values, sd = model.predict(X, sd=10 * SD, return_std=True)
+    assert 0.92 <= np.mean(np.abs(values - Y) < 1.96 * sd) <= 0.98
+
+
+@pytest.mark.parametrize("estimator", [MLPCR(15), MLLRR(15), PLS(15), SPA()], ids=str)
+def test_intervals_cover_on_corn(data, estimator):
+    m5 = corn.load(data, "m5")
+    model, X = fit_model(estimator, m5.take(corn.TRAIN)), m5.spectra.values[corn.TEST]
+    for spectra in [X, *corn.with_gaps(X)]:
+        values, sd = model.predict(spectra, return_std=True)
+        assert np.mean(np.abs(values - m5.references[corn.TEST]) < 1.96 * sd) >= 0.85
