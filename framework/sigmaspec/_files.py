@@ -10,6 +10,12 @@ from typing import BinaryIO
 from ._exceptions import SigmaspecError
 
 
+def check_output(output: Path | None, *inputs: Path | None) -> None:
+    """Refuse to write over a file that the same command reads."""
+    if output and output.resolve() in [path.resolve() for path in inputs if path]:
+        raise SigmaspecError(f"{output} is an input, and would be lost; write to another file")
+
+
 @contextmanager
 def write_atomically(path: Path) -> Iterator[BinaryIO]:
     """Yield a file that takes the place of ``path`` once it is complete and on disk."""

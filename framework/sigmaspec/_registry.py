@@ -60,7 +60,7 @@ class Registry:
             name = f"{point.dist.name if point.dist else point.module}/{point.name}"
             try:
                 self._register(point.load(), name)
-            except Exception as error:
+            except (Exception, SystemExit) as error:
                 self._manager.unregister(name=name)
                 self._disable(name, error)
 
@@ -74,7 +74,7 @@ class Registry:
         self._manager.register(plugin, name)
         self._manager.check_pending()
 
-    def _disable(self, name: str, error: Exception) -> None:
+    def _disable(self, name: str, error: BaseException) -> None:
         cause = error if isinstance(error, SigmaspecError) else f"{type(error).__name__}: {error}"
         package = name.partition("/")[0]
         self.problems.append(

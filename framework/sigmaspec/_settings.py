@@ -39,4 +39,16 @@ def build(kind: str, spec: str, settings: dict[str, Any] | None = None) -> Any:
     for key, parameter in parameters.items():
         if parameter.default is parameter.empty and key not in settings:
             raise SigmaspecError(f"'{name}' needs the setting '{key}'; write {name}:{key}=VALUE")
+        if key in settings and not _suits(settings[key], parameter.default):
+            raise SigmaspecError(
+                f"'{name}' can't have {key}={settings[key]!r}; give a value like its default, "
+                f"{parameter.default!r}"
+            )
     return cls(**settings)
+
+
+def _suits(value: Any, default: Any) -> bool:
+    """Catch text given for a number or a switch, where the word ``no`` would count as true."""
+    if isinstance(default, bool):
+        return isinstance(value, bool)
+    return not (isinstance(default, int | float) and isinstance(value, str) and value != "auto")

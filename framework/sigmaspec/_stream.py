@@ -117,6 +117,9 @@ class DataSource(Endpoint, ABC):
     def stored(self, batch: Batch) -> None:
         """Hear that all of a batch is committed. Batches may be committed out of order."""
 
+    def partly_stored(self, batch: Batch, rows: list[int]) -> None:
+        """Hear that these rows of a batch are committed early. ``stored`` still follows."""
+
 
 class Sink(Endpoint, ABC):
     """Passes results on. It has a thread of its own, and misses updates if it falls behind."""

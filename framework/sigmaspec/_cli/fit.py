@@ -5,6 +5,7 @@ from typing import Annotated
 from typer import Option
 
 from .._exceptions import SigmaspecError
+from .._files import check_output
 from .._registry import log
 from . import options
 
@@ -41,6 +42,7 @@ def fit(
 
     if components not in (None, "auto") and not components.isdecimal():
         raise SigmaspecError(f"--components is '{components}'; give a whole number, or auto")
+    check_output(output, spectra, reference, sd, reference_sd)
     inputs = Inputs(
         method, spectra, reference, reference_sd, properties, sd, replicates, error_model,
         preprocess, settings, read, skip_unmatched,

@@ -8,6 +8,7 @@ from typer import Option
 
 from .._csv import write_csv
 from .._exceptions import SigmaspecError
+from .._files import check_output
 from .._registry import log
 from . import options
 
@@ -42,6 +43,7 @@ def predict(
     from .._settings import parse_settings
     from .inputs import read_with_sd
 
+    check_output(imputed, model_path, spectra_path, sd)
     model = load_model(model_path)
     spectra = read_with_sd(spectra_path, sd, parse_settings(read))
     spectra = model.conform(spectra, instrument, resample)

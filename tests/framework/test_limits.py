@@ -1,0 +1,73 @@
+"""99% limits on simulated spectra. Rates are means over calibration sets, as each one varies."""
+
+import numpy as np
+import pytest
+
+from sigmaspec import fit_model
+from sigmaspec_plugins import MLPCR, PLS, SNV, SavitzkyGolay
+from tests.support.mixtures import bands, dataset, mixtures
+
+PURE, SD = bands(700), 0.002
+
+
+def flagged(result):
+    return np.mean(np.array(result.status) != "ok")
+
+
+def false_alarms(
+    rng, estimator=None, steps=(), samples=30, missing=0.0, block=False, leftover=0.0, scale=1.0
+):
+    def draw(count):
+        X, Y = mixtures(rng, count, PURE, SD)
+        stray = leftover * rng.normal(size=(count, 1)) * np.sin(np.linspace(0, 40, 700))
+        return (X + stray) * scale, Y
+
+    rates = []
+    for _ in range(30):
+        model = fit_model(estimator or MLPCR(3), dataset(*draw(samples)), preprocessing=steps)
+        X = draw(200)[0]
+        start = rng.integers(0, 700 * (1 - missing), (len(X), 1))
+        place = (np.arange(700) - start) % 700 / 700 if block else rng.random(X.shape)
+        X[place < missing] = np.nan
+        rates.append(flagged(model.evaluate(X)))
+    return np.mean(rates)
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        {},
+        {"missing": 0.3},
+        {"missing": 0.3, "block": True},
+        {"leftover": 3 * SD},
+        {"leftover": SD / 2},
+        {"leftover": 3 * SD, "missing": 0.3, "block": True},
+        {"scale": 1e-7},
+        {"estimator": PLS(3)},
+        {"steps": [SavitzkyGolay(9)]},
+    ],
+    ids=str,
+)
+def test_about_one_in_a_hundred_fresh_spectra_is_flagged(rng, case):
+    assert 0.005 <= false_alarms(rng, **case) <= 0.02
+
+
+def test_the_limit_follows_a_spectrums_own_stated_errors(rng):
+    rates = []
+    for _ in range(20):
+        model = fit_model(MLPCR(3), dataset(*mixtures(rng, 30, PURE, SD)))
+        sd = SD * rng.uniform(0.7, 4, (300, 1)) * np.ones(700)
+        rates.append(flagged(model.evaluate(mixtures(rng, 300, PURE, sd)[0], sd)))
+    assert 0.005 <= np.mean(rates) <= 0.02
+
+
+@pytest.mark.parametrize("steps", [(), (SNV(),)], ids=str)
+def test_an_interferent_at_five_times_the_noise_is_caught_and_located(rng, steps):
+    model = fit_model(MLPCR(3), dataset(*mixtures(rng, 30, PURE, SD)), preprocessing=steps)
+    band = np.exp(-0.5 * ((np.arange(700) - 250) / 10) ** 2)
+    result = model.evaluate(mixtures(rng, 300, PURE, SD)[0] + 5 * SD * band)
+    assert flagged(result) > 0.95
+    assert not result.faults
+    assert np.median(
+        [result.worst_channels(row)[:1] or [0] for row in range(300)]
+    ) == pytest.approx(250, abs=5)
