@@ -1,0 +1,65 @@
+"""A matrix of low rank, with offsets, as its factors."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from sigmaspec import Array
+
+OFFSETS = ("columns", "rows", "both", "none")
+
+
+class Form(NamedTuple):
+    """The rank of a model, and whether it has an offset for each column and for each row."""
+
+    rank: int
+    columns: bool
+    rows: bool
+
+    def transposed(self) -> "Form":
+        return Form(self.rank, self.rows, self.columns)
+
+
+class Scales(NamedTuple):
+    """A size for each row and each column, whose products approximate the errors."""
+
+    rows: Array
+    columns: Array
+
+    def transposed(self) -> "Scales":
+        return Scales(self.columns, self.rows)
+
+
+@dataclass(frozen=True, eq=False)
+class Factors:
+    """``offset + row_offsets[:, None] + scores @ loadings.T``."""
+
+    offset: Array
+    row_offsets: Array
+    loadings: Array
+    scores: Array
+
+    def matrix(self) -> Array:
+        return self.offset + self.row_offsets[:, None] + self.scores @ self.loadings.T
+
+    def transposed(self) -> "Factors":
+        return Factors(self.row_offsets, self.offset, self.scores, self.loadings)
+
+    def principal(self, form: Form, scales: Scales) -> "Factors":
+        """Return the same matrix, centred and on its principal axes in units of ``scales``."""
+        rows, columns = scales.rows[:, None], scales.columns[:, None]
+        offset, row_offsets, scores = self.offset, self.row_offsets, self.scores
+        flat = np.ones((len(columns), int(form.rows)))
+        basis, triangle = np.linalg.qr(np.hstack([flat, self.loadings]) / columns)
+        scores = scores @ triangle[:, form.rows :].T
+        if form.rows:
+            row_offsets = row_offsets + scores[:, 0] / triangle[0, 0]
+        basis, scores = basis[:, form.rows :] * columns, scores[:, form.rows :]
+        if form.columns:
+            share = scales.rows**-2 / np.sum(scales.rows**-2)
+            mean, level = share @ scores, share @ row_offsets
+            offset = offset + basis @ mean + level
+            scores, row_offsets = scores - mean, row_offsets - level
+        rotation = np.linalg.svd(scores / rows, full_matrices=False)[2].T
+        return Factors(offset, row_offsets, basis @ rotation, scores @ rotation)

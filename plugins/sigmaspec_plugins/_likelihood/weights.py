@@ -1,0 +1,185 @@
+"""The inverse error covariance of a whole matrix, in the forms that the iteration needs."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Protocol, TypeAlias
+
+import numpy as np
+from scipy.linalg import lapack
+
+from sigmaspec import Array, Covariance, SigmaspecError
+
+Solver: TypeAlias = Callable[[Array], Array]
+
+
+class Weights(Protocol):
+    """The precision ``P`` of a (rows, channels) matrix, with missing values marginalised out."""
+
+    def times(self, matrix: Array) -> Array:
+        """Return ``P(matrix)``, which is zero at missing values."""
+
+    def score_solver(self, basis: Array) -> Solver:
+        """Return the inverse of the map from ``S`` to ``P(S @ basis.T) @ basis``."""
+
+    def loading_solver(self, design: Array, basis: Array | None) -> Solver:
+        """Return roughly the inverse of the map from ``B`` to ``P(design @ B.T).T @ design``.
+
+        It may allow for what scores on a ``basis`` would absorb, if one is given.
+        """
+
+
+class LowRankWeights:
+    """Independent errors, with or without a few correlated sources."""
+
+    def __init__(self, noise: Covariance, observed: Array, row_sd: Array) -> None:
+        self._precision, self._row_sd = noise.precision(observed), row_sd[:, None]
+        self._diagonal = np.broadcast_to(self._precision.weights, observed.shape)
+        self._common = None if noise.factors is None else noise.factors.mean(axis=0)
+
+    def times(self, matrix: Array) -> Array:
+        return self._precision.times(matrix)
+
+    def score_solver(self, basis: Array) -> Solver:
+        return block_solver(self._precision.gram(basis))
+
+    def loading_solver(self, design: Array, basis: Array | None) -> Solver:
+        weights, common = self._diagonal, self._common
+        if basis is not None:
+            # A very precise value is fitted by its row's scores, and so holds its loading loosely.
+            root = _inverse_root(_grams(weights, basis))
+            weights = (root.mT @ root).reshape(len(root), -1) @ _products(basis).T
+            weights *= self._diagonal
+            np.subtract(1, weights, out=weights)
+            np.maximum(weights, 1e-9, out=weights)
+            weights *= self._diagonal
+        independent = block_solver(_grams(weights.T, design))
+        if common is None:
+            return independent
+        shared = _design_solver(design / self._row_sd)
+        return lambda right: independent(right) + common @ shared(common.T @ right)
+
+
+class SharedDenseWeights:
+    """One dense covariance. A gap costs an inverse of its own size, by the Schur complement."""
+
+    def __init__(self, noise: Covariance, observed: Array) -> None:
+        self._inverse, self._observed = inverse(dense_weighting(noise)[0]), observed
+        patterns, members = np.unique(observed, axis=0, return_inverse=True)
+        mean = self._inverse.copy()
+        self._gaps = []
+        for number, pattern in enumerate(patterns):
+            rows, gap = np.flatnonzero(members.ravel() == number), np.flatnonzero(~pattern)
+            if gap.size:
+                root = np.linalg.inv(cholesky(self._inverse[np.ix_(gap, gap)]))
+                self._gaps.append((rows[:, None], gap, root))
+                lost = root @ self._inverse[gap]
+                mean -= lost.T @ lost * (len(rows) / len(observed))
+        self._typical = inverse(mean)
+
+    def times(self, matrix: Array) -> Array:
+        weighted = (matrix * self._observed) @ self._inverse
+        filling = np.zeros(matrix.shape)
+        for rows, gap, root in self._gaps:
+            filling[rows, gap] = weighted[rows, gap] @ root.T @ root
+        return (weighted - filling @ self._inverse) * self._observed
+
+    def score_solver(self, basis: Array) -> Solver:
+        weighted = self._inverse @ basis
+        gram = np.tile(basis.T @ weighted, (len(self._observed), 1, 1))
+        for rows, gap, root in self._gaps:
+            lost = root @ weighted[gap]
+            gram[rows[:, 0]] -= lost.T @ lost
+        return block_solver(gram)
+
+    def loading_solver(self, design: Array, basis: Array | None) -> Solver:
+        shared = _design_solver(design)
+        return lambda right: self._typical @ shared(right)
+
+
+class RowDenseWeights:
+    """A dense covariance for each row."""
+
+    def __init__(self, noise: Covariance, observed: Array, row_sd: Array) -> None:
+        self._inverse = np.zeros((*observed.shape, observed.shape[1]))
+        for row, kept in enumerate(observed):
+            own, block = dense_weighting(noise.take(np.array([row])))[0], np.ix_(kept, kept)
+            self._inverse[row][block] = inverse(own[block])
+        self._row_sd = row_sd[:, None]
+        self._typical = inverse(np.tensordot(row_sd**2, self._inverse, 1) / len(observed))
+
+    def times(self, matrix: Array) -> Array:
+        return (self._inverse @ matrix[:, :, None])[:, :, 0]
+
+    def score_solver(self, basis: Array) -> Solver:
+        return block_solver(basis.T @ (self._inverse @ basis))
+
+    def loading_solver(self, design: Array, basis: Array | None) -> Solver:
+        shared = _design_solver(design / self._row_sd)
+        return lambda right: self._typical @ shared(right)
+
+
+def dense_weighting(noise: Covariance) -> Array:
+    """Return the weighting covariances in full, without what a filter would add to them."""
+    assert noise.dense is not None
+    total = noise.dense + noise.variance[:, :, None] * np.eye(noise.variance.shape[1])
+    return total if noise.factors is None else total + noise.factors @ noise.factors.mT
+
+
+def cholesky(covariance: Array) -> Array:
+    """Return the lower Cholesky factor of an error covariance."""
+    root, failed = lapack.dpotrf(covariance, lower=True)
+    if failed or not np.all(np.diagonal(root) ** 2 > 1e-14 * np.diagonal(covariance)):
+        raise SigmaspecError(
+            "the error covariance is not positive definite; add a diagonal to it, "
+            "or estimate it with shrinkage"
+        )
+    return root
+
+
+def inverse(covariance: Array) -> Array:
+    """Invert an error covariance."""
+    lower = lapack.dpotri(cholesky(covariance), lower=True)[0]
+    return lower + np.tril(lower, -1).T
+
+
+def block_solver(blocks: Array) -> Solver:
+    """Solve one positive semi-definite (size, size) block, or one for each row, for each row."""
+    # Applying the inverse as two factors keeps the digits that very uneven weights would cost.
+    root = _inverse_root(blocks)
+    if len(root) == 1:
+        return lambda right: right @ root[0].T @ root[0]
+    return lambda right: np.einsum("nji,nj->ni", root, np.einsum("nij,nj->ni", root, right))
+
+
+def _inverse_root(blocks: Array) -> Array:
+    """Invert the Cholesky factors, with the least ridge that makes them exist."""
+    diagonal, ridged = np.einsum("nii->ni", blocks), blocks.copy()
+    for ridge in (1e-15, 1e-12, 1e-8, 1e-4):
+        np.einsum("nii->ni", ridged)[:] = np.where(diagonal > 0, diagonal * (1 + ridge), 1)
+        with suppress(np.linalg.LinAlgError):
+            return _invert_lower(np.linalg.cholesky(ridged))
+    raise SigmaspecError("the errors are too uneven to compute with; raise the smallest ones")
+
+
+def _invert_lower(lower: Array) -> Array:
+    size = lower.shape[-1]
+    if len(lower) < 10 * size:
+        return np.linalg.inv(lower)
+    # Substituting in all the blocks at once beats a call of LAPACK for each.
+    lower, result = lower.transpose(1, 2, 0).copy(), np.zeros((size, size, len(lower)))
+    for i in range(size):
+        result[i, i] = 1 / lower[i, i]
+        result[i, :i] = np.einsum("jn,jkn->kn", lower[i, :i], result[:i, :i]) * -result[i, i]
+    return result.transpose(2, 0, 1)
+
+
+def _products(basis: Array) -> Array:
+    return (basis[:, :, None] * basis[:, None, :]).reshape(len(basis), -1)
+
+
+def _grams(weights: Array, basis: Array) -> Array:
+    return (weights @ _products(basis)).reshape(-1, basis.shape[1], basis.shape[1])
+
+
+def _design_solver(design: Array) -> Solver:
+    return block_solver((design.T @ design)[None])
