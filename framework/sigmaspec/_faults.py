@@ -42,9 +42,7 @@ def repair(
     rows = np.flatnonzero((result.q > result.q_limit) | (result.t2 > result.t2_limit))
     if X.ndim != 2 or not len(rows):
         return
-    suspects = np.array(
-        [_suspects(X[r], typical, None if stuck is None else stuck[r]) for r in rows]
-    )
+    suspects = _suspects(X[rows], typical, None if stuck is None else stuck[rows])
     rows, suspects = _with_any(rows, suspects)
     if not len(rows):
         return
@@ -78,25 +76,31 @@ def _with_any(rows: Array, kinds: Array) -> tuple[Array, Array]:
     return rows[chosen], kinds[chosen]
 
 
-def _suspects(x: Array, typical: Array | None, stuck: Array | None) -> Array:
-    """Return the kind of fault that each channel of one spectrum looks like, or zero."""
-    kinds = np.zeros(len(x), dtype=int)
+def _suspects(X: Array, typical: Array | None, stuck: Array | None) -> Array:
+    """Return the kind of fault that each channel looks like, or zero."""
+    kinds = np.zeros(X.shape, dtype=np.int8)
     if stuck is not None:
         kinds[stuck] = _STUCK
-    if typical is not None:
-        level = np.diff(x, prepend=np.nan) == 0
-        flat = binary_dilation(level[:-1] & level[1:], np.ones(3))
-        kinds[:-1][flat] = _STUCK
-        kinds[-1] = _STUCK if level[-1] and level[-2] else kinds[-1]
-        kinds[(x == np.nanmax(x)) & (np.sum(x == np.nanmax(x)) > 1)] = _SATURATED
-        kinds[x == 0] = _DEAD
-        rest = np.flatnonzero(np.isfinite(x) & (kinds == 0))
+    if typical is None:
+        return kinds * np.isfinite(X)
+    flat = (X[:, :-2] == X[:, 1:-1]) & (X[:, 2:] == X[:, 1:-1])
+    for part in (kinds[:, :-2], kinds[:, 1:-1], kinds[:, 2:]):
+        part[flat] = _STUCK
+    highest = np.fmax.reduce(X, axis=1, keepdims=True) == X
+    kinds[highest & (highest.sum(axis=1, keepdims=True) > 1)] = _SATURATED
+    kinds[X == 0] = _DEAD
+    for x, found in zip(X - typical, kinds, strict=True):
+        rest = np.flatnonzero(np.isfinite(x) & (found == 0))
         if len(rest) > 10:
-            variation = (x - typical)[rest]
-            roughness = np.abs(variation - median_filter(variation, 5, mode="mirror"))
-            step = median_filter(np.abs(np.diff(variation, prepend=variation[1])), 31)
-            kinds[rest[roughness > _SIGMAS * step]] = _SPIKE
-    return kinds * np.isfinite(x)
+            found[rest[_spikes(x[rest])]] = _SPIKE
+    return kinds * np.isfinite(X)
+
+
+def _spikes(x: Array) -> Array:
+    """Mark the values that leave their neighbours by far more than the local steps."""
+    roughness, steps = np.abs(x - median_filter(x, 5, mode="mirror")), np.abs(x[1:] - x[:-1])
+    # Eight median steps are about seven standard deviations of white noise.
+    return roughness > 8 * median_filter(np.append(steps, steps[-1]), 31)
 
 
 def _confirmed(kinds: Array, deviation: Array, sd: Array) -> Array:

@@ -79,12 +79,10 @@ class ResidualModel:
     def _moments(self, projection: Projection, gram: Array, leverage: Array) -> tuple[Array, ...]:
         """Return the sums of the first three powers of the weights of Q's chi-squares."""
         weights, rank = projection.precision.weights, projection.loadings.shape[1]
-        count = np.count_nonzero(projection.observed, axis=1)
+        count, (rows, channels) = projection._count, np.divmod(projection._gaps, len(self.noise))
         free = (count - rank).clip(0)
         misfit, loading_error = (weights @ np.c_[self.misfit, self.loading_error]).T
-        noise = (
-            self.noise.sum() if count.min() == len(self.noise) else projection.observed @ self.noise
-        )
+        noise = self.noise.sum() - np.bincount(rows, self.noise[channels], len(count))
         level = _ratio(noise + misfit + leverage * loading_error, count, 0)
 
         cross = gram[:, :rank, rank:]

@@ -32,6 +32,8 @@ class Projection:
     weighted: Array
     q: Array
     determined: Array
+    _gaps: Array
+    _count: Array
 
     def gains(self, directions: Array) -> Array:
         """Return the derivative of ``scores @ directions``: (spectra, outputs, channels)."""
@@ -54,11 +56,10 @@ def project(
     fit, but whose weighted products with the loadings come at little cost.
     """
     rank = loadings.shape[1]
-    centred = X - offset
+    centred = np.subtract(X, offset, order="C", dtype=float)
     observed = np.isfinite(centred)
-    complete = observed.all()
-    if not complete:
-        np.copyto(centred, 0, where=~observed)
+    gaps = np.flatnonzero(~observed)
+    centred.put(gaps, 0)
     precision = noise.precision(observed)
     gram = precision.gram(loadings if probes is None else np.hstack([loadings, probes]))
     covariance, determined = _invert(gram[:, :rank, :rank])
@@ -70,13 +71,22 @@ def project(
         scores += step
         residuals -= step @ loadings.T
         weighted = precision.times(residuals)
-    if not complete:
-        residuals *= observed
-        determined = determined & (np.count_nonzero(observed, axis=1) >= rank)
+    residuals.put(gaps, 0)
+    count = X.shape[1] - np.bincount(gaps // X.shape[1], minlength=len(X))
     q = np.einsum("ij,ij->i", residuals, weighted).clip(0)
-    determined = np.broadcast_to(determined, q.shape)
     return Projection(
-        loadings, observed, precision, gram, scores, covariance, residuals, weighted, q, determined
+        scores=scores,
+        covariance=covariance,
+        residuals=residuals,
+        q=q,
+        observed=observed,
+        determined=determined & (count >= rank),
+        loadings=loadings,
+        precision=precision,
+        gram=gram,
+        weighted=weighted,
+        _gaps=gaps,
+        _count=count,
     )
 
 

@@ -50,6 +50,11 @@ class Subspace:
         confidence: float = 0.99,
     ) -> "Subspace":
         """Fit a PCA with its limits. Without a ``rank``, keep what stands above the noise."""
+        for channel in np.flatnonzero(~np.isfinite(X).any(axis=0)):
+            raise SigmaspecError(
+                f"channel {channel} (counting from 0) is missing in every calibration spectrum, so "
+                "it can't be imputed; leave it out first, with --preprocess range:exclude=[[A,B]]"
+            )
         rank = rank or signal_rank(X, noise)
 
         def span(rows: Array) -> "Subspace":
@@ -154,14 +159,14 @@ class Placement:
         noise passes for information, and pulls the scores in as errors in a regressor do.
         """
         projection, subspace = self.projection, self.subspace
-        if subspace.residuals is None or projection.observed.all():
+        if subspace.residuals is None or not projection._gaps.size:
             return None
         rank, total = len(subspace.score_mean), subspace.loadings.shape[1]
         error = subspace.residuals.loading_error / max(subspace.samples - 1, 1)
         pull = (projection.precision.weights @ error)[:, None, None] * projection.covariance
         rough = np.diagonal(pull, axis1=1, axis2=2)[:, :rank]
         matters = (rough > _SMALL_BIAS * np.diag(subspace.score_covariance)).any(axis=1)
-        rows = np.flatnonzero(matters & projection.determined & ~projection.observed.all(axis=1))
+        rows = np.flatnonzero(matters & projection.determined & (projection._count < len(error)))
         if not len(rows):
             return None
         noise = self.noise.take(rows)
@@ -177,16 +182,18 @@ class Placement:
     def filled(self) -> Array:
         """Return the spectra, with what each missing channel would most likely have read."""
         projection, noise = self.projection, self.noise
-        fitted = projection.scores @ projection.loadings.T + self.subspace.offset
+        fitted = projection.scores @ projection.loadings.T
+        fitted += self.subspace.offset
         if noise.factors is not None or noise.dense is not None:
             fitted += noise._weighting()._times(projection.weighted[:, None, :])[:, 0]
-        np.copyto(fitted, self.X, where=projection.observed)
-        return fitted
+        filled = np.array(self.X, dtype=float, order="C")
+        filled.put(projection._gaps, fitted.take(projection._gaps))
+        return filled
 
     def completed(self) -> tuple[Array, Covariance]:
         """Return the filled spectra and their errors, for a step that needs every channel."""
         projection, residuals = self.projection, self.subspace.residuals
-        if projection.observed.all():
+        if not projection._gaps.size:
             return self.X, self.noise
         gaps, loadings = ~projection.observed[:, :, None], projection.loadings
         jacobian = Jacobian(
@@ -214,10 +221,10 @@ class Placement:
             leverage = np.minimum(self.leverage, 1 / samples + limit / max(samples - 1, 1))
             result.t2_limit[:] = limit
             result.q_limit = subspace.residuals.limit(projection, leverage, _Q_SHARE * risk)
-        if not projection.observed.all():
+        if projection._gaps.size:
             result.imputed, result.imputed_sd = self.filled(), self._imputed_sd()
         for row in np.flatnonzero(~projection.determined).tolist():
-            left = f"{projection.observed[row].sum()} of {self.X.shape[1]}"
+            left = f"{projection._count[row]} of {self.X.shape[1]}"
             result.reject(row, f"too few channels are left ({left}) to fix {rank} components")
         return result
 
@@ -232,13 +239,14 @@ class Placement:
             size = residuals.leftover.shape[1]
             basis = np.hstack([basis, residuals.leftover])
             lever = np.concatenate([self._leak, np.tile(-np.eye(size), (len(self._leak), 1, 1))], 1)
-            covariance = np.pad(covariance, ((0, 0), (0, size), (0, size))) + lever @ lever.mT
+            covariance, scores = lever @ lever.mT, covariance
+            covariance[:, : scores.shape[1], : scores.shape[1]] += scores
             variance = variance + residuals.misfit
         if len(covariance) > basis.shape[1]:
             i, j = np.triu_indices(basis.shape[1])
             total = covariance[:, i, j] * np.where(i == j, 1, 2) @ (basis.T[i] * basis.T[j])
         else:
             total = np.sum(basis @ covariance * basis, axis=2)
-        total += variance
-        total *= ~projection.observed
-        return np.sqrt(np.abs(total, out=total), out=total)
+        gaps, sd = projection._gaps, np.zeros(self.X.shape)
+        sd.put(gaps, np.sqrt(total.take(gaps).clip(0) + variance.take(gaps % variance.size)))
+        return sd
