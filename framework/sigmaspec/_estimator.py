@@ -51,6 +51,15 @@ class Estimator(Component, ABC):
         """Turn what a file holds into measurements, for a method that takes a table as one."""
         return spectra
 
+    def template(self) -> Spectra:
+        """Return no measurements, but their shape and axes, for saving the bare estimator."""
+        if not hasattr(self, "n_features_in_") or self.dimensions != (1,):
+            raise SigmaspecError(
+                f"this {type(self).__name__} isn't fitted to spectra; build a model with fit_model"
+            )
+        channels = self.n_features_in_
+        return Spectra(np.empty((0, channels)), np.arange(channels, dtype=float), [], "channel")
+
     def calibrate(self, data: Dataset) -> Self:
         """Fit for a model. Override this to use the axis, the groups or the references' errors."""
         return self.fit(data.spectra.values, data.references, sd=data.noise)

@@ -187,7 +187,9 @@ def _screen(X: Array, sd: Array | None) -> tuple[Array, Array, dict[int, str]]:
         return X, np.zeros(len(X), dtype=int), reasons
     count = np.count_nonzero(observed, axis=cells)
     reasons |= dict.fromkeys(np.flatnonzero(count == 0).tolist(), "every channel is missing")
-    return np.where(observed, X, np.nan), X[0].size - count, reasons
+    if np.count_nonzero(np.isnan(X)) < X.size - count.sum():
+        X = np.where(observed, X, np.nan)
+    return X, X[0].size - count, reasons
 
 
 def fit_model(
@@ -204,13 +206,8 @@ def fit_model(
 
 
 def wrap_estimator(estimator: Estimator) -> Model:
-    """Make a model of a method fitted to bare spectra, with channels and properties numbered."""
-    if not hasattr(estimator, "n_features_in_") or estimator.dimensions != (1,):
-        raise SigmaspecError(
-            f"this {type(estimator).__name__} isn't fitted to spectra; build a model with fit_model"
-        )
-    channels = estimator.n_features_in_
-    count = estimator.evaluate(np.ones((1, channels))).values.shape[1]
-    spectra = Spectra(np.empty((0, channels)), np.arange(channels, dtype=float), [], "channel")
+    """Make a model of a method fitted to bare arrays, with its properties numbered."""
+    spectra = estimator.template()
+    count = estimator.evaluate(np.ones((1, *spectra.values.shape[1:]))).values.shape[1]
     data = Dataset(spectra, properties=[f"y{k + 1}" for k in range(count)])
     return Model(Calibration(data, estimator))

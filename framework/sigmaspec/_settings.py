@@ -25,7 +25,7 @@ def parse_settings(settings: Iterable[str] | None) -> dict[str, Any]:
     return parsed
 
 
-def build(kind: str, spec: str, settings: dict[str, Any] | None = None) -> Any:
+def make_plugin(kind: str, spec: str, settings: dict[str, Any] | None = None) -> Any:
     """Make a plugin from ``name`` or ``name:key=value,key=value``, and further settings."""
     name, _, listed = spec.partition(":")
     # A comma ends a setting only outside brackets.

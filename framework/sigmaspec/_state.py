@@ -30,7 +30,6 @@ _RECORDS: dict[str, Any] = {
     "standards": Standards,
     "subspace": Subspace,
 }
-_TAGS = {cls: tag for tag, cls in _RECORDS.items()}
 
 
 def encode(value: Any, arrays: list[Array]) -> Any:
@@ -51,9 +50,10 @@ def encode(value: Any, arrays: list[Array]) -> Any:
         return items if isinstance(value, list) else {"tuple": items}
     if isinstance(value, dict) and all(isinstance(key, str) for key in value):
         return {"dict": {key: encode(item, arrays) for key, item in value.items()}}
-    if type(value) in _TAGS:
-        state = {f.name: getattr(value, f.name) for f in fields(value) if f.name[0] != "_"}
-        return {"record": _TAGS[type(value)], "state": encode(state, arrays)}
+    for tag, record in _RECORDS.items():
+        if isinstance(value, record):
+            state = {f.name: getattr(value, f.name) for f in fields(record) if f.name[0] != "_"}
+            return {"record": tag, "state": encode(state, arrays)}
     if isinstance(value, Component):
         entry = registry().identify(type(value))
         state = encode(value.get_state(), arrays)

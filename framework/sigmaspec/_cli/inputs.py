@@ -18,7 +18,7 @@ from .._exceptions import SigmaspecError
 from .._matching import align, match_samples, sample_key
 from .._reading import read_references, read_spectra
 from .._registry import log
-from .._settings import build, parse_settings
+from .._settings import make_plugin, parse_settings
 from .._spectra import References, Spectra
 
 
@@ -42,10 +42,10 @@ class Inputs:
     def calibration(self, **parameters: Any) -> Calibration:
         """Read everything, and fit all but the method. ``parameters`` that aren't None are its."""
         given = {key: value for key, value in parameters.items() if value is not None}
-        estimator = build("estimators", self.method, parse_settings(self.settings) | given)
-        steps = [build("preprocessors", spec) for spec in self.preprocess or ()]
+        estimator = make_plugin("estimators", self.method, parse_settings(self.settings) | given)
+        steps = [make_plugin("preprocessors", spec) for spec in self.preprocess or ()]
         spec = self.error_model or ("replicates" if self.replicates and not self.sd else None)
-        error_model = build("error_models", spec) if spec else None
+        error_model = make_plugin("error_models", spec) if spec else None
         return Calibration._prepare(estimator, self._dataset(estimator), error_model, steps)
 
     def _dataset(self, estimator: Estimator) -> Dataset:
