@@ -1,0 +1,85 @@
+"""The interface of a basis."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from sigmaspec import Array, Component, SigmaspecError, make_plugin
+
+
+class Basis(Component, ABC):
+    """The matrix ``C(theta)`` of a separable model, ``Y = C(theta) @ coefficients``.
+
+    A basis needs only ``__call__``. Register it with the hook ``register_bases``, so that it has
+    a name on the command line and in model files.
+
+    >>> class Power(Basis):
+    ...     def __call__(self, t, theta):
+    ...         return t[:, None] ** theta
+    >>> Power()(np.array([2.0, 3.0]), np.array([2.0])).tolist()
+    [[4.0], [9.0]]
+    """
+
+    @abstractmethod
+    def __call__(self, t: Array, theta: Array) -> Array:
+        """Return (points, terms), and each response has coefficients of its own.
+
+        Or return (points, responses, terms), and all responses share one set of coefficients.
+        """
+
+    def derivatives(self, t: Array, theta: Array) -> Array | None:
+        """Return the basis's derivative by each parameter, stacked, or None to have it taken."""
+        return None
+
+    def names(self, count: int) -> list[str]:
+        """Name the nonlinear parameters, or refuse a start that has ``count`` of them."""
+        return numbered("theta", count)
+
+    def terms(self, count: int) -> list[str] | None:
+        """Name the terms, given the number of parameters, or return None to have them numbered."""
+        return None
+
+    def bounds(self, count: int) -> list[tuple[float, float]]:
+        """Return the least and the greatest value that each parameter can have."""
+        return [(-np.inf, np.inf)] * count
+
+
+class FunctionBasis(Basis):
+    """A user's own function, as a basis."""
+
+    def __init__(self, function: Callable[[Array, Array], Any]) -> None:
+        self.function = function
+
+    def __call__(self, t: Array, theta: Array) -> Array:
+        return self.function(t, theta)
+
+
+def resolve(basis: Any) -> Basis:
+    """Return a basis given as one, as a function, or as ``name`` or ``name:key=value,...``."""
+    if isinstance(basis, str):
+        return make_plugin("bases", basis)
+    if isinstance(basis, type) or not callable(basis):
+        raise SigmaspecError(f"basis is {basis!r}; give a name, a Basis, or a function of t, theta")
+    return basis if isinstance(basis, Basis) else FunctionBasis(basis)
+
+
+def numbered(stem: str, count: int) -> list[str]:
+    """Return ``stem_1``, ``stem_2`` and so on."""
+    return [f"{stem}_{k + 1}" for k in range(count)]
+
+
+def one_predictor(t: Array) -> Array:
+    """Return ``t`` as a column, for a basis that is a function of one variable."""
+    t = np.asarray(t, dtype=float)
+    if t.size != len(t):
+        raise SigmaspecError(f"t has shape {t.shape}; this basis takes one value for each point")
+    return t.reshape(-1, 1)
+
+
+def with_baseline(columns: Array, baseline: bool, level: float) -> Array:
+    """Append a constant term if asked: ``level`` is 1 in a basis, and 0 in its derivatives."""
+    if not baseline:
+        return columns
+    return np.concatenate([columns, np.full((*columns.shape[:-1], 1), level)], axis=-1)

@@ -1,0 +1,104 @@
+"""Says why the end of a descent is not a fit, or is a doubtful one."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import fdtri
+
+from sigmaspec import Array
+
+from .marquardt import Descent, Quadratic
+from .projection import Projection
+
+# The least singular value, of columns scaled alike, below which a matrix counts as singular;
+# and the one below which it is blamed for a descent that has failed anyway.
+_SINGULAR, _SUSPECT = 1e-9, 1e-3
+_SIGNIFICANCE = 0.999
+
+
+def failure(descent: Descent[Projection]) -> str | None:
+    """Return why a descent found no usable minimum, if it didn't."""
+    point, model = descent.point, descent.point.problem.model
+    if not np.isfinite(point.objective):
+        return f"the model is not finite at {_where(point)}; start elsewhere, or set bounds"
+    tolerance = _SINGULAR if descent.converged else _SUSPECT
+    if point.singular.size:
+        # One response may be seen too little for every term; only all of them are a failure.
+        ratios = point.singular[:, -1] / point.singular[:, 0].clip(1e-300)
+        if ratios.max() < min(tolerance, 1e-11 if descent.converged else 1):
+            terms = np.array(model.terms)[point.problem.linear]
+            found = involved(point.directions[np.argmax(ratios), -1], terms)
+            cause = "can't be told apart" if len(found) > 1 else "vanishes"
+            return (
+                f"the basis is rank-deficient at {_where(point)}: {listed(found)} {cause}; "
+                "use fewer terms, or another start"
+            )
+    if loose := undetermined(point.quadratic, np.array(model.names)[model.free], tolerance):
+        return (
+            f"the data don't determine {listed(loose)} at {_where(point)}; "
+            "fix a parameter, use fewer terms, or start elsewhere"
+        )
+    if not descent.converged:
+        return (
+            f"the fit didn't converge in {descent.iterations} iterations, and stopped at "
+            f"{_where(point)}; start nearer, set bounds, or raise max_iter"
+        )
+    return None
+
+
+def undetermined(quadratic: Quadratic, names: Array, tolerance: float = _SINGULAR) -> list[str]:
+    """Name the parameters that can move together without changing the objective."""
+    scaled = quadratic.factor / np.where(quadratic.reach > 0, quadratic.reach, 1)
+    if not len(names) or not np.isfinite(scaled).all():
+        return names[~np.isfinite(scaled).all(axis=0)].tolist()[:1]
+    _, singular, directions = np.linalg.svd(scaled)
+    flat = directions[singular < tolerance]
+    return involved(np.linalg.norm(flat, axis=0), names) if len(flat) else []
+
+
+def unsupported(point: Projection) -> list[str]:
+    """Name the parameters that act only on terms whose coefficients are lost in the noise.
+
+    Their linearised errors mean nothing, as any value would fit about as well.
+    """
+    problem, responses = point.problem, point.coefficients[:, 0].size
+    variance = max(point.variance, point.rounding**2) * np.sum(point.inverse**2, axis=2)
+    squares = np.sum(point.coefficients[:, problem.linear] ** 2, axis=2)
+    wald = np.sum(squares / np.where(variance > 0, variance, np.inf), axis=0) / responses
+    seen = ~problem.linear
+    seen[problem.linear] = wald > fdtri(responses, point.dof, _SIGNIFICANCE)
+    if seen.all():
+        return []
+    supported = (point.slopes.any(axis=1) & seen).any(axis=1)
+    return np.array(problem.model.names)[problem.model.free][~supported].tolist()
+
+
+def roughness_ratio(point: Projection) -> float:
+    """Return the residuals' mean square over the noise that their successive differences show.
+
+    This is near 1 for noise, and far above it where the model misses a feature (von Neumann 1941).
+    """
+    problem = point.problem
+    if point.objective <= point.rounding**2:
+        return 1.0
+    order = np.lexsort(problem.model.t.reshape(len(problem.Y), -1).T)
+    residuals, observed = point.residual_table()[order], problem.observed[order]
+    steps = np.diff(residuals, axis=0) if observed.all() else np.diff(residuals.T[observed.T])
+    return float(2 * point.objective / max(np.vdot(steps, steps), point.rounding**2))
+
+
+def involved(direction: Array, names: Sequence[str] | Array) -> list[str]:
+    """Return the names that take a real part in a linear combination."""
+    sizes = np.abs(direction)
+    return [str(name) for name, size in zip(names, sizes, strict=True) if size > sizes.max() / 10]
+
+
+def listed(names: Sequence[str]) -> str:
+    """Join names as a sentence would."""
+    if len(names) > 8:
+        names = [*names[:7], f"{len(names) - 7} more"]
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+def _where(point: Projection) -> str:
+    return "[" + ", ".join(f"{value:.5g}" for value in point.problem.model.theta(point.x)) + "]"

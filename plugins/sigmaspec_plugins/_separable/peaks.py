@@ -1,0 +1,63 @@
+"""Gaussian and Lorentzian peaks."""
+
+from abc import abstractmethod
+
+import numpy as np
+
+from sigmaspec import Array
+
+from .basis import Basis, numbered, one_predictor, with_baseline
+
+
+class _Peaks(Basis):
+    def __init__(self, baseline: bool = False) -> None:
+        self.baseline = baseline
+
+    @abstractmethod
+    def _shape(self, z: Array) -> tuple[Array, Array]:
+        """Return the shape and its slope, ``z`` full widths from the centre."""
+
+    def __call__(self, t: Array, theta: Array) -> Array:
+        z = (one_predictor(t) - theta[::2]) / theta[1::2]
+        return with_baseline(self._shape(z)[0], self.baseline, 1.0)
+
+    def derivatives(self, t: Array, theta: Array) -> Array:
+        z = (one_predictor(t) - theta[::2]) / theta[1::2]
+        by_centre = -self._shape(z)[1] / theta[1::2]
+        slopes, own = np.zeros((len(theta), *z.shape)), np.arange(z.shape[1])
+        slopes[2 * own, :, own], slopes[2 * own + 1, :, own] = by_centre.T, (by_centre * z).T
+        return with_baseline(slopes, self.baseline, 0.0)
+
+    def names(self, count: int) -> list[str]:
+        peaks = range(1, max(count + 1, 2) // 2 + 1)
+        return [f"{name}_{peak}" for peak in peaks for name in ("centre", "width")]
+
+    def terms(self, count: int) -> list[str]:
+        return numbered("height", count // 2) + ["baseline"] * bool(self.baseline)
+
+    def bounds(self, count: int) -> list[tuple[float, float]]:
+        return [(-np.inf, np.inf), (0.0, np.inf)] * (count // 2)
+
+
+class GaussianPeaks(_Peaks):
+    """Gaussian peaks of unit height, each with a centre and a full width at half maximum.
+
+    >>> GaussianPeaks()(np.array([5.0, 6.0]), np.array([5.0, 2.0])).round(2).tolist()
+    [[1.0], [0.5]]
+    """
+
+    def _shape(self, z: Array) -> tuple[Array, Array]:
+        shape = np.exp(-np.log(16) * z**2)
+        return shape, -2 * np.log(16) * z * shape
+
+
+class LorentzianPeaks(_Peaks):
+    """Lorentzian peaks of unit height, each with a centre and a full width at half maximum.
+
+    >>> LorentzianPeaks()(np.array([5.0, 6.0]), np.array([5.0, 2.0])).round(2).tolist()
+    [[1.0], [0.5]]
+    """
+
+    def _shape(self, z: Array) -> tuple[Array, Array]:
+        shape = 1 / (1 + 4 * z**2)
+        return shape, -8 * z * shape**2

@@ -1,0 +1,118 @@
+"""The summary and the plots of a separable fit."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from sigmaspec import Array, Dataset, Spectra
+
+from .estimates import Estimates
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MAX_TRACES = 6
+
+
+def summary(estimates: Estimates, data: Dataset, criterion: str) -> dict[str, str]:
+    """List the estimates with their standard errors and 95% intervals."""
+    count, points, *columns = data.spectra.values.shape
+    lines = {"data": f"{count} × {points} points along the axis, a trace for each sample"}
+    if columns:
+        lines["data"] = f"{count} × {points} points down the rows, of {columns[0]} responses"
+    rows = [
+        *zip(
+            estimates.names,
+            estimates.parameters,
+            estimates.standard_errors,
+            estimates.intervals(),
+            strict=True,
+        )
+    ]
+    if estimates.coefficients.ndim == 1:
+        linear = estimates.coefficients, estimates.coefficient_errors
+        rows += zip(estimates.terms, *linear, estimates.coefficient_intervals(), strict=True)
+    for name, value, error, limits in rows:
+        lines[name] = _with_error(value, error, limits)
+    correlation = np.triu(estimates.correlation, 1)
+    if correlation.any():
+        i, j = np.unravel_index(np.argmax(np.abs(correlation)), correlation.shape)
+        pair = f"{estimates.names[i]} and {estimates.names[j]}"
+        lines["strongest correlation"] = f"{correlation[i, j]:.3f}, of {pair}"
+    label = "residual sum of squares" if data.noise is None else "chi-squared"
+    label = "log determinant" if criterion == "determinant" else label
+    lines[label] = f"{estimates.objective:.10g}, with {estimates.dof} degrees of freedom"
+    return lines | {f"note ({flag})": text for flag, text in estimates.remarks.items()}
+
+
+def _with_error(value: float, error: float, limits: Array) -> str:
+    if not error > 0:
+        return f"{value:.10g}, with no error"
+    digits = int(np.clip(np.log10(max(abs(value), error) / error) + 3.5, 4, 15))
+    low, high = (f"{limit:.{digits}g}" for limit in limits)
+    return f"{value:.{digits}g} ± {error:.3g} (95% interval {low} to {high})"
+
+
+def plots(
+    estimates: Estimates,
+    spectra: Spectra,
+    t: Array,
+    Y: Array,
+    names: list[str],
+    predict: Callable[[Array], Array],
+) -> "dict[str, Figure]":
+    """Draw some traces with their fits, and for many responses the residuals and coefficients."""
+    from .._plots import curves
+
+    residuals = Y - predict(t).reshape(Y.shape)
+    figures = {"Fit and residuals": _traces(t, Y, residuals, names, predict)}
+    if Y.shape[1] > _MAX_TRACES:
+        figures["Residual map"] = _residual_map(t, residuals, names)
+        if spectra.values.ndim == 3 and estimates.coefficients.shape[1:] == spectra.axis.shape:
+            lines = dict(zip(estimates.terms, estimates.coefficients, strict=True))
+            figures["Coefficients"] = curves(spectra, lines)
+    return figures
+
+
+def _traces(
+    t: Array, Y: Array, residuals: Array, names: list[str], predict: Callable[[Array], Array]
+) -> "Figure":
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(8, 5), layout="constrained")
+    top, bottom = figure.subplots(2, sharex=True, height_ratios=[2.5, 1])
+    # Frequencies, or times that double, would otherwise crowd into a corner.
+    logarithmic = t.min() > 0 and np.median(t) < t.max() / 15
+    grid = np.union1d(t, (np.geomspace if logarithmic else np.linspace)(t.min(), t.max(), 400))
+    fitted, size = predict(grid).reshape(len(grid), -1), 7 if len(t) < 60 else 2
+    shown = np.unique(np.linspace(0, Y.shape[1] - 1, _MAX_TRACES).round().astype(int))
+    drawn = []
+    for colour, column in enumerate(shown):
+        top.plot(t, Y[:, column], ".", color=f"C{colour}", markersize=size, alpha=0.5)
+        bottom.plot(t, residuals[:, column], ".", color=f"C{colour}", markersize=size)
+        drawn += top.plot(grid, fitted[:, column], color=f"C{colour}", linewidth=1)
+    bottom.axhline(0, color="black", linewidth=0.5)
+    top.set(ylabel="response", xscale="log" if logarithmic else "linear")
+    bottom.set(xlabel="t", ylabel="residual")
+    labels = [names[column] for column in shown]
+    for text in figure.legend(drawn, labels, loc="outside right upper", frameon=False).get_texts():
+        text.set_parse_math(False)
+    return figure
+
+
+def _residual_map(t: Array, residuals: Array, names: list[str]) -> "Figure":
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(8, 4), layout="constrained")
+    axes, order = figure.subplots(), np.argsort(t)
+    limit = np.nanquantile(np.abs(residuals), 0.99)
+    mesh = axes.pcolormesh(
+        t[order], np.arange(len(names)), residuals[order].T,
+        cmap="RdBu_r", vmin=-limit, vmax=limit, rasterized=True,
+    )  # fmt: skip
+    ticks = np.unique(np.linspace(0, len(names) - 1, 7).round().astype(int))
+    axes.set_yticks(ticks, [names[tick] for tick in ticks], parse_math=False)
+    axes.set(xlabel="t", ylabel="response")
+    figure.colorbar(mesh, label="residual")
+    return figure

@@ -1,0 +1,107 @@
+"""Finds the least-squares minimum: from the start, and from other starts if that disappoints."""
+
+from collections.abc import Iterator
+from functools import partial
+from itertools import combinations
+
+import numpy as np
+
+from sigmaspec import Array, SigmaspecError
+
+from .diagnosis import failure, roughness_ratio, unsupported
+from .marquardt import Descent, descend
+from .projection import Problem, Projection
+
+_DECADES = (0.03, 0.1, 0.3, 1.0, 2.0, 4.0)
+_PROBES = 4
+_PATTERNED = 1.5
+
+
+def minimise(
+    problem: Problem, max_iter: int, restarts: int, usual: float = 1.0
+) -> tuple[Descent[Projection], bool]:
+    """Return the best descent, and whether it came from another start; or raise the diagnosis.
+
+    ``usual`` is the roughness ratio that a sound fit to such data is known to have.
+    """
+    model = problem.model
+    start = model.start[model.free]
+    best = first = _descend(Projection(problem, start), max_iter)
+    diagnosis = failure(first)
+    if len(start) and restarts and (diagnosis or _doubtful(first.point, usual)):
+        ceiling = first.point.objective
+        for point in _other_starts(problem, start, restarts):
+            other = _descend(point, max_iter)
+            margin = 1e-6 * other.point.objective + other.point.rounding**2
+            # A minimum that lies above where a failed descent got to is not the fit either.
+            limit = ceiling + margin if diagnosis else best.point.objective - margin
+            if other.point.objective <= limit and not failure(other):
+                best, diagnosis = other, None
+                if not _doubtful(best.point, usual):
+                    break
+    if diagnosis:
+        raise SigmaspecError(diagnosis)
+    return Descent(_nearest_twin(best.point, start), True, best.iterations), best is not first
+
+
+def _descend(point: Projection, max_iter: int) -> Descent[Projection]:
+    if not np.isfinite(point.objective):
+        return Descent(point, False, 0)
+    problem, model = point.problem, point.problem.model
+    return descend(partial(Projection, problem), point, model.lower, model.upper, max_iter)
+
+
+def _doubtful(point: Projection, usual: float) -> bool:
+    return roughness_ratio(point) > _PATTERNED * usual or bool(unsupported(point))
+
+
+def _other_starts(problem: Problem, start: Array, count: int) -> Iterator[Projection]:
+    """Yield starts scattered about ``start``, ever more widely; each is the best of a few."""
+    rng, model = np.random.default_rng(0), problem.model
+    shape = _PROBES * (len(start) + 1), len(start)
+    for turn in range(count):
+        decades = _DECADES[turn % len(_DECADES)]
+        # Half of the probes move all parameters together, as a mistake in the units would.
+        common = rng.uniform(-1, 1, (shape[0], 1)) * (np.arange(shape[0]) % 2)[:, None]
+        own = rng.uniform(-1, 1, shape) * np.where(common, min(decades, 0.5), decades)
+        probes = start * 10 ** (own + decades * common)
+        probes = np.where(start == 0, rng.normal(size=shape) * 10**own, probes)
+        within = model.lower + rng.random(shape) * (model.upper - model.lower)
+        stray = (probes < model.lower) | (probes > model.upper) | (decades > 1)
+        probes = np.where(stray & np.isfinite(within), within, probes)
+        points = (Projection(problem, x) for x in probes.clip(model.lower, model.upper))
+        if np.isfinite((point := min(points, key=lambda point: point.objective)).objective):
+            yield point
+
+
+def _nearest_twin(point: Projection, start: Array) -> Projection:
+    """Undo the exchanges of terms and changes of sign that leave the fit the same.
+
+    A descent may pass through one, and the parameters must keep the meaning that ``start`` gave.
+    """
+    model = point.problem.model
+    for _ in range(len(start) ** 2):
+        twins = (
+            Projection(point.problem, x)
+            for x in _twins(point.x, start)
+            if np.all((model.lower <= x) & (x <= model.upper))
+        )
+        blur = 1e-11 * point.objective + point.rounding * (point.objective**0.5 + point.rounding)
+        twin = next((p for p in twins if abs(p.objective - point.objective) <= blur), None)
+        if twin is None:
+            break
+        point = twin
+    return point
+
+
+def _twins(x: Array, start: Array) -> Iterator[Array]:
+    """Yield ``x`` with one sign, or the order of two parameters or pairs, as in ``start``."""
+    places = np.arange(len(x))
+    for i in np.flatnonzero(x * start < 0):
+        yield np.where(places == i, -x, x)
+    for i, j in combinations(places, 2):
+        if (x[i] - x[j]) * (start[i] - start[j]) < 0:
+            for size in range(1, min(2, j - i, len(x) - j) + 1):
+                twin = x.copy()
+                twin[i : i + size], twin[j : j + size] = x[j : j + size], x[i : i + size]
+                yield twin
