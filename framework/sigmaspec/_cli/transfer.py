@@ -1,0 +1,124 @@
+"""``sigmaspec standards``, ``transfer`` and ``fleet``."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from .._csv import write_csv
+from .._files import check_output
+from .._registry import log
+from . import options
+
+if TYPE_CHECKING:
+    from .._model import Model
+
+
+def standards(
+    path: Annotated[
+        Path, Argument(metavar="SPECTRA", help="The calibrated instrument's spectra, or a model.")
+    ],
+    count: Annotated[int, Option("--count", "-n", help="How many samples to choose.")] = 10,
+    method: Annotated[str, Option(help="kennard-stone or leverage.")] = "kennard-stone",
+    read: options.Read = None,
+) -> None:
+    """Choose the samples to measure on every instrument, the most telling first, as CSV."""
+    from .._model_file import load_model
+    from .._reading import read_spectra
+    from .._settings import parse_settings
+    from .._standards import select_standards
+
+    if _is_model(path):
+        spectra = load_model(path).calibration.prepared().spectra
+    else:
+        spectra = read_spectra(path, **parse_settings(read))
+    rows = select_standards(spectra.values, count, method)
+    write_csv(sys.stdout, ["sample"], [[spectra.samples[row]] for row in rows])
+
+
+def _is_model(path: Path) -> bool:
+    import zipfile
+
+    return zipfile.is_zipfile(path) and zipfile.Path(path, "manifest.json").exists()
+
+
+def transfer(
+    model_path: options.ModelPath,
+    instrument: Annotated[str, Option(help="The name of the instrument to add.")],
+    secondary: Annotated[Path, Option(help="The standards, as that instrument measured them.")],
+    output: options.Output,
+    primary: Annotated[
+        Path | None,
+        Option(help="The standards on the calibrated instrument; its calibration set if unset."),
+    ] = None,
+    method: Annotated[
+        str, Option(metavar="NAME:KEY=VALUE,...", help="A transfer that 'sigmaspec plugins' lists.")
+    ] = "auto",
+    reference: options.Reference = None,
+    primary_sd: options.Sd = None,
+    secondary_sd: options.Sd = None,
+    replace: Annotated[
+        bool, Option("--replace", help="Transfer again to an instrument that the model has.")
+    ] = False,
+    skip_unmatched: options.SkipUnmatched = False,
+    read: options.Read = None,
+) -> None:
+    """Add an instrument to a model, from standards that both instruments have measured."""
+    from .._fleet import add_instrument
+    from .._model_file import load_model, save_model
+    from .._reading import read_references
+    from .._settings import parse_settings
+    from .inputs import read_with_sd
+
+    check_output(output, primary, secondary, reference, primary_sd, secondary_sd)
+    model, settings = load_model(model_path), parse_settings(read)
+    model = add_instrument(
+        model,
+        instrument,
+        read_with_sd(primary, primary_sd, settings) if primary else model.template(),
+        read_with_sd(secondary, secondary_sd, settings),
+        method,
+        references=read_references(reference, **settings) if reference else None,
+        replace=replace,
+        skip_unmatched=skip_unmatched,
+    )
+    save_model(model, output)
+    for label, text in _summary(model, instrument):
+        print(f"{label}: {text}")
+    log.info("wrote %s, for instruments %s", output, ", ".join(model.instruments))
+
+
+def _summary(model: "Model", instrument: str) -> list[tuple[str, str]]:
+    from .._transfer import root_mean_square
+
+    profile = model.profiles[instrument]
+    lines = [("method", profile.method), ("standards", str(len(profile.after)))]
+    lines += profile.transfer.summary().items()
+    before = root_mean_square(profile.before - profile.primary)
+    for name, expected, after, untransferred in zip(
+        model.properties, profile.expected_error, profile.transfer_error, before, strict=True
+    ):
+        text = f"expected error {expected:.3g}; differs from {model.instrument} by {after:.3g}"
+        lines.append((name, text + f" ({untransferred:.3g} before)" * bool(untransferred >= 0)))
+    return lines
+
+
+def fleet(model_path: options.ModelPath) -> None:
+    """List a model's instruments with their method, standards and expected error, as CSV."""
+    from .._model_file import load_model
+    from .._transfer import root_mean_square
+
+    model = load_model(model_path)
+    spectra = model.template()
+    own = root_mean_square(model.evaluate(spectra.values, spectra.sd).sd)
+    rows: list[list[object]] = [
+        [model.instrument, "primary", None, name, error, None]
+        for name, error in zip(model.properties, own.tolist(), strict=True)
+    ]
+    for instrument, profile in model.profiles.items():
+        errors = profile.expected_error.tolist(), profile.transfer_error.tolist()
+        for row in zip(model.properties, *errors, strict=True):
+            rows.append([instrument, profile.method, len(profile.after), *row])
+    header = ["instrument", "method", "standards", "property", "expected_error", "transfer_error"]
+    write_csv(sys.stdout, header, rows)

@@ -1,0 +1,5 @@
+from .covariance import ResponseTransfer
+
+
+class AutoTransfer(ResponseTransfer):
+    """The default."""

@@ -1,0 +1,142 @@
+"""What the built-in transfers share: they map a spectrum, and hand it to the calibration."""
+
+from abc import abstractmethod
+from numbers import Integral
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from sigmaspec import (
+    Array,
+    Calibration,
+    Evaluation,
+    Placement,
+    SigmaspecError,
+    Standards,
+    Transfer,
+)
+
+from .affine import Affine
+from .monitor import Monitor
+from .pairs import Pairs
+from .preparation import prepare
+
+Folds = list[tuple[Pairs, Array]]
+
+
+class MappedTransfer(Transfer):
+    """A transfer by an affine map from the secondary's channels to the primary's.
+
+    Gaps are imputed before the map. A prediction's variance is the calibration's, plus
+    ``added_variance_`` from held-out standards, plus what gaps and stated errors bring beyond
+    those of a typical spectrum.
+    """
+
+    _reads_whole_axis: ClassVar[bool] = False
+
+    @abstractmethod
+    def _map(self, pairs: Pairs) -> Affine:
+        """Fit the map to some standards."""
+
+    def fit(self, standards: Standards, calibration: Calibration) -> Self:
+        prepared = prepare(standards, calibration, self._reads_whole_axis)
+        pairs, folds = prepared.pairs, list(prepared.pairs.folds())
+        self.inputs_, self.outputs_ = prepared.inputs, prepared.outputs
+        self.typical_, self.summary_ = prepared.typical, dict[str, str]()
+        X, sd = standards.primary.values, standards.primary.sd
+        target = calibration.evaluate(X, calibration.noise(X, sd)).values
+        self.map_, self.held_out_ = self._learn(pairs, folds, target, calibration)
+        self.monitor_ = Monitor.fit(pairs, folds, prepared.confidence)
+
+        # The two readings of a standard each have noise, which the calibration's bars count.
+        excess = self._mean_square(self.held_out_ - target) - 2 * prepared.noise_variance
+        self.added_variance_ = excess.clip(0)
+        self.directions_ = (self.map_.backward(prepared.gains) @ self.monitor_.subspace.loadings).T
+        self.usual_variance_ = self._variance(self.monitor_.place(pairs.secondary[:1]))[0]
+        return self
+
+    def _learn(
+        self, pairs: Pairs, folds: Folds, target: Array, calibration: Calibration
+    ) -> tuple[Affine, Array]:
+        """Return the map, and the held-out predictions, which should be near ``target``."""
+        return self._map(pairs), self._predict(self._held_out(pairs, folds), calibration).values
+
+    def _held_out(self, pairs: Pairs, folds: Folds) -> Array:
+        mapped = np.empty(pairs.primary.shape)
+        for fold, test in folds:
+            mapped[test] = self._map(fold)(pairs.secondary[test])
+        return mapped
+
+    def held_out(self, standards: Standards, calibration: Calibration) -> Array:
+        return self.held_out_
+
+    def summary(self) -> dict[str, str]:
+        return self.summary_
+
+    def evaluate(self, X: Array, sd: Array | None, calibration: Calibration) -> Evaluation:
+        narrow = len(self.inputs_) < X.shape[1]
+        read = X[:, self.inputs_] if narrow else X
+        placed = self.monitor_.place(read, sd[:, self.inputs_] if narrow and sd is not None else sd)
+        complete = placed.projection.observed.all()
+        filled = read if complete else placed.filled()
+        if sd is not None:
+            # The map is made for typical noise, so the model takes over where there is more.
+            surplus = (placed.noise.variance - self.monitor_.sd**2).clip(0)
+            filled = filled - placed.projection.weighted * surplus
+        served = self._predict(self.map_(filled), calibration)
+
+        extra = np.zeros(served.sd.shape)
+        if sd is not None or not complete:
+            extra += (self._variance(placed) - self.usual_variance_).clip(0)
+        errors = np.sqrt(served.sd**2 + self.added_variance_ + extra)
+        result = self.monitor_.evaluation(placed, served.values, errors)
+        result.outlier, result.flags = served.outlier, served.flags
+        for row, reason in served.rejected.items():
+            result.reject(row, reason)
+        if narrow:
+            self._widen(result, X)
+        return result
+
+    def _predict(self, mapped: Array, calibration: Calibration) -> Evaluation:
+        X = mapped
+        if len(self.outputs_) < len(self.typical_):
+            X = np.tile(self.typical_, (len(mapped), 1))
+            X[:, self.outputs_] = mapped
+        return calibration.evaluate(X, calibration.noise(X))
+
+    def _variance(self, placed: Placement) -> Array:
+        return placed.noise_variance(self.directions_) + placed.leak_variance(self.directions_)
+
+    def _widen(self, result: Evaluation, X: Array) -> None:
+        for name in ("imputed", "imputed_sd", "contributions"):
+            if (values := getattr(result, name)) is not None:
+                wide = X.copy() if name == "imputed" else np.zeros(X.shape)
+                wide[:, self.inputs_] = values
+                setattr(result, name, wide)
+
+    @staticmethod
+    def _mean_square(errors: Array) -> Array:
+        """Return the variance of each column's errors, as Student's t widens it."""
+        count = np.isfinite(errors).sum(axis=0)
+        if count.min() < 2:
+            raise SigmaspecError(
+                "the calibration rejects the transferred standards; check them, or choose another "
+                "transfer"
+            )
+        return np.nansum(errors**2, axis=0) / (count - 1)
+
+    def get_state(self) -> dict[str, Any]:
+        state = super().get_state()
+        return state | {"map_": self.map_.to_state(), "monitor_": dict(vars(self.monitor_))}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        parts = {"map_": Affine.from_state(state["map_"]), "monitor_": Monitor(**state["monitor_"])}
+        return super().from_state(state | parts)
+
+
+def component_count(wanted: Any, standards: int, default: int) -> int:
+    """Return a transfer's ``n_components``, or as many of them as the standards can carry."""
+    if wanted is not None and (not isinstance(wanted, Integral) or int(wanted) < 1):
+        raise SigmaspecError(f"n_components is {wanted!r}; give a positive whole number")
+    return min(int(wanted or default), standards - 1)

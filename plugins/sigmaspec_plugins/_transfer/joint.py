@@ -1,0 +1,63 @@
+"""Transfer as a problem of missing data."""
+
+import numpy as np
+
+from sigmaspec import Array
+
+from .affine import Affine
+from .base import MappedTransfer, component_count
+from .pairs import Pairs
+
+_MAX_ROUNDS = 100
+
+
+class MLPCATransfer(MappedTransfer):
+    """One MLPCA of both instruments' channels, side by side (Andrews 1997, 6.4.3).
+
+    The calibration samples that aren't standards are missing on the second instrument. A new
+    spectrum is missing on the first, where the model fills it in, so the axes need have nothing
+    in common. ``n_components`` is by default the calibration's rank, if the standards carry it.
+    """
+
+    _reads_whole_axis = True
+
+    def __init__(self, n_components: int | None = None) -> None:
+        self.n_components = n_components
+
+    def _map(self, pairs: Pairs) -> Affine:
+        grid, spectra = pairs.grid, pairs.population.spectra
+        standards = {row.tobytes() for row in pairs.primary}
+        others = [row for row in spectra if row.tobytes() not in standards]
+        first, second = joint_loadings(
+            np.vstack([pairs.primary, *others]) / grid.primary_sd,
+            pairs.secondary / grid.secondary_sd,
+            component_count(self.n_components, len(pairs), pairs.population.rank),
+        )
+        gains = np.linalg.pinv(second, rtol=1e-10) / grid.secondary_sd[:, None]
+        mapping = Affine.low_rank((first * grid.primary_sd).T, gains)
+        return mapping.matching(pairs.secondary, pairs.primary)
+
+
+def joint_loadings(first: Array, second: Array, rank: int) -> tuple[Array, Array]:
+    """Return each block's (rank, channels) loadings, by alternating least squares.
+
+    Both have unit noise. ``second`` is known only for the leading rows of ``first``.
+    """
+    first, second, known = first - first.mean(axis=0), second - second.mean(axis=0), len(second)
+    # Only the rows' coordinates matter to the scores, and there are fewer of them than channels.
+    one, two = (np.linalg.qr(block.T, mode="r").T for block in (first, second))
+    scores, last = np.linalg.svd(one, full_matrices=False)[0][:, :rank], np.inf
+    for _ in range(_MAX_ROUNDS):
+        centre = scores[:known].mean(axis=0)
+        fit_one, fit_two = np.linalg.pinv(scores), np.linalg.pinv(scores[:known] - centre)
+        loadings = np.c_[fit_one @ one, fit_two @ two]
+        paired = np.c_[one[:known], two + centre @ fit_two @ two]
+        scores = np.r_[
+            paired @ np.linalg.pinv(loadings), one[known:] @ np.linalg.pinv(fit_one @ one)
+        ]
+        misfit = np.sum((paired - scores[:known] @ loadings) ** 2)
+        misfit += np.sum((one[known:] - scores[known:] @ fit_one @ one) ** 2)
+        if misfit >= last * (1 - 1e-4):
+            break
+        scores, last = scores - scores.mean(axis=0), misfit
+    return fit_one @ first, fit_two @ second

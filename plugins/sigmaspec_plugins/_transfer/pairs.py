@@ -1,0 +1,141 @@
+"""The standards as plain complete arrays, with what the calibration set says about spectra."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy.sparse import csr_array, diags_array
+
+from sigmaspec import Array, SigmaspecError, calibration_folds
+
+from .affine import Affine
+from .axes import covers, interpolation
+from .response import Response
+
+# Past this many calibration samples, one of them more or less changes nothing.
+_MANY = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """The channels that take part on each instrument: their axis values, and their noise."""
+
+    primary_axis: Array
+    secondary_axis: Array
+    primary_sd: Array
+    secondary_sd: Array
+
+    @cached_property
+    def measured(self) -> Array:
+        """Which of the primary's channels lie on the secondary's axis."""
+        return covers(self.secondary_axis, self.primary_axis)
+
+    @cached_property
+    def shared(self) -> Array:
+        """Which of the secondary's channels lie on the primary's axis."""
+        return covers(self.primary_axis, self.secondary_axis)
+
+    @property
+    def overlaps(self) -> bool:
+        """Whether the secondary measures enough of the primary's axis to compare channels."""
+        return bool(self.measured.mean() >= 0.2 and self.shared.any())
+
+    @cached_property
+    def to_primary(self) -> csr_array:
+        matrix = interpolation(self.secondary_axis, self.primary_axis)
+        return diags_array(self.measured * 1.0) @ matrix
+
+    @cached_property
+    def response(self) -> Response:
+        """The response of an instrument that differs only in its axis."""
+        return Response.identity(self.primary_axis, self.secondary_axis)
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """The calibration spectra as ``mean + factors @ z``, with ``z`` of unit variance.
+
+    The ``rank`` leading factors are signal. ``dual`` takes a centred spectrum to its ``z``.
+    """
+
+    spectra: Array
+    mean: Array
+    factors: Array
+    dual: Array
+    rank: int
+
+    @classmethod
+    def fit(cls, X: Array, sd: Array, rank: int) -> Self:
+        mean = X.mean(axis=0)
+        _, singular, right = np.linalg.svd((X - mean) / sd, full_matrices=False)
+        # A regression such as PLS reaches beyond the leading components.
+        kept = max(min(2 * rank + 5, len(X) - 1, np.sum(singular > 1e-12 * singular[0])), 1)
+        basis, size = right[:kept].T, singular[:kept] / np.sqrt(len(X) - 1)
+        return cls(X, mean, basis * sd[:, None] * size, basis / sd[:, None] / size, min(rank, kept))
+
+    def denoised(self, X: Array, rank: int | None = None) -> Array:
+        return self.mean + (X - self.mean) @ self.dual[:, :rank] @ self.factors[:, :rank].T
+
+    def expectation(self, seen: Array, errors: Array, sd: Array) -> Affine:
+        """Return the linear map from a reading to the spectrum that it most likely stands for.
+
+        The reading is ``seen @ z + errors @ u + sd * e``, with all of them of unit variance.
+        """
+        basis = np.c_[seen, errors] / sd[:, None]
+        left, singular, right = np.linalg.svd(basis, full_matrices=False)
+        gains = left * (singular / (1 + singular**2)) @ right[:, : seen.shape[1]]
+        return Affine.low_rank(self.factors, gains / sd[:, None])
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """The standards on both instruments. ``twins`` is each one's calibration row, or -1."""
+
+    primary: Array
+    secondary: Array
+    grid: Grid
+    population: Population
+    twins: Array
+
+    def __len__(self) -> int:
+        return len(self.primary)
+
+    def folds(self) -> Iterator[tuple[Self, Array]]:
+        """Yield the pairs without some standards, which leave the calibration set too."""
+        for train, test in calibration_folds(len(self), folds=20):
+            population, twins = self.population, self.twins[test]
+            rows = np.delete(np.arange(len(population.spectra)), twins[twins >= 0])
+            if twins.max() >= 0 and 2 < len(rows) < _MANY:
+                spectra = population.spectra[rows]
+                population = Population.fit(spectra, self.grid.primary_sd, population.rank)
+            standards = self.primary[train], self.secondary[train]
+            yield type(self)(*standards, self.grid, population, np.full(len(train), -1)), test
+
+    def require_overlap(self) -> None:
+        if not self.grid.overlaps:
+            raise SigmaspecError(
+                f"the second instrument measures only {self.grid.measured.mean():.0%} of the "
+                "calibration's axis; check that both axes are in the same unit, or use the "
+                "transfer auto, mlpca or ds, which need no channels in common"
+            )
+
+    @cached_property
+    def bridge(self) -> Affine:
+        """Interpolates onto the primary's axis, and infers the channels that weren't measured."""
+        self.require_overlap()
+        grid, factors = self.grid, self.population.factors
+        if grid.measured.all():
+            plain = Affine.low_rank(factors[:, :0], np.empty((len(grid.shared), 0)))
+        else:
+            seen = grid.response(factors.T).T
+            inferred = self.population.expectation(seen, seen[:, :0], grid.secondary_sd)
+            plain = replace(inferred, left=factors * ~grid.measured[:, None])
+        return replace(plain, band=grid.to_primary).matching(self.secondary, self.primary)
+
+    @cached_property
+    def response(self) -> Response:
+        """The second instrument's gain, shift and line width, fitted to the standards."""
+        primary = self.population.denoised(self.primary, self.population.rank)
+        return self.grid.response.fit(primary, self.secondary, self.grid.secondary_sd)

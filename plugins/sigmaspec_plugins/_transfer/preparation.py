@@ -1,0 +1,142 @@
+"""Decides which channels take part in a transfer, and how noisy they are, and fills their gaps."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sigmaspec import (
+    Array,
+    Calibration,
+    Covariance,
+    SigmaspecError,
+    Spectra,
+    Standards,
+    Subspace,
+    estimate_noise,
+)
+
+from .axes import covers, nearest
+from .pairs import Grid, Pairs, Population
+
+_BLOCK = 256
+# More calibration spectra than this add time, and nothing that a transfer could use.
+_MAX_SPECTRA = 400
+
+
+@dataclass(frozen=True, eq=False)
+class Preparation:
+    """``inputs`` and ``outputs`` are the secondary's and the primary's channels in ``pairs``.
+
+    ``gains`` is the calibration's derivative at the ``typical`` spectrum, (properties, outputs),
+    and ``noise_variance`` is what the primary's noise gives a prediction.
+    """
+
+    pairs: Pairs
+    inputs: Array
+    outputs: Array
+    typical: Array
+    gains: Array
+    noise_variance: Array
+    confidence: float
+
+
+def prepare(standards: Standards, calibration: Calibration, whole_axis: bool) -> Preparation:
+    """``whole_axis`` reads the secondary's channels beyond the primary's, even if not needed."""
+    spectra, secondary = calibration.data.spectra, standards.secondary
+    if spectra.values.ndim != 2 or secondary.values.ndim != 2:
+        raise SigmaspecError(
+            "this transfer is for spectra, not matrices; calibrate each instrument on its own"
+        )
+    X = spectra.values[:: len(spectra.values) // _MAX_SPECTRA + 1]
+    # A bare estimator's model has no calibration set, so the standards must stand for one.
+    X = X if len(X) > 2 else standards.primary.values
+    X = np.where(np.isfinite(X), X, np.nan)
+    rank = getattr(calibration.estimator, "n_components", None)
+    rank = int(rank) if isinstance(rank, int | np.integer) else None
+    typical = np.ma.mean(np.ma.masked_invalid(X), axis=0).filled(np.nan)
+    noise = calibration.noise(typical[None])
+    noise = noise or Covariance.from_sd(estimate_noise(X), typical[None])
+    sd = np.sqrt(noise.diagonal()[0] if noise.dense is not None else noise.variance[0])
+
+    gains = _gains(calibration, typical, sd)
+    outputs = _used_channels(calibration, gains * sd, typical)
+    inputs = _read_channels(secondary, spectra.axis, outputs, whole_axis)
+    axes = spectra.axis[outputs], secondary.axis[inputs]
+    grid = Grid(*axes, sd[outputs], _secondary_sd(secondary, inputs, axes[0], sd[outputs]))
+
+    X, primary = X[:, outputs], standards.primary.values[:, outputs]
+    X = X[np.isfinite(X).any(axis=1)]
+    white = Covariance.from_sd(grid.primary_sd, X)
+    subspace = Subspace.fit(X, white)
+    if rank and subspace.loadings.shape[1] < (rank := min(rank, len(X) - 1, X.shape[1])):
+        subspace = Subspace.fit(X, white, rank)
+    places = {row.tobytes(): place for place, row in enumerate(X)}
+    twins = np.array([places.get(row.tobytes(), -1) for row in primary])
+    X, primary = (subspace.place(part, white).filled() for part in (X, primary))
+    population = Population.fit(X, grid.primary_sd, subspace.loadings.shape[1])
+    filled = _filled(secondary.values[:, inputs], grid.response(primary), grid.secondary_sd)
+    return Preparation(
+        Pairs(primary, filled, grid, population, twins),
+        inputs,
+        outputs,
+        typical,
+        gains[:, outputs],
+        noise.variance_of(gains[None])[0],
+        getattr(calibration.estimator, "confidence", 0.99),
+    )
+
+
+def _gains(calibration: Calibration, typical: Array, sd: Array) -> Array:
+    """Differentiate any calibration, by moving each channel in turn by its noise."""
+    noise, changes = calibration.noise(typical[None]), []
+    for channels in np.array_split(np.arange(len(sd)), len(sd) // _BLOCK + 1):
+        X = np.tile(typical, (len(channels) + 1, 1))
+        X[np.arange(len(channels)), channels] += sd[channels]
+        values = calibration.evaluate(X, noise).values
+        changes.append(values[:-1] - values[-1])
+    return np.nan_to_num(np.vstack(changes).T) / sd
+
+
+def _used_channels(calibration: Calibration, effects: Array, typical: Array) -> Array:
+    """Return the channels that preprocessing keeps, and those that it mixes into them."""
+    used = np.isfinite(typical)
+    if calibration.preprocessing is not None:
+        kept = np.isin(calibration.data.spectra.axis, calibration.preprocessing.steps[-1].axis_)
+        mixed = np.abs(effects) > 1e-5 * np.abs(effects).max(axis=1, keepdims=True)
+        used &= kept | mixed.any(axis=0)
+    return np.flatnonzero(used)
+
+
+def _read_channels(secondary: Spectra, axis: Array, used: Array, whole_axis: bool) -> Array:
+    """Return the live channels of the secondary, less those that the calibration leaves out."""
+    live = np.count_nonzero(np.isfinite(secondary.values), axis=0) >= 3
+    needed = covers(axis[used], secondary.axis)
+    if needed.any() and np.any(np.isin(secondary.axis, axis[used], invert=True) & needed):
+        # Interpolation needs a channel beyond each end.
+        needed = np.convolve(needed, np.ones(3))[1:-1] > 0
+    if whole_axis or covers(secondary.axis, axis[used]).mean() < 0.9:
+        needed |= np.isin(nearest(axis, secondary.axis), used) | ~needed.any()
+    if np.count_nonzero(live & needed) < min(2, len(used)):
+        raise SigmaspecError(
+            f"{secondary.source} has no channels in the calibrated range that 3 standards share; "
+            "measure the standards again"
+        )
+    return np.flatnonzero(live & needed)
+
+
+def _secondary_sd(secondary: Spectra, inputs: Array, axis: Array, primary_sd: Array) -> Array:
+    if secondary.sd is None:
+        return primary_sd[nearest(axis, secondary.axis[inputs])]
+    return np.nanmedian(np.where(np.isfinite(secondary.values), secondary.sd, np.nan)[:, inputs], 0)
+
+
+def _filled(secondary: Array, expected: Array, sd: Array) -> Array:
+    """Fill a standard's gaps with the mix of the others' differences that fits the rest of it."""
+    gaps, differences = np.isnan(secondary), (secondary - expected) / sd
+    differences = np.where(gaps, np.nanmean(differences, axis=0), differences)
+    for row in np.tile(np.flatnonzero(gaps.any(axis=1)), 5):
+        others, seen = np.delete(differences, row, axis=0), ~gaps[row]
+        mean = others.mean(axis=0)
+        mix = np.linalg.lstsq((others - mean)[:, seen].T, (differences[row] - mean)[seen], 1e-8)[0]
+        differences[row, ~seen] = (mean + mix @ (others - mean))[~seen]
+    return np.where(gaps, expected + differences * sd, secondary)
