@@ -1,0 +1,166 @@
+"""The configuration file: its text, its keys, and the messages for mistakes in it."""
+
+import codecs
+import difflib
+import json
+import re
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any, Self, TypeVar
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from sigmaspec import SigmaspecError, find_plugin
+
+MAX_BYTES = 16 * 1024**2
+
+_Table = TypeVar("_Table", bound=BaseModel)
+_Path = Annotated[str, Field(min_length=1, pattern=r"^[^\x00]*$")]
+# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_UNDECODED = re.compile("[\udc80-\udcff]")
+
+
+class _Strict(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, frozen=True)
+
+
+class Specification(_Strict):
+    """Where one property should be: each result within limits, and its average near a target."""
+
+    low: float | None = None
+    high: float | None = None
+    target: float | None = None
+    drift: float | None = Field(default=None, gt=0)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.low is not None and self.high is not None and self.low >= self.high:
+            raise ValueError("low must be less than high")
+        if (self.target is None) != (self.drift is None):
+            raise ValueError("give both target and drift, or neither")
+        return self
+
+
+class InstrumentConfig(_Strict):
+    """One table of ``[instruments]``."""
+
+    model: _Path
+    profile: str | None = None
+    resample: bool = False
+    maintenance: bool = False
+    specifications: dict[str, Specification] = {}
+    persistence: int = Field(default=5, ge=1)
+    clearing: int = Field(default=5, ge=1)
+    silence: float | None = Field(default=None, gt=0)
+    drift_weight: float = Field(default=0.05, gt=0, le=1)
+    drift_baseline: int = Field(default=50, ge=0)
+
+
+class Config(_Strict):
+    """The whole file. The tables of sources and sinks are checked by their plugins."""
+
+    database: _Path
+    sources: list[dict[str, Any]] = Field(min_length=1)
+    sinks: list[dict[str, Any]] = []
+    instruments: dict[str, InstrumentConfig] = Field(min_length=1)
+    keep_raw_days: float | None = Field(default=None, ge=0)
+    queue_limit: int = Field(default=10_000, ge=1)
+    wal_limit_mb: int = Field(default=256, ge=1)
+    threads: int = Field(default=1, ge=1)
+
+
+def read_config(path: Path) -> Config:
+    """Read and check a configuration. Nothing that it names is opened."""
+    config = _validate(Config, _parse(path), path, ())
+    make_endpoints(config, "sources", path)
+    make_endpoints(config, "sinks", path)
+    return config
+
+
+def make_endpoints(config: Config, key: str, path: Path) -> list[Any]:
+    """Return an unopened plugin for each table of ``sources`` or ``sinks``."""
+    endpoints = []
+    for place, table in enumerate(getattr(config, key)):
+        settings, where = dict(table), f"{path}: {_key((key, place, 'kind'))}"
+        if not isinstance(kind := settings.pop("kind", None), str):
+            raise SigmaspecError(f"{where} must name a plugin that 'sigmaspec plugins' lists")
+        try:
+            plugin = find_plugin(key, kind)
+        except SigmaspecError as error:
+            raise SigmaspecError(f"{where}: {error}") from error
+        endpoints.append(_validate(plugin, settings, path, (key, place)))
+    return endpoints
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    text = _read_text(path)
+    try:
+        tables = tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        backslash = "\\" in str(error) or "hex value" in str(error)
+        cure = "write paths with / or in 'single quotes'" if backslash else "correct it there"
+        raise SigmaspecError(f"{path} is not valid TOML: {error}; {cure}") from error
+    # A legacy code page does no harm in a comment, but a name in one could be read several ways.
+    if found := _UNDECODED.search(json.dumps(tables, ensure_ascii=False, default=str)):
+        lines = [line.partition("#")[0] for line in text.split("\n")]
+        place = next((f"line {n} " for n, line in enumerate(lines, 1) if found[0] in line), "")
+        raise SigmaspecError(
+            f"{path} {place}has a name in an unknown code page (byte "
+            f"0x{ord(found[0]) - 0xDC00:02X}); save the file as UTF-8"
+        )
+    return tables
+
+
+def _read_text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            content = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise SigmaspecError(f"{path}: {error.strerror}; check the configuration's path") from error
+    if len(content) > MAX_BYTES:
+        raise SigmaspecError(f"{path} is over {MAX_BYTES >> 20} MiB; name the configuration file")
+    unmarked = "utf-16-be" if content[:1] == b"\0" else "utf-16-le" if content[1:2] == b"\0" else ""
+    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), unmarked)
+    try:
+        text = content.decode(encoding or "utf-8-sig", "surrogateescape")
+    except UnicodeDecodeError as error:
+        raise SigmaspecError(f"{path} is damaged {encoding} text; save it as UTF-8") from error
+    return re.sub("\r+\n?", "\n", text.lstrip("\ufeff")).removesuffix("\x1a")
+
+
+def _validate(cls: type[_Table], table: Any, path: Path, prefix: tuple[str | int, ...]) -> _Table:
+    try:
+        return cls.model_validate(table)
+    except ValidationError as error:
+        # A misspelt key is also a missing one, and the misspelling is what to mend.
+        first = min(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
+        key, more = _key((*prefix, *first["loc"])), error.error_count() - 1
+        if first["type"] == "extra_forbidden":
+            levels: dict[int, Any] = (
+                {3: InstrumentConfig, 5: Specification} if cls is Config else {}
+            )
+            known = list(levels.get(len(first["loc"]), cls).model_fields)
+            close = difflib.get_close_matches(str(first["loc"][-1]), known, 1)
+            cure = f"did you mean '{close[0]}'?" if close else f"the keys are {', '.join(known)}"
+            raise SigmaspecError(f"{path}: {key} is not a known key; {cure}") from error
+        if first["type"] == "missing":
+            problem = " is missing; add it"
+        elif first["type"] == "value_error":
+            problem = ": " + first["msg"].removeprefix("Value error, ")
+        else:
+            wanted = re.sub(r"valid dictionary( or instance of \w+)?", "table", first["msg"])
+            problem = f" is {first['input']!r:.60}, but {wanted.replace('Input', 'it', 1)}"
+        others = f" (and {more} more)" if more else ""
+        raise SigmaspecError(f"{path}: {key}{problem}{others}") from error
+
+
+def _key(location: tuple[str | int, ...]) -> str:
+    """Spell a place in the file, counting repeated tables from one."""
+    parts = (f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in location)
+    return "".join(parts).removeprefix(".")

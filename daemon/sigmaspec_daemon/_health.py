@@ -1,0 +1,104 @@
+"""The alarms of the whole fleet, kept in the database so that they outlive a restart."""
+
+import json
+import time
+
+from sqlite_utils import Database
+
+from sigmaspec import Batch
+
+from ._alarms import Alarms
+from ._events import EventLog
+from ._plant import Plant
+from ._record import Record
+from ._store import Writes
+
+STORAGE = "storage"
+
+
+class FleetHealth:
+    """Holds each instrument's ``Alarms``, and writes what has changed with each commit."""
+
+    def __init__(self, db: Database, events: EventLog) -> None:
+        self.alarms: dict[str, Alarms] = {}
+        self._db, self._events = db, events
+        self._models: dict[str, tuple[str | None, str]] = {}
+
+    def configure(self, plant: Plant) -> None:
+        for name in sorted(self.alarms.keys() - plant.stations.keys()):
+            for alarm in self.alarms.pop(name).active:
+                self._events.add(name, "alarm-cleared", f"{alarm}: the instrument was removed")
+        for name, station in plant.stations.items():
+            serving = station.model.hash, station.profile
+            new = name not in self.alarms
+            if new:
+                self.alarms[name] = Alarms(name, station.config, self._events)
+                self._restore(self.alarms[name])
+            changed = self._models.get(name) != serving
+            if new or changed:
+                detail = f"{serving[0]} from {station.config.model}, profile '{station.profile}'"
+                self._events.add(name, "model", detail)
+            self._models[name] = serving
+            self.alarms[name].reconfigure(station.config, changed)
+            self.alarms[name].changed = True
+
+    def states(self) -> dict[str, str]:
+        return {name: alarms.health for name, alarms in self.alarms.items()}
+
+    def hear(self, batch: Batch) -> None:
+        now = time.monotonic()
+        for name in self.alarms.keys() & {m.instrument for m in batch.measurements}:
+            self.alarms[name].hear(now)
+
+    def listen(self, deaf: bool) -> None:
+        """Look for silent instruments. While the monitor is ``deaf``, silence means nothing."""
+        now = time.monotonic()
+        for alarms in self.alarms.values():
+            if deaf:
+                alarms.heard = now
+            alarms.listen(now)
+
+    def observe(self, records: list[Record], last_ids: dict[str, int]) -> Writes:
+        """Count records that are about to be committed, and return the state after them."""
+        for record in records:
+            if alarms := self.alarms.get(record.result.instrument):
+                alarms.observe(record)
+        changed = [alarms for alarms in self.alarms.values() if alarms.changed]
+        for alarms in changed:
+            alarms.changed = False
+        touched = {self.alarms[name] for name in last_ids if name in self.alarms}.union(changed)
+        return [
+            ("DELETE FROM alarms WHERE instrument = ?", [(alarms.name,) for alarms in changed]),
+            (
+                "INSERT INTO alarms VALUES (?, ?, ?, ?)",
+                [(a.name, alarm, *since) for a in changed for alarm, since in a.active.items()],
+            ),
+            (
+                "UPDATE instruments SET health = ?, last_result = ifnull(?, last_result), "
+                "state = ? WHERE instrument = ?",
+                [(a.health, last_ids.get(a.name), json.dumps(a.state()), a.name) for a in touched],
+            ),
+        ]
+
+    def blocked_writes(self, since: float, detail: str) -> Writes:
+        """Return rows that show every instrument as failed, until the next ordinary commit."""
+        return [
+            ("UPDATE instruments SET health = 'failure'", [()]),
+            (
+                "INSERT OR REPLACE INTO alarms VALUES (?, ?, ?, ?)",
+                [(name, STORAGE, since, detail) for name in self.alarms],
+            ),
+        ]
+
+    def unblock(self) -> None:
+        self.listen(deaf=True)
+        for alarms in self.alarms.values():
+            alarms.changed = True
+
+    def _restore(self, alarms: Alarms) -> None:
+        for row in self._db.query("SELECT * FROM instruments WHERE instrument = ?", [alarms.name]):
+            self._models[alarms.name] = row["model"], row["profile"]
+            if row["state"]:
+                alarms.restore(json.loads(row["state"]))
+        for row in self._db.query("SELECT * FROM alarms WHERE instrument = ?", [alarms.name]):
+            alarms.active[row["alarm"]] = row["since"], row["detail"]

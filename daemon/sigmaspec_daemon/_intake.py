@@ -1,0 +1,104 @@
+"""Admits each measurement once, and tells its source when it is committed."""
+
+import time
+
+import numpy as np
+
+from sigmaspec import Batch, Measurement
+
+from ._endpoints import Inlet
+from ._events import EventLog
+from ._plant import Station
+from ._record import Key, Record, Ticket, storable
+from ._sequences import Sequences
+from ._store import Store
+
+
+class Intake:
+    """Knows what is in flight: received, and not yet committed."""
+
+    def __init__(self, store: Store, events: EventLog) -> None:
+        self.in_flight: dict[Key, Record] = {}
+        self.sequences = Sequences(store.db, events, self.in_flight)
+        self._store, self._events = store, events
+        self._to_tell: dict[Ticket, None] = {}
+
+    def admit(self, inlet: Inlet, batch: Batch, stations: dict[str, Station]) -> list[Record]:
+        """Return a record for each measurement that is neither stored nor in flight."""
+        for event in batch.events:
+            self._events.limited(event.instrument, event.kind, event.detail)
+        ticket, now, records = Ticket(inlet.stored, batch, 0), time.time(), []
+        for row, m in enumerate(batch.measurements):
+            if not _sound(m):
+                detail = f"{inlet.table['kind']} gave a measurement with a field of the wrong type"
+                self._events.limited(None, "source-error", detail)
+                # It can't be stored, so its batch must never be acknowledged as a whole.
+                ticket.waiting += 1
+                continue
+            key, station = (m.instrument, m.run, m.seq), stations.get(m.instrument)
+            if station is None:
+                detail = "the configuration has no such instrument; add it to [instruments]"
+                self._events.limited(m.instrument, "unknown-instrument", detail)
+                # It is kept only where an acknowledgement will make the sender forget it.
+                if not inlet.resends:
+                    continue
+            if first := self.in_flight.get(key):
+                first.claims.append((ticket, row))
+                ticket.waiting += 1
+                self._compare(m, m.values.tobytes() != first.measurement.values.tobytes())
+            elif m.seq <= self.sequences.highest(m.instrument, m.run) and self._stored(key, m):
+                ticket.ready.append(row)
+            else:
+                self.in_flight[key] = Record(m, station, now, [(ticket, row)], inlet.resends)
+                records.append(self.in_flight[key])
+                ticket.waiting += 1
+        self._to_tell[ticket] = None
+        return records
+
+    def acknowledge(self, committed: list[Record]) -> None:
+        """Tell the sources of all that is now safe. Pending events must be committed too."""
+        for record in committed:
+            m = record.measurement
+            del self.in_flight[m.instrument, m.run, m.seq]
+            for ticket, row in record.claims:
+                ticket.waiting -= 1
+                ticket.ready.append(row)
+                self._to_tell[ticket] = None
+            record.claims = []
+        for ticket in self._to_tell:
+            if not ticket.waiting:
+                ticket.tell(ticket.batch, None)
+            elif ticket.ready:
+                ticket.tell(ticket.batch, ticket.ready)
+                ticket.ready = []
+        self._to_tell = {}
+
+    def _stored(self, key: Key, m: Measurement) -> bool:
+        stored, differs = self._store.holds(key, m)
+        self._compare(m, differs)
+        return stored
+
+    def _compare(self, m: Measurement, differs: bool) -> None:
+        if differs:
+            self._events.limited(
+                m.instrument,
+                "conflict",
+                f"run '{m.run}' seq {m.seq} came again with other values, and the first are "
+                "kept; change run whenever seq starts again",
+            )
+
+
+def _sound(m: Measurement) -> bool:
+    """Make a measurement's fields storable, or say that a faulty source has spoilt them."""
+    try:
+        m.instrument, m.run = storable(m.instrument), storable(m.run)
+        m.sample, m.unit = m.sample and storable(m.sample), m.unit and storable(m.unit)
+        m.seq, m.time = m.seq.__index__(), float(m.time)
+        for array in (m.sd, m.axis):
+            if array is not None and array.dtype.kind not in "fiu":
+                return False
+        return (
+            0 <= m.seq < 2**63 and isinstance(m.values, np.ndarray) and m.values.dtype.kind in "fiu"
+        )
+    except (AttributeError, TypeError, ValueError, OverflowError):
+        return False

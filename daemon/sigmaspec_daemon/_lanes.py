@@ -1,0 +1,174 @@
+"""Gives each model a queue and a thread, so that a slow method holds up no other."""
+
+import queue
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+
+from sigmaspec import Model
+
+from ._evaluation import Evaluator
+from ._plant import Plant
+from ._record import Record
+
+BATCH = 256
+QUEUE_BYTES = 256 * 1024**2
+# A batch is cut to take about this long, so that a slow method's results come out one by one.
+_JOB_SECONDS = 0.25
+# Waiting for a lane with this pace still leaves the others a hundred measurements a second.
+_QUICK_SECONDS = 0.01
+
+
+class Lane:
+    """One model's waiting records, which its thread takes a batch at a time.
+
+    Only ``_work`` runs in that thread, and it shares nothing but the batch and two queues.
+    """
+
+    def __init__(self, model: Model, finished: "queue.SimpleQueue[Lane]", wake: Callable[[], None]):
+        self.waiting: dict[str, deque[Record]] = {}
+        self.count = self.bytes = 0
+        self.job: list[Record] = []
+        self._pace = _QUICK_SECONDS / 2
+        self._size = 1
+        self._started = 0.0
+        self._jobs: queue.SimpleQueue[list[Record]] = queue.SimpleQueue()
+        arguments = Evaluator(model), finished, wake
+        threading.Thread(target=self._work, args=arguments, name="lane", daemon=True).start()
+
+    @property
+    def quick(self) -> bool:
+        """Whether it makes room fast enough for the sources to wait for it."""
+        overdue = self.job and time.monotonic() - self._started > 8 * _JOB_SECONDS
+        return self._pace < _QUICK_SECONDS and not overdue
+
+    def add(self, record: Record) -> None:
+        name = record.measurement.instrument
+        if name not in self.waiting:
+            self.waiting[name] = deque()
+        self.waiting[name].append(record)
+        self.count += 1
+        self.bytes += _bytes(record)
+
+    def start(self) -> None:
+        """Hand the thread its next batch, in which the instruments take turns."""
+        if self.job or not self.waiting:
+            return
+        job: list[Record] = []
+        while self.waiting and len(job) < self._size:
+            share = max(1, (self._size - len(job)) // len(self.waiting))
+            name = next(iter(self.waiting))
+            line = self.waiting.pop(name)
+            job += [line.popleft() for _ in range(min(share, len(line)))]
+            if line:
+                self.waiting[name] = line
+        self.count -= len(job)
+        self.bytes -= sum(map(_bytes, job))
+        self.job, self._started = job, time.monotonic()
+        self._jobs.put(job)
+
+    def empty(self) -> list[Record]:
+        """Give up the records that wait."""
+        records = [record for line in self.waiting.values() for record in line]
+        self.waiting, self.count, self.bytes = {}, 0, 0
+        return records
+
+    def close(self) -> None:
+        self._jobs.put([])
+
+    def _work(
+        self, evaluate: Evaluator, finished: "queue.SimpleQueue[Lane]", wake: Callable[[], None]
+    ) -> None:
+        while job := self._jobs.get():
+            start = time.perf_counter()
+            evaluate(job)
+            self._pace = max(time.perf_counter() - start, 1e-6) / len(job)
+            self._size = max(1, min(BATCH, int(_JOB_SECONDS / self._pace)))
+            finished.put(self)
+            wake()
+
+
+class Lanes:
+    """Routes records to their model's lane, and collects them once they have results."""
+
+    def __init__(self, wake: Callable[[], None]) -> None:
+        self._wake = wake
+        self._lanes: dict[Model, Lane] = {}
+        self._serving: set[Model] = set()
+        self._finished: queue.SimpleQueue[Lane] = queue.SimpleQueue()
+        self._done: list[Record] = []
+        self._limit = 1
+
+    def configure(self, plant: Plant) -> None:
+        """Serve a plant's models. What has been received keeps the model that it arrived under."""
+        self._limit = plant.config.queue_limit
+        self._serving = {station.model for station in plant.stations.values()}
+        for model in self._serving - self._lanes.keys():
+            self._lanes[model] = Lane(model, self._finished, self._wake)
+
+    @property
+    def congested(self) -> bool:
+        """Whether to stop reading: a lane is full, and waiting for it starves no other."""
+        return any(
+            self._full(lane, 2 * BATCH)
+            if lane.quick
+            else len(self._lanes) == 1 and self._full(lane)
+            for lane in self._lanes.values()
+        )
+
+    def add(self, record: Record) -> None:
+        if record.station is None:
+            record.reject("the configuration has no such instrument; add it to [instruments]")
+            self._done.append(record)
+            return
+        lane = self._lanes[record.station.model]
+        if self._full(lane) and self._must_shed(lane, record.station.name):
+            record.reject(
+                f"overload: {lane.count} measurements already wait for this model; measure less "
+                "often, and evaluate this one with 'sigmaspec reprocess'"
+            )
+            self._done.append(record)
+        else:
+            lane.add(record)
+
+    def collect(self) -> list[Record]:
+        """Return the records that have results, and set each idle lane to work."""
+        done, self._done = self._done, []
+        while not self._finished.empty():
+            lane = self._finished.get()
+            done += lane.job
+            lane.job = []
+        for model, lane in list(self._lanes.items()):
+            lane.start()
+            if not lane.job and model not in self._serving:
+                self._lanes.pop(model).close()
+        return done
+
+    def abandon(self) -> list[Record]:
+        """Return every record that is left, rejected, so that its raw values are kept."""
+        records = []
+        for lane in self._lanes.values():
+            # The thread may yet write to the records that it holds.
+            records += [
+                Record(r.measurement, r.station, r.received_at, r.claims, r.resent)
+                for r in lane.job + lane.empty()
+            ]
+        for record in records:
+            record.reject("the monitor stopped first; evaluate it with 'sigmaspec reprocess'")
+        self._lanes, self._finished = {}, queue.SimpleQueue()
+        return records
+
+    def _full(self, lane: Lane, most: int | None = None) -> bool:
+        return lane.count >= min(most or self._limit, self._limit) or lane.bytes >= QUEUE_BYTES
+
+    def _must_shed(self, lane: Lane, instrument: str) -> bool:
+        """A slow lane can't hold the sources back, so it turns away those over their share."""
+        if lane.quick or len(self._lanes) == 1:
+            return False
+        return len(lane.waiting.get(instrument, ())) * len(lane.waiting) >= lane.count
+
+
+def _bytes(record: Record) -> int:
+    m = record.measurement
+    return m.values.nbytes * (1 if m.sd is None else 2)

@@ -1,0 +1,211 @@
+"""The monitor's loop: receive, evaluate, commit, acknowledge, publish.
+
+This thread alone touches the sources and the database. Models are evaluated in the lanes'
+threads, sinks run in theirs, and files are loaded again in the loader's.
+"""
+
+import os
+import sys
+import time
+from contextlib import ExitStack, suppress
+from importlib.metadata import version
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+
+from sigmaspec import Event, SigmaspecError, Update
+
+from ._endpoints import Endpoints, Inlet, Outlet
+from ._events import EventLog, announce, log
+from ._health import STORAGE, FleetHealth
+from ._intake import Intake
+from ._lanes import BATCH, Lanes
+from ._plant import Plant, PlantLoader
+from ._record import Record
+from ._schema import explained
+from ._signals import Signals
+from ._store import StorageBlocked, Store, Writes, event_writes, plant_writes
+
+_TICK_SECONDS = 0.2
+# A lock that is over sooner than this is no cause for an alarm.
+_BLOCKED_SECONDS = 1
+# How long a stop goes on reading from instruments that keep sending.
+_DRAIN_SECONDS = 2
+
+
+def run(path: Path, signals: Signals) -> None:
+    """Monitor until a signal says to stop."""
+    loader = PlantLoader(path)
+    plant = loader.load()
+    # The commit gives up the interpreter for every row. A method that is busy in pure Python
+    # would keep it for 5 ms each time.
+    sys.setswitchinterval(1e-4)
+    with explained(plant.database), ExitStack() as stack:
+        store = Store(plant.database)
+        stack.callback(store.close)
+        monitor = Monitor(plant, store, signals)
+        stack.callback(monitor.sinks.close)
+        stack.callback(monitor.sources.close)
+        monitor.start()
+        loader.watch(plant)
+        stack.callback(loader.stop)
+        while signals.stopped_at is None:
+            monitor.step()
+            if signals.hung_up:
+                signals.hung_up, loader.wanted = False, True
+            while not loader.reloads.empty():
+                monitor.reload(loader.reloads.get())
+        monitor.stop()
+
+
+class Monitor:
+    def __init__(self, plant: Plant, store: Store, signals: Signals) -> None:
+        self._plant, self._store, self._signals = plant, store, signals
+        self._events = EventLog()
+        self.sources = Endpoints("sources", Inlet, self._events)
+        self.sinks = Endpoints("sinks", Outlet, self._events)
+        self._intake = Intake(store, self._events)
+        self._lanes = Lanes(signals.wake)
+        self._health = FleetHealth(store.db, self._events)
+        self._next_tick = 0.0
+        self._received = False
+
+    def start(self) -> None:
+        self.sources.configure(self._plant)
+        self.sinks.configure(self._plant)
+        detail = f"sigmaspec {version('sigmaspec')}, process {os.getpid()}, {self._plant.path}"
+        self._events.add(None, "start", detail)
+        self._serve(self._plant)
+        log.info("ready: monitoring %s", ", ".join(self._plant.stations))
+
+    def step(self, reading: bool = True) -> None:
+        """Wait for something to do, and do it."""
+        congested = self._lanes.congested
+        inlets = self.sources.open if reading and not congested else []
+        pollables = [each for inlet in inlets for each in inlet.pollables()]
+        # A source that has just given something may have more, and no socket to say so.
+        if not self._signals.wait(pollables, 0) and not self._received:
+            if not self._intake.in_flight:
+                self._store.rest()
+            self._signals.wait(pollables, max(0, self._next_tick - time.monotonic()) + 0.001)
+        self._received = any([self._receive(inlet) for inlet in inlets])  # noqa: C419
+        self._commit(self._lanes.collect())
+        if time.monotonic() >= self._next_tick:
+            self._tick(deaf=congested or not reading)
+
+    def reload(self, plant: Plant | str) -> None:
+        """Take a new plant, or log why there is none."""
+        if isinstance(plant, str):
+            self._events.add(None, "reload-failed", f"{plant}; nothing has changed")
+            return
+        deadline = time.monotonic() + _DRAIN_SECONDS
+        for inlet in self.sources.leaving(plant):
+            while self._receive(inlet) and time.monotonic() < deadline:
+                self._commit(self._lanes.collect())
+        for name, problem in plant.problems.items():
+            kept = "the old model still serves" if name in plant.stations else "it is left out"
+            self._events.add(name, "reload-failed", f"{problem}; {kept}")
+        for endpoints in (self.sources, self.sinks):
+            try:
+                endpoints.configure(plant)
+            except SigmaspecError as error:
+                self._events.add(None, "reload-failed", f"{error}; the old ones stay open")
+        self._events.add(None, "reload", str(plant.path))
+        self._serve(plant)
+
+    def stop(self) -> None:
+        """Store all that has been received."""
+        deadline = time.monotonic() + _DRAIN_SECONDS
+        while not self._signals.out_of_time:
+            congested, reading = self._lanes.congested, time.monotonic() < deadline
+            self._next_tick = min(self._next_tick, time.monotonic() + 0.05)
+            self.step(reading)
+            if not (self._intake.in_flight or self._received or (reading and congested)):
+                break
+        self._commit(self._lanes.collect() + self._lanes.abandon())
+        writes = self._store.periodic_writes() + self._intake.sequences.settle(now=True)
+        self._events.summarise(now=True)
+        self._events.add(None, "stop", "everything received is stored")
+        self._commit([], writes)
+
+    def _serve(self, plant: Plant) -> None:
+        self._plant = plant
+        threadpool_limits(plant.config.threads)
+        self._events.instruments = set(plant.stations)
+        self._store.configure(plant.config)
+        self._lanes.configure(plant)
+        self._health.configure(plant)
+        self._commit([], plant_writes(plant))
+
+    def _receive(self, inlet: Inlet) -> bool:
+        if (batch := inlet.receive(BATCH)) is None:
+            return False
+        for record in self._intake.admit(inlet, batch, self._plant.stations):
+            self._lanes.add(record)
+        self._health.hear(batch)
+        return True
+
+    def _tick(self, deaf: bool) -> None:
+        self._next_tick = time.monotonic() + _TICK_SECONDS
+        self._health.listen(deaf)
+        for outlet in self.sinks.open:
+            outlet.report()
+        writes = self._store.periodic_writes() + self._intake.sequences.settle()
+        self._events.summarise()
+        self._commit([], writes)
+
+    def _commit(self, records: list[Record], more: Writes | None = None) -> None:
+        """Commit records with the pending events, and only then tell the sources and sinks."""
+        if records or self._events.pending or any(rows for _, rows in more or ()):
+            writes, last_ids = self._store.result_writes(records)
+            writes += more or []
+            writes += self._intake.sequences.advance(records)
+            writes += self._health.observe(records, last_ids)
+            events = self._events.take()
+            self._insist(writes, events)
+            self._intake.acknowledge(records)
+            if self.sinks.open:
+                results = [record.result for record in records if record.station]
+                self._publish(Update(results, events, self._health.states()))
+        else:
+            self._intake.acknowledge([])
+
+    def _insist(self, writes: Writes, events: list[Event]) -> None:
+        """Commit, however long it takes. Nothing is read meanwhile, which holds senders back."""
+        began, alarm = time.monotonic(), None
+        writes = writes + event_writes(events)
+        while True:
+            try:
+                self._store.commit(writes)
+                break
+            except StorageBlocked as error:
+                if self._signals.out_of_time:
+                    raise SigmaspecError(
+                        f"{self._store.path}: {error}; stopped with {len(self._intake.in_flight)} "
+                        "measurements neither stored nor acknowledged"
+                    ) from error
+                if alarm is None and time.monotonic() - began > _BLOCKED_SECONDS:
+                    detail = f"{STORAGE}: {error}; nothing is stored or acknowledged meanwhile"
+                    alarm = Event(time.time(), None, "alarm", detail)
+                    writes += self._raise_storage_alarm(alarm)
+                time.sleep(0.05 if alarm is None else 0.25)
+        if alarm is not None:
+            self._health.unblock()
+            seconds = time.monotonic() - began
+            self._events.add(
+                None, "alarm-cleared", f"{STORAGE}: it was blocked for {seconds:.0f} s"
+            )
+
+    def _raise_storage_alarm(self, alarm: Event) -> Writes:
+        """Tell everyone who can still be told, and return what remains to be written."""
+        announce(alarm)
+        self._publish(Update([], [alarm], dict.fromkeys(self._plant.stations, "failure")))
+        with suppress(StorageBlocked):
+            shown = self._health.blocked_writes(alarm.time, alarm.detail.partition(" ")[2])
+            self._store.commit(shown + event_writes([alarm]), despite_readers=True)
+            return []
+        return event_writes([alarm])
+
+    def _publish(self, update: Update) -> None:
+        for outlet in self.sinks.open:
+            outlet.publish(update)

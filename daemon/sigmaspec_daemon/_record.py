@@ -1,0 +1,60 @@
+"""A measurement on its way through the monitor."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from sigmaspec import Array, Batch, Evaluation, Measurement, Result
+
+from ._plant import Station
+
+Key = tuple[str, str, int]
+
+
+@dataclass(slots=True, eq=False)
+class Ticket:
+    """A source's batch, and how many of its measurements aren't committed yet."""
+
+    tell: Callable[[Batch, list[int] | None], None]
+    batch: Batch
+    waiting: int
+    # The rows that are committed, and that the source hasn't heard of.
+    ready: list[int] = field(default_factory=list)
+
+
+@dataclass(slots=True, eq=False)
+class Record:
+    """A measurement, and then its result. ``station`` is None for an unknown instrument.
+
+    ``claims`` holds each ticket and row on which it arrived, and ``resent`` says whether its
+    source sends again what isn't stored. ``placed`` is the measurement on the model's axis, with
+    its evaluation and its row in that. ``imputed`` holds channels, values and their sd as stored.
+    """
+
+    measurement: Measurement
+    station: Station | None
+    received_at: float = 0.0
+    claims: list[tuple[Ticket, int]] = field(default_factory=list)
+    resent: bool = False
+    result: Result = field(init=False)
+    faults: str | None = None
+    worst_channels: str | None = None
+    imputed: tuple[bytes, bytes, bytes] | None = None
+    placed: tuple[Array, Evaluation, int] | None = None
+
+    def reject(self, reason: str, missing: int = 0) -> None:
+        """Give it a result that has no prediction."""
+        m, model = self.measurement, self.station.model.hash if self.station else None
+        self.result = Result(
+            m.instrument, m.run, m.seq, m.sample, m.time, model or "", "rejected",
+            storable(reason)[:1000], (), missing, None, None, None, None, {},
+        )  # fmt: skip
+
+
+def storable(text: str) -> str:
+    """Spell out the lone surrogates that JSON and file names can carry, and SQLite can't."""
+    return text if text.isascii() else text.encode(errors="backslashreplace").decode()
+
+
+def describe(error: BaseException) -> str:
+    """Return an error as a line of text."""
+    return str(error) if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"

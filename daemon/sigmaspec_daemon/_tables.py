@@ -1,0 +1,165 @@
+"""The tables that ``sigmaspec results`` prints, from one database or several."""
+
+import heapq
+import json
+import math
+import sys
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from itertools import chain, islice
+from typing import Any
+
+import numpy as np
+from sqlite_utils import Database
+
+from sigmaspec import Array, SigmaspecError, write_csv
+
+from ._events import log
+from ._selection import Row, Selection, format_time, layouts, measurement, pages
+
+Table = tuple[list[str], Iterable[Sequence[Any]]]
+Databases = Sequence[Database]
+
+KEY = ["instrument", "run", "seq", "sample"]
+_DIAGNOSTICS = [
+    *("t2", "t2_limit", "q", "q_limit", "missing", "status"),
+    *("flags", "faults", "worst_channels", "reason", "model"),
+]
+
+
+def print_table(table: Table, as_json: bool) -> None:
+    """Write CSV, or a JSON array with an object on each line."""
+    header, rows = table
+    if not as_json:
+        write_csv(sys.stdout, header, rows)
+        return
+    print("[", end="")
+    for place, row in enumerate(rows):
+        cells = [None if isinstance(c, float) and not math.isfinite(c) else c for c in row]
+        print(",\n" if place else "\n", json.dumps(dict(zip(header, cells, strict=True))), end="")
+    print("\n]")
+
+
+def _results(databases: Databases, selection: Selection, last: int | None) -> Table:
+    known = [layout for db in databases for layout in layouts(db).values()]
+    names = list(dict.fromkeys(name for layout in known for name in layout["properties"]))
+    header = [*KEY, "measured_at", "received_at"]
+    for name in names:
+        # A property may be called "q" or "run", too.
+        label = f"{name} (property)" if name in (*header, *_DIAGNOSTICS) else name
+        header += [label, f"{label}_sd"]
+    return [*header, *_DIAGNOSTICS], (
+        [
+            *(row[key] for key in KEY),
+            *(format_time(row[key]) for key in ("measured_at", "received_at")),
+            *(number for name in names for number in row["predictions"].get(name, (None, None))),
+            *(row[key] for key in _DIAGNOSTICS),
+        ]
+        for row in _merged(databases, selection, last)
+    )
+
+
+def _imputed(databases: Databases, selection: Selection, last: int | None) -> Table:
+    def rows() -> Iterator[list[Any]]:
+        known = {key: layout for db in databases for key, layout in layouts(db).items()}
+        for row in _merged(databases, selection, last, "imputations"):
+            if row["channels"] is not None:
+                axis = known[row["model"], row["profile"]]["axis"].tolist()
+                channels = np.frombuffer(row["channels"], "<u4").tolist()
+                values, sds = (np.frombuffer(row[key], "<f8").tolist() for key in ("data", "sd"))
+                for j, value, sd in zip(channels, values, sds, strict=True):
+                    yield [*(row[key] for key in KEY), j, axis[j % len(axis)], value, sd]
+
+    return [*KEY, "channel", "axis", "value", "sd"], rows()
+
+
+def _spectra(databases: Databases, selection: Selection, last: int | None) -> Table:
+    known = {key: layout for db in databases for key, layout in layouts(db).items()}
+
+    def found() -> Iterator[tuple[Array, list[Any]]]:
+        skipped = 0
+        for row in _merged(databases, selection, last, "spectra"):
+            m = None if row["data"] is None else measurement(row, known)
+            if m is None or m.axis is None or m.values.shape != m.axis.shape:
+                skipped += 1
+            else:
+                yield m.axis, [m.sample or f"{m.instrument}/{m.run}/{m.seq}", *m.values.tolist()]
+        if skipped:
+            log.warning("warning: left out %d that have expired, or aren't whole spectra", skipped)
+
+    def on_axis(axis: Array, row: list[Any]) -> list[Any]:
+        if not np.array_equal(axis, heading):
+            raise SigmaspecError(
+                f"{row[0]!r} is on another axis than the spectra before it; choose one axis "
+                "with --instrument, --since or --until"
+            )
+        return row
+
+    spectra = found()
+    first = list(islice(spectra, 1))
+    heading = first[0][0] if first else np.empty(0)
+    names = [np.format_float_positional(x, trim="-") for x in heading]
+    return ["sample", *names], (on_axis(*each) for each in chain(first, spectra))
+
+
+def _events(databases: Databases, selection: Selection, last: int | None) -> Table:
+    rows = _plain(databases, "events", "time", selection, last)
+    return ["time", "instrument", "kind", "detail"], ((format_time(r[0]), *r[1:]) for r in rows)
+
+
+def _alarms(databases: Databases, selection: Selection, last: int | None) -> Table:
+    source = "(SELECT since, instrument, alarm, detail FROM alarms)"
+    rows = _plain(databases, source, "since", selection, last)
+    return ["since", "instrument", "alarm", "detail"], ((format_time(r[0]), *r[1:]) for r in rows)
+
+
+def _health(databases: Databases, selection: Selection, last: int | None) -> Table:
+    source = """(
+        SELECT i.instrument, health,
+            (SELECT group_concat(alarm, ' ') FROM alarms WHERE instrument = i.instrument),
+            status, received_at, i.model
+        FROM instruments AS i LEFT JOIN results ON id = last_result
+    )"""
+    rows = _plain(databases, source, None, selection, last)
+    header = ["instrument", "health", "alarms", "last_status", "last_received_at", "model"]
+    return header, ((*r[:4], format_time(r[4]), r[5]) for r in rows)
+
+
+def _gaps(databases: Databases, selection: Selection, last: int | None) -> Table:
+    header = ["instrument", "run", "first_seq", "last_seq"]
+    source = f"(SELECT {', '.join(header)} FROM gaps)"
+    return header, _plain(databases, source, None, selection, last)
+
+
+TABLES: dict[str, Callable[[Databases, Selection, int | None], Table]] = {
+    "results": _results,
+    "imputed": _imputed,
+    "spectra": _spectra,
+    "events": _events,
+    "alarms": _alarms,
+    "health": _health,
+    "gaps": _gaps,
+}
+
+
+def _merged(
+    databases: Databases, selection: Selection, last: int | None, join: str | None = None
+) -> Iterable[Row]:
+    streams = [chain.from_iterable(pages(db, selection.ids(db, last), join)) for db in databases]
+    rows = heapq.merge(*streams, key=lambda row: row["measured_at"] or 0)
+    return rows if last is None else deque(rows, maxlen=last)
+
+
+def _plain(
+    databases: Databases, source: str, clock: str | None, selection: Selection, last: int | None
+) -> Iterable[Sequence[Any]]:
+    """Return the rows of a small table, in the order of its first column."""
+    timeless = replace(selection, since=None, until=None)
+    if selection.statuses or (clock is None and selection != timeless):
+        options = "--status" if selection.statuses else "--since or --until"
+        raise SigmaspecError(f"this table can't be filtered by {options}; leave that out")
+    where, parameters = selection.where(clock or "")
+    sql = f"SELECT * FROM {source} WHERE {where}"
+    rows = [row for db in databases for row in db.execute(sql, parameters).fetchall()]
+    return deque(sorted(rows, key=lambda row: row[0]), maxlen=last)
