@@ -14,7 +14,8 @@ class Spectra:
     ``axis`` and ``row_axis`` keep the order of the file. ``unit`` is that of the axis: None if
     the file doesn't say, and ``"channel"`` if it has no axis and channels are merely counted.
     ``sd`` is shaped like ``values``. ``labels`` holds text columns by heading, and ``source``
-    is the file's name, for messages.
+    is the file's name, for messages. ``channels`` names the channels where a file heads them
+    with words.
     """
 
     values: Array
@@ -25,6 +26,7 @@ class Spectra:
     sd: Array | None = None
     labels: dict[str, list[str]] = field(default_factory=dict)
     source: str = "the spectra"
+    channels: list[str] | None = None
 
     def take(self, rows: Sequence[int] | Array) -> Self:
         """Return the samples at the given positions."""
