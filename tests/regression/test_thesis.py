@@ -81,3 +81,12 @@ def test_without_errors_it_reproduces_the_pcr_row_of_table_5_2(ions):
     found = cross_validate(MLPCR(offsets="none"), plain, [3, 4, 5], "leave-one-score-out")
     published = [[8.27, 3.11, 11.57], [8.33, 3.09, 11.53], [5.80, 2.33, 7.63]]
     np.testing.assert_allclose(found.rmsecv, published, atol=0.01)
+
+
+def test_mllrr_reproduces_table_5_2(ions):
+    # The thesis doesn't give its references' errors. The mixtures were made up volumetrically,
+    # so they are taken to be nearly exact.
+    exact = replace(ions, reference_sd=np.full(ions.references.shape, 0.01))
+    found = cross_validate(MLLRR(offsets="none"), exact, [3, 4, 5], "leave-one-sample-out")
+    published = [[0.33, 0.11, 0.38], [0.17, 0.07, 0.35], [0.16, 0.07, 0.35]]
+    np.testing.assert_allclose(found.rmsecv, published, atol=0.01)
