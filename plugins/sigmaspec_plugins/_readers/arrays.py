@@ -1,0 +1,231 @@
+"""NumPy and MATLAB files, whose variables are told apart by name and shape."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sigmaspec import Array, Reader, References, SigmaspecError, Spectra
+
+from .files import MAX_VALUES, check_archive, check_size, listed, stem
+
+# Each pattern is tried on the last part of a variable's name, without case.
+_VALUES = r"x|z|spectra|data|values"
+_REFERENCES = r"y|c|references?|concentrations?"
+_NAMES = r"samples?|(sample_?)?(names?|ids?)|specimens?"
+_PROPERTIES = r"propert(y|ies)|analytes?|constituents?"
+_AXIS = r"(col(umn)?_?)?axis|wave.*|wl|wn|lambda|nm"
+_ROW_AXIS = r"row_?axis|t|times?(_.*)?|retention.*"
+_OTHER = f"{_REFERENCES}|{_NAMES}|dimx|sd"
+
+
+class ArrayReader(Reader):
+    """NumPy (.npy, .npz) and MATLAB (.mat) files."""
+
+    options = ("variable", "axis", "row_axis", "names", "layout")
+
+    def accepts(self, path: Path, head: bytes) -> bool:
+        return (
+            head.startswith(b"\x93NUMPY")
+            or (head.startswith(b"PK") and b".npy" in head[:300])
+            or (head.startswith(b"MATLAB") and b"MAT-file" in head[:30])
+            or (path.suffix.lower() == ".mat" and b"\0" in head[:4])
+        )
+
+    def read(self, path: Path, **options: Any) -> Spectra:
+        file = _Variables(path, options)
+        main = file.main()
+        values = file.numbers.pop(main)
+        sd = file.numbers.pop(file.called("sd", file.numbers) or "", None)
+        if sd is not None and sd.shape != values.shape and sd.size != values[0].size:
+            raise SigmaspecError(f"{path}: sd has shape {sd.shape}; give it {values.shape}")
+        if sd is not None and sd.shape != values.shape:
+            sd = np.broadcast_to(sd.reshape(values.shape[1:]), values.shape)
+        values, sd = file.samples_first(values), sd if sd is None else file.samples_first(sd)
+
+        row_name = file.axis("row_axis", _ROW_AXIS, values.shape[1]) if values.ndim == 3 else None
+        row_axis = file.numbers.pop(row_name).ravel() if row_name else None
+        name = file.axis("axis", _AXIS, values.shape[-1])
+        axis = file.numbers[name].ravel() if name else np.arange(values.shape[-1], dtype=float)
+        names = file.names(len(values)) or ([stem(path)] if len(values) == 1 else None)
+        labels = {key: text for key, text in file.texts.items() if len(text) == len(values) > 1}
+        unit = file.unit(name) if name else "channel"
+        return Spectra(values, axis, names or [""] * len(values), unit, row_axis, sd, labels)
+
+    def read_references(self, path: Path, **options: Any) -> References:
+        file = _Variables(path, options)
+        name = file.called(_REFERENCES, file.numbers)
+        if name is None or file.numbers[name].ndim > 2:
+            raise SigmaspecError(f"{path} has no matrix 'Y' of reference values; add one")
+        values = file.numbers[name]
+        values = values.reshape(-1, 1) if values.ndim < 2 or _is_row(file, values) else values
+        properties = file.texts.get(file.called(_PROPERTIES, file.texts) or "", [])
+        if len(properties) != values.shape[1]:
+            properties = [f"{name}{j + 1}" for j in range(values.shape[1])]
+        return References(values, properties, file.names(len(values)) or [""] * len(values))
+
+
+def _is_row(file: "_Variables", values: Array) -> bool:
+    """Say whether one property was saved as a row, as vectors are in MATLAB files."""
+    return len(values) == 1 and len(file.texts.get(file.called(_NAMES, file.texts) or "", "..")) > 1
+
+
+class _Variables:
+    """A file's arrays of real numbers and lists of text, by name."""
+
+    def __init__(self, path: Path, options: dict[str, Any]) -> None:
+        self.path, self.options = path, options
+        self.numbers: dict[str, Array] = {}
+        self.texts: dict[str, list[str]] = {}
+        for name, array in _load(path):
+            if array.dtype.kind in "US":
+                text = array if array.dtype.kind == "U" else np.char.decode(array, "utf-8")
+                self.texts[name] = [str(each).strip() for each in text.ravel()]
+            elif array.dtype.kind in "fiu" and array.size:
+                self.numbers[name] = np.asarray(array, dtype=float)
+
+    def called(self, pattern: str, among: Any, option: str = "") -> str | None:
+        """Return the name that an option gives, or else the only one that fits a pattern."""
+        if (wanted := str(self.options.get(option))) in among:
+            return wanted
+        fits = [name for name in among if re.fullmatch(pattern, name.split(".")[-1].lower())]
+        return fits[0] if len(fits) == 1 else None
+
+    def main(self) -> str:
+        """Return the name of the measurements."""
+        ranks = {name: np.squeeze(array).ndim for name, array in self.numbers.items()}
+        least = min(max(ranks.values(), default=0), 2)
+        large = [name for name in ranks if ranks[name] >= least]
+        large = [n for n in large if not re.fullmatch(_OTHER, n.lower())] or large
+        if str(self.options.get("variable")) in ranks:
+            return str(self.options["variable"])
+        if name := self.called(_VALUES, large) or (len(large) == 1 and large[0]):
+            return name
+        if not ranks:
+            raise SigmaspecError(f"{self.path} holds no array of real numbers; save one as 'X'")
+        raise SigmaspecError(
+            f"{self.path} has several arrays that could be the measurements ({listed(large)}); "
+            "choose one with --read variable=NAME"
+        )
+
+    def samples_first(self, values: Array) -> Array:
+        """Return the measurements as (samples, channels) or (samples, rows, channels)."""
+        # The N-way toolbox keeps a cube unfolded, with its shape beside it.
+        shape = self.numbers.get(self.called("dimx", self.numbers) or "")
+        if shape is not None and shape.prod() == values.size:
+            values = values.reshape(shape.ravel().astype(int), order="F")
+        if values.ndim > 3:
+            raise SigmaspecError(
+                f"{self.path} has an array of {values.ndim} dimensions; save samples x channels, "
+                "or samples x rows x channels"
+            )
+        if values.ndim < 2 or values.shape[1:] == (1,):
+            return values.reshape(1, -1)
+        names = self.texts.get(self.called(_NAMES, self.texts, "names") or "")
+        axis = self.numbers.get(self.called(_AXIS, self.numbers, "axis") or "")
+        if names and len(names) in (len(values), values.shape[-1]):
+            last = len(names) != len(values) or (
+                len(names) == values.shape[-1] and self.options.get("layout") == "columns"
+            )
+        elif axis is not None and values.ndim == 2 and len(values) != values.shape[1]:
+            last = axis.size == len(values)
+        else:
+            last = self.options.get("layout") == "columns"
+        return np.moveaxis(values, -1, 0) if last else values
+
+    def axis(self, option: str, pattern: str, length: int) -> str | None:
+        """Return the name of the vector that runs along a dimension, if there is one."""
+        vectors = {n: a.ravel() for n, a in self.numbers.items() if a.size in a.shape}
+        other = self.called(_AXIS, vectors, "axis") if option == "row_axis" else None
+        if name := self.called(pattern, vectors, option):
+            if len(vectors[name]) == length:
+                return name
+            if name == self.options.get(option) or name.lower() == option:
+                raise SigmaspecError(
+                    f"{self.path}: '{name}' has {len(vectors[name])} values where {length} are "
+                    f"needed; mend it, or name another with --read {option}=NAME"
+                )
+        fits = [
+            name
+            for name, vector in vectors.items()
+            if len(vector) == length > 1
+            and abs(np.sign(np.diff(vector)).sum()) == length - 1
+            and not re.fullmatch(_OTHER, name.lower())
+        ]
+        if len(fits) > 1 and other in fits:
+            fits.remove(other)
+        if len(fits) > 1:
+            raise SigmaspecError(
+                f"{self.path} has several vectors that could be its {option} ({listed(fits)}); "
+                f"choose one with --read {option}=NAME"
+            )
+        return fits[0] if fits else None
+
+    def unit(self, axis: str) -> str | None:
+        stated = self.texts.get(self.called("(axis_)?units?", self.texts) or "")
+        suffix = re.search(r"(?:^|_)(nm|um|cm-1|s|min|hz|ppm|ev)$", axis.lower())
+        return stated[0] if stated else suffix[1] if suffix else None
+
+    def names(self, count: int) -> list[str] | None:
+        """Return the samples' names, and take them from among the texts."""
+        fitting = [name for name, text in self.texts.items() if len(text) == count > 1]
+        name = self.called(_NAMES, [*self.texts, *self.numbers], "names")
+        name = name or (fitting[0] if len(fitting) == 1 else None)
+        if name is None:
+            return None
+        numbers = self.numbers.get(name, np.empty(0)).ravel()
+        names = self.texts.pop(name, None) or [f"{number:.15g}" for number in numbers]
+        if len(names) != count:
+            raise SigmaspecError(
+                f"{self.path}: '{name}' has {len(names)} names for {count} samples; mend it, or "
+                "name another variable with --read names=NAME"
+            )
+        return names
+
+
+def _load(path: Path) -> Iterator[tuple[str, Array]]:
+    with path.open("rb") as file:
+        head = file.read(128)
+    if head.startswith(b"MATLAB 7.3"):
+        raise SigmaspecError(f"{path} is in MATLAB's HDF5 format (7.3); save it with -v7")
+    if not head.startswith((b"PK", b"\x93NUMPY")):
+        from scipy.io import loadmat, whosmat
+
+        for _, shape, _ in whosmat(path, appendmat=False):
+            check_size(path, int(np.prod(shape, dtype=float)), MAX_VALUES, "values")
+        for name, array in loadmat(path, appendmat=False).items():
+            yield from _members(name, array)
+        return
+    try:
+        if head.startswith(b"PK"):
+            check_archive(path)
+            with np.load(path, allow_pickle=False) as archive:
+                arrays = {name: np.asarray(array) for name, array in archive.items()}
+        else:
+            arrays = {"X": np.load(path, allow_pickle=False)}
+    except ValueError as error:
+        if "pickle" not in str(error):
+            raise
+        raise SigmaspecError(
+            f"{path} holds pickled objects, which could run code and are never loaded; save "
+            "names as numpy.array(names, dtype=str)"
+        ) from None
+    yield from arrays.items()
+
+
+def _members(name: str, array: Any) -> Iterator[tuple[str, Array]]:
+    """Yield a MATLAB variable, or what is inside a structure or a cell array."""
+    if not isinstance(array, np.ndarray) or name.startswith("__"):
+        return
+    if array.dtype.names and array.size == 1:
+        for field in array.dtype.names:
+            yield from _members(f"{name}.{field}", array[field].item())
+    elif array.dtype != object:
+        yield name, array
+    elif all(np.asarray(cell).dtype.kind == "U" for cell in array.flat):
+        yield name, np.array(["".join(cell.ravel()) for cell in array.flat])
+    else:
+        for place, cell in enumerate(array.flat, 1):
+            yield from _members(f"{name}.{place}", cell)

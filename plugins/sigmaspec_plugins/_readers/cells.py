@@ -1,0 +1,81 @@
+"""What one cell of a table says: a number, nothing, or text."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+# Stands for text in an array of numbers. It is the least float, which no instrument gives.
+TEXT = -1.7976931348623157e308
+
+_MISSING = re.compile(
+    r"|[-–—]+|[?.]|n/?a|n\.a\.?|<na>|[+-]?nan|null|none|missing|\\n"
+    r"|#(n/a|nv|div/0!|value!|num!|ref!|null!)|-?1[.,]#(qnan|ind|inf)0*|-?nan\(ind\)",
+    re.IGNORECASE,
+)
+_EXPONENT = r"([eEdD][+-]?[0-9]+)?"
+_PLAIN = re.compile(rf"[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+){_EXPONENT}|[+-]?[iI]nf(inity)?")
+_GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}([,' ’])[0-9]{3}(\1[0-9]{3})*(\.[0-9]*)?")
+_EITHER = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_QUALIFIED = re.compile(r"([<>≤≥~±]=?|ca\.) *[-.,0-9]+.*|[-+.,0-9]*[0-9] *(%|\*| [^ 0-9]+)")
+_SIGNS = str.maketrans("−\u2013\u00a0\u202f\u2009", "--   ")
+SWAP_MARKS = str.maketrans(".,", ",.")
+
+
+def number(cell: str, decimal: str) -> float | None:
+    """Return the number in a cell that is written with the given decimal mark."""
+    cell = cell if cell.isascii() else cell.translate(_SIGNS)
+    cell = cell.translate(SWAP_MARKS) if decimal == "," else cell
+    if len(cell) > 400:
+        return None
+    if _PLAIN.fullmatch(cell):
+        return float(cell.replace("D", "e").replace("d", "e"))
+    return float(re.sub("[,' ’]", "", cell)) if _GROUPED.fullmatch(cell) else None
+
+
+def is_number(cell: str) -> bool:
+    return number(cell, ".") is not None or number(cell, ",") is not None
+
+
+def is_qualified(cell: str) -> bool:
+    """Say whether a cell is a number with something attached, like ``<0.1`` or ``5 %``."""
+    return len(cell) < 40 and bool(_QUALIFIED.fullmatch(cell))
+
+
+def decimal_votes(cells: Iterable[str]) -> Counter[str]:
+    """Count the cells that only one decimal mark explains, and under ``?.`` and ``?,`` the rest."""
+    votes: Counter[str] = Counter()
+    for cell in cells:
+        if _EITHER.fullmatch(cell):
+            votes["?" + cell[-4]] += 1
+        elif len(marks := [mark for mark in ".," if number(cell, mark) is not None]) == 1:
+            votes[marks[0]] += 1
+        elif re.fullmatch(r"-?[0-9]{3}", cell):
+            votes["hundreds"] += 1
+    return votes
+
+
+@dataclass(frozen=True)
+class Notation:
+    """How a table writes numbers. With ``thousands``, the other mark is known to group digits."""
+
+    decimal: str = "."
+    thousands: bool = False
+    missing: frozenset[str] = frozenset()
+
+    def value(self, cell: str) -> float:
+        """Return a cell's number, NaN if it is missing, and ``TEXT`` if it is neither."""
+        cell = cell.strip().removeprefix("'")
+        if cell in self.missing:
+            return math.nan
+        if (value := number(cell, self.decimal)) is None:
+            return math.nan if _MISSING.fullmatch(cell) else TEXT
+        # Among decimal commas, 10.448 is as likely a slip of the finger as ten thousand.
+        doubtful = not self.thousands and self.decimal not in cell and _EITHER.fullmatch(cell)
+        return TEXT if doubtful else value
+
+
+def name(cell: str) -> str:
+    """Return a cell's text, without the apostrophe that kept it from being a formula."""
+    return cell[1:].strip() if re.match(r"'+\s*[=+\-@]", cell) else cell
