@@ -1,1 +1,11 @@
-"""Plugins."""
+"""The ways in which measurements reach the monitor, and the commands that senders need."""
+
+from sigmaspec import hookimpl
+
+
+@hookimpl
+def register_sources() -> dict[str, str]:
+    return {
+        "zeromq": f"{__name__}.zeromq:SubscribedSource",
+        "zeromq-acked": f"{__name__}.zeromq:AckedSource",
+    }

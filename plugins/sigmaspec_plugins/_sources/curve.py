@@ -1,0 +1,69 @@
+"""CURVE: key files, and the two sides of an encrypted, authenticated connection."""
+
+import logging
+import re
+from collections import deque
+from collections.abc import Collection
+from pathlib import Path
+
+import zmq
+
+from sigmaspec import SigmaspecError
+
+from .sockets import Socket
+
+_Z85 = rb"[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}"
+
+
+def read_key(path: Path, kind: str) -> bytes:
+    """Return the ``"public"`` or ``"secret"`` key in a ZeroMQ certificate file, as Z85."""
+    try:
+        with path.open("rb") as file:
+            text = file.read(1 << 16)
+    except OSError as error:
+        raise SigmaspecError(f"{path}: {error.strerror}; 'sigmaspec keygen' makes keys") from error
+    if match := re.search(rb"""%b-key\s*=\s*["'](%b)["']""" % (kind.encode(), _Z85), text):
+        return match[1]
+    suffix = ".key_secret" if kind == "secret" else ".key"
+    raise SigmaspecError(f"{path} holds no {kind} key; name a {suffix} file of 'sigmaspec keygen'")
+
+
+def secure_client(socket: Socket, secret_key: Path | None, server_key: Path | None) -> None:
+    """Make a socket prove its own key, and trust only the server's. With neither, do nothing."""
+    if secret_key is None and server_key is None:
+        return
+    if secret_key is None or server_key is None:
+        raise SigmaspecError("CURVE needs the sender's secret key and the monitor's public key")
+    secret = read_key(secret_key, "secret")
+    socket.curve_secretkey, socket.curve_publickey = secret, zmq.curve_public(secret)
+    socket.curve_serverkey = read_key(server_key, "public")
+
+
+class Gate:
+    """Makes a socket a CURVE server that admits only ``allowed`` public keys.
+
+    ``refused`` holds the latest keys that were turned away. Each frame that comes in has its
+    sender's key as the property ``User-Id``.
+    """
+
+    def __init__(self, socket: Socket, secret_key: Path, allowed: Collection[bytes]) -> None:
+        from zmq.auth.thread import ThreadAuthenticator
+
+        self.refused: deque[str] = deque(maxlen=100)
+        self._allowed = allowed
+        socket.curve_secretkey = read_key(secret_key, "secret")
+        socket.curve_server = True
+        # By default a socket that finds no authenticator admits every key.
+        socket.zap_domain, socket.zap_enforce_domain = b"sigmaspec", 1
+        self._authenticator = ThreadAuthenticator(socket.context, log=logging.getLogger("zmq.auth"))
+        self._authenticator.configure_curve_callback("sigmaspec", self)
+        self._authenticator.start()
+
+    def callback(self, _domain: str, key: bytes) -> bool:
+        """Answer the authenticator, in its thread."""
+        if key not in self._allowed:
+            self.refused.append(key.decode())
+        return key in self._allowed
+
+    def close(self) -> None:
+        self._authenticator.stop()

@@ -1,0 +1,70 @@
+"""Checks ZeroMQ addresses, and opens sockets on them."""
+
+import re
+from pathlib import Path
+from typing import TypeAlias
+
+import zmq
+
+from sigmaspec import SigmaspecError
+
+Socket: TypeAlias = "zmq.Socket[bytes]"
+
+_TCP = re.compile(r"tcp://(\[[0-9A-Fa-f:.]+(?:%[\w.-]+)?\]|[\w.-]+|\*):([0-9]{1,5})", re.ASCII)
+
+
+def host_of(address: str) -> str:
+    """Return the host of a ``tcp://`` address. An ``ipc://`` one is on ``localhost``."""
+    if re.fullmatch(r"ipc://[^\0]+", address):
+        return "localhost"
+    if (match := _TCP.fullmatch(address)) and 0 < int(match[2]) < 2**16:
+        return match[1]
+    raise SigmaspecError(
+        f"{address!r} is not a ZeroMQ address; write it like tcp://127.0.0.1:5556, or ipc://PATH"
+    )
+
+
+def new_socket(kind: int) -> Socket:
+    """Return a socket with a context of its own, which ``socket.context.destroy()`` ends."""
+    socket = zmq.Context().socket(kind)
+    socket.linger = 0
+    # These notice a peer that has lost power. ZeroMQ's own heartbeats queue behind the data, so
+    # they would also cut off one that is merely held back.
+    socket.tcp_keepalive, socket.tcp_keepalive_idle, socket.tcp_keepalive_intvl = 1, 30, 5
+    return socket
+
+
+def bind(socket: Socket, address: str, directory: Path = Path()) -> None:
+    """Listen on an address. An ``ipc://`` path is relative to ``directory``."""
+    target = _prepare(socket, address, directory).replace("tcp://localhost:", "tcp://127.0.0.1:")
+    # ZeroMQ deletes whatever is at the path.
+    path = Path(target.removeprefix("ipc://"))
+    if target.startswith("ipc://") and path.exists() and not path.is_socket():
+        raise SigmaspecError(f"can't listen on {address}: {path} would be lost; name a new path")
+    try:
+        socket.bind(target)
+    except zmq.ZMQError as error:
+        raise SigmaspecError(
+            f"can't listen on {address}: {zmq.strerror(error.errno or 0)}; stop what uses it, or "
+            "choose another of this machine's addresses"
+        ) from error
+
+
+def connect(socket: Socket, address: str, directory: Path = Path()) -> str:
+    """Connect in the background, and return the address as ZeroMQ knows it."""
+    target = _prepare(socket, address, directory)
+    try:
+        socket.connect(target)
+    except zmq.ZMQError as error:
+        raise SigmaspecError(
+            f"can't connect to {address}: {zmq.strerror(error.errno or 0)}; name the other side's "
+            "host and port"
+        ) from error
+    return target
+
+
+def _prepare(socket: Socket, address: str, directory: Path) -> str:
+    socket.ipv6 = host_of(address).startswith("[")
+    if address.startswith("ipc://") and not address.startswith("ipc://@"):
+        return f"ipc://{directory / address.removeprefix('ipc://')}"
+    return address
