@@ -41,6 +41,10 @@ class Basis(Component, ABC):
         """Name the terms, given the number of parameters, or return None to have them numbered."""
         return None
 
+    def responses(self) -> list[str] | None:
+        """Name the responses that share coefficients, to match a table's columns by heading."""
+        return None
+
     def bounds(self, count: int) -> list[tuple[float, float]]:
         """Return the least and the greatest value that each parameter can have."""
         return [(-np.inf, np.inf)] * count
@@ -71,11 +75,11 @@ def numbered(stem: str, count: int) -> list[str]:
 
 
 def one_predictor(t: Array) -> Array:
-    """Return ``t`` as a column, for a basis that is a function of one variable."""
+    """Return ``t`` as a vector, for a basis that is a function of one variable."""
     t = np.asarray(t, dtype=float)
     if t.size != len(t):
         raise SigmaspecError(f"t has shape {t.shape}; this basis takes one value for each point")
-    return t.reshape(-1, 1)
+    return t.ravel()
 
 
 def with_baseline(columns: Array, baseline: bool, level: float) -> Array:

@@ -9,24 +9,26 @@ from sigmaspec import Array, SigmaspecError
 
 from .basis import Basis, numbered, one_predictor, with_baseline
 
+# This many widths from its centre, a Gaussian is below rounding error.
+_REACH = 9
+
 
 def decays(t: Array, rates: Array, response: Array) -> Array:
-    """Return ``exp(-rate t)`` from time zero on, (points, rates), for a column ``t``.
+    """Return ``exp(-rate t)`` from time zero on, (rates, points). The rates may be complex.
 
     ``response`` is empty, or the centre and standard deviation of a Gaussian to convolve with.
-    The rates may be complex.
     """
     if not len(response):
-        return np.exp(-rates * t.clip(0)) * (t >= 0)
+        return np.exp(-rates[:, None] * t.clip(0)) * (t >= 0)
     centre, width = response
-    z, k = (t - centre) / width, rates * width
-    u = (k - z) / np.sqrt(2)
-    late = u.real < 0
-    # Written with erfcx, no factor overflows. Nine widths after the pulse its edge is nothing.
-    near = (z[:, 0] < 9) | ~late.all(axis=1) | (u.real > -6).any(axis=1)
-    sign = np.where(late[near], -1.0, 1.0)
-    curves = np.exp(k * (k / 2 - z), out=np.zeros_like(u), where=late)
-    curves[near] += sign * np.exp(-(z[near] ** 2) / 2) * erfcx(sign * u[near]) / 2
+    z, k = (t - centre) / width, rates[:, None] * width
+    late = z > k.real
+    curves = np.exp(k * (k / 2 - z) * late) * late
+    # With the rise written through erfcx, no factor overflows.
+    rise = np.flatnonzero(z < _REACH + k.real.max().clip(0))
+    sign = np.where(late[:, rise], -1.0, 1.0)
+    edge = erfcx(sign * (k - z[rise]) / np.sqrt(2))
+    curves[:, rise] += sign * edge * np.exp(-(z[rise] ** 2) / 2) / 2
     return curves if width > 0 else curves * np.nan
 
 
@@ -35,11 +37,11 @@ def decay_slopes(t: Array, rates: Array, response: Array, curves: Array) -> list
     if not len(response):
         return [-t * curves]
     centre, width = response
-    delay = t - centre
-    pulse = np.exp(-((delay / width) ** 2) / 2) / (width * np.sqrt(2 * np.pi))
-    by_centre = rates * curves - pulse
-    by_width = width * rates * by_centre - delay / width * pulse
-    return [width**2 * by_centre - delay * curves, by_centre, by_width]
+    z = (t - centre) / width
+    pulse = np.exp(-(z**2) / 2) / (width * np.sqrt(2 * np.pi))
+    by_centre = rates[:, None] * curves - pulse
+    by_width = width * rates[:, None] * by_centre - z * pulse
+    return [width**2 * by_centre - width * z * curves, by_centre, by_width]
 
 
 class Kinetics(Basis):
@@ -83,17 +85,16 @@ class ParallelDecays(Kinetics):
         self.baseline = baseline
 
     def __call__(self, t: Array, theta: Array) -> Array:
-        return with_baseline(decays(one_predictor(t), *self._split(theta)), self.baseline, 1.0)
+        return with_baseline(decays(one_predictor(t), *self._split(theta)).T, self.baseline, 1.0)
 
     def derivatives(self, t: Array, theta: Array) -> Array:
         t, (rates, response) = one_predictor(t), self._split(theta)
         by_rate, *by_response = decay_slopes(t, rates, response, decays(t, rates, response))
         slopes = np.zeros((len(theta), *by_rate.shape))
-        own = np.arange(len(rates))
-        slopes[own, :, own] = by_rate.T
+        slopes[np.diag_indices(len(rates))] = by_rate
         for row, slope in enumerate(by_response, len(rates)):
             slopes[row] = slope
-        return with_baseline(slopes, self.baseline, 0.0)
+        return with_baseline(slopes.mT, self.baseline, 0.0)
 
     def terms(self, count: int) -> list[str]:
         return numbered("decay", self._rates(count)) + ["baseline"] * bool(self.baseline)

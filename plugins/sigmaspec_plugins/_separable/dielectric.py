@@ -44,7 +44,7 @@ class HavriliakNegami(Basis):
 
 
 def _log_frequency(t: Array, log_f0: float) -> Array:
-    frequency = one_predictor(t)
+    frequency = one_predictor(t)[:, None]
     if frequency.min() <= 0:
         raise SigmaspecError(f"a frequency is {frequency.min():g}; give only positive ones")
     return np.log(2j * np.pi * frequency) - log_f0

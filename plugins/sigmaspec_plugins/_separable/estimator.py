@@ -100,7 +100,7 @@ class VariableProjection(Estimator):
         self.typical_sd_ = errors and errors.sd(Y.shape).reshape(np.shape(y))
         if errors is None and self.error_model_ is not None:
             errors = stated_errors(self.error_model_.calibration_covariance(rows), Y)
-        self._learn(model, np.shape(y), self._solve(model, Y, errors, self.responses))
+        self._learn(model, np.shape(y), self._solve(model, Y, errors, None))
         if np.ndim(y) == 2 and not model.shared:
             coefficients = self.coefficients_.reshape(-1, Y.shape[1])
             self.estimates_: Estimates = replace(self.estimates_, coefficients=coefficients)
@@ -134,28 +134,29 @@ class VariableProjection(Estimator):
             errors = layout.errors_of(noise and noise.take(np.array([row])), X[row : row + 1])
             if errors is None and self.error_model_ is not None:
                 errors = stated_errors(self.error_model_.covariance(Y if Y[0].size > 1 else Y.T), Y)
-            return self._solve(model, Y, errors, self.responses, self.usual_[1]), errors
+            return self._solve(model, Y, errors, None, self.usual_[1]), errors
 
         noise = layout.noise_of(self.typical_sd_ if sd is None else sd, X)
         limits = Usual(self.usual_[0], probability(self.confidence))
         return refit_each(X, model, refit, limits, self.report_coefficients)
 
     def arrange(self, spectra: Spectra) -> Spectra:
-        """Make one matrix of a time-resolved table. Traces in rows, and matrices, stay as they are."""
+        """Make one matrix of a time-resolved table; leave traces in rows, and matrices, be."""
         traces = self.traces
         if hasattr(self, "shape_"):
-            traces = "rows" if len(self.shape_) == 1 and traces == "auto" else traces
-            traces = "columns" if len(self.shape_) == 2 else traces
-        return layout.arrange(spectra, traces, self.time, self.responses)
+            traces = "rows" if len(self.shape_) == 1 else "columns"
+        return layout.arrange(
+            spectra, traces, self.time, self.responses, resolve(self.basis).responses()
+        )
 
     def calibrate(self, data: Dataset) -> Self:
         """Fit all the traces or matrices together, with the parameters in common."""
         spectra = data.spectra
-        if self.arrange(spectra) is not spectra:
+        if layout.arrange(spectra, self.traces, self.time, self.responses, None) is not spectra:
             raise SigmaspecError(f"{spectra.source} is a table of times; pass it through arrange")
         single = self._model(layout.times(spectra), self.start)
         t, Y, errors = layout.join(spectra, data.noise, single.shared)
-        names = layout.response_names(spectra, self.responses, single.shared)
+        names = layout.response_names(spectra, single.shared)
         self.error_model_ = self.typical_sd_ = None
         found = self._solve(self._model(t, self.start), Y, errors, names)
         self._learn(single, spectra.values.shape[1:], found)
@@ -193,7 +194,7 @@ class VariableProjection(Estimator):
             return {}
         shared = self._model(self.t_, self.parameters_).shared
         t, Y, _ = layout.join(data.spectra, None, shared)
-        names = layout.response_names(data.spectra, self.responses, shared)
+        names = layout.response_names(data.spectra, shared)
         return plots(self.estimates_, data.spectra, t, Y, names, self.predict)
 
     def get_state(self) -> dict[str, Any]:
@@ -228,6 +229,7 @@ class VariableProjection(Estimator):
     def _solve(
         self, model: Separable, Y: Array, errors: Errors | None, names: Any, usual: float = 1.0
     ) -> Fit:
+        names = names or self.responses or model.basis.responses()
         options = self.max_iter, self.restarts, usual
         return fit_separable(model, Y, errors, self.criterion, names, *options)
 

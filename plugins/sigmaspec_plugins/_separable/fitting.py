@@ -64,7 +64,8 @@ def fit_separable(
                 "the determinant criterion estimates the errors itself; leave out sd and the "
                 "error model, or use least squares"
             )
-        names = responses or numbered("response", Y.shape[1])
+        named = responses is not None and len(responses) == Y.shape[1]
+        names = responses if responses and named else numbered("response", Y.shape[1])
         return _determinant(model, Y, names, max_iter, restarts, usual)
 
 

@@ -1,5 +1,6 @@
 """Where the times and the responses stand in what a file holds."""
 
+import re
 from pathlib import PurePath
 from typing import Any
 
@@ -9,50 +10,61 @@ from sigmaspec import Array, Covariance, SigmaspecError, Spectra, as_covariance,
 
 from .weights import Errors
 
+_TIME = re.compile(r"t$|(t|time|freq|frequency)[^a-z]|(time|freq|frequency)$")
 
-def arrange(spectra: Spectra, traces: str, time: str | None, responses: Any) -> Spectra:
-    """Return a table whose columns are traces as one matrix, and anything else as it is."""
+
+def arrange(
+    spectra: Spectra, traces: str, time: str | None, responses: Any, expected: list[str] | None
+) -> Spectra:
+    """Return a table whose columns are traces as one matrix, and anything else as it is.
+
+    Unless ``responses`` chooses the columns, they are those ``expected`` by the basis, if the
+    table has them all.
+    """
     if traces not in ("auto", "rows", "columns"):
         raise SigmaspecError(f"traces is '{traces}'; choose rows, columns or auto")
     if spectra.values.ndim == 3 or traces == "rows":
         return spectra
-    headings, values = _columns(spectra)
-    named = [sample_key(heading) for heading in headings]
-    if time is None and "time" in named:
-        time = "time"
-    chosen = [k for k, key in enumerate(named) if time is None or key != sample_key(time)]
-    if responses is not None:
-        chosen = [_column(spectra, headings, name) for name in responses]
-    t = _numbers(spectra.samples) if time is None else values[:, _column(spectra, headings, time)]
-    if traces == "auto" and time is None and not _are_times(t, spectra):
-        return spectra
+    headings = spectra.channels or [f"{value:.15g}" for value in spectra.axis]
+    keys = [sample_key(heading) for heading in headings]
+    if time is None:
+        time = next((key for key in keys if _TIME.match(key)), None)
+        if time is None and traces == "auto" and not _samples_are_times(spectra):
+            return spectra
+    if time is None or time == "sample":
+        t, chosen = _numbers(spectra.samples), list(range(len(keys)))
+    else:
+        place = _column(spectra, headings, time)
+        t, chosen = spectra.values[:, place], [k for k in range(len(keys)) if k != place]
     if t is None or not np.isfinite(t).all():
         raise SigmaspecError(
             f"{spectra.source} needs a number in every row of its column '{time or 'sample'}'; "
             "correct it, or name the column of times with the setting time"
         )
-    axis = _numbers([headings[k] for k in chosen])
+    if responses is None and expected and {sample_key(name) for name in expected} <= set(keys):
+        responses = expected
+    if responses is not None:
+        chosen = [_column(spectra, headings, name) for name in np.atleast_1d(responses)]
     return Spectra(
-        values[None, :, chosen],
-        np.arange(len(chosen), dtype=float) if axis is None else axis,
+        spectra.values[:, chosen][None],
+        np.arange(len(chosen), dtype=float) if spectra.channels else spectra.axis[chosen],
         [PurePath(spectra.source).stem],
-        "channel" if axis is None else spectra.unit,
+        spectra.unit,
         t,
-        None if spectra.sd is None else spectra.sd[None, :, chosen],
+        None if spectra.sd is None else spectra.sd[:, chosen][None],
         source=spectra.source,
+        channels=spectra.channels and [headings[k] for k in chosen],
     )
 
 
-def _columns(spectra: Spectra) -> tuple[list[str], Array]:
-    return [f"{value:.15g}" for value in spectra.axis], spectra.values
-
-
 def _column(spectra: Spectra, headings: list[str], name: Any) -> int:
-    keys = [sample_key(heading) for heading in headings]
-    if sample_key(str(name)) not in keys:
+    keys, name = [sample_key(heading) for heading in headings], str(name)
+    if name in headings:
+        return headings.index(name)
+    if (key := sample_key(name).removesuffix(".0")) not in keys:
         shown = ", ".join(headings[:12]) + ", ..." * (len(headings) > 12)
         raise SigmaspecError(f"{spectra.source} has no column '{name}'; choose from: {shown}")
-    return keys.index(sample_key(str(name)))
+    return keys.index(key)
 
 
 def _numbers(texts: list[str]) -> Array | None:
@@ -62,14 +74,16 @@ def _numbers(texts: list[str]) -> Array | None:
         return None
 
 
-def _are_times(t: Array | None, spectra: Spectra) -> bool:
-    if t is None or len(t) < 3:
-        return False
-    rows, columns = spectra.values.shape
-    if rows <= columns and t[0] > 0 and np.array_equal(t, int(t[0]) + np.arange(rows)):
+def _samples_are_times(spectra: Spectra) -> bool:
+    t, (rows, columns) = _numbers(spectra.samples), spectra.values.shape
+    if t is None or rows < 3:
+        return bool(spectra.channels)
+    counted = t[0] > 0 and np.array_equal(t, np.floor(t[0]) + np.arange(rows))
+    if counted and (spectra.channels or rows <= columns):
+        other = "time=COLUMN" if spectra.channels else "traces=rows if the headings are"
         raise SigmaspecError(
             f"the samples of {spectra.source} count up from {t[0]:g}, and may be times or names; "
-            "set traces=columns if they are times, or traces=rows if the headings are"
+            f"set time=sample if they are the times, or {other}"
         )
     return True
 
@@ -108,11 +122,11 @@ def join(
     return np.tile(t, len(X)) if shared else t, np.concatenate(X, axis), errors_of(noise, X)
 
 
-def response_names(spectra: Spectra, given: Any, shared: bool) -> list[str]:
+def response_names(spectra: Spectra, shared: bool) -> list[str]:
     """Name the columns of the table that ``join`` makes."""
     if spectra.values.ndim == 2:
         return spectra.samples
-    names = [str(name) for name in given or (f"{value:g}" for value in spectra.axis)]
+    names = spectra.channels or [f"{value:g}" for value in spectra.axis]
     if shared or len(spectra.samples) == 1:
         return names
     return [f"{sample} {name}" for sample in spectra.samples for name in names]

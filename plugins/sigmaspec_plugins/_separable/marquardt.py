@@ -61,31 +61,67 @@ def descend(
 ) -> Descent[P]:
     """Minimise from ``point``, with the damping of Nielsen (1999) and the scales of Moré (1978)."""
     damping, scale, left = 1e-3, np.zeros(len(point.x)), np.inf
+    secant = _Secant()
     for iteration in range(max_iter + 1):
         factor, target, _ = point.quadratic
         if not np.isfinite(factor).all():
             return Descent(point, False, iteration)
         lengths = np.linalg.norm(factor, axis=0)
         room = lower - point.x, upper - point.x
-        before, left = left, _step(factor, target, lengths, 1e-24, *room)[1]
-        blur = point.rounding * (2 * np.sqrt(point.objective) + point.rounding)
+        before, left = left, float(target @ target)
+        if not np.all(room):
+            left = _step(factor, target, lengths, 1e-24, *room)[1]
         # Below the blur the objective can't judge a step, but the gradient still can.
-        if left <= _AIM * point.variance or before <= left <= blur or iteration == max_iter:
+        blur = point.rounding * (2 * np.sqrt(point.objective) + point.rounding)
+        aim = max(_AIM * point.variance, 1e-16 * point.objective)
+        if left <= aim or before <= left <= blur or iteration == max_iter:
             break
+        factor, target = secant.corrected(point, near=left < 0.01 * point.objective)
         scale, growth = np.maximum(lengths, scale / 2), 2.0
         while damping < 1e30:
             step, promised = _step(factor, target, scale, damping, *room)
             trial = locate((point.x + step).clip(lower, upper))
             gained = point.objective - trial.objective
-            if gained > 1e-4 * promised or (left <= blur and gained > -blur):
+            if gained > max(1e-4 * promised, 0) or (left <= blur and gained > -blur):
                 break
             damping, growth = max(damping, 1e-12) * growth, growth * 2
         else:
-            damping = 1e30
             break
         ratio = min(gained / promised, 1.0) if promised > blur else 1.0
         point, damping = trial, damping * max(0.1, 1 - (2 * ratio - 1) ** 3)
     return Descent(point, left <= max(_ENOUGH * point.variance, point.rounding**2), iteration)
+
+
+class _Secant:
+    """Learns, by symmetric rank-one updates, the curvature that large residuals add.
+
+    Without it the last digits come only at a linear rate.
+    """
+
+    def __init__(self) -> None:
+        self._last: tuple[Array, Array] | None = None
+        self._added: Array | float = 0.0
+
+    def corrected(self, point: Point, near: bool) -> tuple[Array, Array]:
+        factor, target, _ = point.quadratic
+        last, self._last = self._last, (point.x, factor.T @ target)
+        regular = np.abs(np.diag(factor)) > 1e-9 * np.linalg.norm(factor, axis=0)
+        if last is None or not near or not regular.all():
+            self._added = 0.0
+            return factor, target
+        # In these coordinates the curvature that is already known is the identity.
+        inverse, step = np.linalg.inv(factor), factor @ (point.x - last[0])
+        curvature = np.eye(len(step)) + np.dot(inverse.T, self._added) @ inverse
+        miss = inverse.T @ last[1] - target - curvature @ step
+        if abs(miss @ step) > 0.01 * np.linalg.norm(miss) * np.linalg.norm(step):
+            curvature += np.outer(miss, miss) / (miss @ step)
+        values, vectors = np.linalg.eigh(np.nan_to_num(curvature))
+        if not 0.05 < values[0] <= values[-1] < 20:
+            self._added = 0.0
+            return factor, target
+        turned = vectors.T @ factor
+        self._added = turned.T * (values - 1) @ turned
+        return np.sqrt(values)[:, None] * turned, vectors.T @ target / np.sqrt(values)
 
 
 def _step(

@@ -61,7 +61,8 @@ class Separable:
                 f"the basis's derivatives have shape {np.shape(given)}; return "
                 f"{(len(self.start), *self.shape)}, with the parameter first"
             )
-        return np.reshape(given, (len(self.start), -1, len(self.terms)))[self.free]
+        slopes = np.reshape(given, (len(self.start), -1, len(self.terms)))
+        return slopes if self.free.all() else slopes[self.free]
 
 
 def specify(

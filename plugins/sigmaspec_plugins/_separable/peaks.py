@@ -18,11 +18,11 @@ class _Peaks(Basis):
         """Return the shape and its slope, ``z`` full widths from the centre."""
 
     def __call__(self, t: Array, theta: Array) -> Array:
-        z = (one_predictor(t) - theta[::2]) / theta[1::2]
+        z = (one_predictor(t)[:, None] - theta[::2]) / theta[1::2]
         return with_baseline(self._shape(z)[0], self.baseline, 1.0)
 
     def derivatives(self, t: Array, theta: Array) -> Array:
-        z = (one_predictor(t) - theta[::2]) / theta[1::2]
+        z = (one_predictor(t)[:, None] - theta[::2]) / theta[1::2]
         by_centre = -self._shape(z)[1] / theta[1::2]
         slopes, own = np.zeros((len(theta), *z.shape)), np.arange(z.shape[1])
         slopes[2 * own, :, own], slopes[2 * own + 1, :, own] = by_centre.T, (by_centre * z).T

@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg.lapack import dgeqrf
 
 from sigmaspec import Array, SigmaspecError
 
@@ -106,16 +107,17 @@ class Projection:
         if coefficients.shape[2] > 1:
             mixtures, triangle = np.linalg.qr(coefficients[0].T)
             coefficients = triangle.T[None]
-        moved = self.problem.weights.weigh(self.slopes @ coefficients[:, None])
+        # Products are taken transposed, which keeps the long axis contiguous.
+        moved = self.problem.weights.weigh((coefficients.mT[:, None] @ self.slopes.mT).mT)
         inside = self.span.mT[:, None] @ moved
-        moved -= self.span[:, None] @ inside
+        moved -= (inside.mT @ self.span.mT[:, None]).mT
         return moved, inside, mixtures
 
     @cached_property
     def quadratic(self) -> Quadratic:
         outside, inside, mixtures = self.kaufman
-        residuals = self.residuals @ mixtures
-        jacobian = outside.swapaxes(0, 1).reshape(len(self.x), residuals.size)
+        residuals = mixtures.T @ self.residuals.mT
+        jacobian = outside.mT.swapaxes(0, 1).reshape(len(self.x), residuals.size)
         factor, target = triangulate(jacobian, residuals.ravel())
         reach = np.sqrt(np.sum(factor**2, axis=0) + np.sum(inside**2, axis=(0, 2, 3)))
         return Quadratic(factor, target, reach)
@@ -128,5 +130,6 @@ class Projection:
 def triangulate(jacobian: Array, residuals: Array) -> tuple[Array, Array]:
     """Reduce (parameters, observations) and the residuals to a triangular factor and a target."""
     count = len(jacobian)
-    triangle = np.linalg.qr(np.concatenate([jacobian, residuals[None]]).T, mode="r")
+    packed = dgeqrf(np.concatenate([jacobian, residuals[None]]).T, overwrite_a=True)[0]
+    triangle = np.triu(packed[: count + 1])
     return triangle[:count, :count], triangle[:count, count]

@@ -49,7 +49,7 @@ def _positions(names: Sequence[str], species: list[str]) -> list[int]:
 
 def _concentrations(t: Array, rates: Array, response: Array, scheme: Network) -> Array:
     modes, vectors = np.linalg.eig(np.tensordot(rates, scheme.flows, 1))
-    return decays(t, modes, response) @ (vectors * np.linalg.solve(vectors, scheme.initial)).T
+    return decays(t, modes, response).T @ (vectors * np.linalg.solve(vectors, scheme.initial)).T
 
 
 def _slopes(t: Array, rates: Array, response: Array, scheme: Network) -> Array:
@@ -58,17 +58,17 @@ def _slopes(t: Array, rates: Array, response: Array, scheme: Network) -> Array:
     amounts = np.linalg.solve(vectors, scheme.initial)
     curves = decays(t, modes, response)
     by_mode, *by_response = decay_slopes(t, modes, response, curves)
-    gaps = modes[:, None] - modes
+    gaps, means = (modes[:, None] - modes)[..., None], (modes[:, None] + modes)[..., None] / 2
     span = np.abs(t - (response[0] if len(response) else 0)).max()
-    close = np.abs(gaps) <= 1e-5 * np.maximum(np.abs(modes[:, None] + modes) / 2, 1 / span)
+    close = np.abs(gaps) <= 1e-5 * np.maximum(np.abs(means), 1 / span)
     divided = np.where(
         close,
-        (by_mode[:, :, None] + by_mode[:, None]) / 2,
-        (curves[:, :, None] - curves[:, None]) / np.where(close, 1, gaps),
+        (by_mode[:, None] + by_mode) / 2,
+        (curves[:, None] - curves) / np.where(close, 1, gaps),
     )
     couplings = np.linalg.solve(vectors, scheme.flows @ vectors) * amounts
-    by_rate = np.einsum("tab,pab->pta", divided, couplings)
-    return np.stack([*by_rate, *(slope * amounts for slope in by_response)]) @ vectors.T
+    by_rate = np.einsum("abt,pab->pta", divided, couplings)
+    return np.stack([*by_rate, *(slope.T * amounts for slope in by_response)]) @ vectors.T
 
 
 def _solve(
@@ -166,6 +166,9 @@ class RateScheme(_Reactions):
         if self.measured is None:
             return super().terms(count)
         return ["amount"] + ["baseline"] * bool(self.baseline)
+
+    def responses(self) -> list[str] | None:
+        return None if self.measured is None else list(self.measured)
 
     def _pairs(self) -> list[tuple[str, str]]:
         if not isinstance(self.steps, list | tuple) or not self.steps:

@@ -14,7 +14,7 @@ from .projection import Problem, Projection
 
 _DECADES = (0.03, 0.1, 0.3, 1.0, 2.0, 4.0)
 _PROBES = 4
-_PATTERNED = 1.5
+_SMALL, _UNEXPLAINED = 5000, 0.01
 
 
 def minimise(
@@ -52,7 +52,12 @@ def _descend(point: Projection, max_iter: int) -> Descent[Projection]:
 
 
 def _doubtful(point: Projection, usual: float) -> bool:
-    return roughness_ratio(point) > _PATTERNED * usual or bool(unsupported(point))
+    """Say whether a search is worth its cost. A large table that is well explained isn't."""
+    problem = point.problem
+    worthwhile = problem.Y.size <= _SMALL or point.objective > _UNEXPLAINED * problem.size**2
+    # Two standard deviations of the ratio for pure noise, or less where points are very few.
+    limit = usual * min(1 + 2 / np.sqrt(len(problem.Y)), 1.5)
+    return bool(unsupported(point)) or (worthwhile and roughness_ratio(point) > limit)
 
 
 def _other_starts(problem: Problem, start: Array, count: int) -> Iterator[Projection]:

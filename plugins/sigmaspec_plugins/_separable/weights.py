@@ -44,7 +44,7 @@ class Weights:
     def weigh(self, matrices: Array) -> Array:
         """Whiten the rows of (groups or 1, any, rows, columns)."""
         if self.rows.ndim == 3:
-            return self.rows[:, None] * matrices
+            return matrices if self.rows.size == 1 else self.rows[:, None] * matrices
         blocks = matrices.reshape(*matrices.shape[:2], *self.rows.shape[1:3], -1)
         return (self.rows[:, None] @ blocks).reshape(len(self.rows), *matrices.shape[1:])
 
@@ -68,7 +68,7 @@ def weights_for(observed: Array, errors: Errors | None, stacked: bool) -> Weight
     if errors and covariance and not (covariance.factors is None and covariance.dense is None):
         return _correlated(observed, errors, stacked or observed.shape[1] == 1)
     if errors is None and not stacked and observed.all():
-        return Weights(np.ones((1, len(observed), 1)), np.ones(observed.shape[1]))
+        return Weights(np.ones((1, 1, 1)), np.ones(observed.shape[1]))
     cells = observed / (errors.sd(observed.shape) if errors else 1.0)
     if stacked:
         return Weights(cells.reshape(1, -1, 1), np.ones(1))
