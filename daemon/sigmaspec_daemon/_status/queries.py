@@ -1,0 +1,180 @@
+"""The API's answers. None reads more rows as the database grows."""
+
+import json
+import math
+import time
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+from sqlite_utils import Database
+from starlette.exceptions import HTTPException
+
+from sigmaspec import Event
+
+Json = dict[str, Any]
+
+LATEST = 120
+"""How many results make a trend that is given no time span."""
+WHOLE = 1000
+"""A trend of more results than this is thinned."""
+_INTERVALS = 500
+_MATRIX_ROWS = 24
+_MATRIX_CELLS = 25_000
+
+
+def instruments(db: Database, storage_alarm: Event | None) -> Json:
+    """Return each configured instrument with its health, active alarms and latest result."""
+    rows = list(
+        db.query(
+            "SELECT instrument, health, model, profile, properties, specifications, last_result "
+            "FROM instruments JOIN models USING (model, profile) ORDER BY instrument"
+        )
+    )
+    latest = _results(db, [row["last_result"] for row in rows])
+    active: dict[str, dict[str, Json]] = defaultdict(dict)
+    for alarm in db.query("SELECT instrument, alarm, since, detail FROM alarms ORDER BY since"):
+        active[alarm.pop("instrument")][alarm["alarm"]] = alarm
+    for row in rows:
+        own = active[row["instrument"]]
+        if storage_alarm:
+            row["health"] = "failure"
+            own["storage"] = _alarm(storage_alarm.detail) | {"since": storage_alarm.time}
+        row["properties"] = json.loads(row["properties"])
+        row["specifications"] = json.loads(row["specifications"])
+        row["alarms"] = list(own.values())
+        row["latest"] = latest.get(row.pop("last_result"))
+    return {"time": time.time(), "instruments": rows}
+
+
+def trend(db: Database, instrument: str, seconds: float | None) -> Json:
+    """Return an instrument's results up to its latest, oldest first.
+
+    The span ends at the result that was stored last, and not at the present or at the greatest
+    time, so that neither a wrong clock nor one wild time stamp empties the trend.
+    """
+    _require(db, instrument)
+    (end,) = db.execute(
+        "SELECT ifnull((SELECT measured_at FROM instruments JOIN results ON id = last_result "
+        "WHERE instruments.instrument = ?1), "
+        "(SELECT max(measured_at) FROM results WHERE instrument = ?1))",
+        [instrument],
+    ).fetchone()
+    start = -math.inf if seconds is None or end is None else end - seconds
+    rows = db.execute(
+        "SELECT id FROM results WHERE instrument = ? AND measured_at BETWEEN ? AND ? "
+        "ORDER BY measured_at DESC, id DESC LIMIT ?",
+        [instrument, start, end, LATEST if seconds is None else WHOLE + 1],
+    )
+    ids, interval = [number for (number,) in rows], None
+    if len(ids) > WHOLE:
+        ids, interval = _thin(db, instrument, start, end)
+    return {"interval": interval, "results": list(_results(db, ids).values())}
+
+
+def _thin(db: Database, instrument: str, start: float, end: float) -> tuple[list[int], float]:
+    """Return the last result, outlier and rejection of each interval, and the intervals' length.
+
+    Each is one search of an index. The intervals are multiples of a power of two, so that the
+    same results stay in view while the span moves on.
+    """
+    (first,) = db.execute(
+        "SELECT min(measured_at) FROM results WHERE instrument = ? AND measured_at >= ?",
+        [instrument, start],
+    ).fetchone()
+    width = 2.0 ** math.ceil(math.log2(max(end / _INTERVALS - first / _INTERVALS, 1e-6)))
+    last = (
+        "(SELECT id FROM results WHERE instrument = :name {} AND measured_at BETWEEN "
+        "max(:first, :origin + value * :width) AND min(:end, :origin + (value + 1) * :width) "
+        "ORDER BY measured_at DESC, id DESC LIMIT 1)"
+    )
+    # SQLite uses a partial index only for a query that repeats its condition.
+    troubles = [f"AND status != 'ok' AND status = '{each}'" for each in ("outlier", "rejected")]
+    rows = db.execute(
+        f"SELECT {', '.join(map(last.format, ['', *troubles]))} FROM json_each(:steps)",
+        {
+            "name": instrument, "first": first, "end": end, "width": width,
+            "origin": first - first % width, "steps": str(list(range(_INTERVALS + 1))),
+        },
+    )  # fmt: skip
+    return [number for row in rows for number in row if number is not None], width
+
+
+def spectrum(db: Database, instrument: str) -> Json:
+    """Return an instrument's last evaluated measurement. A matrix gives evenly spaced rows."""
+    _require(db, instrument)
+    found = db.execute(
+        "SELECT id, shape, axis, unit, data, imputed, imputed_sd, contributions "
+        "FROM latest_spectra JOIN results ON id = result JOIN models USING (model, profile) "
+        "WHERE latest_spectra.instrument = ?",
+        [instrument],
+    ).fetchone()
+    if found is None:
+        return {"spectrum": None}
+    number, shape, axis, unit, *blobs = found
+    shape = json.loads(shape)
+    measured, imputed, sd, contributions = (
+        np.frombuffer(blob or bytes(len(blobs[0])), "<f8").reshape(-1, shape[-1]) for blob in blobs
+    )
+    count = min(len(measured), _MATRIX_ROWS, max(1, _MATRIX_CELLS // shape[-1]))
+    rows = np.linspace(0, len(measured) - 1, count).round().astype(int)
+    filled = sd[rows] > 0
+    return {
+        "spectrum": {
+            "result": _results(db, [number])[number],
+            "shape": shape,
+            "axis": json.loads(axis),
+            "unit": unit,
+            "rows": rows.tolist(),
+            "measured": measured[rows].tolist(),
+            "imputed": np.where(filled, imputed[rows], np.nan).tolist(),
+            "imputed_sd": np.where(filled, sd[rows], np.nan).tolist(),
+            "contributions": blobs[-1] and np.nansum(contributions, axis=0).tolist(),
+        }
+    }
+
+
+def alarms(db: Database, instrument: str | None, limit: int) -> Json:
+    """Return the latest times that an alarm rose or cleared, newest first."""
+    if instrument is None:
+        parts = ["kind = 'alarm'", "kind = 'alarm-cleared'"]
+    else:
+        _require(db, instrument)
+        either = "kind IN ('alarm', 'alarm-cleared') AND instrument"
+        parts = [f"{either} = :name", f"{either} IS NULL"]
+    # Each part is read in the order of an index, so that only its newest rows are touched.
+    newest = (
+        "SELECT * FROM (SELECT rowid AS n, time, instrument, kind, detail FROM events WHERE {} "
+        "ORDER BY time DESC, n DESC LIMIT :limit)"
+    )
+    rows = db.query(
+        f"SELECT time, instrument, kind, detail FROM ({' UNION ALL '.join(map(newest.format, parts))})"
+        " ORDER BY time DESC, n DESC LIMIT :limit",
+        {"name": instrument, "limit": limit},
+    )
+    return {"events": [row | _alarm(row["detail"]) for row in rows]}
+
+
+def _alarm(detail: str) -> Json:
+    name, _, rest = detail.partition(": ")
+    return {"alarm": name, "detail": rest}
+
+
+def _require(db: Database, instrument: str) -> None:
+    if not db.execute("SELECT 1 FROM instruments WHERE instrument = ?", [instrument]).fetchone():
+        raise HTTPException(404, f"there is no instrument '{instrument}'; see /api/instruments")
+
+
+def _results(db: Database, ids: list[int]) -> dict[int, Json]:
+    """Return some results by their ids, in the order of measurement."""
+    chosen, among = [json.dumps(ids)], "IN (SELECT value FROM json_each(?))"
+    rows = db.query(
+        "SELECT id, run, seq, sample, measured_at, received_at, status, reason, flags, faults, "
+        f"missing, t2, t2_limit, q, q_limit FROM results WHERE id {among} ORDER BY measured_at, id",
+        chosen,
+    )
+    results = {row["id"]: row | {"predictions": {}} for row in rows}
+    estimates = f"SELECT result, property, value, sd FROM estimates WHERE result {among}"
+    for number, name, value, sd in db.execute(estimates, chosen):
+        results[number]["predictions"][name] = {"value": value, "sd": sd}
+    return results
