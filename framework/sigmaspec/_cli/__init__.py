@@ -12,9 +12,13 @@ import typer
 
 from .._exceptions import SigmaspecError
 from .._registry import log, registry
+from .convert import convert
 from .fit import fit
+from .new_plugin import new_plugin
 from .plugins import plugins
 from .predict import predict
+from .report import report
+from .transfer import fleet, standards, transfer
 from .validate import validate
 
 
@@ -26,14 +30,17 @@ def _print_version(wanted: bool) -> None:
 
 def _options(
     _: Annotated[
-        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version."
+        ),
     ] = False,
 ) -> None:
     """Chemometrics that knows its measurement errors."""
 
 
 def _application() -> typer.Typer:
-    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+    app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
     app.callback()(_options)
     commands: dict[str, Any] = {
         command.__name__.replace("_", "-"): command
@@ -41,7 +48,13 @@ def _application() -> typer.Typer:
             fit,
             validate,
             predict,
+            standards,
+            transfer,
+            fleet,
+            convert,
+            report,
             plugins,
+            new_plugin,
         )
     }
     entries = registry().entries("commands")
@@ -64,7 +77,11 @@ def main() -> None:
     log.setLevel(logging.INFO)
     warnings.showwarning = lambda message, *_, **__: log.warning("warning: %s", message)
     try:
-        _application()()
+        sys.exit(_application()(sys.argv[1:] or ["--help"], "sigmaspec", standalone_mode=False))
+    except typer.TyperException as error:
+        message = getattr(error, "format_message", error.__str__)()
+        print(f"error: {message.rstrip('.')}; see --help", file=sys.stderr)
+        sys.exit(2)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except OSError as error:

@@ -1,0 +1,133 @@
+"""The plots of a model."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import rc_context
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from .._arrays import Array
+from .._model import Model
+from .._spectra import Spectra
+from .._validation import Validation
+from .assessment import Assessment, assess
+
+# Users' names are text, even with dollar signs in them.
+STYLE: Any = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False}
+_MAX_CURVES = 60
+
+
+def plot_model(model: Model) -> dict[str, Figure]:
+    """Return the plots of ``sigmaspec report``, by title."""
+    return draw(model, assess(model))
+
+
+def draw(model: Model, assessment: Assessment) -> dict[str, Figure]:
+    raw, prepared, validation = model.calibration.data, assessment.prepared, assessment.validation
+    with rc_context(STYLE):
+        plots = {"Calibration data": _measurements(raw.spectra)}
+        if model.calibration.preprocessing:
+            plots["After preprocessing"] = _measurements(prepared.spectra)
+        if raw.noise is not None and raw.spectra.values.ndim == 2:
+            plots["Error model"] = _errors(raw.spectra, np.sqrt(raw.noise.diagonal()))
+        if raw.references is not None and model.properties == raw.properties:
+            label = "cross-validated" if validation else "fitted"
+            series = {label: assessment.predictions}
+            plots["Predicted against reference"] = _parity(
+                model, raw.references, series, "reference"
+            )
+        if validation and len(validation.ranks) > 1:
+            plots["Error against rank"] = _ranks(model, validation, assessment.chosen)
+        if np.isfinite(assessment.fitted.t2 + assessment.fitted.q).any():
+            plots["T² against Q"] = _distances(raw.spectra, assessment)
+        plots |= model.calibration.estimator.plots(prepared)
+        for name, profile in model.profiles.items():
+            series = {"before": profile.before, "after, held out": profile.after}
+            series = {
+                label: values for label, values in series.items() if np.isfinite(values).any()
+            }
+            title = f"Standards on {name}, before and after transfer"
+            plots[title] = _parity(model, profile.primary, series, f"on {model.instrument}")
+    return plots
+
+
+def _panels(titles: list[str]) -> tuple[Figure, list[Axes]]:
+    columns = 2 if len(titles) == 4 else min(len(titles), 3)
+    rows = -(-len(titles) // columns)
+    figure = Figure(figsize=(8, 3.2 * rows), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, k + 1, title=t) for k, t in enumerate(titles)]
+
+
+def _measurements(spectra: Spectra) -> Figure:
+    values, label = spectra.values, spectra.unit or "axis"
+    if values.ndim == 2:
+        figure, (axes,) = _panels([""])
+        shown = values[:: -(-len(values) // _MAX_CURVES)]
+        axes.plot(spectra.axis, shown.T, color="C0", alpha=0.4, linewidth=0.6)
+        axes.set(xlabel=label, ylabel="signal")
+        return figure
+    rows = np.arange(values.shape[1]) if spectra.row_axis is None else spectra.row_axis
+    figure, panels = _panels(spectra.samples[:6])
+    for axes, matrix in zip(panels, values, strict=False):
+        figure.colorbar(axes.pcolormesh(spectra.axis, rows, matrix, shading="nearest"))
+        axes.set(xlabel=label)
+    return figure
+
+
+def _errors(spectra: Spectra, sd: Array) -> Figure:
+    figure, (axes,) = _panels([""])
+    axes.plot(spectra.axis, np.median(sd, axis=0), label="median")
+    if len(sd) > 1:
+        axes.fill_between(spectra.axis, sd.min(axis=0), sd.max(axis=0), alpha=0.25, label="range")
+        axes.legend(frameon=False)
+    axes.set(xlabel=spectra.unit or "axis", ylabel="standard deviation", ylim=(0, 1.1 * sd.max()))
+    return figure
+
+
+def _parity(model: Model, truth: Array, series: dict[str, Array], label: str) -> Figure:
+    figure, panels = _panels(model.properties)
+    for column, axes in enumerate(panels):
+        for name, values in series.items():
+            axes.plot(truth[:, column], values[:, column], "o", markersize=4, alpha=0.8, label=name)
+        middle = float(np.nanmean(truth[:, column]))
+        axes.axline((middle, middle), slope=1, color="0.6", linewidth=0.8, zorder=0)
+        axes.set(xlabel=label, ylabel=next(iter(series)) if len(series) == 1 else "predicted")
+        axes.ticklabel_format(scilimits=(-3, 4))
+    if len(series) > 1:
+        figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
+    return figure
+
+
+def _ranks(model: Model, validation: Validation, chosen: int) -> Figure:
+    figure, panels = _panels(model.properties)
+    ranks = np.array(validation.ranks)
+    for axes, errors in zip(panels, validation.rmsecv.T, strict=True):
+        axes.plot(ranks, errors, ".-")
+        axes.plot(ranks[chosen], errors[chosen], "o", color="C3", label="this model")
+        axes.set(xlabel="components", ylabel="RMSECV", ylim=(0, None))
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    panels[0].legend(frameon=False)
+    return figure
+
+
+def _distances(spectra: Spectra, assessment: Assessment) -> Figure:
+    figure, (axes,) = _panels([""])
+    result = assessment.fitted
+    limited = bool(np.isfinite(result.t2_limit + result.q_limit).any())
+    t2, q = (
+        (result.t2 / result.t2_limit, result.q / result.q_limit)
+        if limited
+        else (result.t2, result.q)
+    )
+    axes.plot(q, t2, "o", markersize=4, alpha=0.8)
+    if limited:
+        axes.plot([0, 1, 1], [1, 1, 0], "--", color="C3", linewidth=1)
+        for row in np.flatnonzero((t2 > 1) | (q > 1))[:20]:
+            axes.annotate(
+                spectra.samples[row], (q[row], t2[row]), (4, 2), textcoords="offset points"
+            )
+    suffix = " / its limit" * limited
+    axes.set(xlabel=f"Q{suffix}", ylabel=f"T²{suffix}", xlim=(0, None), ylim=(0, None))
+    return figure
