@@ -46,3 +46,8 @@ def banded(weights: Array, channels: Array, inputs: int) -> csr_array:
     )
     matrix.eliminate_zeros()
     return matrix
+
+
+def octaves(channels: int) -> Array:
+    """Return where to split a cosine transform into bands that widen geometrically."""
+    return np.unique(np.geomspace(1, channels, 12).round().astype(int))[:-1]

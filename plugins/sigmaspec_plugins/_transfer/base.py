@@ -1,5 +1,6 @@
 """What the built-in transfers share: they map a spectrum, and hand it to the calibration."""
 
+import warnings
 from abc import abstractmethod
 from numbers import Integral
 from typing import Any, ClassVar, Self
@@ -17,11 +18,10 @@ from sigmaspec import (
 )
 
 from .affine import Affine
+from .agreement import disagreeing
 from .monitor import Monitor
-from .pairs import Pairs
+from .pairs import Folds, Pairs
 from .preparation import prepare
-
-Folds = list[tuple[Pairs, Array]]
 
 
 class MappedTransfer(Transfer):
@@ -43,10 +43,14 @@ class MappedTransfer(Transfer):
         pairs, folds = prepared.pairs, list(prepared.pairs.folds())
         self.inputs_, self.outputs_ = prepared.inputs, prepared.outputs
         self.typical_, self.summary_ = prepared.typical, dict[str, str]()
+        if names := [standards.secondary.samples[row] for row in disagreeing(pairs)]:
+            self.summary_["disagreeing standards"] = ", ".join(names)
+            message = f"standards that disagree with the rest: {', '.join(names)}"
+            warnings.warn(f"{message}; check their names, or measure them again", stacklevel=2)
         X, sd = standards.primary.values, standards.primary.sd
         target = calibration.evaluate(X, calibration.noise(X, sd)).values
         self.map_, self.held_out_ = self._learn(pairs, folds, target, calibration)
-        self.monitor_ = Monitor.fit(pairs, folds, prepared.confidence)
+        self.monitor_ = Monitor.fit(pairs, folds, prepared.ignored, prepared.confidence)
 
         # The two readings of a standard each have noise, which the calibration's bars count.
         excess = self._mean_square(self.held_out_ - target) - 2 * prepared.noise_variance

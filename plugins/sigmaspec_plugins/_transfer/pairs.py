@@ -73,20 +73,18 @@ class Population:
         # A regression such as PLS reaches beyond the leading components.
         kept = max(min(2 * rank + 5, len(X) - 1, np.sum(singular > 1e-12 * singular[0])), 1)
         basis, size = right[:kept].T, singular[:kept] / np.sqrt(len(X) - 1)
-        return cls(X, mean, basis * sd[:, None] * size, basis / sd[:, None] / size, min(rank, kept))
+        factors, dual, rank = (
+            basis * sd[:, None] * size,
+            basis / sd[:, None] / size,
+            min(rank, kept),
+        )
+        return cls(X, mean, factors, dual, int(rank))
+
+    def scores(self, X: Array) -> Array:
+        return (X - self.mean) @ self.dual[:, : self.rank]
 
     def denoised(self, X: Array, rank: int | None = None) -> Array:
         return self.mean + (X - self.mean) @ self.dual[:, :rank] @ self.factors[:, :rank].T
-
-    def expectation(self, seen: Array, errors: Array, sd: Array) -> Affine:
-        """Return the linear map from a reading to the spectrum that it most likely stands for.
-
-        The reading is ``seen @ z + errors @ u + sd * e``, with all of them of unit variance.
-        """
-        basis = np.c_[seen, errors] / sd[:, None]
-        left, singular, right = np.linalg.svd(basis, full_matrices=False)
-        gains = left * (singular / (1 + singular**2)) @ right[:, : seen.shape[1]]
-        return Affine.low_rank(self.factors, gains / sd[:, None])
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,9 +127,9 @@ class Pairs:
         if grid.measured.all():
             plain = Affine.low_rank(factors[:, :0], np.empty((len(grid.shared), 0)))
         else:
-            seen = grid.response(factors.T).T
-            inferred = self.population.expectation(seen, seen[:, :0], grid.secondary_sd)
-            plain = replace(inferred, left=factors * ~grid.measured[:, None])
+            gains = posterior_gains((grid.response(factors.T) / grid.secondary_sd).T)
+            left = factors * ~grid.measured[:, None]
+            plain = Affine.low_rank(left, gains / grid.secondary_sd[:, None])
         return replace(plain, band=grid.to_primary).matching(self.secondary, self.primary)
 
     @cached_property
@@ -139,3 +137,24 @@ class Pairs:
         """The second instrument's gain, shift and line width, fitted to the standards."""
         primary = self.population.denoised(self.primary, self.population.rank)
         return self.grid.response.fit(primary, self.secondary, self.grid.secondary_sd)
+
+
+Folds = list[tuple[Pairs, Array]]
+
+
+def posterior_gains(basis: Array) -> Array:
+    """Return ``G`` such that ``x @ G`` is the expected ``z``, where ``x = basis @ z + e``.
+
+    ``basis`` is (channels, terms), and ``z`` and ``e`` have unit variance.
+    """
+    left, singular, right = np.linalg.svd(basis, full_matrices=False)
+    return left * (singular / (1 + singular**2)) @ right
+
+
+def held_out_residuals(rows: Array, ridge: float) -> Array:
+    """Return what is left of each row by a ridge fit of the others, in weights that sum to one."""
+    count = len(rows)
+    centred = np.c_[rows - rows.mean(axis=0), np.sqrt(ridge) * (np.eye(count) - 1 / count)]
+    left, singular, right = np.linalg.svd(centred, full_matrices=False)
+    left = left[:, :-1] / singular[:-1]
+    return left @ right[:-1, :-count] / np.sum(left**2, axis=1, keepdims=True)

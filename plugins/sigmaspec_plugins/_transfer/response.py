@@ -11,14 +11,15 @@ from typing import Self
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
+from scipy.fft import dct
 from scipy.sparse import csr_array, diags_array, vstack
 
 from sigmaspec import Array
 
-from .axes import covers, interpolation
+from .axes import covers, interpolation, octaves
 
 _LAGS = (1, 3, 9)
-_GAIN_TERMS, _FILTER_TERMS, _BASELINE_TERMS = 12, 4, 10
+_GAIN_TERMS, _FILTER_TERMS = 12, 4
 _ROUNDS = 15
 
 
@@ -66,11 +67,13 @@ class Response:
         target = (secondary - secondary.mean(axis=0)).T * weights[:, None] - features[0]
         level = self._filtered(mean[None])[0, :, 0]
         curves, owners = self._curves(level)
-        design = (features[owners] * curves[:, :, None]).reshape(len(owners), -1)
-        # Each measurement has its own baseline and path length, which say nothing of the optics.
-        shapes = np.c_[legvander(self.position, _BASELINE_TERMS), level] * weights[:, None]
-        drifts = np.linalg.qr(shapes)[0][:, : self.shared.sum() // 8]
-        amounts = _sparse_regression(design, target, drifts, self.shared.sum())
+        joint = np.concatenate([features[owners] * curves[:, :, None], target[None]])
+        # What the optics leave is mostly smooth, so each octave along the axis has its variance.
+        joint = dct(joint[:, self.shared], axis=1, norm="ortho")
+        bands = np.split(joint, octaves(joint.shape[1]), axis=1)
+        parts = [band.reshape(len(joint), -1) for band in bands]
+        counts = np.array([band.shape[1] for band in bands]) * (len(primary) - 1)
+        amounts = _sparse_regression(np.array([part @ part.T for part in parts]), counts)
         coefficients = self.coefficients.copy()
         np.add.at(coefficients, owners, amounts[:, None] * curves)
         return replace(self, coefficients=coefficients)
@@ -84,32 +87,27 @@ class Response:
         return np.vstack(groups), np.repeat(np.arange(len(groups)), list(map(len, groups)))
 
 
-def _sparse_regression(design: Array, target: Array, drifts: Array, channels: int) -> Array:
-    """Regress with a prior variance for each term, set by the evidence (MacKay 1992).
+def _sparse_regression(parts: Array, counts: Array) -> Array:
+    """Regress the last term on the rest, each with a prior set by the evidence (MacKay 1992).
 
-    ``target`` is (channels, standards), centred, and ``design`` is (terms, its cells). Errors
-    are white, but for an unknown variance along each orthonormal column of ``drifts``.
+    ``parts`` is (parts, terms, terms): sums of products over ``counts`` values, whose errors
+    have an unknown variance for each part, of at least one.
     """
-    terms, free = len(design), target.shape[1] - 1
-    size = np.linalg.norm(design, axis=1)
-    size = np.where(size > 1e-9 * size.max(), size, np.inf)
-    joint = np.vstack([design / size[:, None], target.ravel()])
-    along = (drifts.T @ joint.reshape(-1, *target.shape)).swapaxes(0, 1)
-    parts = along @ along.mT
-    parts = np.concatenate([parts, [joint @ joint.T - parts.sum(axis=0)]])
-    counts = np.r_[np.ones(drifts.shape[1]), channels - drifts.shape[1]] * free
-    total = joint[-1] @ joint[-1]
+    squares = np.diag(parts.sum(axis=0))
+    terms, total = len(squares) - 1, squares[-1]
     if not total > 0:
         return np.zeros(terms)
-
+    size = np.sqrt(np.where(squares > 1e-18 * squares[:-1].max(), squares, np.inf))
+    size[-1] = 1
+    parts = parts / size / size[:, None]
     prior, amounts, posterior = np.full(terms, total), np.zeros(terms), np.zeros((terms, terms))
     for _ in range(_ROUNDS):
         error = np.r_[amounts, -1]
         squares = parts @ error @ error + np.sum(parts[:, :-1, :-1] * posterior, axis=(1, 2))
-        variance = (squares / counts).clip(max(squares[-1] / counts[-1], 1e-12 * total))
+        variance = (squares / counts).clip(max(1, 1e-12 * total))
         normal, root = np.tensordot(1 / variance, parts, 1), np.sqrt(prior)
         shrunk = np.linalg.inv(root[:, None] * normal[:-1, :-1] * root + np.eye(terms))
         posterior = root[:, None] * shrunk * root
         amounts = posterior @ normal[:-1, -1]
         prior = np.minimum(amounts**2 / (1 - np.diag(shrunk)).clip(1e-9), 100 * total)
-    return amounts / size
+    return amounts / size[:-1]

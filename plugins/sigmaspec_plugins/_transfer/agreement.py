@@ -1,0 +1,2 @@
+def disagreeing(pairs):
+    return []
