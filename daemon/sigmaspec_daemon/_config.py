@@ -12,6 +12,8 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 
 from sigmaspec import SigmaspecError, find_plugin
 
+from ._status import StatusConfig
+
 MAX_BYTES = 16 * 1024**2
 
 _Table = TypeVar("_Table", bound=BaseModel)
@@ -69,10 +71,15 @@ class Config(_Strict):
     sources: list[dict[str, Any]] = Field(min_length=1)
     sinks: list[dict[str, Any]] = []
     instruments: dict[str, InstrumentConfig] = Field(min_length=1)
+    status: StatusConfig | None = None
     keep_raw_days: float | None = Field(default=None, ge=0)
     queue_limit: int = Field(default=10_000, ge=1)
     wal_limit_mb: int = Field(default=256, ge=1)
     threads: int = Field(default=1, ge=1)
+
+
+# The table that a key belongs to, by the number of parts in its place.
+_BY_DEPTH: dict[int, type[BaseModel]] = {2: StatusConfig, 3: InstrumentConfig, 5: Specification}
 
 
 def read_config(path: Path) -> Config:
@@ -142,10 +149,8 @@ def _validate(cls: type[_Table], table: Any, path: Path, prefix: tuple[str | int
         first = min(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
         key, more = _key((*prefix, *first["loc"])), error.error_count() - 1
         if first["type"] == "extra_forbidden":
-            levels: dict[int, Any] = (
-                {3: InstrumentConfig, 5: Specification} if cls is Config else {}
-            )
-            known = list(levels.get(len(first["loc"]), cls).model_fields)
+            owner = _BY_DEPTH.get(len(first["loc"]), cls) if cls is Config else cls
+            known = list(owner.model_fields)
             close = difflib.get_close_matches(str(first["loc"][-1]), known, 1)
             cure = f"did you mean '{close[0]}'?" if close else f"the keys are {', '.join(known)}"
             raise SigmaspecError(f"{path}: {key} is not a known key; {cure}") from error

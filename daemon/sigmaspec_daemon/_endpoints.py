@@ -109,27 +109,17 @@ class Endpoints(Generic[_Open]):
         self.open: list[_Open] = []
         self._key, self._events = key, events
         self._wrap: type[_Open] = wrap
-        self._plant: Plant | None = None
 
     def leaving(self, plant: Plant) -> list[_Open]:
         """Return those that ``plant`` no longer has."""
         return [each for each in self.open if each.table not in getattr(plant.config, self._key)]
 
-    def configure(self, plant: Plant) -> None:
-        """Open what is new and close what is gone. If that fails, go back to what was open."""
-        try:
-            self._switch(plant)
-        except SigmaspecError:
-            if self._plant is not None:
-                self._switch(self._plant)
-            raise
-        self._plant = plant
-
     def close(self) -> None:
         while self.open:
             self.open.pop().close()
 
-    def _switch(self, plant: Plant) -> None:
+    def configure(self, plant: Plant) -> None:
+        """Close what is gone, and open what is new."""
         leaving = self.leaving(plant)
         for each in leaving:
             self.open.remove(each)

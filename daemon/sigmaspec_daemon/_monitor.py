@@ -20,6 +20,7 @@ from ._events import EventLog, announce, log
 from ._health import STORAGE, FleetHealth
 from ._intake import Intake
 from ._lanes import BATCH, Lanes
+from ._page import Page
 from ._plant import Plant, PlantLoader
 from ._record import Record
 from ._schema import explained
@@ -44,8 +45,7 @@ def run(path: Path, signals: Signals) -> None:
         store = Store(plant.database)
         stack.callback(store.close)
         monitor = Monitor(plant, store, signals)
-        stack.callback(monitor.sinks.close)
-        stack.callback(monitor.sources.close)
+        stack.callback(monitor.close)
         monitor.start()
         loader.watch(plant)
         stack.callback(loader.stop)
@@ -62,8 +62,11 @@ class Monitor:
     def __init__(self, plant: Plant, store: Store, signals: Signals) -> None:
         self._plant, self._store, self._signals = plant, store, signals
         self._events = EventLog()
-        self.sources = Endpoints("sources", Inlet, self._events)
-        self.sinks = Endpoints("sinks", Outlet, self._events)
+        self._sources = Endpoints("sources", Inlet, self._events)
+        self._sinks = Endpoints("sinks", Outlet, self._events)
+        self._page = Page()
+        # Each, with the last plant that it could be opened for.
+        self._doors = dict.fromkeys((self._sources, self._sinks, self._page), plant)
         self._intake = Intake(store, self._events)
         self._lanes = Lanes(signals.wake)
         self._health = FleetHealth(store.db, self._events)
@@ -71,8 +74,8 @@ class Monitor:
         self._received = False
 
     def start(self) -> None:
-        self.sources.configure(self._plant)
-        self.sinks.configure(self._plant)
+        for door in self._doors:
+            door.configure(self._plant)
         detail = f"sigmaspec {version('sigmaspec')}, process {os.getpid()}, {self._plant.path}"
         self._events.add(None, "start", detail)
         self._serve(self._plant)
@@ -81,7 +84,7 @@ class Monitor:
     def step(self, reading: bool = True) -> None:
         """Wait for something to do, and do it."""
         congested = self._lanes.congested
-        inlets = self.sources.open if reading and not congested else []
+        inlets = self._sources.open if reading and not congested else []
         pollables = [each for inlet in inlets for each in inlet.pollables()]
         # A source that has just given something may have more, and no socket to say so.
         if not self._signals.wait(pollables, 0) and not self._received:
@@ -99,17 +102,19 @@ class Monitor:
             self._events.add(None, "reload-failed", f"{plant}; nothing has changed")
             return
         deadline = time.monotonic() + _DRAIN_SECONDS
-        for inlet in self.sources.leaving(plant):
+        for inlet in self._sources.leaving(plant):
             while self._receive(inlet) and time.monotonic() < deadline:
                 self._commit(self._lanes.collect())
         for name, problem in plant.problems.items():
             kept = "the old model still serves" if name in plant.stations else "it is left out"
             self._events.add(name, "reload-failed", f"{problem}; {kept}")
-        for endpoints in (self.sources, self.sinks):
+        for door, old in self._doors.items():
             try:
-                endpoints.configure(plant)
+                door.configure(plant)
+                self._doors[door] = plant
             except SigmaspecError as error:
-                self._events.add(None, "reload-failed", f"{error}; the old ones stay open")
+                self._events.add(None, "reload-failed", f"{error}; what was open stays open")
+                door.configure(old)
         self._events.add(None, "reload", str(plant.path))
         self._serve(plant)
 
@@ -127,6 +132,10 @@ class Monitor:
         self._events.summarise(now=True)
         self._events.add(None, "stop", "everything received is stored")
         self._commit([], writes)
+
+    def close(self) -> None:
+        for door in self._doors:
+            door.close()
 
     def _serve(self, plant: Plant) -> None:
         self._plant = plant
@@ -148,7 +157,7 @@ class Monitor:
     def _tick(self, deaf: bool) -> None:
         self._next_tick = time.monotonic() + _TICK_SECONDS
         self._health.listen(deaf)
-        for outlet in self.sinks.open:
+        for outlet in self._sinks.open:
             outlet.report()
         writes = self._store.periodic_writes() + self._intake.sequences.settle()
         self._events.summarise()
@@ -164,7 +173,7 @@ class Monitor:
             events = self._events.take()
             self._insist(writes, events)
             self._intake.acknowledge(records)
-            if self.sinks.open:
+            if self._sinks.open:
                 results = [record.result for record in records if record.station]
                 self._publish(Update(results, events, self._health.states()))
         else:
@@ -190,6 +199,7 @@ class Monitor:
                     writes += self._raise_storage_alarm(alarm)
                 time.sleep(0.05 if alarm is None else 0.25)
         if alarm is not None:
+            self._page.storage_alarm = None
             self._health.unblock()
             seconds = time.monotonic() - began
             self._events.add(
@@ -199,6 +209,7 @@ class Monitor:
     def _raise_storage_alarm(self, alarm: Event) -> Writes:
         """Tell everyone who can still be told, and return what remains to be written."""
         announce(alarm)
+        self._page.storage_alarm = alarm
         self._publish(Update([], [alarm], dict.fromkeys(self._plant.stations, "failure")))
         with suppress(StorageBlocked):
             shown = self._health.blocked_writes(alarm.time, alarm.detail.partition(" ")[2])
@@ -207,5 +218,5 @@ class Monitor:
         return event_writes([alarm])
 
     def _publish(self, update: Update) -> None:
-        for outlet in self.sinks.open:
+        for outlet in self._sinks.open:
             outlet.publish(update)

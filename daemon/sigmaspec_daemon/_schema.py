@@ -23,6 +23,8 @@ MIGRATIONS = [
     );
     CREATE UNIQUE INDEX results_by_key ON results (instrument, run, seq);
     CREATE INDEX results_by_time ON results (instrument, measured_at);
+    CREATE INDEX results_in_trouble ON results (instrument, status, measured_at)
+        WHERE status != 'ok';
 
     CREATE TABLE estimates (
         result INTEGER NOT NULL, position INTEGER NOT NULL, property TEXT NOT NULL,
@@ -47,6 +49,8 @@ MIGRATIONS = [
 
     CREATE TABLE events (time REAL NOT NULL, instrument TEXT, kind TEXT NOT NULL, detail TEXT);
     CREATE INDEX events_by_kind ON events (kind, time);
+    CREATE INDEX events_of_alarms ON events (instrument, time)
+        WHERE kind IN ('alarm', 'alarm-cleared');
     CREATE TRIGGER events_never_change BEFORE UPDATE ON events
         BEGIN SELECT raise(ABORT, 'the event log is append-only'); END;
     CREATE TRIGGER events_never_go BEFORE DELETE ON events
