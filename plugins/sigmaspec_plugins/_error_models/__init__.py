@@ -9,4 +9,7 @@ def register_error_models() -> dict[str, str]:
         "uniform": f"{__name__}.stated:UniformError",
         "per-channel": f"{__name__}.stated:ChannelError",
         "proportional": f"{__name__}.stated:ProportionalError",
+        "replicates": f"{__name__}.replicates:ReplicateError",
+        "shared": f"{__name__}.correlated:SharedCovariance",
+        "full": f"{__name__}.correlated:FullCovariance",
     }

@@ -1,0 +1,176 @@
+"""Errors estimated from repeated measurements of the same samples."""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Self
+
+import numpy as np
+from scipy.sparse import csr_array
+from sklearn.utils.validation import check_is_fitted
+
+from sigmaspec import Array, Covariance, ErrorModel, SigmaspecError
+
+from .pooling import channel_variances, shrunk, signal_law
+
+_POOLINGS = ("channel", "group", "signal")
+_MAX_AUTO_RANK = 10
+
+
+class ReplicateError(ErrorModel):
+    """Errors from the scatter of replicates. However few they are, the result is invertible.
+
+    ``pooling`` says which values share a variance: those of a ``"channel"``, those of a channel
+    in one ``"group"`` of replicates, or those of equal ``"signal"``. ``rank`` is the number of
+    correlated sources of error, such as a shifting baseline, or ``"auto"``.
+
+    ``sd_`` is each channel's independent error, and ``factors_`` is (sources, channels). When
+    pooling by signal, ``proportional_`` times the signal adds to ``sd_`` in quadrature.
+
+    >>> X = np.random.default_rng(0).normal(1, 0.1, (40, 50))
+    >>> errors = ReplicateError().fit(X, groups=np.arange(40) // 2)
+    >>> bool(np.allclose(errors.sd_, 0.1, rtol=0.2))
+    True
+    """
+
+    def __init__(self, pooling: str = "channel", rank: int | str = 0) -> None:
+        self.pooling = pooling
+        self.rank = rank
+
+    def fit(self, X: Array, groups: Array | None = None) -> Self:
+        if self.pooling not in _POOLINGS:
+            known = ", ".join(_POOLINGS)
+            raise SigmaspecError(f"pooling is {self.pooling!r}; choose from: {known}")
+        replicates = _Replicates(X, groups)
+        scatter = self._scatter(replicates)
+        variance, self.factors_, self.proportional_ = scatter.variance, scatter.factors, 0.0
+        if self.pooling == "signal":
+            constant, self.proportional_ = signal_law(
+                scatter.squares, scatter.dof, replicates.means
+            )
+            variance = np.full(len(variance), constant**2)
+        self.sd_ = np.sqrt(variance)
+        return self
+
+    def covariance(self, X: Array) -> Covariance:
+        check_is_fitted(self)
+        cells = X.reshape(len(X), -1)
+        if cells.shape[1] != len(self.sd_):
+            raise SigmaspecError(
+                f"the replicates had {len(self.sd_)} channels, but the data have {cells.shape[1]}; "
+                "estimate the errors on the same axis"
+            )
+        sd = np.hypot(self.sd_, self.proportional_ * cells) if self.proportional_ else self.sd_
+        return self._with_factors(Covariance.from_sd(sd, cells))
+
+    def calibration_covariance(self, X: Array, groups: Array | None = None) -> Covariance:
+        if self.pooling == "channel":
+            return self.covariance(X)
+        replicates = _Replicates(X, groups)
+        if self.pooling == "signal":
+            # A reading's own error would raise the weight of the low ones.
+            return self.covariance(replicates.means[replicates.labels])
+        scatter = self._scatter(replicates)
+        variance = shrunk(scatter.squares, scatter.dof, scatter.variance)
+        return self._with_factors(Covariance(variance[replicates.labels]))
+
+    def _with_factors(self, independent: Covariance) -> Covariance:
+        return independent.with_factors(self.factors_.T) if len(self.factors_) else independent
+
+    def _scatter(self, replicates: "_Replicates") -> "_Scatter":
+        # Half of the degrees of freedom stay with the variances.
+        most = min(replicates.dof // 2, replicates.values.shape[1] // 3)
+        if self.rank != "auto" and not (
+            isinstance(self.rank, Integral) and 0 <= int(self.rank) <= most
+        ):
+            raise SigmaspecError(
+                f"the error model's rank is {self.rank!r}; these replicates allow auto, or a whole "
+                f"number from 0 to {most}"
+            )
+        scatter = replicates.independent()
+        for rank in range(min(most, _MAX_AUTO_RANK) if self.rank == "auto" else int(self.rank)):
+            if self.rank == "auto" and not replicates.correlated(scatter):
+                break
+            scatter = replicates.factored(scatter, rank + 1)
+        return scatter
+
+
+@dataclass(frozen=True, eq=False)
+class _Scatter:
+    """The ``residuals`` that ``factors`` leave, and their ``squares``, (groups, channels)."""
+
+    factors: Array
+    residuals: Array
+    squares: Array
+    dof: Array
+    variance: Array
+
+
+class _Replicates:
+    """Measurements in groups, and the ways to split their deviations from the groups' means."""
+
+    def __init__(self, X: Array, groups: Array | None) -> None:
+        if groups is None:
+            raise SigmaspecError(
+                "errors can't be estimated until the replicates are named; pass --replicates "
+                "COLUMN, or groups in Python"
+            )
+        self.values = np.asarray(X, dtype=float).reshape(len(X), -1)
+        self.labels = np.unique(groups, return_inverse=True)[1]
+        if self.labels.shape != (len(X),):
+            raise SigmaspecError(f"there are {self.labels.size} group labels for {len(X)} samples")
+        self._members = csr_array((np.ones(len(X)), (self.labels, np.arange(len(X)))))
+        self._observed = np.isfinite(self.values)
+        self._count = self._members @ self._observed
+        self._dof = (self._count - 1).clip(0)
+        self.dof = int(self._dof.sum(axis=0).max())
+        if not self.dof:
+            raise SigmaspecError(
+                "no sample was measured twice, so there are no replicates to estimate errors "
+                "from; give replicates the same label, or state the errors"
+            )
+        self.means = np.where(self._count > 0, self._means(self.values), np.nan)
+        self._deviations = self._centred(self.values)
+        # The mean of equal readings is rounded.
+        self._deviations[np.abs(self._deviations) <= 1e-13 * np.abs(self.values)] = 0
+
+    def independent(self) -> _Scatter:
+        return self._split(np.empty((0, self.values.shape[1])), self._deviations, 1.0)
+
+    def correlated(self, scatter: _Scatter) -> bool:
+        """Say whether the residuals hold a component beyond the edge of noise (Johnstone 2001)."""
+        power = np.linalg.svdvals(scatter.residuals / np.sqrt(scatter.variance)) ** 2
+        rows, channels = (size - len(scatter.factors) for size in (self.dof, len(scatter.variance)))
+        edge = np.sqrt(rows) + np.sqrt(channels) + 1.5
+        return bool(power[0] > edge**2 * power[1:].sum() / ((rows - 1) * (channels - 1)))
+
+    def factored(self, scatter: _Scatter, rank: int) -> _Scatter:
+        """Fit ``rank`` sources and the variances in turn, filling any gaps from the sources."""
+        filled = self._deviations
+        for _ in range(3 if self._observed.all() else 20):
+            sd = np.sqrt(scatter.variance)
+            left, size, right = np.linalg.svd(filled / sd, full_matrices=False)
+            common = left[:, :rank] * size[:rank] @ right[:rank] * sd
+            residuals = self._centred(self._deviations - common) * self._deviations.any(axis=0)
+            filled = common + residuals
+            signal = size[:rank] ** 2 - np.sum(size[rank:] ** 2) / (self.dof - rank)
+            factors = np.sqrt(signal.clip(0) / self.dof)[:, None] * right[:rank] * sd
+            free = (1 - np.sum(right[:rank] ** 2, axis=0)).clip(0.1) * (1 - rank / self.dof)
+            scatter = self._split(factors, residuals, free)
+        return scatter
+
+    def _split(self, factors: Array, residuals: Array, free: Array | float) -> _Scatter:
+        """``free`` is the share of each channel's degrees of freedom that the factors leave."""
+        squares, dof = self._members @ residuals**2, self._dof * free
+        if not squares.sum() > 1e-20 * np.sum(self._deviations**2):
+            raise SigmaspecError(
+                "the replicates show no independent noise; check that they are separate "
+                "measurements and not copies, or state the errors"
+            )
+        variance = channel_variances(squares.sum(axis=0), dof.sum(axis=0))
+        return _Scatter(factors, residuals, squares, dof, variance)
+
+    def _means(self, values: Array) -> Array:
+        return self._members @ np.where(self._observed, values, 0) / self._count.clip(1)
+
+    def _centred(self, values: Array) -> Array:
+        return np.where(self._observed, values - self._means(values)[self.labels], 0)
