@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sigmaspec import Array, Covariance, SigmaspecError
+from sigmaspec import Array, Covariance
 
 from .closed_form import fit_separable
 from .descent import Minimum, descend
-from .factors import OFFSETS, Factors, Form, Scales
+from .factors import Form, Scales
 from .joint import JointCovariance, JointWeights
 from .pattern import check_linked, determined
 from .starts import error_scales, mean_covariance, relative_weights, rough_fit, trusted
@@ -48,10 +48,7 @@ def decompose(
     max_iter: int = 500,
 ) -> Decomposition:
     """Fit ``X``, NaN where missing. Only the offset and the loadings of ``start`` are used."""
-    if offsets not in OFFSETS:
-        raise SigmaspecError(f"offsets is {offsets!r}; choose from: {', '.join(OFFSETS)}")
-    form = Form(rank, offsets in ("columns", "both"), offsets in ("rows", "both"))
-    observed = np.isfinite(X)
+    form, observed = Form.named(rank, offsets), np.isfinite(X)
     rows, channels = determined(observed, form)
     if not (rows.all() and channels.all()):
         if start is None:

@@ -21,7 +21,7 @@ class Minimum(NamedTuple):
 
 
 class Step(NamedTuple):
-    """``gain`` is the fall in S² that is expected. A ``complete`` step reaches the model's floor."""
+    """``gain`` is the expected fall in S². A ``complete`` step reaches the model's floor."""
 
     change: Array
     gain: float

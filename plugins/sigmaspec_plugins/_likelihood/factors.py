@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sigmaspec import Array
+from sigmaspec import Array, SigmaspecError
 
 OFFSETS = ("columns", "rows", "both", "none")
 
@@ -16,6 +16,12 @@ class Form(NamedTuple):
     rank: int
     columns: bool
     rows: bool
+
+    @classmethod
+    def named(cls, rank: int, offsets: str) -> "Form":
+        if offsets not in OFFSETS:
+            raise SigmaspecError(f"offsets is {offsets!r}; choose from: {', '.join(OFFSETS)}")
+        return cls(rank, offsets in ("columns", "both"), offsets in ("rows", "both"))
 
     def transposed(self) -> "Form":
         return Form(self.rank, self.rows, self.columns)

@@ -43,7 +43,6 @@ class Surface:
             if not passes_left or np.vdot(step, slope) <= 1e-20 * objective + 10 * self.rounding:
                 break
             scores = scores + step
-            del weighted
         return Point(self, basis, offset, scores, weighted, objective, solve)
 
 

@@ -1,0 +1,187 @@
+"""Maximum-likelihood principal component analysis, as an estimator."""
+
+import warnings
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+from scipy.special import chdtrc
+from sklearn.base import TransformerMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import _check_feature_names_in, check_array, check_is_fitted
+
+from sigmaspec import (
+    Array,
+    Covariance,
+    Dataset,
+    ErrorModel,
+    Evaluation,
+    Placement,
+    SigmaspecError,
+    Subspace,
+)
+
+from .._inputs import SpectralEstimator, check_rank
+from .decomposition import decompose
+from .factors import Form
+from .limits import PendingLimits, span
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class MLPCA(TransformerMixin, SpectralEstimator):
+    """Maximum-likelihood principal component analysis (Andrews 1997, chapter 4).
+
+    It fits ``offset_ + row_offsets_[:, None] + scores_ @ components_`` to ``X``, weighting by the
+    inverse of the errors' covariance. ``objective_`` is the weighted sum of squares S². If the
+    rank and the errors are right it is chi-square with ``dof_`` degrees of freedom, and
+    ``p_value_`` is the chance of a larger one. With no error information this is PCA.
+
+    >>> rng = np.random.default_rng(0)
+    >>> sd = rng.uniform(0.001, 0.1, (20, 50))
+    >>> X = rng.normal(rng.random((20, 2)) @ rng.random((2, 50)), sd)
+    >>> pca = MLPCA(n_components=2, offsets="none").fit(X, sd=sd)
+    >>> pca.dof_, pca.converged_, pca.p_value_ > 0.01
+    (864, True, True)
+    """
+
+    needs_references: ClassVar[bool] = False
+
+    _pending: PendingLimits | None = None
+
+    def __init__(
+        self,
+        n_components: int = 2,
+        offsets: str = "columns",
+        error_model: ErrorModel | None = None,
+        confidence: float = 0.99,
+        tol: float = 1e-10,
+        max_iter: int = 500,
+    ) -> None:
+        self.n_components = n_components
+        self.offsets = offsets
+        self.error_model = error_model
+        self.confidence = confidence
+        self.tol = tol
+        self.max_iter = max_iter
+
+    def fit(self, X: Any, y: Any = None, sd: Any = None, groups: Any = None) -> Self:
+        """Fit ``X``; ``y`` is ignored. Replicates share a label in ``groups``."""
+        form = Form.named(self.n_components, self.offsets)
+        X, noise = self._calibration_spectra(X, sd, groups)
+        rank = check_rank(form.rank, len(X) - form.columns, X.shape[1] - form.rows)
+        solve = partial(
+            decompose, rank=rank, offsets=self.offsets, tol=self.tol, max_iter=self.max_iter
+        )
+        found = solve(X, noise or Covariance.from_sd(1.0, X))
+        self.objective_, self.dof_, self.p_value_ = found.objective, found.dof, np.nan
+        if noise is None:
+            noise = self._set_noise(np.sqrt(found.objective / max(found.dof, 1)), X)
+            self.objective_ /= float(noise.variance[0, 0])
+        elif found.dof > 0:
+            self.p_value_ = float(chdtrc(found.dof, found.objective))
+        self.components_, self.scores_ = found.loadings.T, found.scores
+        self.offset_, self.row_offsets_ = found.offset, found.row_offsets
+        self.converged_, self.n_iter_ = found.converged, found.iterations
+        if not found.converged:
+            message = f"MLPCA did not converge in {found.iterations} iterations"
+            warnings.warn(f"{message}; raise max_iter or lower the rank", ConvergenceWarning, 2)
+        self.subspace_ = span(X, noise, found, form.rows)
+        self._pending = PendingLimits(
+            self.subspace_, X.copy(), noise, groups, self.confidence, partial(solve, start=found)
+        )
+        return self
+
+    def calibrate(self, data: Dataset) -> Self:
+        self.fit(data.spectra.values, sd=data.noise, groups=data.groups)
+        self.subspace_, self._pending = self._with_limits(), None
+        return self
+
+    def fit_transform(self, X: Any, y: Any = None, sd: Any = None, groups: Any = None) -> Array:
+        """Fit ``X``, and return its scores."""
+        return self.fit(X, sd=sd, groups=groups).transform(X, sd)
+
+    def transform(self, X: Any, sd: Any = None) -> Array:
+        """Return the scores. A row with too few channels left is NaN, with a warning."""
+        projection = self._place(X, sd).projection
+        scores = projection.scores[:, : len(self.components_)]
+        return np.where(projection.determined[:, None], scores, np.nan)
+
+    def inverse_transform(self, X: Any) -> Array:
+        """Return the spectra that have the scores ``X``, and no row offsets."""
+        check_is_fitted(self)
+        scores = check_array(X, dtype=np.float64, ensure_all_finite="allow-nan")
+        if scores.shape[1] != len(self.components_):
+            raise SigmaspecError(
+                f"there are {scores.shape[1]} scores in a row; give {len(self.components_)}"
+            )
+        return self.offset_ + scores @ self.components_
+
+    def impute(self, X: Any, sd: Any = None) -> Array:
+        """Return ``X`` with its gaps filled. ``evaluate`` gives their standard deviations too."""
+        placed = self._place(X, sd)
+        filled = np.where(placed.projection.determined[:, None], placed.filled(), np.nan)
+        return np.where(np.isfinite(placed.X), placed.X, filled)
+
+    def score(self, X: Any, y: Any = None, sd: Any = None) -> float:
+        """Return the mean log-likelihood, for normal scores. Held out, it peaks at the true rank.
+
+        Correlated errors and row offsets shift it, by an amount that the rank doesn't affect.
+        """
+        placed, rank = self._place(X, sd), len(self.components_)
+        projection = placed.projection
+        spread = self.subspace_.score_covariance + projection.covariance[:, :rank, :rank]
+        volume = np.linalg.slogdet(spread)[1] - np.linalg.slogdet(projection.covariance)[1]
+        noise = np.sum(np.log(2 * np.pi * placed.noise.diagonal()) * projection.observed, axis=1)
+        deviance = projection.q + placed.t2 + volume + noise
+        return -0.5 * float(np.mean(deviance[projection.determined]))
+
+    def evaluate(self, X: Any, sd: Any = None) -> Evaluation:
+        X, noise = self._new_spectra(X, sd)
+        placed = self._with_limits().place(X, noise)
+        picks = np.eye(placed.projection.scores.shape[1], len(self.components_))
+        variance = placed.noise_variance(picks) + placed.leak_variance(picks)
+        return placed.evaluation(placed.projection.scores @ picks, np.sqrt(variance))
+
+    def outputs(self, properties: list[str]) -> list[str]:
+        return [f"pc{k + 1}" for k in range(len(self.components_))]
+
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """Name the scores, as ``sigmaspec predict`` does."""
+        check_is_fitted(self)
+        _check_feature_names_in(self, input_features)
+        return np.array(self.outputs([]), dtype=object)
+
+    def get_state(self) -> dict[str, Any]:
+        limits = {"subspace_": self._pending.subspace} if self._pending else {}
+        return super().get_state() | limits
+
+    def summary(self, data: Dataset) -> dict[str, str]:
+        squares = np.nansum(self.scores_**2, axis=0)
+        shares = ", ".join(f"{share:.1%}" for share in squares / (squares.sum() or 1))
+        lines = {"components": str(len(self.components_)), "shares of the fit": shares}
+        if data.noise is None and self.error_model is None:
+            lines["noise"] = f"{self.typical_sd_[0]:.3g}, estimated from the residuals"
+        else:
+            lines["S²"] = f"{self.objective_:.6g} with {self.dof_} degrees of freedom"
+            lines["chance of a larger S²"] = f"{self.p_value_:.3g}"
+        if not self.converged_:
+            lines["converged"] = f"NO, after {self.n_iter_} iterations"
+        return lines
+
+    def plots(self, data: Dataset) -> "dict[str, Figure]":
+        from .plots import plots
+
+        return plots(data, self.subspace_, self.evaluate(data.spectra.values, data.noise))
+
+    def _with_limits(self) -> Subspace:
+        return self._pending.subspace if self._pending else self.subspace_
+
+    def _place(self, X: Any, sd: Any) -> Placement:
+        X, noise = self._new_spectra(X, sd)
+        placed = self.subspace_.place(X, noise)
+        if lost := np.flatnonzero(~placed.projection.determined).tolist():
+            message = f"{len(lost)} rows have too few channels to fix their scores"
+            warnings.warn(f"{message}; the first is row {lost[0]}", RuntimeWarning, stacklevel=3)
+        return placed
