@@ -1,0 +1,98 @@
+// The whole fleet: each instrument's health, and the alarms.
+
+import { html, icon } from "./dom.js";
+import { count, duration, moment } from "./format.js";
+import { reading } from "./trends.js";
+
+// The states of NAMUR NE 107, the most urgent first.
+const HEALTH = new Map([
+  ["failure", "Failure"],
+  ["out-of-specification", "Out of specification"],
+  ["maintenance-required", "Maintenance required"],
+  ["function-check", "Function check"],
+  ["good", "Good"],
+]);
+const MOST_CARDS = 8;
+const PROPERTIES_ON_A_CARD = 4;
+const names = new Intl.Collator("en", { numeric: true });
+
+/** Most urgent first, and then by name. */
+export function byUrgency(instruments) {
+  const rank = ({ health, alarms }) => 2 * [...HEALTH.keys()].indexOf(health) + !alarms.length;
+  return byName(instruments).sort((a, b) => rank(a) - rank(b));
+}
+
+const byName = (all) => [...all].sort((a, b) => names.compare(a.instrument, b.instrument));
+
+export const health = (state) => html("span.health", {}, icon(state), HEALTH.get(state));
+
+export const age = ({ latest }, now) =>
+  latest ? `${duration(now - latest.received_at)} ago` : "no results yet";
+
+/** A result that isn't `ok` says so wherever its numbers are shown. */
+export const caution = (result) =>
+  result && result.status !== "ok" && html(`span.tag.is-${result.status}`, {}, result.status);
+
+export function summary(instruments) {
+  return html("ul.summary", {}, [...HEALTH].map(([state, label]) => {
+    const n = instruments.filter(({ health }) => health === state).length;
+    return n && html("li", {}, icon(state), html("b", {}, `${n}`), label.toLowerCase());
+  }));
+}
+
+/** A few instruments get a card each, in fixed places. Many get a chip, the most urgent first. */
+export function fleet({ instruments, time }, chosen, link) {
+  const few = instruments.length <= MOST_CARDS;
+  const tile = (each) => {
+    const { instrument: name, health: state, alarms, latest } = each;
+    const label = [name, HEALTH.get(state), count(alarms.length, "alarm"), age(each, time)];
+    const attributes = { href: link({ instrument: name }), "aria-current": name === chosen };
+    const bell = alarms.length && html("span.bell", {}, icon("alarm"), few && `${alarms.length}`);
+    const title = html("bdi.name", {}, name);
+    if (!few) {
+      const spoken = { title: label.join(", "), "aria-label": label.join(", ") };
+      const kind = `a.tile.${state}${latest ? "" : ".unheard"}`;
+      return html(kind, { ...attributes, ...spoken }, icon(state), title, bell);
+    }
+    return html(`a.tile.${state}`, attributes,
+      html("div.top", {}, title, bell, health(state)),
+      html("dl", {}, each.properties.slice(0, PROPERTIES_ON_A_CARD).map((property) => [
+        html("dt", {}, property), html("dd", {}, reading(each, property)),
+      ])),
+      html("div.note", {}, age(each, time), caution(latest)),
+    );
+  };
+  const tiles = (few ? byName : byUrgency)(instruments).map(tile);
+  return html(`nav.fleet.${few ? "cards" : "chips"}`, { "aria-label": "Instruments" }, tiles);
+}
+
+export function activeAlarms({ instruments, time }, link) {
+  const items = byUrgency(instruments).flatMap(({ instrument, alarms }) =>
+    alarms.map((alarm) =>
+      entry({ ...alarm, instrument, kind: "alarm" }, `for ${duration(time - alarm.since)}`, link)),
+  );
+  return html("section.panel.active", {},
+    html("header", {}, html("h2", {}, "Active alarms"), items.length && html("b.total", {}, `${items.length}`)),
+    items.length ? html("ul.alarms", {}, items) : html("p.empty", {}, "None."),
+  );
+}
+
+export function recentAlarms(events, choices, link) {
+  const items = events.map((event) => entry(event, moment(event.time), link));
+  return html("section.panel.recent", {},
+    html("header", {}, html("h2", {}, "Recent alarms"), choices),
+    items.length ? html("ul.alarms", {}, items) : html("p.empty", {}, "None."),
+  );
+}
+
+function entry({ instrument, kind, alarm, detail }, when, link) {
+  return html(`li.${kind}`, {},
+    icon(kind),
+    html("div.what", {},
+      instrument === null ? "monitor" : html("a", { href: link({ instrument }) }, instrument),
+      " ", html("b", {}, alarm), kind === "alarm-cleared" && " cleared",
+    ),
+    html("small", {}, when),
+    html("p", {}, detail),
+  );
+}

@@ -1,0 +1,128 @@
+// Asks the monitor for its state, again and again, and lays out the page.
+
+import { showReadout } from "./chart.js";
+import { html, update } from "./dom.js";
+import { activeAlarms, age, byUrgency, caution, fleet, health, recentAlarms, summary } from "./fleet.js";
+import { moment } from "./format.js";
+import { spectrum } from "./spectrum.js";
+import { identity, trends } from "./trends.js";
+
+const SPANS = [
+  ["", "Latest"], ["600", "10 min"], ["3600", "1 h"], ["28800", "8 h"], ["86400", "24 h"],
+  ["604800", "7 d"], ["2592000", "30 d"],
+];
+const PAUSE_MS = 1000;
+const PATIENCE_MS = 5000;
+
+let shown = null; // The last whole set of answers.
+let trouble = null; // Why there are no newer ones.
+let pointer = null;
+let timer = null;
+let turn = 0;
+
+// What is chosen lives in the address, so that a view can be bookmarked.
+const chosen = () => Object.fromEntries(new URLSearchParams(location.hash.slice(1)));
+const link = (changes) => `#${new URLSearchParams({ ...chosen(), ...changes })}`;
+
+async function ask(route, parameters = {}) {
+  const signal = AbortSignal.timeout(PATIENCE_MS);
+  const response = await fetch(`api/${route}?${new URLSearchParams(parameters)}`, { signal });
+  const content = await response.json();
+  if (!response.ok) throw new Error(content.error, { cause: "refused" });
+  return content;
+}
+
+async function gather() {
+  const [all, choice] = [await ask("instruments"), chosen()];
+  const named = (name) => all.instruments.find(({ instrument }) => instrument === name);
+  const one =
+    named(choice.instrument) ?? named(shown?.one?.instrument) ?? byUrgency(all.instruments)[0];
+  if (!one) return { all, at: Date.now() / 1000 };
+  const { instrument } = one;
+  const seconds = SPANS.some(([span]) => span === choice.seconds) ? choice.seconds : "";
+  const [trend, latest, own, everyones] = await Promise.all([
+    ask("trend", seconds ? { instrument, seconds } : { instrument }),
+    ask("spectrum", { instrument }),
+    ask("alarms", { instrument, limit: 100 }),
+    !choice.alarms && ask("alarms"),
+  ]);
+  return { all, one, seconds, trend, latest: latest.spectrum, own, everyones, at: Date.now() / 1000 };
+}
+
+async function refresh() {
+  clearTimeout(timer);
+  const [mine, began] = [++turn, performance.now()];
+  const [answers, error] = await gather().then((answers) => [answers], (error) => [shown, error]);
+  if (mine !== turn) return;
+  [shown, trouble] = [answers, error];
+  // A busy monitor is asked less often.
+  timer = setTimeout(refresh, PAUSE_MS + Math.min(4 * (performance.now() - began), PATIENCE_MS));
+  try {
+    draw();
+  } catch (error) {
+    // Old numbers must never stay up looking live.
+    [shown, trouble] = [null, new Error(`${error}`, { cause: "refused" })];
+    draw();
+    throw error;
+  }
+}
+
+function draw() {
+  const instruments = shown?.all.instruments ?? [];
+  const alarms = instruments.flatMap((each) => each.alarms).length;
+  document.title = `${trouble ? "Not live · " : alarms ? `(${alarms}) ` : ""}sigmaspec`;
+  update(document.getElementById("page"), html(trouble ? "div.stale" : "div", { id: "page" },
+    html("header.masthead", {},
+      html("h1", {}, html("img", { src: "icon.svg", alt: "" }), "sigmaspec"),
+      summary(instruments),
+      html("span.pulse", {}, trouble ? "Not live" : `Live, ${moment(shown.at)}`),
+    ),
+    html("div.banner", { role: "alert" }, trouble && [
+      html("b", {}, trouble.cause === "refused" ? `${trouble.message}.` : "The monitor is not answering."),
+      shown && ` What you see is from ${moment(shown.at)}.`, " Trying again.",
+    ]),
+    shown && (shown.one ? body(shown) : html("p.empty", {}, "The monitor has no instruments yet.")),
+  ));
+  showReadout(pointer);
+}
+
+function body({ all, one, seconds, trend, latest, own, everyones }) {
+  const whose = choices("alarms", everyones ? "" : "own", [["", "All"], ["own", one.instrument]]);
+  return html("main", {},
+    fleet(all, one.instrument, link),
+    html("article.panel", {},
+      html("header", {},
+        html("h2", {}, html("bdi", {}, one.instrument)),
+        health(one.health),
+        choices("seconds", seconds, SPANS),
+      ),
+      html("p.note.last", {},
+        one.latest && [`Last result ${age(one, all.time)}, measured ${identity(one.latest)}`],
+        caution(one.latest), one.latest?.reason,
+      ),
+      html("section.trends", {}, trends(one, trend, own.events)),
+      html("header", {},
+        html("h3", {}, "Latest measurement"),
+        html("p.note", {}, latest && identity(latest.result), caution(latest?.result)),
+      ),
+      html("section.spectrum", {}, spectrum(latest)),
+    ),
+    html("aside", {}, activeAlarms(all, link), recentAlarms((everyones || own).events, whose, link)),
+  );
+}
+
+function choices(key, current, options) {
+  const option = ([value, label]) =>
+    html("a", { href: link({ [key]: value }), "aria-current": value === current }, label);
+  return html("nav.choices", {}, options.map(option));
+}
+
+for (const type of ["pointermove", "pointerdown"]) {
+  addEventListener(type, (event) => showReadout((pointer = { x: event.clientX, y: event.clientY })));
+}
+document.documentElement.addEventListener("mouseleave", () => showReadout((pointer = null)));
+addEventListener("scroll", () => showReadout(pointer));
+addEventListener("hashchange", refresh);
+// Browsers slow the timers of a hidden tab.
+document.addEventListener("visibilitychange", refresh);
+refresh();
