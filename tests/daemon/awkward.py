@@ -1,0 +1,90 @@
+"""A third party's plugin, which misbehaves on demand."""
+
+import sys
+import threading
+import time
+from pathlib import Path
+
+import numpy as np
+
+from sigmaspec import Batch, DataSource, Estimator, Evaluation, Measurement, Sink, hookimpl
+
+
+class Obedient(Estimator):
+    """Channel 0 is an order: 1 raise, 2 exit, 3 sleep until a file 'go' exists, 4 spin until then.
+
+    The result is the sum of the rest, or of a whole matrix.
+    """
+
+    needs_references = False
+    dimensions = (1, 2)
+
+    def fit(self, X, y, sd=None):
+        return self
+
+    def outputs(self, properties):
+        return ["total"]
+
+    def evaluate(self, X, sd=None):
+        X = X.reshape(len(X), -1)
+        orders = set(X[:, 0])
+        if 1 in orders:
+            raise ZeroDivisionError("as ordered")
+        if 2 in orders:
+            sys.exit("as ordered")
+        while orders & {3, 4} and not Path("go").exists():
+            if 3 in orders:
+                time.sleep(0.01)
+            else:
+                sum(k for k in range(1_000_000))
+        return Evaluation(X[:, 1:].sum(axis=1, keepdims=True), np.ones((len(X), 1)))
+
+
+class Hanging(Sink):
+    def publish(self, update):
+        threading.Event().wait()
+
+
+class Raising(Sink):
+    def publish(self, update):
+        raise RuntimeError("no luck")
+
+
+class Diary(Sink):
+    def publish(self, update):
+        with Path("diary.txt").open("a") as file:
+            print(len(update.results), *update.health.values(), update.events, file=file)
+
+
+class Scripted(DataSource):
+    """Raises, and then gives one measurement of each kind that only a source can make."""
+
+    _calls: int = 0
+
+    def receive(self, limit):
+        self._calls += 1
+        if self._calls == 1:
+            raise OSError("unplugged")
+        x, axis = np.array([0.0, 1, 2, 4]), np.array([1.0, 2, 3, 4])
+        script = [
+            Measurement("scripted", "s", 0, 0, x[::-1], axis=axis[::-1], sample="\udcff"),
+            Measurement("scripted", "s", 1, 0, x, axis=axis + 100),
+            Measurement("scripted", "s", 2, 0, x, problem="the lamp is off"),
+            Measurement("scripted", "s", 2**70, 0, x),
+        ]
+        return Batch(script if self._calls == 2 else [])
+
+
+@hookimpl
+def register_estimators():
+    return {"obedient": Obedient}
+
+
+@hookimpl
+def register_sinks():
+    return {"hanging": Hanging, "raising": Raising, "diary": Diary}
+
+
+@hookimpl
+def register_sources():
+    return {"scripted": Scripted}

@@ -1,0 +1,60 @@
+import os
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from sigmaspec import fit_model, load_model, save_model
+from sigmaspec_plugins import MLPCR
+from tests.support import mixtures
+from tests.support.cli import COMMAND, write_table
+
+
+class Simulation:
+    """Simulated mixtures of c0, c1 and c2, and two models of them for instrument 'nir'."""
+
+    pure = mixtures.bands(120)
+    axis = 1000 + 2.0 * np.arange(120)
+
+    def __init__(self, folder):
+        self.path, self.other_path = folder / "nir.model", folder / "other.model"
+        for seed, path in enumerate((self.path, self.other_path), 100):
+            X, Y = self.draw(np.random.default_rng(seed), 100)
+            save_model(fit_model(MLPCR(n_components=3), mixtures.dataset(X, Y), "nir"), path)
+        self.model, self.other = load_model(self.path), load_model(self.other_path)
+
+    def draw(self, rng, count):
+        return mixtures.mixtures(rng, count, self.pure)
+
+    def spectra(self, rng, Y):
+        return Y @ self.pure + 0.002 * rng.normal(size=(len(Y), len(self.axis)))
+
+    def steady(self, rng, count):
+        return self.spectra(rng, np.ones((count, 3)))
+
+    def interferent(self, height=0.05):
+        return height * np.exp(-0.5 * ((self.axis - 1030) / 6) ** 2)
+
+    def instrument(self, **settings):
+        return {"model": self.path, "profile": "nir"} | settings
+
+
+@pytest.fixture(scope="session")
+def sim(tmp_path_factory):
+    return Simulation(tmp_path_factory.mktemp("models"))
+
+
+@pytest.fixture(scope="session")
+def awkward(tmp_path_factory):
+    """Options that start a process with awkward.py installed, and a model of its method."""
+    folder = tmp_path_factory.mktemp("awkward")
+    (info := folder / "awkward-1.dist-info").mkdir()
+    (info / "METADATA").write_text("Metadata-Version: 2.1\nName: awkward\nVersion: 1\n")
+    (info / "entry_points.txt").write_text("[sigmaspec]\nawkward = awkward\n")
+    (folder / "awkward.py").write_text(Path(__file__).with_name("awkward.py").read_text())
+    options = {"env": os.environ | {"PYTHONPATH": str(folder)}}
+    write_table(folder / "x.csv", np.eye(4), [1, 2, 3, 4])
+    fit = ["fit", "obedient", "x.csv", "--instrument", "odd", "-o", "odd.model"]
+    subprocess.run([*COMMAND, *fit], cwd=folder, check=True, **options)
+    return options, {"model": folder / "odd.model", "profile": "odd"}

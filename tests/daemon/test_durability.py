@@ -1,0 +1,164 @@
+"""Nothing that was acknowledged is lost, whatever happens to the process or its disk."""
+
+import resource
+import signal
+import sqlite3
+import threading
+import time
+from contextlib import closing
+
+import numpy as np
+import pytest
+import zmq
+
+from tests.support.monitor import PATIENCE, Monitor, frames
+
+
+class Sender(threading.Thread):
+    """Sends without pause, and sends again whatever isn't acknowledged."""
+
+    def __init__(self, monitor, name, X):
+        super().__init__(name=name, daemon=True)
+        self.monitor, self.X = monitor, X
+        self.count, self.acknowledged, self.finishing = 0, [], False
+
+    def values(self, seq):
+        return self.X[seq % len(self.X)] + seq * 1e-12
+
+    def run(self):
+        waiting = {}
+        with self.monitor.context.socket(zmq.DEALER) as dealer:
+            dealer.reconnect_ivl, dealer.immediate = 20, True
+            dealer.connect(self.monitor.address)
+            while waiting or not self.finishing:
+                while len(waiting) < 20 and not self.finishing:
+                    waiting[self.count], self.count = 0, self.count + 1
+                for seq in sorted(waiting):
+                    if time.monotonic() - waiting[seq] > 0.3 and dealer.poll(20, zmq.POLLOUT):
+                        dealer.send_multipart(frames(self.name, seq, self.values(seq)))
+                        waiting[seq] = time.monotonic()
+                while dealer.poll(10):
+                    for seq in dealer.recv_json()["seqs"]:
+                        if waiting.pop(seq, None) is not None:
+                            self.acknowledged.append(seq)
+
+
+def test_every_measurement_is_stored_exactly_once_through_twenty_kills(tmp_path, sim, rng):
+    with Monitor(tmp_path, {name: sim.instrument() for name in "abc"}) as monitor:
+        senders = [Sender(monitor, name, sim.draw(rng, 50)[0]) for name in "abc"]
+        for sender in senders:
+            sender.start()
+        for _ in range(20):
+            before = len(senders[0].acknowledged)
+            monitor.wait_for(lambda before=before: len(senders[0].acknowledged) > before + 20)
+            time.sleep(rng.uniform(0, 0.2))
+            monitor.stop(signal.SIGKILL)
+            monitor.start()
+        for sender in senders:
+            sender.finishing = True
+            sender.join(PATIENCE)
+
+    assert monitor.column("PRAGMA integrity_check") == ["ok"]
+    for sender in senders:
+        sql = "SELECT seq, data FROM results JOIN spectra ON result = id WHERE instrument = ?"
+        stored = monitor.query(sql + " ORDER BY seq", sender.name)
+        assert sorted(sender.acknowledged) == list(range(sender.count))
+        assert stored == [
+            {"seq": k, "data": sender.values(k).tobytes()} for k in range(sender.count)
+        ]
+    assert monitor.column("SELECT count(*) FROM predictions") == [3 * sum(s.count for s in senders)]
+    assert len(monitor.events("start")) == 21
+    assert not monitor.query("SELECT * FROM gaps")
+
+
+def test_a_gap_across_a_restart_is_logged_only_for_what_is_never_resent(tmp_path, sim, rng):
+    X = sim.steady(rng, 10)
+    with Monitor(tmp_path, {"nir": sim.instrument()}) as monitor:
+        monitor.deliver("nir", X[:3])
+        monitor.stop(signal.SIGKILL)
+        monitor.start()
+        # The dead connection may swallow a message.
+        while ("nir", "a", 9) not in monitor.acknowledgements():
+            monitor.send("nir", X[9:], seqs=[9])
+            time.sleep(0.1)
+        monitor.deliver("nir", X[3:7], seqs=range(3, 7))
+    assert monitor.events("gap") == ["run 'a': missed seq 7 to 8 (2)"]
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def test_a_stop_stores_what_has_been_received(tmp_path, sim, rng, number):
+    with Monitor(tmp_path, {"nir": sim.instrument()}) as monitor:
+        monitor.deliver("nir", sim.steady(rng, 1))
+        monitor.send("nir", sim.steady(rng, 600))
+        assert monitor.stop(number) == 0
+    assert monitor.column("SELECT count(*) FROM results WHERE status != 'rejected'") == [601]
+    assert monitor.column("SELECT kind FROM events ORDER BY rowid DESC LIMIT 1") == ["stop"]
+
+
+@pytest.fixture
+def monitor(tmp_path, sim, awkward):
+    settings = {"sinks": [{"kind": "diary"}], "wal_limit_mb": 1}
+    process = awkward[0] | {"cwd": tmp_path}
+    with Monitor(tmp_path, {"nir": sim.instrument()}, process=process, **settings) as monitor:
+        yield monitor
+
+
+def blocked_then_whole(monitor, X, release, cause):
+    """Send into blocked storage; see an alarm and no false acknowledgement; release it."""
+    keys = monitor.send("nir", X)
+    monitor.wait_for(lambda: f"alarm: storage: {cause}" in monitor.log, "the alarm")
+    diary = monitor.path.with_name("diary.txt")
+    monitor.wait_for(lambda: "0 failure [Event" in diary.read_text(), "the sink to hear of it")
+    acknowledged = {seq for _, _, seq in monitor.acknowledgements()}
+    assert acknowledged <= set(monitor.column("SELECT seq FROM results"))
+    assert len(acknowledged) < len(X)
+
+    release()
+    monitor.wait(keys)
+    assert monitor.column("SELECT seq FROM results ORDER BY seq") == list(range(len(X)))
+    monitor.wait_for(lambda: monitor.events("alarm-cleared"))
+    assert [detail.split(":")[0] for detail in monitor.events("alarm")] == ["storage"]
+    assert monitor.column("SELECT health FROM instruments") == ["good"]
+    assert not monitor.query("SELECT * FROM alarms")
+    assert monitor.column("PRAGMA integrity_check") == ["ok"]
+
+
+@pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux's prlimit")
+def test_a_full_disk_holds_senders_back_until_there_is_room(monitor, sim, rng):
+    def allow(size):
+        resource.prlimit(monitor.process.pid, resource.RLIMIT_FSIZE, (size, resource.RLIM_INFINITY))
+
+    allow(800_000)
+    blocked_then_whole(monitor, sim.steady(rng, 3000), lambda: allow(resource.RLIM_INFINITY), "")
+
+
+def test_a_locked_database_holds_senders_back_until_it_is_free(monitor, sim, rng):
+    with closing(sqlite3.connect(monitor.database, timeout=PATIENCE)) as other:
+        other.execute("BEGIN IMMEDIATE")
+        blocked_then_whole(monitor, sim.steady(rng, 20), other.rollback, "database is locked")
+
+
+def test_a_reader_that_never_finishes_cant_make_the_log_grow_without_bound(monitor, sim, rng):
+    def release():
+        assert monitor.database.with_name("results.db-wal").stat().st_size < 2 * 2**20
+        assert monitor.column("SELECT health FROM instruments") == ["failure"]
+        reader.rollback()
+
+    with closing(sqlite3.connect(monitor.database)) as reader:
+        reader.execute("BEGIN")
+        reader.execute("SELECT count(*) FROM results").fetchall()
+        blocked_then_whole(monitor, sim.steady(rng, 4000), release, "a reader")
+
+
+def test_raw_values_expire_and_their_results_stay(tmp_path, sim, rng):
+    X = sim.steady(rng, 6)
+    X[:, 3] = np.nan
+    with Monitor(tmp_path, {"nir": sim.instrument()}, keep_raw_days=7) as monitor:
+        monitor.deliver("nir", X)
+        with closing(sqlite3.connect(monitor.database, timeout=PATIENCE)) as other, other:
+            other.execute("UPDATE results SET received_at = received_at - (9.5 - seq) * 86400")
+        monitor.wait_for(lambda: len(monitor.column("SELECT result FROM spectra")) < 6)
+        monitor.deliver("nir", X[:1], seqs=[0])
+    for table in ("spectra", "imputations"):
+        assert monitor.column(f"SELECT seq FROM results JOIN {table} ON result = id") == [3, 4, 5]
+    assert monitor.column("SELECT count(*) FROM predictions") == [18]

@@ -1,0 +1,86 @@
+"""Models and settings change under a running monitor, and no message is lost."""
+
+import shutil
+import signal
+
+import numpy as np
+import pytest
+
+from tests.support.monitor import Monitor, free_address
+
+
+@pytest.fixture
+def monitor(tmp_path, sim):
+    shutil.copy(sim.path, tmp_path / "live.model")
+    with Monitor(tmp_path, {"nir": {"model": "live.model"}}) as monitor:
+        yield monitor
+
+
+def logs(monitor, kind, action):
+    """Do something, and return the detail of the event that it causes."""
+    before = len(monitor.events(kind))
+    action()
+    return monitor.wait_for(lambda: monitor.events(kind)[before:], kind)[0]
+
+
+def test_a_model_replaced_under_load_loses_nothing_and_labels_each_result(monitor, sim, rng):
+    X, keys = sim.draw(rng, 100)[0], set()
+
+    def load_until(digest):
+        keys.update(monitor.send("nir", X))
+        return monitor.column("SELECT model FROM results ORDER BY id DESC LIMIT 1") == [digest]
+
+    for path, model in [(sim.other_path, sim.other), (sim.path, sim.model)]:
+        keys.update(monitor.send("nir", X))
+        shutil.copy(path, monitor.path.with_name("live.model"))
+        monitor.wait_for(lambda model=model: load_until(model.hash))
+    monitor.wait(keys)
+
+    sql = "SELECT model, value FROM results JOIN estimates ON result = id WHERE position = 0"
+    stored = monitor.query(sql + " ORDER BY seq")
+    expected = {model.hash: model.predict(X)[:, 0] for model in (sim.model, sim.other)}
+    assert len(stored) == len(keys) and not monitor.events("gap")
+    np.testing.assert_allclose(
+        [row["value"] for row in stored],
+        [expected[row["model"]][seq % 100] for seq, row in enumerate(stored)],
+        rtol=1e-9,
+    )
+    hashes = [detail.split()[0] for detail in monitor.events("model")]
+    assert hashes == [sim.model.hash, sim.other.hash, sim.model.hash]
+
+
+def test_whatever_is_broken_leaves_the_old_one_serving(monitor, sim, rng):
+    model, sources = monitor.path.with_name("live.model"), monitor.config["sources"]
+    taken = [*sources, sources[0] | {"kind": "zeromq"}]
+    for words, action in [
+        ("damaged", lambda: model.write_bytes(sim.other_path.read_bytes()[:5000])),
+        ("No such file", model.unlink),
+        ("not valid TOML", lambda: monitor.path.write_text("database = ")),
+        ("restart", lambda: monitor.configure(database="elsewhere.db")),
+    ]:
+        assert words in logs(monitor, "reload-failed", action)
+        monitor.deliver("nir", sim.steady(rng, 1))
+    assert monitor.column("SELECT DISTINCT model FROM results") == [sim.model.hash]
+
+    shutil.copy(sim.other_path, model)
+    logs(monitor, "model", lambda: monitor.configure(database="results.db", sources=taken))
+    assert "sources[2]" in monitor.events("reload-failed")[-1]
+    monitor.deliver("nir", sim.steady(rng, 1))
+    assert monitor.column("SELECT model FROM results ORDER BY id DESC")[0] == sim.other.hash
+
+
+def test_instruments_sources_and_specifications_come_and_go(monitor, sim, rng):
+    address = free_address()
+    tight = sim.instrument(specifications={"c0": {"high": 0.5}})
+    sources = [*monitor.config["sources"], {"kind": "zeromq-acked", "bind": [address]}]
+    logs(monitor, "reload", lambda: monitor.configure(instruments={"new": tight}, sources=sources))
+    monitor.dealer.disconnect(monitor.address)
+    monitor.dealer.connect(address)
+    monitor.deliver("new", sim.steady(rng, 5))
+    assert monitor.column("SELECT instrument FROM instruments") == ["new"]
+    assert monitor.column("SELECT alarm FROM alarms") == ["specification:c0"]
+
+    logs(monitor, "alarm-cleared", lambda: monitor.configure(instruments={"new": sim.instrument()}))
+    assert not monitor.query("SELECT * FROM alarms")
+    logs(monitor, "reload", lambda: monitor.process.send_signal(signal.SIGHUP))
+    assert len(monitor.events("model")) == 2
