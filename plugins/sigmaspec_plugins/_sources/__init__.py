@@ -9,3 +9,8 @@ def register_sources() -> dict[str, str]:
         "zeromq": f"{__name__}.zeromq:SubscribedSource",
         "zeromq-acked": f"{__name__}.zeromq:AckedSource",
     }
+
+
+@hookimpl
+def register_commands() -> dict[str, str]:
+    return {name: f"{__name__}.{name}:{name}" for name in ("replay", "keygen")}

@@ -1,10 +1,11 @@
 """CURVE: key files, and the two sides of an encrypted, authenticated connection."""
 
-import logging
+import os
 import re
 from collections import deque
 from collections.abc import Collection
 from pathlib import Path
+from typing import NamedTuple, Self
 
 import zmq
 
@@ -28,15 +29,43 @@ def read_key(path: Path, kind: str) -> bytes:
     raise SigmaspecError(f"{path} holds no {kind} key; name a {suffix} file of 'sigmaspec keygen'")
 
 
-def secure_client(socket: Socket, secret_key: Path | None, server_key: Path | None) -> None:
-    """Make a socket prove its own key, and trust only the server's. With neither, do nothing."""
-    if secret_key is None and server_key is None:
-        return
-    if secret_key is None or server_key is None:
-        raise SigmaspecError("CURVE needs the sender's secret key and the monitor's public key")
-    secret = read_key(secret_key, "secret")
-    socket.curve_secretkey, socket.curve_publickey = secret, zmq.curve_public(secret)
-    socket.curve_serverkey = read_key(server_key, "public")
+def write_keys(name: Path) -> tuple[Path, Path]:
+    """Make a new pair, and return the files of its public and its secret key."""
+    paths = Path(f"{name}.key"), Path(f"{name}.key_secret")
+    for path in paths:
+        if os.path.lexists(path):
+            raise SigmaspecError(f"{path} exists, and its key would be lost; choose another name")
+    public, secret = (key.decode() for key in zmq.curve_keypair())
+    text = f'curve\n    public-key = "{public}"\n'
+    contents = text, f'{text}    secret-key = "{secret}"\n'
+    for path, content, mode in zip(paths, contents, (0o644, 0o600), strict=True):
+        with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "w") as file:
+            file.write(content)
+    return paths
+
+
+class ClientKeys(NamedTuple):
+    """A sender's secret key, and the public key of the only server that it trusts."""
+
+    secret: bytes
+    server: bytes
+
+    @classmethod
+    def read(
+        cls, secret_key: str | os.PathLike[str] | None, server_key: str | os.PathLike[str] | None
+    ) -> Self | None:
+        """Read both files, or return None if neither is named."""
+        if secret_key is None and server_key is None:
+            return None
+        if secret_key is None or server_key is None:
+            raise SigmaspecError(
+                "CURVE needs the sender's secret key and the monitor's public key; give both"
+            )
+        return cls(read_key(Path(secret_key), "secret"), read_key(Path(server_key), "public"))
+
+    def apply(self, socket: Socket) -> None:
+        socket.curve_secretkey, socket.curve_publickey = self.secret, zmq.curve_public(self.secret)
+        socket.curve_serverkey = self.server
 
 
 class Gate:
@@ -55,7 +84,7 @@ class Gate:
         socket.curve_server = True
         # By default a socket that finds no authenticator admits every key.
         socket.zap_domain, socket.zap_enforce_domain = b"sigmaspec", 1
-        self._authenticator = ThreadAuthenticator(socket.context, log=logging.getLogger("zmq.auth"))
+        self._authenticator = ThreadAuthenticator(socket.context)
         self._authenticator.configure_curve_callback("sigmaspec", self)
         self._authenticator.start()
 

@@ -1,6 +1,8 @@
 """Writes the messages of protocol version 1, and states the limits of their fields."""
 
 import json
+import secrets
+from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,8 @@ MAX_NAME = 255
 MAX_SAMPLE = 1024
 MAX_HEADER_BYTES = 64 * 1024
 MAX_MESSAGE_BYTES = 16 * 1024**2
+# The most that max_message_bytes can be raised to.
+LARGEST_LIMIT = 256 * 1024**2
 # The year 9000: every time zone can show it, and a time in milliseconds is beyond it.
 LAST_TIME = 221_845_392_000
 
@@ -37,6 +41,11 @@ def encode(
         if len(str(header["sample"])) > MAX_SAMPLE:
             raise SigmaspecError(f"the sample's name is over {MAX_SAMPLE} characters; shorten it")
     return [json.dumps(header).encode(), *(array.tobytes() for array in arrays)]
+
+
+def new_run() -> str:
+    """Return a name that no other run has, even where the clock has been set back."""
+    return f"{datetime.now(UTC):%Y%m%dT%H%M%SZ}-{secrets.token_hex(6)}"
 
 
 def name_frame(instrument: str) -> bytes:

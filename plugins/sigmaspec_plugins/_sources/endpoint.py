@@ -1,15 +1,17 @@
 """What the ZeroMQ sources and sink share: their addresses, their keys and their socket."""
 
+import time
 from collections.abc import Collection
 from pathlib import Path
 from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, PrivateAttr, model_validator
 
-from sigmaspec import check_exposure
+from sigmaspec import Event, check_exposure
 
 from . import sockets
 from .curve import Gate
+from .watcher import Watcher
 
 
 def _checked(address: str) -> str:
@@ -30,10 +32,12 @@ class ZeroMQEndpoint(BaseModel, strict=True):
     bind: Addresses = []
     connect: Addresses = []
     secret_key: str | None = None
+    # A source and a sink each give this its type.
     allowed_keys: Any = None
     allow_unauthenticated: bool = False
 
     _socket: sockets.Socket = PrivateAttr()
+    _watcher: Watcher = PrivateAttr()
     _gate: Gate | None = None
     _is_open: bool = False
 
@@ -55,20 +59,30 @@ class ZeroMQEndpoint(BaseModel, strict=True):
         self._socket, self._is_open = sockets.new_socket(kind), True
         return self._socket
 
-    def _attach(self, directory: Path, allowed: Collection[bytes]) -> list[str]:
-        """Bind and connect, and return the addresses connected to."""
+    def _attach(self, directory: Path, allowed: Collection[bytes]) -> None:
+        """Bind and connect."""
+        self._watcher = Watcher(self._socket)
         if self.secret_key:
             self._gate = Gate(self._socket, directory / self.secret_key, allowed)
         for address in self.bind:
             sockets.bind(self._socket, address, directory)
-        return [sockets.connect(self._socket, each, directory) for each in self.connect]
+        self._watcher.dialled = [
+            sockets.connect(self._socket, address, directory) for address in self.connect
+        ]
+
+    def _tend(self) -> list[Event]:
+        """Mend the connections, and say what has gone wrong with them."""
+        events = self._watcher.check()
+        while self._gate and self._gate.refused:
+            detail = f"the key {self._gate.refused.popleft()} is not in allowed_keys"
+            events.append(Event(time.time(), None, "refused", detail))
+        return events
 
     def close(self) -> None:
         if not self._is_open:
             return
         self._is_open = False
-        # The last acknowledgements or results get a moment to leave.
-        self._socket.close(linger=500)
         if self._gate:
             self._gate.close()
-        self._socket.context.destroy(linger=0)
+        # The last acknowledgements or results get a moment to leave.
+        sockets.close(self._socket, linger=0.5)

@@ -25,13 +25,30 @@ def host_of(address: str) -> str:
 
 
 def new_socket(kind: int) -> Socket:
-    """Return a socket with a context of its own, which ``socket.context.destroy()`` ends."""
+    """Return a socket with a context of its own, which ``close`` ends."""
     socket = zmq.Context().socket(kind)
     socket.linger = 0
     # These notice a peer that has lost power. ZeroMQ's own heartbeats queue behind the data, so
     # they would also cut off one that is merely held back.
     socket.tcp_keepalive, socket.tcp_keepalive_idle, socket.tcp_keepalive_intvl = 1, 30, 5
     return socket
+
+
+def watch(socket: Socket, events: int) -> Socket:
+    """Return a socket that reports these events of another's connections."""
+    socket.monitor("inproc://watch", events)
+    reports = socket.context.socket(zmq.PAIR)
+    # A full queue of reports would block ZeroMQ's own thread.
+    reports.rcvhwm = 0
+    reports.connect("inproc://watch")
+    return reports
+
+
+def close(socket: Socket, linger: float | None = 0) -> None:
+    """End a socket and its context. What is queued has ``linger`` seconds to leave, or for ever."""
+    socket.disable_monitor()
+    socket.close(linger=-1 if linger is None else int(1000 * linger))
+    socket.context.destroy(linger=0)
 
 
 def bind(socket: Socket, address: str, directory: Path = Path()) -> None:

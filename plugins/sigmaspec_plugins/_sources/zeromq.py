@@ -13,25 +13,24 @@ from pydantic import Field, PrivateAttr
 from sigmaspec import Batch, DataSource, Event
 
 from .curve import read_key
-from .encoding import MAX_HEADER_BYTES, MAX_MESSAGE_BYTES
+from .encoding import LARGEST_LIMIT, MAX_HEADER_BYTES, MAX_MESSAGE_BYTES
 from .endpoint import ZeroMQEndpoint
 from .messages import Unreadable, decode
-from .redial import Redialler
 
 # pyzmq's enumerations are slow to combine and compare.
 _NOBLOCK = int(zmq.NOBLOCK)
+_BATCH_BYTES = 32 * 1024**2
 
 
 class _ZeroMQSource(ZeroMQEndpoint, DataSource):
     """``allowed_keys`` maps a public key's file to the instruments that it may send for."""
 
     allowed_keys: dict[str, Annotated[list[str], Field(min_length=1)]] = Field(default={})
-    max_message_bytes: int = Field(default=MAX_MESSAGE_BYTES, gt=0, le=2**28)
+    max_message_bytes: int = Field(default=MAX_MESSAGE_BYTES, gt=0, le=LARGEST_LIMIT)
     queue_length: int = Field(default=10_000, gt=0, lt=2**31)
 
     _kind: ClassVar[int]
     _rights: dict[str, set[str]] = PrivateAttr()
-    _redialler: Redialler = PrivateAttr()
 
     def open(self, directory: Path) -> None:
         self._rights = defaultdict(set)
@@ -44,18 +43,22 @@ class _ZeroMQSource(ZeroMQEndpoint, DataSource):
         socket.maxmsgsize = 4 * max(self.max_message_bytes, MAX_HEADER_BYTES)
         if self._kind == zmq.SUB:
             socket.subscribe(b"")
-        self._redialler = Redialler(socket)
-        self._redialler.addresses = self._attach(directory, {key.encode() for key in self._rights})
+        else:
+            # A sender that names itself can then come back before its old connection times out.
+            socket.router_handover = 1
+        self._attach(directory, {key.encode() for key in self._rights})
 
     def pollables(self) -> list[Any]:
         return [self._socket]
 
     def receive(self, limit: int) -> Batch:
-        measurements, events, senders = [], self._connection_events(), []
+        measurements, events, senders = [], self._tend(), []
         # Private attributes of a pydantic model are slow to reach.
         recv, rights, max_bytes = self._socket.recv, self._rights, self.max_message_bytes
-        routed = self._kind == zmq.ROUTER
+        routed, room = self._kind == zmq.ROUTER, _BATCH_BYTES
         for _ in range(limit):
+            if room < 0:
+                break
             try:
                 # A Frame knows whether more follow, which is quicker than asking the socket.
                 frame = recv(_NOBLOCK, False)
@@ -77,14 +80,8 @@ class _ZeroMQSource(ZeroMQEndpoint, DataSource):
                 continue
             measurements.append(measurement)
             senders.append(sender)
+            room -= len(frames[-1])
         return Batch(measurements, events, senders if routed else None)
-
-    def _connection_events(self) -> list[Event]:
-        events = self._redialler.check()
-        while self._gate and self._gate.refused:
-            detail = f"the key {self._gate.refused.popleft()} is not in allowed_keys"
-            events.append(Event(time.time(), None, "refused", detail))
-        return events
 
 
 class SubscribedSource(_ZeroMQSource):
