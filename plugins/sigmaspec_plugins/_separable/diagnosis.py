@@ -84,7 +84,7 @@ def roughness_ratio(point: Projection) -> float:
     order = np.lexsort(problem.model.t.reshape(len(problem.Y), -1).T)
     residuals, observed = point.residual_table()[order], problem.observed[order]
     steps = np.diff(residuals, axis=0) if observed.all() else np.diff(residuals.T[observed.T])
-    return float(2 * point.objective / max(np.vdot(steps, steps), point.rounding**2))
+    return float(2 * point.objective / max(float(np.vdot(steps, steps)), point.rounding**2))
 
 
 def involved(direction: Array, names: Sequence[str] | Array) -> list[str]:

@@ -1,22 +1,36 @@
 """The estimator for separable models."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import asdict, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from sigmaspec import Array, Dataset, ErrorModel, Estimator, Evaluation, SigmaspecError, Spectra
+from sigmaspec import (
+    Array,
+    Covariance,
+    Dataset,
+    ErrorModel,
+    Estimator,
+    Evaluation,
+    SigmaspecError,
+    Spectra,
+    as_covariance,
+)
 
 from . import layout
 from .basis import Basis, resolve
 from .estimates import Estimates, probability
-from .fitting import Fit, fit_separable
+from .fitting import fit_separable
 from .inputs import response_table, stated_errors, warn_of_doubts
+from .least_squares import Fit
 from .model import Separable, real_array, specify
-from .refitting import Usual, curve, refit_each
+from .refitting import curve, refit_each
+from .search import Search
 from .weights import Errors
 
 if TYPE_CHECKING:
@@ -127,18 +141,13 @@ class VariableProjection(Estimator):
         if X.shape[1:] != self.shape_:
             raise SigmaspecError(f"X has shape {X.shape}; give a batch of {self.shape_}")
         X[np.isinf(X)] = np.nan
-        model = self._model(self.t_, self.parameters_)
+        model, sd = self._model(self.t_, self.parameters_), self.typical_sd_ if sd is None else sd
+        noise = None if sd is None else as_covariance(sd, X)
 
-        def refit(row: int) -> tuple[Fit, Errors | None]:
-            Y = X[row].reshape(len(self.t_), -1)
-            errors = layout.errors_of(noise and noise.take(np.array([row])), X[row : row + 1])
-            if errors is None and self.error_model_ is not None:
-                errors = stated_errors(self.error_model_.covariance(Y if Y[0].size > 1 else Y.T), Y)
-            return self._solve(model, Y, errors, None, self.usual_[1]), errors
-
-        noise = layout.noise_of(self.typical_sd_ if sd is None else sd, X)
-        limits = Usual(self.usual_[0], probability(self.confidence))
-        return refit_each(X, model, refit, limits, self.report_coefficients)
+        usual = self.roughness_ if noise is None and self.error_model_ is None else self.misfit_
+        confidence = probability(self.confidence)
+        refit = partial(self._refit, model, X, noise)
+        return refit_each(X, model, refit, usual, confidence, self.report_coefficients)
 
     def arrange(self, spectra: Spectra) -> Spectra:
         """Make one matrix of a time-resolved table; leave traces in rows, and matrices, be."""
@@ -151,21 +160,19 @@ class VariableProjection(Estimator):
 
     def calibrate(self, data: Dataset) -> Self:
         """Fit all the traces or matrices together, with the parameters in common."""
-        spectra = data.spectra
+        spectra, X, noise = data.spectra, data.spectra.values, data.noise
         if layout.arrange(spectra, self.traces, self.time, self.responses, None) is not spectra:
             raise SigmaspecError(f"{spectra.source} is a table of times; pass it through arrange")
+        self.typical_sd_ = None
+        self.error_model_ = self.error_model and clone(self.error_model).fit(X, data.groups)
+        if noise is None and self.error_model_ is not None:
+            noise = self.error_model_.calibration_covariance(X, data.groups)
         single = self._model(layout.times(spectra), self.start)
-        t, Y, errors = layout.join(spectra, data.noise, single.shared)
+        t, Y, errors = layout.join(spectra, noise, single.shared)
         names = layout.response_names(spectra, single.shared)
-        self.error_model_ = self.typical_sd_ = None
-        found = self._solve(self._model(t, self.start), Y, errors, names)
-        self._learn(single, spectra.values.shape[1:], found)
-        if len(spectra.values) > 1:
-            # Measurements that differ in their parameters fit worse together than alone.
-            some = data.take(np.arange(0, len(spectra.values), len(spectra.values) // 9 + 1))
-            alone = self.evaluate(some.spectra.values, some.noise).q
-            usual = float(np.median(alone[alone > 0])) if (alone > 0).any() else 1.0
-            self.usual_: Array = np.minimum(self.usual_, max(usual, 1.0))
+        self._learn(single, X.shape[1:], self._solve(self._model(t, self.start), Y, errors, names))
+        if len(X) > 1:
+            self._learn_usual(X, noise)
         return self
 
     def outputs(self, properties: list[str]) -> list[str]:
@@ -230,8 +237,8 @@ class VariableProjection(Estimator):
         self, model: Separable, Y: Array, errors: Errors | None, names: Any, usual: float = 1.0
     ) -> Fit:
         names = names or self.responses or model.basis.responses()
-        options = self.max_iter, self.restarts, usual
-        return fit_separable(model, Y, errors, self.criterion, names, *options)
+        search = Search(self.max_iter, self.restarts, usual)
+        return fit_separable(model, Y, errors, self.criterion, names, search)
 
     def _learn(self, model: Separable, shape: tuple[int, ...], found: Fit) -> None:
         probability(self.confidence)
@@ -242,4 +249,22 @@ class VariableProjection(Estimator):
             )
         self.estimates_, self.n_iter_ = found.estimates, found.iterations
         self.t_, self.shape_ = model.t, tuple(shape)
-        self.usual_ = np.maximum([found.misfit, found.roughness], 1.0)
+        self.misfit_, self.roughness_ = max(found.misfit, 1.0), max(found.roughness, 1.0)
+
+    def _learn_usual(self, X: Array, noise: Covariance | None) -> None:
+        """Measurements that differ in their parameters fit worse together, so fit a few alone."""
+        model, alone = self._model(self.t_, self.parameters_), []
+        for row in range(0, len(X), len(X) // 9 + 1):
+            with suppress(SigmaspecError):
+                found = self._refit(model, X, noise, row)[0]
+                alone.append([found.misfit, found.roughness])
+        self.misfit_, self.roughness_ = np.median(alone or [[1, 1]], axis=0).clip(1).tolist()
+
+    def _refit(
+        self, model: Separable, X: Array, noise: Covariance | None, row: int
+    ) -> tuple[Fit, Errors | None]:
+        Y = X[row].reshape(len(self.t_), -1)
+        errors = layout.errors_of(noise and noise.take(np.array([row])), X)
+        if errors is None and self.error_model_ is not None:
+            errors = stated_errors(self.error_model_.covariance(Y if Y[0].size > 1 else Y.T), Y)
+        return self._solve(model, Y, errors, None, self.roughness_), errors

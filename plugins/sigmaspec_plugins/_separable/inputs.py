@@ -8,7 +8,6 @@ import numpy as np
 from sigmaspec import Array, Covariance, SigmaspecError, as_covariance
 
 from .estimates import Estimates
-from .fitting import DOUBTS
 from .model import real_array
 from .weights import Errors
 
@@ -26,16 +25,17 @@ def stated_errors(sd: Any, Y: Array) -> Errors | None:
     """Read ``sd`` as errors of the rows of ``Y``, or of a single response along its points."""
     if sd is None:
         return None
-    if Y.shape[1] > 1:
-        return Errors(as_covariance(sd, Y), "rows")
+    single = Y.shape[1] == 1
     if not isinstance(sd, Covariance):
         sd = real_array(sd, "sd")
-        sd = sd.item() if sd.size == 1 else sd.T if sd.shape == Y.shape else sd
-    return Errors(as_covariance(sd, Y.T), "columns")
+        if sd.size == 1 or sd.shape == (len(Y), 1):
+            sd = np.broadcast_to(sd.reshape(-1, 1), Y.shape)
+        sd = sd.T if single else sd
+    return Errors(as_covariance(sd, Y.T if single else Y), "columns" if single else "rows")
 
 
 def warn_of_doubts(estimates: Estimates) -> None:
     """Warn the caller's caller of any remark that puts the estimates in doubt."""
-    for flag in DOUBTS:
+    for flag in ("poor-fit", "no-signal", "few-points"):
         if flag in estimates.remarks:
             warnings.warn(estimates.remarks[flag], RuntimeWarning, stacklevel=3)

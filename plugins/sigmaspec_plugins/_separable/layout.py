@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sigmaspec import Array, Covariance, SigmaspecError, Spectra, as_covariance, sample_key
+from sigmaspec import Array, Covariance, SigmaspecError, Spectra, sample_key
 
 from .weights import Errors
 
@@ -18,8 +18,8 @@ def arrange(
 ) -> Spectra:
     """Return a table whose columns are traces as one matrix, and anything else as it is.
 
-    Unless ``responses`` chooses the columns, they are those ``expected`` by the basis, if the
-    table has them all.
+    Unless ``responses`` chooses the columns, they are those ``expected`` by the basis, where the
+    table heads them with names.
     """
     if traces not in ("auto", "rows", "columns"):
         raise SigmaspecError(f"traces is '{traces}'; choose rows, columns or auto")
@@ -34,17 +34,19 @@ def arrange(
     if time is None or time == "sample":
         t, chosen = _numbers(spectra.samples), list(range(len(keys)))
     else:
-        place = _column(spectra, headings, time)
+        place = _column(spectra, headings, time, "time")
         t, chosen = spectra.values[:, place], [k for k in range(len(keys)) if k != place]
     if t is None or not np.isfinite(t).all():
         raise SigmaspecError(
             f"{spectra.source} needs a number in every row of its column '{time or 'sample'}'; "
             "correct it, or name the column of times with the setting time"
         )
-    if responses is None and expected and {sample_key(name) for name in expected} <= set(keys):
+    if responses is None and spectra.channels:
         responses = expected
     if responses is not None:
-        chosen = [_column(spectra, headings, name) for name in np.atleast_1d(responses)]
+        chosen = [
+            _column(spectra, headings, name, "responses") for name in np.atleast_1d(responses)
+        ]
     return Spectra(
         spectra.values[:, chosen][None],
         np.arange(len(chosen), dtype=float) if spectra.channels else spectra.axis[chosen],
@@ -57,13 +59,15 @@ def arrange(
     )
 
 
-def _column(spectra: Spectra, headings: list[str], name: Any) -> int:
+def _column(spectra: Spectra, headings: list[str], name: Any, setting: str) -> int:
     keys, name = [sample_key(heading) for heading in headings], str(name)
     if name in headings:
         return headings.index(name)
     if (key := sample_key(name).removesuffix(".0")) not in keys:
         shown = ", ".join(headings[:12]) + ", ..." * (len(headings) > 12)
-        raise SigmaspecError(f"{spectra.source} has no column '{name}'; choose from: {shown}")
+        raise SigmaspecError(
+            f"{spectra.source} has no column '{name}'; set {setting} from: {shown}"
+        )
     return keys.index(key)
 
 
@@ -96,14 +100,9 @@ def times(spectra: Spectra) -> Array:
     return t
 
 
-def noise_of(sd: Any, X: Array) -> Covariance | None:
-    """Return the ``sd`` of a batch as a covariance, if there is one."""
-    return None if sd is None else as_covariance(sd, X)
-
-
 def errors_of(noise: Covariance | None, X: Array) -> Errors | None:
     """Return the errors of a batch of traces, or of one matrix, as those of a table."""
-    return noise and Errors(noise, "columns" if X.ndim == 2 else "whole")
+    return None if noise is None else Errors(noise, "columns" if X.ndim == 2 else "whole")
 
 
 def join(

@@ -1,6 +1,6 @@
 """A basis together with a user's choices: the start, the bounds, and what is held fixed."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -127,9 +127,10 @@ def _shape(basis: Basis, t: Array, start: Array) -> tuple[int, ...]:
 def _bounds(basis: Basis, bounds: Any, names: list[str]) -> tuple[Array, Array]:
     limits = np.array(basis.bounds(len(names)), dtype=float).reshape(len(names), 2)
     if bounds is not None and not isinstance(bounds, Mapping):
-        if not isinstance(bounds, Sequence | np.ndarray) or len(bounds) != len(names):
+        pairs = real_array(bounds, "bounds")
+        if pairs.shape not in ((2,), limits.shape):
             raise SigmaspecError(f"bounds needs a [lower, upper] for each of {', '.join(names)}")
-        bounds = dict(enumerate(bounds))
+        bounds = dict(enumerate(np.broadcast_to(pairs, limits.shape)))
     for key, given in (bounds or {}).items():
         place, pair = _position(key, names, "parameter"), real_array(given, "bounds")
         if pair.shape != (2,):

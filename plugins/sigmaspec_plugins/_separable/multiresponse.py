@@ -14,6 +14,7 @@ from .estimates import Estimates, inverse_gram
 from .fitting import fit_separable
 from .inputs import response_table, stated_errors, warn_of_doubts
 from .model import real_array, specify
+from .search import Search
 
 
 def fit_multiresponse(
@@ -61,9 +62,9 @@ def fit_multiresponse(
         return values.reshape(*values.shape[:1], -1, 1)
 
     separable = specify(FunctionBasis(one_term), t, start, bounds, fixed, held={0: 1.0})
-    errors = stated_errors(sd, table)
-    found = fit_separable(separable, table, errors, criterion, responses, max_iter, restarts)
-    warn_of_doubts(estimates := found.estimates)
+    errors, search = stated_errors(sd, table), Search(max_iter, restarts)
+    estimates = fit_separable(separable, table, errors, criterion, responses, search).estimates
+    warn_of_doubts(estimates)
     return replace(
         estimates,
         terms=[],

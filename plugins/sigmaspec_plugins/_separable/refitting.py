@@ -1,7 +1,6 @@
 """Evaluates a batch by fitting each measurement afresh."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri, fdtri
@@ -9,26 +8,20 @@ from scipy.special import chdtri, fdtri
 from sigmaspec import Array, Evaluation, SigmaspecError
 
 from .estimates import Estimates
-from .fitting import Fit
+from .least_squares import Fit
 from .model import Separable
 from .weights import Errors
-
-
-class Usual(NamedTuple):
-    """The calibration's misfit, and the confidence of the limit that is set above it."""
-
-    misfit: float
-    confidence: float
 
 
 def refit_each(
     X: Array,
     model: Separable,
     refit: Callable[[int], tuple[Fit, Errors | None]],
-    usual: Usual,
+    usual: float,
+    confidence: float,
     coefficients: bool,
 ) -> Evaluation:
-    """Collect ``refit(row)`` for each row. ``q`` is a fit's misfit."""
+    """Collect ``refit(row)`` for each row. ``q`` is a misfit, with a limit above the ``usual``."""
     count = len(model.names) + len(model.terms) * coefficients
     result = Evaluation(*np.full((2, len(X), count), np.nan))
     if np.isnan(X).any():
@@ -43,10 +36,10 @@ def refit_each(
         result.values[row] = np.append(estimates.parameters, estimates.coefficients)[:count]
         result.sd[row] = np.append(estimates.standard_errors, estimates.coefficient_errors)[:count]
         if errors is None:
-            allowance = fdtri(points, points, usual.confidence)
+            allowance = fdtri(points, points, confidence)
         else:
-            allowance = chdtri(estimates.dof, 1 - usual.confidence) / estimates.dof
-        result.q[row], result.q_limit[row] = found.misfit, usual.misfit * allowance
+            allowance = chdtri(estimates.dof, 1 - confidence) / estimates.dof
+        result.q[row], result.q_limit[row] = found.misfit, usual * allowance
         result.outlier[row] = "poor-fit" in estimates.remarks
         if estimates.remarks:
             result.flags[row] = list(estimates.remarks)

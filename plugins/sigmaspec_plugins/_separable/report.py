@@ -18,9 +18,8 @@ _MAX_TRACES = 6
 def summary(estimates: Estimates, data: Dataset, criterion: str) -> dict[str, str]:
     """List the estimates with their standard errors and 95% intervals."""
     count, points, *columns = data.spectra.values.shape
-    lines = {"data": f"{count} × {points} points along the axis, a trace for each sample"}
-    if columns:
-        lines["data"] = f"{count} × {points} points down the rows, of {columns[0]} responses"
+    layout = f"{columns[0]} responses in columns" if columns else "a trace in each row"
+    lines = {"data": f"{points} points, {layout}" + f", {count} samples" * (count > 1)}
     rows = [
         *zip(
             estimates.names,

@@ -82,7 +82,8 @@ def _solve(
     vectors = np.linalg.eig(np.tensordot(rates, scheme.flows, 1))[1]
     if np.linalg.cond(vectors) < _MAX_CONDITION:
         return function(t, rates, response, scheme).real
-    spread = np.linspace(-1, 1, len(rates))
+    # Uneven, so that no sum of round rates moves just as another does.
+    spread = 2 * np.linspace(0, 1, len(rates)) ** np.sqrt(1.3) - 1
     around = [function(t, rates * (1 + z * spread), response, scheme) for z in _CIRCLE]
     return np.mean(around, axis=0).real
 

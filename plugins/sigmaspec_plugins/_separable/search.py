@@ -1,8 +1,10 @@
 """Finds the least-squares minimum: from the start, and from other starts if that disappoints."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
 from itertools import combinations
+from numbers import Integral
 
 import numpy as np
 
@@ -14,17 +16,26 @@ from .projection import Problem, Projection
 
 _DECADES = (0.03, 0.1, 0.3, 1.0, 2.0, 4.0)
 _PROBES = 4
+# A table with more cells than this is searched only if this share of it is unexplained.
 _SMALL, _UNEXPLAINED = 5000, 0.01
 
 
-def minimise(
-    problem: Problem, max_iter: int, restarts: int, usual: float = 1.0
-) -> tuple[Descent[Projection], bool]:
-    """Return the best descent, and whether it came from another start; or raise the diagnosis.
+@dataclass(frozen=True)
+class Search:
+    """How hard to try. ``usual`` is the roughness ratio that a sound fit to such data has."""
 
-    ``usual`` is the roughness ratio that a sound fit to such data is known to have.
-    """
-    model = problem.model
+    max_iter: int
+    restarts: int
+    usual: float = 1.0
+
+    def __post_init__(self) -> None:
+        if not all(isinstance(n, Integral) and n >= 0 for n in (self.max_iter, self.restarts)):
+            raise SigmaspecError("max_iter and restarts must be whole numbers, and not negative")
+
+
+def minimise(problem: Problem, search: Search) -> tuple[Descent[Projection], bool]:
+    """Return the best descent, and whether it came from another start; or raise the diagnosis."""
+    model, max_iter, restarts, usual = problem.model, search.max_iter, search.restarts, search.usual
     start = model.start[model.free]
     best = first = _descend(Projection(problem, start), max_iter)
     diagnosis = failure(first)
@@ -104,7 +115,7 @@ def _twins(x: Array, start: Array) -> Iterator[Array]:
     places = np.arange(len(x))
     for i in np.flatnonzero(x * start < 0):
         yield np.where(places == i, -x, x)
-    for i, j in combinations(places, 2):
+    for i, j in combinations(range(len(x)), 2):
         if (x[i] - x[j]) * (start[i] - start[j]) < 0:
             for size in range(1, min(2, j - i, len(x) - j) + 1):
                 twin = x.copy()

@@ -1,0 +1,121 @@
+"""The least-squares fit of a separable model, with its uncertainty."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import fdtri
+
+from sigmaspec import Array, SigmaspecError
+
+from .diagnosis import listed, roughness_ratio, unsupported
+from .estimates import Estimates, inverse_gram
+from .model import Separable
+from .projection import Problem, Projection
+from .search import Search, minimise
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Estimates, with how the residuals compare with the noise.
+
+    ``misfit`` is their mean square over the stated variance, or else over the variance that
+    their successive differences show. ``variance`` scales the errors that weighted the fit.
+    """
+
+    estimates: Estimates
+    misfit: float
+    roughness: float
+    variance: float
+    iterations: int
+
+
+def fit_least_squares(problem: Problem, search: Search) -> tuple[Fit, Projection]:
+    """Return the fit and the minimum that it describes, or raise the diagnosis."""
+    _check_count(problem)
+    descent, restarted = minimise(problem, search)
+    point, model, weights = descent.point, problem.model, problem.weights
+    # Stated errors are believed, unless the residuals are larger.
+    variance = max(point.variance, 1.0) if problem.errors else point.variance
+    roughness = roughness_ratio(point)
+    coefficients, conditional, sensitivity = coefficients_of(point)
+    mixed = weights.columns.ndim == 2
+    estimates = Estimates(
+        model.names,
+        model.terms,
+        model.theta(point.x),
+        embed(variance * inverse_gram(point.quadratic.factor), model.free),
+        coefficients,
+        variance * conditional,
+        sensitivity,
+        point.objective,
+        point.dof,
+        variance * inverse_gram(weights.columns.T) if mixed else None,
+        _remarks(point, roughness / search.usual, restarted) | at_bounds(model, point.x),
+    )
+    misfit = point.variance if problem.errors else roughness
+    return Fit(estimates, misfit, roughness, variance, descent.iterations), point
+
+
+def _check_count(problem: Problem) -> None:
+    counts, terms = problem.observed.sum(axis=0), int(problem.linear.sum())
+    linear = terms if problem.model.shared else counts.clip(max=terms).sum()
+    if counts.sum() <= (unknowns := linear + problem.model.free.sum()):
+        raise SigmaspecError(
+            f"{counts.sum()} observations are too few for {max(unknowns, terms)} parameters and "
+            "coefficients; measure more points, or use a smaller model"
+        )
+
+
+def coefficients_of(point: Projection) -> tuple[Array, Array, Array]:
+    """Return them, their covariance at known parameters, and their derivatives by those."""
+    problem, (_, inside, mixtures) = point.problem, point.kaufman
+    weights, linear, free = problem.weights, problem.linear, problem.model.free
+    coefficients = weights.restore(point.coefficients)
+    coefficients[~linear] = problem.model.held[~linear, None]
+    sensitivity = np.zeros((len(free), *coefficients.shape))
+    sensitivity[np.ix_(free, linear)] = -weights.restore(
+        point.inverse[:, None] @ inside @ mixtures.T
+    )
+    columns = weights.columns
+    spread = np.diag(inverse_gram(columns.T)) if columns.ndim == 2 else columns**-2.0
+    conditional = embed(point.inverse @ point.inverse.mT * spread[:, None, None], linear)
+    unseen = np.broadcast_to(~point.kept.all(axis=1), len(spread))
+    coefficients[np.ix_(linear, unseen)] = conditional[unseen] = sensitivity[..., unseen] = np.nan
+    return coefficients[:, 0] if len(spread) == 1 else coefficients, conditional, sensitivity
+
+
+def embed(covariance: Array, fitted: Array) -> Array:
+    """Give what was fixed a row and a column of zeros."""
+    full = np.zeros((*covariance.shape[:-2], len(fitted), len(fitted)))
+    places = np.flatnonzero(fitted)
+    full[..., places[:, None], places] = covariance
+    return full
+
+
+def _remarks(point: Projection, roughness: float, restarted: bool) -> dict[str, str]:
+    remarks, points = {}, len(point.problem.Y)
+    if restarted:
+        remarks["restarted"] = "the start led to no good minimum; this one came from another"
+    if roughness > max(2.0, fdtri(points, points, 0.99)):
+        remarks["poor-fit"] = (
+            f"the residuals have a pattern, with {roughness:.3g} times the variance of the noise, "
+            "so the standard errors are too small; the model is incomplete, the noise is "
+            "correlated, or this is a local minimum"
+        )
+    if loose := unsupported(point):
+        remarks["no-signal"] = (
+            f"the data don't determine {listed(loose)}, whose terms are lost in the noise; "
+            "use fewer terms, or check the measurement"
+        )
+    if unseen := np.count_nonzero(~point.kept.all(axis=1)):
+        remarks["unseen-responses"] = f"{unseen} responses have too few cells for coefficients"
+    return remarks
+
+
+def at_bounds(model: Separable, x: Array) -> dict[str, str]:
+    """Return a remark on each free parameter that lies on a bound."""
+    names = np.array(model.names)[model.free][(x == model.lower) | (x == model.upper)]
+    return {
+        f"at-bound:{name}": f"{name} is at a bound, which its standard error takes no account of"
+        for name in names
+    }
