@@ -75,8 +75,8 @@ def trend(db: Database, instrument: str, seconds: float | None) -> Json:
 def _thin(db: Database, instrument: str, start: float, end: float) -> tuple[list[int], float]:
     """Return the last result, outlier and rejection of each interval, and the intervals' length.
 
-    Each is one search of an index. The intervals are multiples of a power of two, so that the
-    same results stay in view while the span moves on.
+    Each is one search of an index. The intervals end on multiples of a power of two, so that
+    the same results stay in view while the span moves on.
     """
     (first,) = db.execute(
         "SELECT min(measured_at) FROM results WHERE instrument = ? AND measured_at >= ?",
@@ -94,7 +94,7 @@ def _thin(db: Database, instrument: str, start: float, end: float) -> tuple[list
         f"SELECT {', '.join(map(last.format, ['', *troubles]))} FROM json_each(:steps)",
         {
             "name": instrument, "first": first, "end": end, "width": width,
-            "origin": first - first % width, "steps": str(list(range(_INTERVALS + 1))),
+            "origin": first - (first % width or width), "steps": str(list(range(_INTERVALS + 1))),
         },
     )  # fmt: skip
     return [number for row in rows for number in row if number is not None], width
@@ -147,9 +147,10 @@ def alarms(db: Database, instrument: str | None, limit: int) -> Json:
         "SELECT * FROM (SELECT rowid AS n, time, instrument, kind, detail FROM events WHERE {} "
         "ORDER BY time DESC, n DESC LIMIT :limit)"
     )
+    union = " UNION ALL ".join(map(newest.format, parts))
     rows = db.query(
-        f"SELECT time, instrument, kind, detail FROM ({' UNION ALL '.join(map(newest.format, parts))})"
-        " ORDER BY time DESC, n DESC LIMIT :limit",
+        f"SELECT time, instrument, kind, detail FROM ({union}) "
+        "ORDER BY time DESC, n DESC LIMIT :limit",
         {"name": instrument, "limit": limit},
     )
     return {"events": [row | _alarm(row["detail"]) for row in rows]}

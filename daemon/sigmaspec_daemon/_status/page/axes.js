@@ -1,6 +1,6 @@
 // An axis has `at(value)`, from 0 to 1 where the value is in view, and `ticks` of [value, label].
 
-import { day, exact, minute, second, toPlace } from "./format.js";
+import { day, minute, number, second, toPlace } from "./format.js";
 
 const TIME_STEPS = [1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800].concat(
   [1, 2, 3, 6, 12, 24, 48, 96, 168].map((hours) => 3600 * hours),
@@ -25,9 +25,9 @@ function roundStep(least) {
   return power * [1, 2, 5, 10].find((factor) => factor * power >= least);
 }
 
-/** `margin` is the share of the range that is added at each end, though never across zero. */
+/** `margin` is the share of the range that is added at each end, unless that end is a low of 0. */
 export function linearAxis([low, high], margin = 0.08) {
-  if (!(low <= high)) [low, high] = [0, 1];
+  if (low > high) return { at: () => -1, ticks: [] };
   const size = Math.max(Math.abs(low), Math.abs(high));
   const extra = high - low > 1e-12 * size ? margin * (high - low) : size / 100 || 1;
   [low, high] = [low && low - extra, high + extra];
@@ -42,11 +42,12 @@ export function linearAxis([low, high], margin = 0.08) {
 
 export function logAxis(range) {
   const [low, high] = [Math.log10(range[0]) - 0.1, Math.log10(range[1]) + 0.2];
-  const label = (power) => (Math.abs(power) < 5 ? exact(10 ** power) : toPlace(10 ** power, power));
-  return {
-    at: (value) => (Math.log10(Math.max(value, range[0])) - low) / (high - low),
-    ticks: multiples(Math.ceil((high - low) / 5), low, high).map((p) => [10 ** p, label(p)]),
-  };
+  const at = (value) => (Math.log10(value) - low) / (high - low);
+  const ticks = multiples(Math.ceil((high - low) / 5), Math.floor(low), high)
+    .flatMap((power) => (high - low < 3 ? [1, 3] : [1]).map((digit) => digit * 10 ** power))
+    .filter((value) => at(value) >= 0 && at(value) <= 1)
+    .map((value) => [value, number(value, 1)]);
+  return { at: (value) => at(Math.max(value, range[0])), ticks };
 }
 
 /** Ticks fall on round times of the viewer's own zone. */

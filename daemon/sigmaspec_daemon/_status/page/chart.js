@@ -31,7 +31,8 @@ export class Chart {
 
   /** Points are [x, y]. */
   line(kind, points) {
-    this.#path(kind, runs(points).map((run) => `M${run.map((p) => this.#place(...p)).join(" ")}h0`));
+    // The step of no length makes a lone point show as a dot.
+    this.#path(kind, runs(points).map((run) => `M${run.map((p) => this.#place(...p))}h0`));
   }
 
   /** Points are [x, low, high]. */
@@ -46,27 +47,20 @@ export class Chart {
     this.#path(kind, ranges.map(([from, to]) => `M${across(from)},0V100H${across(to)}V0z`));
   }
 
-  /** Draw a labelled level, if it is in view. */
-  level(kind, y, label) {
-    const down = percent(1 - this.y.at(y));
-    if (down < 0 || down > 100) return;
-    this.#path(kind, [`M0,${down}H100`]);
-    this.#marks.push(svg(`text.label.${kind}`, { x: 4, y: `${down}%`, dy: -4 }, label));
+  level(kind, y) {
+    this.#path(kind, [`M0,${percent(1 - this.y.at(y))}H100`]);
   }
 
   /** Put a symbol at a point, or an arrow at the edge that the point lies beyond. */
   mark(kind, x, y) {
     const height = this.y.at(y);
-    if (height >= 0 && height <= 1) this.#symbol(kind, kind, x, height);
-    else this.#symbol(kind, height > 1 ? "above" : "below", x, height > 1 ? 1 : 0);
+    if (height > 1) this.markAt(kind, x, 1, "above");
+    else if (height < 0) this.markAt(kind, x, 0, "below");
+    else this.markAt(kind, x, height);
   }
 
-  /** Put a symbol on the bottom edge, at 0, or the top edge, at 1. */
-  markEdge(kind, x, edge) {
-    this.#symbol(kind, kind, x, edge);
-  }
-
-  #symbol(kind, shape, x, height) {
+  /** Put a symbol at a `height` from 0, the bottom edge, to 1. */
+  markAt(kind, x, height, shape = kind.split(".").at(-1)) {
     const at = { x: `${percent(this.x.at(x))}%`, y: `${percent(1 - height)}%` };
     this.#marks.push(svg(`use.${kind}`, { href: `#${shape}`, ...at }));
   }
@@ -75,7 +69,7 @@ export class Chart {
   figure(title, aside, xs, describe) {
     const rows = this.y.ticks.map(([y, label]) => [`${percent(1 - this.y.at(y))}%`, label]);
     const columns = this.x.ticks.map(([x, label]) => [`${percent(this.x.at(x))}%`, label]);
-    const wide = rows.some(([, label]) => label.length > 7) ? ".wide" : "";
+    const wide = rows.some(([, label]) => label.length > 6) ? ".wide" : "";
     const plot = svg(
       `svg.plot${wide}`, { role: "img", "aria-label": `Chart of ${title}` },
       svg("g.axes", {},
@@ -101,7 +95,7 @@ export class Chart {
   }
 }
 
-/** Each entry is [kind, text]. A kind is shown as its symbol if it has one, and else as a swatch. */
+/** Each entry is [kind, text]. A kind that has no symbol is shown as a swatch. */
 export function legend(...entries) {
   const sample = (kind) =>
     document.querySelector(`defs > #${kind}`)

@@ -45,25 +45,28 @@ export function fleet({ instruments, time }, chosen, link) {
   const few = instruments.length <= MOST_CARDS;
   const tile = (each) => {
     const { instrument: name, health: state, alarms, latest } = each;
-    const label = [name, HEALTH.get(state), count(alarms.length, "alarm"), age(each, time)];
-    const attributes = { href: link({ instrument: name }), "aria-current": name === chosen };
-    const bell = alarms.length && html("span.bell", {}, icon("alarm"), few && `${alarms.length}`);
+    const tally = count(alarms.length, "alarm");
+    const label = [name, HEALTH.get(state), tally, age(each, time)].join(", ");
+    const attributes = {
+      href: link({ instrument: name }), "aria-current": name === chosen, title: label,
+    };
+    const bell = alarms.length && html("span.bell", {}, icon("alarm"), few && tally);
     const title = html("bdi.name", {}, name);
     if (!few) {
-      const spoken = { title: label.join(", "), "aria-label": label.join(", ") };
       const kind = `a.tile.${state}${latest ? "" : ".unheard"}`;
-      return html(kind, { ...attributes, ...spoken }, icon(state), title, bell);
+      return html(kind, { ...attributes, "aria-label": label }, icon(state), title, bell);
     }
     return html(`a.tile.${state}`, attributes,
-      html("div.top", {}, title, bell, health(state)),
+      html("div.top", {}, title, health(state)),
       html("dl", {}, each.properties.slice(0, PROPERTIES_ON_A_CARD).map((property) => [
         html("dt", {}, property), html("dd", {}, reading(each, property)),
       ])),
-      html("div.note", {}, age(each, time), caution(latest)),
+      html("div.note", {}, age(each, time), caution(latest), bell),
     );
   };
   const tiles = (few ? byName : byUrgency)(instruments).map(tile);
-  return html(`nav.fleet.${few ? "cards" : "chips"}`, { "aria-label": "Instruments" }, tiles);
+  const long = instruments.some(({ instrument }) => instrument.length > 8) ? ".long" : "";
+  return html(`nav.fleet.${few ? "cards" : "chips"}${long}`, { "aria-label": "Instruments" }, tiles);
 }
 
 export function activeAlarms({ instruments, time }, link) {
@@ -71,16 +74,18 @@ export function activeAlarms({ instruments, time }, link) {
     alarms.map((alarm) =>
       entry({ ...alarm, instrument, kind: "alarm" }, `for ${duration(time - alarm.since)}`, link)),
   );
-  return html("section.panel.active", {},
-    html("header", {}, html("h2", {}, "Active alarms"), items.length && html("b.total", {}, `${items.length}`)),
-    items.length ? html("ul.alarms", {}, items) : html("p.empty", {}, "None."),
-  );
+  const total = items.length && html("b.total", {}, `${items.length}`);
+  return panel("active", "Active alarms", total, items);
 }
 
 export function recentAlarms(events, choices, link) {
   const items = events.map((event) => entry(event, moment(event.time), link));
-  return html("section.panel.recent", {},
-    html("header", {}, html("h2", {}, "Recent alarms"), choices),
+  return panel("recent", "Recent alarms", choices, items);
+}
+
+function panel(kind, title, aside, items) {
+  return html(`section.panel.${kind}`, {},
+    html("header", {}, html("h2", {}, title), aside),
     items.length ? html("ul.alarms", {}, items) : html("p.empty", {}, "None."),
   );
 }

@@ -2,7 +2,9 @@
 
 import { showReadout } from "./chart.js";
 import { html, update } from "./dom.js";
-import { activeAlarms, age, byUrgency, caution, fleet, health, recentAlarms, summary } from "./fleet.js";
+import {
+  activeAlarms, age, byUrgency, caution, fleet, health, recentAlarms, summary,
+} from "./fleet.js";
 import { moment } from "./format.js";
 import { spectrum } from "./spectrum.js";
 import { identity, trends } from "./trends.js";
@@ -26,9 +28,10 @@ const link = (changes) => `#${new URLSearchParams({ ...chosen(), ...changes })}`
 
 async function ask(route, parameters = {}) {
   const signal = AbortSignal.timeout(PATIENCE_MS);
-  const response = await fetch(`api/${route}?${new URLSearchParams(parameters)}`, { signal });
-  const content = await response.json();
-  if (!response.ok) throw new Error(content.error, { cause: "refused" });
+  const content = await fetch(`api/${route}?${new URLSearchParams(parameters)}`, { signal })
+    .then((response) => response.json())
+    .catch(() => ({ error: "The monitor is not answering" }));
+  if (content.error) throw new Error(content.error);
   return content;
 }
 
@@ -37,7 +40,7 @@ async function gather() {
   const named = (name) => all.instruments.find(({ instrument }) => instrument === name);
   const one =
     named(choice.instrument) ?? named(shown?.one?.instrument) ?? byUrgency(all.instruments)[0];
-  if (!one) return { all, at: Date.now() / 1000 };
+  if (!one) return { all };
   const { instrument } = one;
   const seconds = SPANS.some(([span]) => span === choice.seconds) ? choice.seconds : "";
   const [trend, latest, own, everyones] = await Promise.all([
@@ -46,7 +49,7 @@ async function gather() {
     ask("alarms", { instrument, limit: 100 }),
     !choice.alarms && ask("alarms"),
   ]);
-  return { all, one, seconds, trend, latest: latest.spectrum, own, everyones, at: Date.now() / 1000 };
+  return { all, one, seconds, trend, latest: latest.spectrum, own, everyones };
 }
 
 async function refresh() {
@@ -54,14 +57,14 @@ async function refresh() {
   const [mine, began] = [++turn, performance.now()];
   const [answers, error] = await gather().then((answers) => [answers], (error) => [shown, error]);
   if (mine !== turn) return;
-  [shown, trouble] = [answers, error];
+  [shown, trouble] = [answers, error?.message];
   // A busy monitor is asked less often.
   timer = setTimeout(refresh, PAUSE_MS + Math.min(4 * (performance.now() - began), PATIENCE_MS));
   try {
     draw();
   } catch (error) {
     // Old numbers must never stay up looking live.
-    [shown, trouble] = [null, new Error(`${error}`, { cause: "refused" })];
+    [shown, trouble] = [null, `The page can't be drawn: ${error.message}`];
     draw();
     throw error;
   }
@@ -75,11 +78,11 @@ function draw() {
     html("header.masthead", {},
       html("h1", {}, html("img", { src: "icon.svg", alt: "" }), "sigmaspec"),
       summary(instruments),
-      html("span.pulse", {}, trouble ? "Not live" : `Live, ${moment(shown.at)}`),
+      html("span.pulse", {}, trouble ? "Not live" : `Live, ${moment(shown.all.time)}`),
     ),
     html("div.banner", { role: "alert" }, trouble && [
-      html("b", {}, trouble.cause === "refused" ? `${trouble.message}.` : "The monitor is not answering."),
-      shown && ` What you see is from ${moment(shown.at)}.`, " Trying again.",
+      html("b", {}, trouble, "."),
+      shown && ` What you see is from ${moment(shown.all.time)}.`, " Trying again.",
     ]),
     shown && (shown.one ? body(shown) : html("p.empty", {}, "The monitor has no instruments yet.")),
   ));
@@ -97,17 +100,20 @@ function body({ all, one, seconds, trend, latest, own, everyones }) {
         choices("seconds", seconds, SPANS),
       ),
       html("p.note.last", {},
-        one.latest && [`Last result ${age(one, all.time)}, measured ${identity(one.latest)}`],
-        caution(one.latest), one.latest?.reason,
+        one.latest && `Last result ${age(one, all.time)}, measured ${identity(one.latest)} `,
+        caution(one.latest), one.latest?.reason ?? one.latest?.flags,
       ),
-      html("section.trends", {}, trends(one, trend, own.events)),
+      html("section", {}, trends(one, trend, own.events)),
       html("header", {},
         html("h3", {}, "Latest measurement"),
         html("p.note", {}, latest && identity(latest.result), caution(latest?.result)),
       ),
-      html("section.spectrum", {}, spectrum(latest)),
+      html("section", {}, spectrum(latest)),
     ),
-    html("aside", {}, activeAlarms(all, link), recentAlarms((everyones || own).events, whose, link)),
+    html("aside", {},
+      activeAlarms(all, link),
+      recentAlarms((everyones || own).events, whose, link),
+    ),
   );
 }
 
@@ -118,7 +124,7 @@ function choices(key, current, options) {
 }
 
 for (const type of ["pointermove", "pointerdown"]) {
-  addEventListener(type, (event) => showReadout((pointer = { x: event.clientX, y: event.clientY })));
+  addEventListener(type, ({ clientX: x, clientY: y }) => showReadout((pointer = { x, y })));
 }
 document.documentElement.addEventListener("mouseleave", () => showReadout((pointer = null)));
 addEventListener("scroll", () => showReadout(pointer));

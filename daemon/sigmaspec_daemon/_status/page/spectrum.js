@@ -45,28 +45,31 @@ function values(latest, blank) {
     const error = (j, k) => (imputed[i][j] ?? NaN) + k * imputed_sd[i][j];
     chart.band("band.filled", axis.map((x, j) => [x, error(j, -2), error(j, 2)]));
     chart.line("trace.filled", axis.map((x, j) => [x, imputed[i][j]]));
-    chart.line(rows.length > 1 ? "trace.row" : "trace", axis.map((x, j) => [x, used[i][j]]));
+    chart.line(rows.length > 1 ? "trace.fine" : "trace", axis.map((x, j) => [x, used[i][j]]));
   });
   if (cells.length <= MOST_MARKS) {
     for (const [i, j] of cells) chart.mark("imputed", axis[j], imputed[i][j]);
   }
 
   const matrix = shape.length > 1;
+  const fate = cells.length ? "imputed" : "missing";
   const remarks = [
     matrix && `${rows.length} of ${count(shape[0], "row")}`,
-    result.missing && `${count(result.missing, matrix ? "cell" : "channel")} ${cells.length ? "imputed" : "missing"}`,
+    result.missing && `${count(result.missing, matrix ? "cell" : "channel")} ${fate}`,
   ];
   const aside = [
-    html("small", {}, unit && `against ${unit}`),
+    html("small", {}, unit),
     html("span.reading", {}, remarks.filter(Boolean).join(", ")),
   ];
   return chart.figure(matrix ? "Matrix" : "Spectrum", aside, axis, (j) => {
     const [sent, value, sd] = [measured, imputed, imputed_sd].map((rows) => rows[0][j]);
     const [low, high] = extent(used.map((row) => row[j]));
+    const where = channel(latest, j);
+    if (low <= high && matrix) return [where, `From ${number(low, 4)} to ${number(high, 4)}`];
+    if (low <= high) return [where, `Measured ${number(low, 5)}`];
     return [
-      channel(latest, j),
-      low > high ? (sent === null ? "Missing" : `Faulty: read ${number(sent, 5)}`)
-        : matrix ? `From ${number(low, 4)} to ${number(high, 4)}` : `Measured ${number(low, 5)}`,
+      where,
+      sent === null ? "Missing" : `Faulty: it read ${number(sent, 5)}`,
       !matrix && value !== null && `Imputed ${estimate({ value, sd }).join("")}`,
     ];
   });
@@ -74,7 +77,7 @@ function values(latest, blank) {
 
 function contributions(latest, blank) {
   const { axis, shape, contributions: shares } = latest;
-  if (!shares) return html("p.empty", {}, "This method gives no contributions to Q.");
+  if (!shares) return null;
   const chart = blank([0, ...shares]);
   chart.line("bars", axis.flatMap((x, j) => [[x, 0], [x, shares[j]], null]));
   const largest = extent(shares)[1];

@@ -6,6 +6,7 @@ import { html } from "./dom.js";
 import { count, duration, estimate, exact, moment, number } from "./format.js";
 
 const STATISTICS = [["t2", "T²"], ["q", "Q"]];
+const length = (seconds) => (seconds < 1000 ? `${exact(seconds)} s` : duration(seconds));
 
 export function trends(instrument, { results, interval }, events) {
   if (!results.length) return html("p.empty", {}, "No results yet.");
@@ -15,7 +16,6 @@ export function trends(instrument, { results, interval }, events) {
     ...instrument.properties.map((name) => property(timeline, instrument, name)),
     ...statistics.map(([key, title]) => statistic(timeline, instrument.latest, key, title)),
   ];
-  const every = interval < 2 ? `${exact(interval)} s` : duration(interval);
   return [
     html("div.figures", {}, figures),
     legend(
@@ -23,8 +23,8 @@ export function trends(instrument, { results, interval }, events) {
       ["raised", "alarm rose"],
     ),
     interval && html("p.note", {},
-      `Too many results to draw: these are the last result, outlier and rejection of every ${every}.`,
-      " A brief excursion may fall between them.",
+      `Too many results to draw. The line takes one in every ${length(interval)}, so it may miss `,
+      "a brief excursion. Specks are outliers and rejections in between.",
     ),
   ];
 }
@@ -52,37 +52,42 @@ class Timeline {
     this.results = results;
     this.times = results.map((result) => result.measured_at);
     this.x = timeAxis(extent(this.times));
-    this.thinned = interval !== null;
-    const steps = this.times.slice(1).map((time, i) => time - this.times[i]).sort((a, b) => a - b);
+    // Thinning keeps far more than their share of outliers and rejections. The last result of
+    // each interval is a fair sample, so it makes the line, and the others are only specks.
+    const slot = (i) => Math.ceil(this.times[i] / interval);
+    this.fair = new Set(results.filter((_, i) => !interval || slot(i) !== slot(i + 1)));
+    const times = [...this.fair].map((result) => result.measured_at);
+    const steps = times.slice(1).map((time, i) => time - times[i]).sort((a, b) => a - b);
     const span = this.times.at(-1) - this.times[0];
     this.pause = Math.max(5 * (steps[steps.length >> 1] ?? 0), span / 50);
     const inView = ({ time }) => this.x.at(time) >= 0 && this.x.at(time) <= 1.01;
     this.alarms = events.filter((event) => event.kind === "alarm" && inView(event));
   }
 
-  /** Return [time, ...values(result)] for each result, and null for each pause in them. */
+  /** Return [time, ...values(result)] for each point of the line, and null for each pause in them. */
   points(values) {
-    return this.results.flatMap((result, i) => [
-      ...(this.times[i] - this.times[i - 1] > this.pause ? [null] : []),
-      ...(this.thinned && result.status === "rejected" ? [] : [[this.times[i], ...values(result)]]),
-    ]);
+    const points = [];
+    for (const result of this.fair) {
+      if (result.measured_at - points.at(-1)?.[0] > this.pause) points.push(null);
+      points.push([result.measured_at, ...values(result)]);
+    }
+    return points;
   }
 
   /** Draw `value(result)`, marking what `isOutlier` and the alarms that it `concerns`. */
   draw(chart, value, isOutlier, concerns) {
-    chart.line("trace", this.points((result) => [value(result)]));
+    chart.line(this.fair.size > 200 ? "trace.fine" : "trace", this.points((result) => [value(result)]));
     for (const result of this.results) {
       const [x, y] = [result.measured_at, value(result)];
-      if (result.status === "rejected") chart.markEdge("rejected", x, 0);
+      const size = this.fair.has(result) ? "" : ".speck";
+      if (result.status === "rejected") chart.markAt(`rejected${size}`, x, 0);
       else if (!Number.isFinite(y)) continue;
-      else if (isOutlier(result)) chart.mark("outlier", x, y);
-      else if (this.results.length <= 40) chart.mark("point", x, y);
+      else if (isOutlier(result)) chart.mark(`outlier${size}`, x, y);
+      else if (this.fair.size <= 40) chart.mark("point", x, y);
     }
-    for (const { alarm, time } of this.alarms) {
-      if (!concerns(alarm)) continue;
-      chart.columns("onset", [[time, time]]);
-      chart.markEdge("raised", time, 1);
-    }
+    const onsets = this.alarms.filter(({ alarm }) => concerns(alarm)).map(({ time }) => time);
+    chart.columns("onset", onsets.map((time) => [time, time]));
+    for (const time of onsets) chart.markAt("raised", time, 1);
   }
 
   figure(chart, title, aside, text) {
@@ -106,27 +111,29 @@ function property(timeline, instrument, name) {
   const band = (result) => [-2, 2].map((k) => value(result) + k * prediction(result).sd);
   const { low, high, target } = own(instrument.specifications, name);
   const levels = [["limit", low, "low"], ["limit", high, "high"], ["target", target, "target"]]
-    .filter(([, level]) => level !== undefined)
-    .map(([kind, level, word]) => [kind, level, `${word} ${exact(level)}`]);
+    .filter(([, level]) => level !== undefined);
 
   // Neither a few wild outliers nor a distant limit may flatten the trend.
   const outliers = timeline.results.filter((result) => result.status === "outlier");
-  const few = outliers.length < timeline.results.length / 4;
-  const core = extent(timeline.results.filter((r) => !few || r.status === "ok").flatMap(band));
-  const near = (reach) => (y) => !(Math.max(core[0] - y, y - core[1]) > reach * (core[1] - core[0]));
+  const few = outliers.filter((each) => timeline.fair.has(each)).length < timeline.fair.size / 4;
+  const usual = [...timeline.fair].filter((result) => !few || result.status === "ok");
+  const [bottom, top] = extent(usual.flatMap((result) => [value(result), ...band(result)]));
+  const within = (ranges) => (y) =>
+    bottom > top || Math.max(bottom - y, y - top) <= ranges * (top - bottom);
   const range = extent([
-    ...core,
-    ...outliers.map(value).filter(near(2)),
-    ...levels.map(([, level]) => level).filter((level) => core[0] > core[1] || near(8)(level)),
+    bottom,
+    top,
+    ...outliers.map(value).filter(within(2)),
+    ...levels.map(([, level]) => level).filter(within(8)),
   ]);
 
   const chart = new Chart(timeline.x, linearAxis(range, 0.12));
   chart.band("band", timeline.points(band));
-  for (const level of levels) chart.level(...level);
+  for (const [kind, level] of levels) chart.level(kind, level);
   const concerns = (alarm) => [`specification:${name}`, `drift:${name}`].includes(alarm);
   timeline.draw(chart, value, (result) => result.status === "outlier", concerns);
-  const unseen = levels.filter(([, level]) => level < range[0] || level > range[1]);
-  const aside = [html("small", {}, unseen.map((l) => l[2]).join(", ")), reading(instrument, name)];
+  const stated = levels.map(([, level, word]) => `${word} ${exact(level)}`).join(", ");
+  const aside = [html("small", {}, stated), reading(instrument, name)];
   return timeline.figure(chart, name, aside, (result) => estimate(prediction(result)).join(""));
 }
 
