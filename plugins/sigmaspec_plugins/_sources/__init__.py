@@ -8,6 +8,7 @@ def register_sources() -> dict[str, str]:
     return {
         "zeromq": f"{__name__}.zeromq:SubscribedSource",
         "zeromq-acked": f"{__name__}.zeromq:AckedSource",
+        "folder": f"{__name__}.folder:FolderSource",
     }
 
 

@@ -7,6 +7,7 @@ import sqlite3
 import threading
 import time
 from contextlib import suppress
+from typing import Any
 
 import zmq
 from zmq.utils.monitor import recv_monitor_message
@@ -20,6 +21,7 @@ log = logging.getLogger("sigmaspec")
 RESEND_SECONDS = 10.0
 # This much may be on its way at once.
 _WINDOW, _WINDOW_BYTES = 512, 32 * 1024**2
+_SILENT = "it is connected but silent; see the monitor's log"
 
 
 class Courier:
@@ -81,22 +83,22 @@ class Courier:
         bell = self._bell.fileno()
         waited = [(each, zmq.POLLIN) for each in (self._socket, self._reports, bell)]
         while not self._stopping.is_set():
-            ready = dict(zmq.zmq_poll(waited, 250))
+            ready: dict[Any, int] = dict(zmq.zmq_poll(waited, 250))
             if bell in ready:
                 self._bell.recv(4096)
             self._take_replies()
             if self._reports in ready:
                 if recv_monitor_message(self._reports)["event"] == zmq.EVENT_DISCONNECTED:
-                    return self._explain_loss()
+                    self._explain_loss()
+                    return
                 self._connected = True
-                self.trouble = "it is connected but silent; see the monitor's log"
+                self.trouble = _SILENT
             # On the same connection, so that copies can't pile up in a monitor that is blocked.
             if self._sent and time.monotonic() - self._oldest_since > RESEND_SECONDS:
-                self._complain("it is connected but silent; see the monitor's log")
+                self._complain(_SILENT)
                 self._rewind()
             if self._connected:
                 self._send_more()
-        return None
 
     def _send_more(self) -> None:
         while len(self._sent) < _WINDOW and self._sent_bytes < _WINDOW_BYTES:

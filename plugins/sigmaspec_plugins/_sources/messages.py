@@ -14,7 +14,7 @@ from sigmaspec import Measurement
 
 from .encoding import LAST_TIME, MAX_HEADER_BYTES, MAX_NAME, MAX_SAMPLE
 
-_DTYPES = {"f4": np.dtype("<f4"), "f8": np.dtype("<f8")}
+_DTYPES: dict[str, np.dtype[Any]] = {"f4": np.dtype("<f4"), "f8": np.dtype("<f8")}
 _WANTED = {
     "v": "1",
     "run": f"text of 1 to {MAX_NAME} characters",
