@@ -1,8 +1,11 @@
-"""Drives a source as the monitor does, and keeps what it gives."""
+"""Drives a source as the monitor does, and makes what a sink or a sender needs."""
 
 import time
 
-from tests.support.monitor import until
+import zmq.auth
+
+from sigmaspec import Result
+from tests.support.monitor import free_address, until
 
 
 class Bench:
@@ -40,3 +43,24 @@ class Bench:
         """Give something that must not happen its chance."""
         deadline = time.monotonic() + seconds
         self.until(lambda: time.monotonic() > deadline)
+
+
+def curve_socket(context, kind, keys, name):
+    """Return a socket that has the key ``name``, and trusts the monitor's."""
+    socket = context.socket(kind)
+    socket.curve_publickey, socket.curve_secretkey = zmq.auth.load_certificate(
+        keys / f"{name}.key_secret"
+    )
+    socket.curve_serverkey = zmq.auth.load_certificate(keys / "monitor.key")[0]
+    return socket
+
+
+def free_port():
+    return int(free_address().rpartition(":")[2])
+
+
+def result(instrument="nir1", seq=0, status="ok", **predictions):
+    """Return a result, with a value and a standard deviation for each further keyword."""
+    statistics = [None] * 4 if status == "rejected" else [1.0, 9.0, 2.0, 8.0]
+    known = instrument, "a", seq, "corn04", 1766000000.0 + seq, "5be1", status, None, (), 3
+    return Result(*known, *statistics, predictions)

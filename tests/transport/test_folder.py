@@ -1,0 +1,173 @@
+import os
+import shutil
+
+import numpy as np
+import pytest
+
+from sigmaspec import SigmaspecError, find_plugin, testing
+from sigmaspec_plugins._sources import collector
+from tests.support.cli import write_table
+
+AXIS = [1100, 1102, 1104]
+HEADING = "sample,1100,1102,1104\n"
+
+
+@pytest.fixture
+def folder(tmp_path):
+    (tmp_path / "in").mkdir()
+    return tmp_path / "in"
+
+
+@pytest.fixture
+def watch(folder, source):
+    usual = {"path": "in", "instrument": "nir1", "settle_seconds": 0}
+    return lambda **settings: source("folder", **usual | settings)
+
+
+def drop(path, text):
+    """Write a file at one stroke, as far as the source can see."""
+    path.with_suffix(".tmp").write_text(text)
+    path.with_suffix(".tmp").replace(path)
+
+
+def samples(bench, count):
+    return [m.sample for m in bench.take(count)]
+
+
+def test_the_source_keeps_its_contract(tmp_path, folder):
+    def send():
+        drop(folder / "a.csv", HEADING + "twin,1,2,3\n" * 5)
+        return 5
+
+    source = find_plugin("sources", "folder")(path="in", instrument="nir1", settle_seconds=0)
+    testing.check_source(source, tmp_path, send)
+
+
+def test_files_come_oldest_first_with_their_axis_name_and_time(folder, watch):
+    for name, time in (("b.csv", 1000), ("a.csv", 2000)):
+        (folder / name).write_text("nm,absorbance\n1104,0.3\n1102,0.2\n1100,0.1\n1098,0\n")
+        os.utime(folder / name, (time, time))
+    first, second = watch().take(2)
+    assert [(m.sample, m.time) for m in (first, second)] == [("b", 1000), ("a", 2000)]
+    assert (first.instrument, first.unit) == ("nir1", "nm")
+    assert dict(zip(first.axis, first.values, strict=True))[1102] == 0.2
+    assert first.run != second.run
+
+
+def test_a_file_that_stops_inside_a_number_is_left_until_it_is_whole(folder, watch):
+    with (folder / "a.csv").open("w") as file:
+        print(HEADING + "s0,1,2,3.1", end="", file=file, flush=True)
+        drop(folder / "b.csv", HEADING + "marker,1,2,3\n")
+        bench = watch(settle_seconds=1)
+        assert samples(bench, 1) == ["marker"]
+        file.write("4159\n")
+    assert bench.take(2)[1].values.tolist() == [1, 2, 3.14159]
+    assert not bench.events
+
+
+def test_a_file_that_changes_while_it_is_read_is_read_again(folder, watch, monkeypatch):
+    def racing(path, read=collector.read_spectra):
+        monkeypatch.undo()
+        spectra = read(path)
+        drop(path, HEADING + "whole,1,2,3\n")
+        return spectra
+
+    monkeypatch.setattr(collector, "read_spectra", racing)
+    drop(folder / "a.csv", HEADING + "torn,1,2,3\n")
+    assert samples(watch(), 1) == ["whole"]
+
+
+def test_a_file_that_grows_or_is_overwritten_gives_only_what_is_new(folder, watch):
+    bench = watch()
+    for count, rows in enumerate(["a", "ab", "cab", "d"], 1):
+        drop(folder / "log.csv", HEADING + "".join(f"{name},1,2,3\n" for name in rows))
+        bench.take(count)
+    assert samples(bench, 4) == list("abcd")
+    assert len({m.run for m in bench.measurements}) == 4
+
+
+def test_a_ledger_skips_what_was_stored_and_nothing_else(folder, watch):
+    drop(folder / "a.csv", HEADING + "stored,1,2,3\n")
+    bench = watch(ledger="nir1.ledger")
+    bench.take(1)
+    drop(folder / "b.csv", HEADING + "interrupted,1,2,3\n")
+    interrupted = bench.take(2, store=False)[1]
+    bench.source.close()
+    drop(folder / "c.csv", HEADING + "meanwhile,1,2,3\n")
+
+    bench = watch(ledger="nir1.ledger")
+    assert samples(bench, 2) == ["interrupted", "meanwhile"]
+    assert bench.measurements[0].run == interrupted.run
+
+
+def test_without_a_ledger_a_restart_gives_the_same_identities(folder, watch):
+    write_table(folder / "a.csv", np.eye(3), AXIS)
+    before = {(m.run, m.seq) for m in watch().take(3)}
+    os.utime(folder / "a.csv", (5, 5))
+    assert {(m.run, m.seq) for m in watch().take(3)} == before
+
+
+def test_an_unreadable_file_is_logged_once_kept_and_taken_when_mended(folder, watch):
+    contents = {"cut.csv": HEADING + "a,1,2,3\nb,1\n", "empty.csv": "", "big.csv": "1" * 200}
+    for name, text in contents.items():
+        drop(folder / name, text)
+    bench = watch(max_file_bytes=100)
+    for name in contents:
+        assert bench.event("unreadable", name).instrument == "nir1"
+    bench.idle(0.2)
+    assert (len(bench.events), bench.measurements) == (3, [])
+    assert {path.name: path.read_text() for path in folder.iterdir()} == contents
+    drop(folder / "cut.csv", HEADING + "a,1,2,3\nb,1,2,3\n")
+    assert samples(bench, 2) == ["a", "b"]
+
+
+def test_a_locked_file_is_tried_again(folder, watch, monkeypatch):
+    def locked(path, read=collector.read_spectra):
+        monkeypatch.setattr(collector, "read_spectra", read)
+        raise SigmaspecError("can't read it") from PermissionError()
+
+    monkeypatch.setattr(collector, "RETRY_SECONDS", 0.1)
+    monkeypatch.setattr(collector, "read_spectra", locked)
+    drop(folder / "a.csv", HEADING + "a,1,2,3\n")
+    assert samples(watch(), 1) == ["a"]
+
+
+def test_the_pattern_chooses_files_and_temporary_ones_are_passed_over(folder, watch):
+    (folder / "day1").mkdir()
+    for name in ("a.csv.part", ".a.csv", "~$a.csv", "notes.txt", "day1/\udcff.csv"):
+        (folder / name).write_text(HEADING + "found,1,2,3\n")
+    os.mkfifo(folder / "pipe.csv")
+    bench = watch(pattern="**/*.csv*", ledger="ledger")
+    bench.take(1)
+    bench.idle(0.2)
+    assert [m.run.partition("#")[0] for m in bench.measurements] == [r"day1/\xff.csv"]
+    assert not bench.events
+
+
+def test_a_table_can_be_one_matrix(folder, watch):
+    drop(folder / "eem7.csv", ",300,310,320\n250,1,2,3\n260,4,5,6\n")
+    (m,) = watch(matrix=True, read={"layout": "rows"}).take(1)
+    assert (m.sample, m.values.tolist()) == ("eem7", [[1, 2, 3], [4, 5, 6]])
+
+
+def test_a_folder_that_goes_away_is_logged_and_watched_when_it_returns(folder, watch):
+    bench = watch()
+    shutil.rmtree(folder)
+    bench.event("source-error", "can't watch")
+    folder.mkdir()
+    drop(folder / "a.csv", HEADING + "back,1,2,3\n")
+    assert samples(bench, 1) == ["back"]
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"path": "absent"}, "is not a folder"),
+        ({"pattern": "../*"}, "inside the folder"),
+        ({"read": {"layuot": "rows"}}, "no reading option 'layuot'"),
+        ({"ledger": "in/ledger"}, "move it out"),
+    ],
+)
+def test_mistakes_are_named_before_anything_is_read(watch, settings, message):
+    with pytest.raises(ValueError, match=message):
+        watch(**settings)
