@@ -32,6 +32,7 @@ class Calibration:
     error_model: ErrorModel | None = None
     typical_sd: Array | None = None
     preprocessing: Preprocessing | None = None
+    errors_stated: bool = True
 
     @classmethod
     def _prepare(
@@ -55,16 +56,17 @@ class Calibration:
             typical_sd = np.sqrt(noise.diagonal().mean(axis=0)).reshape(X.shape[1:])
         error_model = error_model or getattr(estimator, "error_model", None)
         if error_model is not None:
-            error_model = clone(error_model).fit(X, data.groups)
+            error_model = clone(error_model).calibrate(data)
             noise = noise or error_model.calibration_covariance(X, data.groups)
-        if steps and noise is None:
+        stated = noise is not None
+        if steps and not stated:
             typical_sd = np.full(X.shape[1:], _white_noise(estimator, data, steps))
             noise = Covariance.from_sd(typical_sd, X)
         preprocessing = None
         if steps and noise:
             preprocessing = Preprocessing.fit(steps, X, data.spectra.axis, noise, data.groups)
-        estimator = clone(estimator)
-        return cls(replace(data, noise=noise), estimator, error_model, typical_sd, preprocessing)
+        data = replace(data, noise=noise)
+        return cls(data, clone(estimator), error_model, typical_sd, preprocessing, stated)
 
     def _fitted(self) -> Self:
         return replace(self, estimator=clone(self.estimator).calibrate(self.prepared()))
@@ -96,6 +98,12 @@ class Calibration:
         axis = self.preprocessing.steps[-1].axis_
         spectra = replace(self.data.spectra, values=X, axis=axis, sd=None)
         return replace(self.data, spectra=spectra, noise=noise)
+
+    def summary(self) -> dict[str, str]:
+        """Return the method's lines on its fit."""
+        data = self.prepared()
+        # Residuals can't be judged against a noise level that was taken from them.
+        return self.estimator.summary(data if self.errors_stated else replace(data, noise=None))
 
     def evaluate(self, X: Array, noise: Covariance | None) -> Evaluation:
         """Evaluate raw measurements. Channels in the result are the raw ones."""

@@ -6,6 +6,7 @@ from typing import Self
 from ._arrays import Array
 from ._component import Component
 from ._covariance import Covariance
+from ._dataset import Dataset
 
 
 class ErrorModel(Component, ABC):
@@ -14,6 +15,10 @@ class ErrorModel(Component, ABC):
     def fit(self, X: Array, groups: Array | None = None) -> Self:
         """Learn from calibration measurements, in which replicates share a ``groups`` label."""
         return self
+
+    def calibrate(self, data: Dataset) -> Self:
+        """Fit for a model. Override this to use the axis."""
+        return self.fit(data.spectra.values, data.groups)
 
     @abstractmethod
     def covariance(self, X: Array) -> Covariance:

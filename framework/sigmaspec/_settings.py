@@ -38,7 +38,8 @@ def make_plugin(kind: str, spec: str, settings: dict[str, Any] | None = None) ->
         raise SigmaspecError(f"'{name}' has no setting '{key}'; its settings are: {known}")
     for key, parameter in parameters.items():
         if parameter.default is parameter.empty and key not in settings:
-            raise SigmaspecError(f"'{name}' needs the setting '{key}'; write {name}:{key}=VALUE")
+            form = f"--set {key}" if kind == "estimators" else f"{name}:{key}"
+            raise SigmaspecError(f"'{name}' needs the setting '{key}'; write {form}=VALUE")
         if key in settings and not _suits(settings[key], parameter.default):
             raise SigmaspecError(
                 f"'{name}' can't have {key}={settings[key]!r}; give a value like its default, "

@@ -85,10 +85,9 @@ def check_transfer(transfer: Transfer, estimator: Estimator) -> None:
 def check_error_model(error_model: ErrorModel, data: Dataset | None = None) -> None:
     """Check an error model, on ``data`` if it doesn't suit ``simulated_dataset``."""
     data = data or simulated_dataset()
-    X = data.spectra.values.copy()
-    fitted = clone(error_model).fit(X, data.groups)
-    _same(X, data.spectra.values, "fitting changed the spectra")
-    X = _with_gaps(X[:6])
+    fitted = clone(error_model).calibrate(given := copy.deepcopy(data))
+    _same(given.spectra.values, data.spectra.values, "fitting changed the spectra")
+    X = _with_gaps(data.spectra.values[:6])
 
     def dense(model: ErrorModel, X: Array) -> Array:
         covariance = as_covariance(model.covariance(X), X).to_dense()

@@ -4,6 +4,7 @@ from ._error_models.replicates import ReplicateError as ReplicateError
 from ._error_models.stated import ChannelError as ChannelError
 from ._error_models.stated import ProportionalError as ProportionalError
 from ._error_models.stated import UniformError as UniformError
+from ._likelihood.line import Line as Line
 from ._likelihood.line import fit_line as fit_line
 from ._likelihood.mlpca import MLPCA as MLPCA
 from ._preprocessing.detrend import Detrend as Detrend

@@ -60,7 +60,7 @@ def fit(
         calibration = inputs.calibration(n_components=rank, **parameters)
 
     model = Model(calibration._fitted(), instrument)
-    summary = model.calibration.estimator.summary(model.calibration.prepared())
+    summary = model.calibration.summary()
     save_model(model, output)
     for label, text in summary.items():
         print(f"{label}: {text}")

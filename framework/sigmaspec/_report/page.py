@@ -33,10 +33,9 @@ section { break-inside: avoid; }
 def render(model: Model, name: str) -> str:
     """Return the whole page."""
     assessment = assess(model)
-    summary = model.calibration.estimator.summary(assessment.prepared)
     sections = {
         "Model": _facts(_overview(model, assessment)),
-        "Figures of merit": _merit(model, assessment) + _facts(summary),
+        "Figures of merit": _merit(model, assessment) + _facts(model.calibration.summary()),
     }
     if model.profiles:
         sections["Instruments"] = _fleet(model)
@@ -52,10 +51,10 @@ def render(model: Model, name: str) -> str:
 def _overview(model: Model, assessment: Assessment) -> dict[str, str]:
     calibration, spectra = model.calibration, model.template()
     steps = calibration.preprocessing.steps if calibration.preprocessing else ()
-    errors = "none stated; white noise is assumed, and its level estimated"
-    if spectra.sd is not None:
-        errors = "a stated standard deviation for each value"
-    elif calibration.error_model is not None:
+    errors = "stated for each value"
+    if not calibration.errors_stated:
+        errors = "none stated; white noise is assumed, and its level estimated"
+    elif spectra.sd is None and calibration.error_model is not None:
         errors = repr(calibration.error_model)
     shape = " × ".join(map(str, spectra.values.shape[1:]))
     status = zip(spectra.samples, assessment.fitted.status, strict=True)

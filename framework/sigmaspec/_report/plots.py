@@ -71,8 +71,11 @@ def _measurements(spectra: Spectra) -> Figure:
     rows = np.arange(values.shape[1]) if spectra.row_axis is None else spectra.row_axis
     figure, panels = _panels(spectra.samples[:6])
     for axes, matrix in zip(panels, values, strict=False):
-        figure.colorbar(axes.pcolormesh(spectra.axis, rows, matrix, shading="nearest"))
-        axes.set(xlabel=label)
+        if spectra.channels or len(spectra.axis) == 1:
+            axes.legend(axes.plot(rows, matrix, ".-"), spectra.channels or [""], frameon=False)
+        else:
+            figure.colorbar(axes.pcolormesh(spectra.axis, rows, matrix, shading="nearest"))
+            axes.set(xlabel=label)
     return figure
 
 

@@ -14,7 +14,6 @@ from sigmaspec import (
     Dataset,
     ErrorModel,
     Evaluation,
-    SigmaspecError,
     Subspace,
     calibration_folds,
     project,
@@ -22,9 +21,8 @@ from sigmaspec import (
 
 from .._inputs import check_rank
 from .._likelihood.decomposition import Decomposition, decompose
+from .._likelihood.factors import Form
 from .base import Regressor, reference_variance
-
-OFFSETS = ("columns", "rows", "both", "none")
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +64,6 @@ class LatentRegressor(Regressor):
         self, X: Any, y: Any, sd: Any = None, reference_sd: Any = None, groups: Any = None
     ) -> Self:
         """Calibrate. Replicates share a label in ``groups``, and are validated together."""
-        if self.offsets not in OFFSETS:
-            raise SigmaspecError(f"offsets is {self.offsets!r}; choose from: {', '.join(OFFSETS)}")
         X, noise = self._calibration_spectra(X, sd, groups)
         Y = self._references(y, len(X))
         rank = check_rank(self.n_components, len(X) - self._centred, X.shape[1] - self._nuisances)
@@ -126,11 +122,11 @@ class LatentRegressor(Regressor):
 
     @property
     def _centred(self) -> bool:
-        return self.offsets in ("columns", "both")
+        return Form.named(self.n_components, self.offsets).columns
 
     @property
     def _nuisances(self) -> int:
-        return int(self.offsets in ("rows", "both"))
+        return int(Form.named(self.n_components, self.offsets).rows)
 
     def _reference_sd(self, X: Array, Y: Array, noise: Covariance, given: Any) -> Array | None:
         return None if given is None else np.sqrt(reference_variance(given, Y.shape))

@@ -6,6 +6,7 @@ import numpy as np
 
 from sigmaspec import Array, Covariance, SigmaspecError
 
+from .._likelihood.joint import JointCovariance
 from .latent import LatentFit, LatentRegressor
 from .mlpcr import regress
 
@@ -31,6 +32,8 @@ class MLLRR(LatentRegressor):
                 "MLLRR can't have row offsets, which would shift the references too; "
                 "use MLPCR, or detrend the spectra"
             )
+        if isinstance(noise, JointCovariance):
+            raise SigmaspecError("MLLRR can't take errors that correlate between rows; use MLPCR")
         sd = super()._reference_sd(X, Y, noise, given)
         if sd is None:
             found = self._decompose(X, noise, None)
