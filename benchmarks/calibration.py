@@ -1,0 +1,53 @@
+"""The accuracy of the calibrations, of their error bars and of their limits."""
+
+import numpy as np
+
+from sigmaspec import fit_model
+from sigmaspec_plugins import MLLRR, MLPCR, PLS
+from tests.framework.test_limits import SD, false_alarms
+from tests.regression.test_intervals import STEPS, coverage
+from tests.support import corn
+
+from ._harness import DATA, Row
+
+NEEDS_DATA = True
+
+
+def span(shares):
+    return f"{min(shares):.1%} to {max(shares):.1%}"
+
+
+def interpolated(X):
+    channels = np.arange(X.shape[1])
+    return np.array([np.interp(channels, channels[x == x], x[x == x]) for x in X])
+
+
+def run():
+    m5 = corn.load(DATA, "m5")
+    X, truth = m5.spectra.values[corn.TEST], m5.references[corn.TEST]
+    models = [fit_model(m(corn.RANK), m5.take(corn.TRAIN)) for m in (MLPCR, MLLRR, PLS)]
+    scores = [corn.score(model.predict(X), m5) for model in models]
+    figure = ", ".join(f"{score:.3f}" for score in scores)
+    yield Row("Corn score on m5: MLPCR, MLLRR, PLS", figure, "0.32", scores[0] <= 0.32)
+
+    for width in (70, 210):
+        gapped = list(corn.with_gaps(X, width))
+        ours = np.mean([corn.score(models[0].predict(x), m5) for x in gapped])
+        estimator = models[0].calibration.estimator
+        theirs = np.mean([corn.score(estimator.predict(interpolated(x)), m5) for x in gapped])
+        name = f"The same with {width} channels missing: projected, interpolated"
+        yield Row(name, f"{ours:.3f}, {theirs:.1f}", "15% worse", ours <= 1.15 * scores[0])
+
+    values, sd = models[0].predict(X, return_std=True)
+    covered = np.mean(np.abs(values - truth) < 1.96 * sd)
+    yield Row("95% intervals on corn cover", f"{covered:.0%}", "85%", covered >= 0.85)
+
+    rng = np.random.default_rng(1)
+    shares = [coverage(rng, MLPCR(3), steps, gaps) for steps in STEPS for gaps in (0, 0.3)]
+    name = "95% intervals cover, simulated, with and without gaps and preprocessing"
+    yield Row(name, span(shares), "92 to 98%", min(shares) >= 0.92 and max(shares) <= 0.98)
+
+    cases = [{}, {"missing": 0.3}, {"leftover": 3 * SD}, {"scale": 1e-7}]
+    shares = [false_alarms(rng, **case) for case in cases]
+    name = "99% limits flag, simulated: 30 x 700, gaps, a leftover component, scale 1e-7"
+    yield Row(name, span(shares), "0.5 to 2%", min(shares) >= 0.005 and max(shares) <= 0.02)
