@@ -1,5 +1,3 @@
-import os
-import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +6,8 @@ import pytest
 from sigmaspec import fit_model, load_model, save_model
 from sigmaspec_plugins import MLPCR
 from tests.support import mixtures
-from tests.support.cli import COMMAND, write_table
+from tests.support.cli import write_table
+from tests.support.forked import Forked
 
 
 class Simulation:
@@ -53,8 +52,9 @@ def awkward(tmp_path_factory):
     (info / "METADATA").write_text("Metadata-Version: 2.1\nName: awkward\nVersion: 1\n")
     (info / "entry_points.txt").write_text("[sigmaspec]\nawkward = awkward\n")
     (folder / "awkward.py").write_text(Path(__file__).with_name("awkward.py").read_text())
-    options = {"env": os.environ | {"PYTHONPATH": str(folder)}}
+    options = {"path": [folder]}
     write_table(folder / "x.csv", np.eye(4), [1, 2, 3, 4])
     fit = ["fit", "obedient", "x.csv", "--instrument", "odd", "-o", "odd.model"]
-    subprocess.run([*COMMAND, *fit], cwd=folder, check=True, **options)
+    (log := folder / "fit.log").touch()
+    assert Forked(fit, log, folder, **options).wait() == 0, log.read_text()
     return options, {"model": folder / "odd.model", "profile": "odd"}

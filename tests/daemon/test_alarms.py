@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from tests.support import cli
-from tests.support.monitor import Monitor
+from tests.support.monitor import forked_monitor
 
 
 @pytest.fixture(scope="module")
@@ -18,7 +18,7 @@ def monitor(tmp_path_factory, sim):
         "mute": sim.instrument(silence=0.5),
         "serviced": sim.instrument(maintenance=True, silence=0.1),
     }
-    with Monitor(tmp_path_factory.mktemp("alarms"), instruments) as monitor:
+    with forked_monitor(tmp_path_factory.mktemp("alarms"), instruments) as monitor:
         yield monitor
 
 
@@ -115,11 +115,13 @@ def test_an_instrument_under_maintenance_is_stored_and_raises_nothing(monitor, s
 
 def test_alarms_and_half_counted_streaks_survive_a_kill(tmp_path, sim, rng):
     bad = sim.steady(rng, 5) + sim.interferent()
-    with Monitor(tmp_path, {name: sim.instrument() for name in ("raised", "rising")}) as monitor:
+    with forked_monitor(
+        tmp_path, {name: sim.instrument() for name in ("raised", "rising")}
+    ) as monitor:
         monitor.deliver("raised", bad)
         monitor.deliver("rising", bad[:4])
         monitor.stop(signal.SIGKILL)
-    with Monitor(tmp_path, monitor.config["instruments"]) as monitor:
+    with forked_monitor(tmp_path, monitor.config["instruments"]) as monitor:
         assert state(monitor, "raised") == ["out-of-specification", "outliers"]
         monitor.deliver("rising", bad[4:], run="b")
         monitor.deliver("raised", bad, run="b")

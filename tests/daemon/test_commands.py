@@ -12,7 +12,7 @@ import pytest
 from sigmaspec import fit_model, read_spectra, save_model
 from sigmaspec_plugins import MLPCR
 from tests.support import cli, mixtures
-from tests.support.monitor import Monitor
+from tests.support.monitor import forked_monitor
 
 NOON = 1772366400  # 2026-03-01T12:00:00Z
 SAMPLES = ["=1+1", *(f"Lot {k}" for k in range(1, 8))]
@@ -32,7 +32,7 @@ def stored(tmp_path_factory, sim, spectra):
     """Instrument a measured on the even minutes after noon, and b, elsewhere, on the odd ones."""
     paths = []
     for offset, name in enumerate("ab"):
-        with Monitor(tmp_path_factory.mktemp(name), {name: sim.instrument()}) as monitor:
+        with forked_monitor(tmp_path_factory.mktemp(name), {name: sim.instrument()}) as monitor:
             for k, x in enumerate(spectra):
                 monitor.deliver(name, [x], samples=[SAMPLES[k]], time=NOON + 60 * (2 * k + offset))
         paths.append(monitor.database)

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import zmq
 
-from tests.support.monitor import PATIENCE, Monitor, frames
+from tests.support.monitor import PATIENCE, forked_monitor, frames
 
 
 class Sender(threading.Thread):
@@ -44,7 +44,7 @@ class Sender(threading.Thread):
 
 
 def test_every_measurement_is_stored_exactly_once_through_twenty_kills(tmp_path, sim, rng):
-    with Monitor(tmp_path, {name: sim.instrument() for name in "abc"}) as monitor:
+    with forked_monitor(tmp_path, {name: sim.instrument() for name in "abc"}) as monitor:
         senders = [Sender(monitor, name, sim.draw(rng, 50)[0]) for name in "abc"]
         for sender in senders:
             sender.start()
@@ -73,7 +73,7 @@ def test_every_measurement_is_stored_exactly_once_through_twenty_kills(tmp_path,
 
 def test_a_gap_across_a_restart_is_logged_only_for_what_is_never_resent(tmp_path, sim, rng):
     X = sim.steady(rng, 10)
-    with Monitor(tmp_path, {"nir": sim.instrument()}) as monitor:
+    with forked_monitor(tmp_path, {"nir": sim.instrument()}) as monitor:
         monitor.deliver("nir", X[:3])
         monitor.stop(signal.SIGKILL)
         monitor.start()
@@ -87,7 +87,7 @@ def test_a_gap_across_a_restart_is_logged_only_for_what_is_never_resent(tmp_path
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
 def test_a_stop_stores_what_has_been_received(tmp_path, sim, rng, number):
-    with Monitor(tmp_path, {"nir": sim.instrument()}) as monitor:
+    with forked_monitor(tmp_path, {"nir": sim.instrument()}) as monitor:
         monitor.deliver("nir", sim.steady(rng, 1))
         monitor.send("nir", sim.steady(rng, 600))
         assert monitor.stop(number) == 0
@@ -99,7 +99,9 @@ def test_a_stop_stores_what_has_been_received(tmp_path, sim, rng, number):
 def monitor(tmp_path, sim, awkward):
     settings = {"sinks": [{"kind": "diary"}], "wal_limit_mb": 1}
     process = awkward[0] | {"cwd": tmp_path}
-    with Monitor(tmp_path, {"nir": sim.instrument()}, process=process, **settings) as monitor:
+    with forked_monitor(
+        tmp_path, {"nir": sim.instrument()}, process=process, **settings
+    ) as monitor:
         yield monitor
 
 
@@ -153,7 +155,7 @@ def test_a_reader_that_never_finishes_cant_make_the_log_grow_without_bound(monit
 def test_raw_values_expire_and_their_results_stay(tmp_path, sim, rng):
     X = sim.steady(rng, 6)
     X[:, 3] = np.nan
-    with Monitor(tmp_path, {"nir": sim.instrument()}, keep_raw_days=7) as monitor:
+    with forked_monitor(tmp_path, {"nir": sim.instrument()}, keep_raw_days=7) as monitor:
         monitor.deliver("nir", X)
         with closing(sqlite3.connect(monitor.database, timeout=PATIENCE)) as other, other:
             other.execute("UPDATE results SET received_at = received_at - (9.5 - seq) * 86400")

@@ -5,7 +5,7 @@ import signal
 import numpy as np
 import pytest
 
-from tests.support.monitor import Monitor
+from tests.support.monitor import forked_monitor
 
 RAISE, EXIT, SLEEP, SPIN = ([order, 1.0, 1.0, 1.0] for order in (1, 2, 3, 4))
 PLAIN = [0, 1.0, 2.0, 3.0]
@@ -15,7 +15,7 @@ PLAIN = [0, 1.0, 2.0, 3.0]
 def monitor(tmp_path_factory, sim, awkward):
     folder, (options, odd) = tmp_path_factory.mktemp("isolation"), awkward
     names = "raises", "slow", "flooding", "modest", "scripted"
-    with Monitor(
+    with forked_monitor(
         folder,
         {"nir": sim.instrument(), **dict.fromkeys(names, odd)},
         [{"kind": "scripted"}],
@@ -101,7 +101,7 @@ def test_a_source_that_raises_is_asked_again_and_its_axes_are_compared(monitor):
 
 def test_a_second_signal_stores_what_a_hung_method_holds(tmp_path, sim, awkward, rng):
     instruments = {"odd": awkward[1], "nir": sim.instrument()}
-    with Monitor(tmp_path, instruments, process=awkward[0] | {"cwd": tmp_path}) as monitor:
+    with forked_monitor(tmp_path, instruments, process=awkward[0] | {"cwd": tmp_path}) as monitor:
         monitor.send("odd", [SLEEP] * 3)
         monitor.deliver("nir", sim.steady(rng, 1))
         monitor.process.send_signal(signal.SIGINT)

@@ -6,13 +6,13 @@ import signal
 import numpy as np
 import pytest
 
-from tests.support.monitor import Monitor, free_address
+from tests.support.monitor import forked_monitor, free_address
 
 
 @pytest.fixture
 def monitor(tmp_path, sim):
     shutil.copy(sim.path, tmp_path / "live.model")
-    with Monitor(tmp_path, {"nir": {"model": "live.model"}}) as monitor:
+    with forked_monitor(tmp_path, {"nir": {"model": "live.model"}}) as monitor:
         yield monitor
 
 

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.support import cli
-from tests.support.monitor import Monitor, frames, free_address
+from tests.support.monitor import forked_monitor, frames, free_address
 
 NAMES = "plain single bad twice holes gapped faulty stuck quantised fuzzed sub nir1"
 
@@ -20,7 +20,7 @@ NAMES = "plain single bad twice holes gapped faulty stuck quantised fuzzed sub n
 def monitor(tmp_path_factory, sim):
     instruments = {name: sim.instrument() for name in NAMES.split()}
     sources = [{"kind": "zeromq", "bind": [free_address()]}]
-    with Monitor(tmp_path_factory.mktemp("stream"), instruments, sources) as monitor:
+    with forked_monitor(tmp_path_factory.mktemp("stream"), instruments, sources) as monitor:
         yield monitor
 
 
@@ -237,14 +237,14 @@ def test_the_event_log_is_append_only_and_records_each_model(monitor, sim):
 
 
 def test_a_second_monitor_on_the_same_database_is_refused(monitor, sim, tmp_path):
-    second = Monitor(tmp_path, {"nir": sim.instrument()}, database=monitor.database)
+    second = forked_monitor(tmp_path, {"nir": sim.instrument()}, database=monitor.database)
     with pytest.raises(AssertionError, match="in use by another monitor"), second:
         pass
-    assert (second.process.returncode, len(second.log.splitlines())) == (1, 1)
+    assert (second.process.poll(), len(second.log.splitlines())) == (1, 1)
 
 
 def test_a_flood_is_counted_and_doesnt_fill_the_log_or_the_terminal(tmp_path, sim, rng):
-    with Monitor(tmp_path, {"nir": sim.instrument()}) as monitor:
+    with forked_monitor(tmp_path, {"nir": sim.instrument()}) as monitor:
         for k in range(2000):
             monitor.dealer.send_multipart([b"junk"])
             monitor.send(f"\x1b[2J{k}", [[1.0]])

@@ -13,11 +13,13 @@ import subprocess
 import time
 from collections import Counter
 from contextlib import closing
+from functools import partial
 
 import numpy as np
 import zmq
 
 from .cli import COMMAND
+from .forked import Forked
 
 PATIENCE = 60
 
@@ -63,10 +65,11 @@ def toml(value):
 class Monitor:
     """A monitor in ``folder``, with an acked source at ``address`` and any further ``sources``.
 
-    Other keywords are top-level keys of the configuration; ``process`` goes to ``Popen``.
+    Other keywords are top-level keys of the configuration. ``command`` starts sigmaspec, and
+    ``process`` goes to ``Popen``. With ``command=None`` it is ``Forked``, which is much quicker.
     """
 
-    def __init__(self, folder, instruments, sources=(), process=None, **settings):
+    def __init__(self, folder, instruments, sources=(), process=None, command=COMMAND, **settings):
         self.address = free_address()
         self.path, self.database = folder / "plant.toml", folder / "results.db"
         sources = [{"kind": "zeromq-acked", "bind": [self.address]}, *sources]
@@ -74,6 +77,7 @@ class Monitor:
         self.configure(**settings)
         self.acknowledged = set()
         self._log, self._options = folder / "monitor.log", process or {}
+        self._command = command
         self._sent = Counter()
         self.process = None
 
@@ -105,9 +109,13 @@ class Monitor:
 
     def start(self):
         """Start the process, again if need be, and wait until it is ready."""
+        arguments = ["monitor", str(self.path)]
         with self._log.open("wb") as log:
-            command = [*COMMAND, "monitor", str(self.path)]
-            self.process = subprocess.Popen(command, stderr=log, **self._options)
+            if self._command is None:
+                self.process = Forked(arguments, self._log, **self._options)
+            else:
+                command = [*self._command, *arguments]
+                self.process = subprocess.Popen(command, stderr=log, **self._options)
         self.wait_for(lambda: "ready: " in self.log, "ready")
 
     def stop(self, number=signal.SIGTERM):
@@ -174,3 +182,6 @@ class Monitor:
     def events(self, kind):
         """Return the details of the events of one kind, oldest first."""
         return self.column("SELECT detail FROM events WHERE kind = ? ORDER BY rowid", kind)
+
+
+forked_monitor = partial(Monitor, command=None)
