@@ -1,6 +1,6 @@
 // An axis has `at(value)`, from 0 to 1 where the value is in view, and `ticks` of [value, label].
 
-import { day, minute, number, second, toPlace } from "./format.js";
+import { date, day, minute, number, second, toPlace } from "./format.js";
 
 const TIME_STEPS = [1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800].concat(
   [1, 2, 3, 6, 12, 24, 48, 96, 168].map((hours) => 3600 * hours),
@@ -26,12 +26,12 @@ function roundStep(least) {
 }
 
 /** `margin` is the share of the range that is added at each end, unless that end is a low of 0. */
-export function linearAxis([low, high], margin = 0.08) {
+export function linearAxis([low, high], margin = 0.08, mostSteps = 6) {
   if (low > high) return { at: () => -1, ticks: [] };
   const size = Math.max(Math.abs(low), Math.abs(high));
   const extra = high - low > 1e-12 * size ? margin * (high - low) : size / 100 || 1;
   [low, high] = [low && low - extra, high + extra];
-  const step = roundStep((high - low) / 6);
+  const step = roundStep((high - low) / mostSteps);
   const place = Math.floor(Math.log10(step) + 1e-9);
   const label = (value) => (value ? toPlace(value, place, size) : "0");
   return {
@@ -58,7 +58,8 @@ export function timeAxis([low, high]) {
   const offset = (time) => 60 * new Date(1000 * time).getTimezoneOffset() || 0;
   const ticks = multiples(step, low - offset(low), high - offset(high)).map((local) => {
     const time = local + offset(local + offset(local));
-    return [time, (step < 60 ? second : local % 86400 ? minute : day)(time)];
+    const midnight = step > TIME_STEPS.at(-1) ? date : day;
+    return [time, (step < 60 ? second : local % 86400 ? minute : midnight)(time)];
   });
   return { at: (time) => (time - low) / (high - low), ticks };
 }

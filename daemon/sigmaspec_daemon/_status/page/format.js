@@ -44,7 +44,7 @@ const writer = (options) => {
 export const day = writer({ day: "numeric", month: "short" });
 export const minute = writer({ timeStyle: "short" });
 export const second = writer({ timeStyle: "medium" });
-const date = writer({ dateStyle: "medium" });
+export const date = writer({ dateStyle: "medium" });
 
 /** The time of day, with the date unless it is today. */
 export const moment = (time) =>

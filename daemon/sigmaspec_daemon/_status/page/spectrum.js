@@ -19,7 +19,7 @@ export function spectrum(latest) {
     if (gap) gaps.at(-1)[1] = between(j, j + 1);
   });
   const blank = (values) => {
-    const chart = new Chart(linearAxis(extent(axis), 0), linearAxis(extent(values)));
+    const chart = new Chart(linearAxis(extent(axis), 0, 7), linearAxis(extent(values)));
     chart.columns("gap", gaps);
     return chart;
   };

@@ -98,7 +98,7 @@ class Timeline {
         identity(result),
         result.status === "outlier" && "Outlier: outside the model",
         result.missing && `${count(result.missing, "channel")} missing`,
-        result.faults,
+        result.faults?.replace(/^((?:\S+ ){3}).+/, "$1and more"),
         result.flags,
       ];
     });
