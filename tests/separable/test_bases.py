@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import example, given
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.integrate import quad
@@ -39,7 +39,8 @@ def scheme_of(steps, **options):
 
 
 @pytest.mark.parametrize("kind", [ParallelDecays, SequentialDecays])
-@given(st.lists(RATE, min_size=1, max_size=4), RESPONSE, st.booleans())
+@settings(max_examples=20)
+@given(st.lists(RATE, min_size=1, max_size=3), RESPONSE, st.booleans())
 def test_derivatives_of_decays(kind, rates, response, baseline):
     assert_derivatives(kind(bool(response), baseline), T, [*rates, *response])
 

@@ -110,11 +110,22 @@ def test_measured_species_are_matched_to_columns_by_name(tmp_path):
     assert_allclose(load_model(tmp_path / "k.model").calibration.estimator.parameters_, RATES)
 
 
+def test_a_column_of_times_beside_wavelengths_is_preferred_to_the_row_numbers(tmp_path):
+    fit, numbers = ("fit", "varpro", "y.csv", *DECAYS, "-o", "k.model"), list(range(60))
+    write_table(tmp_path / "y.csv", np.c_[T, CLEAN], ["t (s)", *WAVELENGTHS], numbers)
+    assert "from t = 0 to 25," in run(*fit, cwd=tmp_path).stdout
+    write_table(tmp_path / "y.csv", np.c_[T, CLEAN], ["delay", *WAVELENGTHS], numbers)
+    assert "time=COLUMN" in refusal(*fit, cwd=tmp_path)
+    run(*fit, "--set", "time=delay", cwd=tmp_path)
+    (row,) = rows(run("predict", "k.model", "y.csv", cwd=tmp_path).stdout)
+    assert_allclose(np.array(predicted(row))[:, 0], RATES)
+
+
 def test_samples_that_may_be_times_or_names_are_not_guessed_at(rng, tmp_path):
     write_table(tmp_path / "y.csv", traces(rng).spectra.values, T, list("123456"))
     fit = "fit", "varpro", "y.csv", *DECAYS, "-o", "k.model"
     assert "may be times or names" in refusal(*fit, cwd=tmp_path)
-    assert "a trace in each row" in run(*fit, "--set", "traces=rows", cwd=tmp_path).stdout
+    assert "traces in rows (6)" in run(*fit, "--set", "traces=rows", cwd=tmp_path).stdout
 
 
 def test_a_failed_fit_writes_no_model(tmp_path):

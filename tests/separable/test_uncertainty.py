@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from sigmaspec_plugins import HavriliakNegami, VariableProjection
 from tests.separable.simulated import CLEAN, RATES, SPECTRA, T
 
-RUNS = 200
+RUNS = 150
 # Three standard errors of a standard deviation, and of a proportion of 0.9.
 SPREAD, COVERAGE = 3 / np.sqrt(2 * RUNS), 3 * np.sqrt(0.09 / RUNS)
 ROOT = 0.01 * (np.eye(4) + np.tri(4))

@@ -26,16 +26,18 @@ def arrange(
     if spectra.values.ndim == 3 or traces == "rows":
         return spectra
     headings = spectra.channels or [f"{value:.15g}" for value in spectra.axis]
-    keys = [sample_key(heading) for heading in headings]
+    # Beside columns that are headed by numbers, one headed by a word is read as labels.
+    columns = dict(zip(spectra.channels or [], spectra.values.T, strict=False))
+    columns |= {k: t for k, texts in spectra.labels.items() if (t := _numbers(texts)) is not None}
     if time is None:
-        time = next((key for key in keys if _TIME.match(key)), None)
+        time = next((name for name in columns if _TIME.match(sample_key(name))), None)
         if time is None and traces == "auto" and not _samples_are_times(spectra):
             return spectra
-    if time is None or time == "sample":
-        t, chosen = _numbers(spectra.samples), list(range(len(keys)))
-    else:
-        place = _column(spectra, headings, time, "time")
-        t, chosen = spectra.values[:, place], [k for k in range(len(keys)) if k != place]
+    t, chosen = _numbers(spectra.samples), list(range(len(headings)))
+    if time not in (None, "sample"):
+        names = [*columns, "sample"]
+        time = names[_column(spectra, names, time, "time")]
+        t, chosen = columns.get(time, t), [k for k in chosen if headings[k] != time]
     if t is None or not np.isfinite(t).all():
         raise SigmaspecError(
             f"{spectra.source} needs a number in every row of its column '{time or 'sample'}'; "
@@ -82,9 +84,10 @@ def _samples_are_times(spectra: Spectra) -> bool:
     t, (rows, columns) = _numbers(spectra.samples), spectra.values.shape
     if t is None or rows < 3:
         return bool(spectra.channels)
-    counted = t[0] > 0 and np.array_equal(t, np.floor(t[0]) + np.arange(rows))
-    if counted and (spectra.channels or rows <= columns):
-        other = "time=COLUMN" if spectra.channels else "traces=rows if the headings are"
+    counted = np.array_equal(t, np.floor(t[0]) + np.arange(rows))
+    other_columns = spectra.channels or spectra.labels
+    if counted and (other_columns or (t[0] > 0 and rows <= columns)):
+        other = "time=COLUMN" if other_columns else "traces=rows if the headings are"
         raise SigmaspecError(
             f"the samples of {spectra.source} count up from {t[0]:g}, and may be times or names; "
             f"set time=sample if they are the times, or {other}"

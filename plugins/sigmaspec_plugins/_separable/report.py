@@ -8,6 +8,7 @@ import numpy as np
 from sigmaspec import Array, Dataset, Spectra
 
 from .estimates import Estimates
+from .layout import times
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -17,9 +18,9 @@ _MAX_TRACES = 6
 
 def summary(estimates: Estimates, data: Dataset, criterion: str) -> dict[str, str]:
     """List the estimates with their standard errors and 95% intervals."""
-    count, points, *columns = data.spectra.values.shape
-    layout = f"{columns[0]} responses in columns" if columns else "a trace in each row"
-    lines = {"data": f"{points} points, {layout}" + f", {count} samples" * (count > 1)}
+    t, (count, _, *columns) = times(data.spectra), data.spectra.values.shape
+    layout = f"columns ({columns[0]})" if columns else f"rows ({count})"
+    lines = {"data": f"{len(t)} points from t = {t.min():g} to {t.max():g}, traces in {layout}"}
     rows = [
         *zip(
             estimates.names,

@@ -113,7 +113,7 @@ def _nearest_twin(point: Projection, start: Array) -> Projection:
 def _twins(x: Array, start: Array) -> Iterator[Array]:
     """Yield ``x`` with one sign, or the order of two parameters or pairs, as in ``start``."""
     places = np.arange(len(x))
-    for i in np.flatnonzero(x * start < 0):
+    for i in np.flatnonzero(x * start < 0).tolist():
         yield np.where(places == i, -x, x)
     for i, j in combinations(range(len(x)), 2):
         if (x[i] - x[j]) * (start[i] - start[j]) < 0:
