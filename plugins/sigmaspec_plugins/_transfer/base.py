@@ -2,6 +2,7 @@
 
 import warnings
 from abc import abstractmethod
+from dataclasses import replace
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
@@ -19,8 +20,10 @@ from sigmaspec import (
 
 from .affine import Affine
 from .agreement import disagreeing
+from .blend import Candidates, blend
+from .linearity import fit_curve, straighten
 from .monitor import Monitor
-from .pairs import Folds, Pairs
+from .pairs import Pairs
 from .preparation import prepare
 
 
@@ -32,25 +35,27 @@ class MappedTransfer(Transfer):
     those of a typical spectrum.
     """
 
+    _needs_overlap: ClassVar[bool] = True
     _reads_whole_axis: ClassVar[bool] = False
+    _linearises: ClassVar[bool] = False
 
     @abstractmethod
-    def _map(self, pairs: Pairs) -> Affine:
-        """Fit the map to some standards."""
+    def _candidates(self, pairs: Pairs) -> Candidates:
+        """Return the ways to fit a map, of which the standards choose."""
 
     def fit(self, standards: Standards, calibration: Calibration) -> Self:
         prepared = prepare(standards, calibration, self._reads_whole_axis)
-        pairs, folds = prepared.pairs, list(prepared.pairs.folds())
         self.inputs_, self.outputs_ = prepared.inputs, prepared.outputs
         self.typical_, self.summary_ = prepared.typical, dict[str, str]()
-        if names := [standards.secondary.samples[row] for row in disagreeing(pairs)]:
-            self.summary_["disagreeing standards"] = ", ".join(names)
-            message = f"standards that disagree with the rest: {', '.join(names)}"
-            warnings.warn(f"{message}; check their names, or measure them again", stacklevel=2)
+        pairs = self._examine(prepared.pairs, standards.secondary.samples)
         X, sd = standards.primary.values, standards.primary.sd
         target = calibration.evaluate(X, calibration.noise(X, sd)).values
-        self.map_, self.held_out_ = self._learn(pairs, folds, target, calibration)
-        self.monitor_ = Monitor.fit(pairs, folds, prepared.ignored, prepared.confidence)
+        found = blend(
+            self._candidates(pairs), pairs, lambda X: self._predict(X, calibration).values, target
+        )
+        self.map_, self.held_out_ = found.map, found.held_out
+        self.summary_ |= found.summary(calibration.properties)
+        self.monitor_ = Monitor.fit(pairs, prepared.ignored, prepared.confidence)
 
         # The two readings of a standard each have noise, which the calibration's bars count.
         excess = self._mean_square(self.held_out_ - target) - 2 * prepared.noise_variance
@@ -59,17 +64,25 @@ class MappedTransfer(Transfer):
         self.usual_variance_ = self._variance(self.monitor_.place(pairs.secondary[:1]))[0]
         return self
 
-    def _learn(
-        self, pairs: Pairs, folds: Folds, target: Array, calibration: Calibration
-    ) -> tuple[Affine, Array]:
-        """Return the map, and the held-out predictions, which should be near ``target``."""
-        return self._map(pairs), self._predict(self._held_out(pairs, folds), calibration).values
-
-    def _held_out(self, pairs: Pairs, folds: Folds) -> Array:
-        mapped = np.empty(pairs.primary.shape)
-        for fold, test in folds:
-            mapped[test] = self._map(fold)(pairs.secondary[test])
-        return mapped
+    def _examine(self, pairs: Pairs, names: list[str]) -> Pairs:
+        """Check the standards, and return them as the map will read them."""
+        if self._needs_overlap and not pairs.grid.overlaps:
+            raise SigmaspecError(
+                f"the second instrument measures only {pairs.grid.measured.mean():.0%} of the "
+                "calibration's axis; check that both axes are in the same unit, or use the "
+                "transfer auto, mlpca or ds, which need no channels in common"
+            )
+        curve = fit_curve(pairs)
+        linear = replace(pairs, secondary=straighten(pairs.secondary, curve))
+        if odd := ", ".join(names[row] for row in disagreeing(linear)):
+            self.summary_["disagreeing standards"] = odd
+            message = f"standards that disagree with the rest: {odd}"
+            warnings.warn(f"{message}; check their names, or measure them again", stacklevel=3)
+        self.curve_ = curve if self._linearises else None
+        if self.curve_ is None:
+            return pairs
+        self.summary_["nonlinearity"] = "found, and corrected first"
+        return linear
 
     def held_out(self, standards: Standards, calibration: Calibration) -> Array:
         return self.held_out_
@@ -79,7 +92,8 @@ class MappedTransfer(Transfer):
 
     def evaluate(self, X: Array, sd: Array | None, calibration: Calibration) -> Evaluation:
         narrow = len(self.inputs_) < X.shape[1]
-        read = X[:, self.inputs_] if narrow else X
+        raw = X[:, self.inputs_] if narrow else X
+        read = straighten(raw, self.curve_)
         placed = self.monitor_.place(read, sd[:, self.inputs_] if narrow and sd is not None else sd)
         complete = placed.projection.observed.all()
         filled = read if complete else placed.filled()
@@ -97,6 +111,9 @@ class MappedTransfer(Transfer):
         result.outlier, result.flags = served.outlier, served.flags
         for row, reason in served.rejected.items():
             result.reject(row, reason)
+        if self.curve_ is not None and result.imputed is not None:
+            kept = np.isfinite(raw + result.imputed)
+            result.imputed = np.where(kept, raw, straighten(result.imputed, self.curve_[::-1]))
         if narrow:
             self._widen(result, X)
         return result

@@ -1,11 +1,16 @@
 """Transfers that take what the standards leave unexplained as an error covariance."""
 
+from numbers import Real
+
 import numpy as np
 from scipy.fft import dct, idct
+
+from sigmaspec import Array, SigmaspecError
 
 from .affine import Affine
 from .axes import octaves
 from .base import MappedTransfer
+from .blend import Candidates
 from .pairs import Pairs, held_out_residuals, posterior_gains
 from .response import Response
 
@@ -21,20 +26,31 @@ class ErrorCovarianceTransfer(MappedTransfer):
     the differences as further samples of zero response.
     """
 
-    def _map(self, pairs: Pairs) -> Affine:
-        pairs.require_overlap()
-        return _expectation(pairs, pairs.grid.response)
+    def _candidates(self, pairs: Pairs) -> Candidates:
+        return {"error-covariance": lambda pairs: _expectation(pairs, pairs.grid.response, 0)}
 
 
 class ResponseTransfer(MappedTransfer):
-    """``error-covariance``, after a smooth gain, wavelength shift and line width are fitted."""
+    """``error-covariance``, once the second instrument's optics are fitted.
 
-    def _map(self, pairs: Pairs) -> Affine:
-        pairs.require_overlap()
-        return _expectation(pairs, pairs.response)
+    They are a smooth gain, wavelength shift and line width, and any nonlinearity. Of what they
+    leave, a part may still be a linear function of the sample: ``coupling`` is its prior
+    variance, as a multiple of the part that is error. A large one tends towards ``sst``.
+    """
+
+    _linearises = True
+
+    def __init__(self, coupling: float = 1.0) -> None:
+        self.coupling = coupling
+
+    def _candidates(self, pairs: Pairs) -> Candidates:
+        if not isinstance(self.coupling, Real) or not 0 <= self.coupling < np.inf:
+            raise SigmaspecError(f"coupling is {self.coupling!r}; give a number, zero or more")
+        label = f"response:coupling={self.coupling:g}"
+        return {label: lambda pairs: _expectation(pairs, pairs.response, self.coupling)}
 
 
-def _expectation(pairs: Pairs, response: Response) -> Affine:
+def _expectation(pairs: Pairs, response: Response, coupling: float) -> Affine:
     """Return the map to the expected spectrum, worked out in the cosine transform of a reading.
 
     A few standards span only part of the error. The rest is taken to be stationary along the
@@ -43,11 +59,28 @@ def _expectation(pairs: Pairs, response: Response) -> Affine:
     population, sd = pairs.population, pairs.grid.secondary_sd
     differences = pairs.secondary - response(population.denoised(pairs.primary))
     differences = dct((differences - differences.mean(axis=0)) / sd, norm="ortho")
-    power = np.mean(held_out_residuals(differences, len(pairs) - 1) ** 2, axis=0)
+    signal, errors = (part @ differences for part in _separation(pairs, coupling))
+    power = np.mean(held_out_residuals(errors, len(pairs) - 1) ** 2, axis=0)
     bands = np.split(_UNSEEN_SHARE * power, octaves(len(sd)))
     rest = np.sqrt(np.concatenate([np.full(len(band), max(band.mean(), 1)) for band in bands]))
 
-    seen = dct(response(population.factors.T) / sd, norm="ortho")
-    basis = np.r_[seen, differences / np.sqrt(len(pairs) - 1)] / rest
+    seen = dct(response(population.factors.T) / sd, norm="ortho") + signal
+    basis = np.r_[seen, errors / np.sqrt(len(pairs) - 1)] / rest
     gains = idct(posterior_gains(basis.T).T[: len(seen)] / rest, norm="ortho") / sd
     return Affine.low_rank(population.factors, gains.T).matching(pairs.secondary, pairs.primary)
+
+
+def _separation(pairs: Pairs, coupling: float) -> tuple[Array, Array]:
+    """Return what takes the standards' differences to a change of each factor, and to errors.
+
+    This is a Bayesian regression on the scores, in which a factor may change in proportion to
+    its size. What remains uncertain of the change is an error too.
+    """
+    population = pairs.population
+    size = np.sum((population.factors / pairs.grid.primary_sd[:, None]) ** 2, axis=0)
+    prior = coupling * size / size.sum()
+    scores = (pairs.primary - pairs.primary.mean(axis=0)) @ population.dual
+    variance, mixes = np.linalg.eigh(scores * prior @ scores.T + np.eye(len(pairs)))
+    slopes = (scores * prior).T @ (mixes / variance) @ mixes.T
+    uncertain = prior.sum() - np.sum(slopes.T * scores * prior)
+    return slopes, mixes * np.sqrt((1 + uncertain) / variance) @ mixes.T

@@ -1,11 +1,14 @@
 """Transfer as a problem of missing data."""
 
+from functools import partial
+
 import numpy as np
 
 from sigmaspec import Array
 
 from .affine import Affine
 from .base import MappedTransfer, component_count
+from .blend import Candidates
 from .pairs import Pairs
 
 _MAX_ROUNDS = 100
@@ -19,26 +22,31 @@ class MLPCATransfer(MappedTransfer):
     in common. ``n_components`` is by default the calibration's rank, if the standards carry it.
     """
 
+    _needs_overlap = False
     _reads_whole_axis = True
 
     def __init__(self, n_components: int | None = None) -> None:
         self.n_components = n_components
 
-    def _map(self, pairs: Pairs) -> Affine:
-        grid, spectra = pairs.grid, pairs.population.spectra
-        standards = {row.tobytes() for row in pairs.primary}
-        others = [row for row in spectra if row.tobytes() not in standards]
-        first, second = joint_loadings(
-            np.vstack([pairs.primary, *others]) / grid.primary_sd,
-            pairs.secondary / grid.secondary_sd,
-            component_count(self.n_components, len(pairs), pairs.population.rank),
-        )
-        gains = np.linalg.pinv(second, rtol=1e-10) / grid.secondary_sd[:, None]
-        mapping = Affine.low_rank((first * grid.primary_sd).T, gains)
-        return mapping.matching(pairs.secondary, pairs.primary)
+    def _candidates(self, pairs: Pairs) -> Candidates:
+        return {"mlpca": partial(_complete, n_components=self.n_components)}
 
 
-def joint_loadings(first: Array, second: Array, rank: int) -> tuple[Array, Array]:
+def _complete(pairs: Pairs, n_components: int | None) -> Affine:
+    grid, spectra = pairs.grid, pairs.population.spectra
+    standards = {row.tobytes() for row in pairs.primary}
+    others = [row for row in spectra if row.tobytes() not in standards]
+    first, second = _joint_loadings(
+        np.vstack([pairs.primary, *others]) / grid.primary_sd,
+        pairs.secondary / grid.secondary_sd,
+        component_count(n_components, len(pairs), pairs.population.rank),
+    )
+    gains = np.linalg.pinv(second, rtol=1e-10) / grid.secondary_sd[:, None]
+    mapping = Affine.low_rank((first * grid.primary_sd).T, gains)
+    return mapping.matching(pairs.secondary, pairs.primary)
+
+
+def _joint_loadings(first: Array, second: Array, rank: int) -> tuple[Array, Array]:
     """Return each block's (rank, channels) loadings, by alternating least squares.
 
     Both have unit noise. ``second`` is known only for the leading rows of ``first``.

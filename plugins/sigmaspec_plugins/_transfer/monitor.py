@@ -13,7 +13,7 @@ from scipy.special import chdtri, fdtri
 
 from sigmaspec import Array, Covariance, Evaluation, Placement, Subspace
 
-from .pairs import Folds, Pairs
+from .pairs import Pairs
 
 # Removed shapes get an error this many times the noise, which leaves them free.
 _FREE = 1e4
@@ -37,14 +37,16 @@ class Monitor:
     loading_error: float
 
     @classmethod
-    def fit(cls, pairs: Pairs, folds: Folds, ignored: Array, confidence: float) -> Self:
+    def fit(cls, pairs: Pairs, ignored: Array, confidence: float) -> Self:
         """``ignored`` holds shapes on the primary's axis, in rows, that are no sign of a fault."""
         sd = pairs.grid.secondary_sd
         if not pairs.grid.overlaps:
             noise, rank = Covariance(sd[None] ** 2), min(pairs.population.rank, len(pairs) - 2)
             subspace = Subspace.fit(pairs.secondary, noise, rank, confidence=confidence)
             return cls(subspace, sd, np.empty((len(sd), 0)), 0, np.empty(0), np.empty(0), 0)
-        held_out = [cls._span(fold, ignored)._level(pairs.secondary[test]) for fold, test in folds]
+        held_out = [
+            cls._span(fold, ignored)._level(pairs.secondary[test]) for fold, test in pairs.folds
+        ]
         whole = cls._span(pairs, ignored)
         subspace = whole.subspace.with_limits(held_out, confidence, len(pairs) - 1, max_leftover=0)
         assert subspace.residuals is not None
@@ -106,7 +108,7 @@ class Monitor:
 
 
 def _components(differences: Array) -> tuple[Array, float]:
-    """Return the mixes of centred rows that stand above white noise, and the variance they leave."""
+    """Return the mixes of centred rows that stand above white noise, and the variance left."""
     rows, channels = differences.shape
     left, singular, _ = np.linalg.svd(differences, full_matrices=False)
     power = singular[: rows - 1] ** 2

@@ -6,16 +6,16 @@ import numpy as np
 
 from sigmaspec import Array, Calibration, Evaluation, SigmaspecError, Standards
 
-from .affine import Affine
 from .base import MappedTransfer
+from .blend import Candidates
 from .pairs import Pairs
 
 
 class OffsetTransfer(MappedTransfer):
     """Take the standards' mean difference off every spectrum."""
 
-    def _map(self, pairs: Pairs) -> Affine:
-        return pairs.bridge
+    def _candidates(self, pairs: Pairs) -> Candidates:
+        return {"offset": lambda pairs: pairs.bridge}
 
 
 class SlopeBiasTransfer(OffsetTransfer):

@@ -1,6 +1,5 @@
 """The standards as plain complete arrays, with what the calibration set says about spectra."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -8,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
-from sigmaspec import Array, SigmaspecError, calibration_folds
+from sigmaspec import Array, calibration_folds
 
 from .affine import Affine
 from .axes import covers, interpolation
@@ -100,29 +99,26 @@ class Pairs:
     def __len__(self) -> int:
         return len(self.primary)
 
-    def folds(self) -> Iterator[tuple[Self, Array]]:
-        """Yield the pairs without some standards, which leave the calibration set too."""
+    def take(self, rows: Array) -> Self:
+        standards = self.primary[rows], self.secondary[rows]
+        return type(self)(*standards, self.grid, self.population, self.twins[rows])
+
+    @cached_property
+    def folds(self) -> list[tuple[Self, Array]]:
+        """The pairs without some standards, which leave the calibration set too, and their rows."""
+        folds = []
         for train, test in calibration_folds(len(self), folds=20):
             population, twins = self.population, self.twins[test]
             rows = np.delete(np.arange(len(population.spectra)), twins[twins >= 0])
             if twins.max() >= 0 and 2 < len(rows) < _MANY:
                 spectra = population.spectra[rows]
                 population = Population.fit(spectra, self.grid.primary_sd, population.rank)
-            standards = self.primary[train], self.secondary[train]
-            yield type(self)(*standards, self.grid, population, np.full(len(train), -1)), test
-
-    def require_overlap(self) -> None:
-        if not self.grid.overlaps:
-            raise SigmaspecError(
-                f"the second instrument measures only {self.grid.measured.mean():.0%} of the "
-                "calibration's axis; check that both axes are in the same unit, or use the "
-                "transfer auto, mlpca or ds, which need no channels in common"
-            )
+            folds.append((replace(self.take(train), population=population), test))
+        return folds
 
     @cached_property
     def bridge(self) -> Affine:
         """Interpolates onto the primary's axis, and infers the channels that weren't measured."""
-        self.require_overlap()
         grid, factors = self.grid, self.population.factors
         if grid.measured.all():
             plain = Affine.low_rank(factors[:, :0], np.empty((len(grid.shared), 0)))
@@ -137,9 +133,6 @@ class Pairs:
         """The second instrument's gain, shift and line width, fitted to the standards."""
         primary = self.population.denoised(self.primary, self.population.rank)
         return self.grid.response.fit(primary, self.secondary, self.grid.secondary_sd)
-
-
-Folds = list[tuple[Pairs, Array]]
 
 
 def posterior_gains(basis: Array) -> Array:

@@ -128,7 +128,7 @@ def _read_channels(secondary: Spectra, axis: Array, used: Array, whole_axis: boo
 
 
 def _ignored_shapes(calibration: Calibration, typical: Array, outputs: Array) -> Array:
-    """Return the baselines and the change of scale, (shapes, outputs), that preprocessing removes."""
+    """Return the baselines and the scaling, (shapes, outputs), that preprocessing removes."""
     axis, size = calibration.data.spectra.axis, np.nanmax(np.abs(typical[outputs]))
     position = (axis - axis[outputs].mean()) / (np.ptp(axis[outputs]) or 1)
     shapes = np.vstack([typical, size * np.vander(position, 3).T])

@@ -62,24 +62,34 @@ class Response:
 
     def fit(self, primary: Array, secondary: Array, sd: Array) -> Self:
         """Fit to standards, (standards, channels), whose ``primary`` spectra are free of noise."""
-        weights, mean = self.shared / sd, primary.mean(axis=0)
-        features = self._filtered(primary - mean) * weights[:, None]
-        target = (secondary - secondary.mean(axis=0)).T * weights[:, None] - features[0]
-        level = self._filtered(mean[None])[0, :, 0]
-        curves, owners = self._curves(level)
-        joint = np.concatenate([features[owners] * curves[:, :, None], target[None]])
-        # What the optics leave is mostly smooth, so each octave along the axis has its variance.
-        joint = dct(joint[:, self.shared], axis=1, norm="ortho")
-        bands = np.split(joint, octaves(joint.shape[1]), axis=1)
-        parts = [band.reshape(len(joint), -1) for band in bands]
-        counts = np.array([band.shape[1] for band in bands]) * (len(primary) - 1)
-        amounts = _sparse_regression(np.array([part @ part.T for part in parts]), counts)
+        curves, owners = self._curves(primary)
+        amounts, _ = self.regress(primary, secondary, sd, np.empty((0, *secondary.shape)))
         coefficients = self.coefficients.copy()
         np.add.at(coefficients, owners, amounts[:, None] * curves)
         return replace(self, coefficients=coefficients)
 
-    def _curves(self, level: Array) -> tuple[Array, Array]:
+    def regress(
+        self, primary: Array, secondary: Array, sd: Array, extra: Array
+    ) -> tuple[Array, float]:
+        """Return the amount of each curve and then of each ``extra`` term, and the misfit.
+
+        ``extra`` is (terms, standards, channels), and centred.
+        """
+        curves, owners = self._curves(primary)
+        features = self._filtered(primary - primary.mean(axis=0))
+        target = (secondary - secondary.mean(axis=0)).T - features[0]
+        joint = np.concatenate([features[owners] * curves[:, :, None], extra.mT, target[None]])
+        # What the optics leave is mostly smooth, so each octave along the axis has its variance.
+        joint = dct((joint / sd[:, None])[:, self.shared], axis=1, norm="ortho")
+        bands = np.split(joint, octaves(joint.shape[1]), axis=1)
+        flat = [band.reshape(len(joint), -1) for band in bands]
+        counts = np.array([band.shape[1] for band in bands]) * (len(primary) - 1)
+        amounts, variances = _sparse_regression(np.array([part @ part.T for part in flat]), counts)
+        return amounts, float(np.exp(np.log(variances).mean()))
+
+    def _curves(self, primary: Array) -> tuple[Array, Array]:
         """Return the curves, (terms, channels), and the filter whose coefficient each is in."""
+        level = self._filtered(primary.mean(axis=0)[None])[0, :, 0]
         smooth = legvander(self.position, _GAIN_TERMS - 1).T
         height = (level - level[self.shared].mean()) / (np.ptp(level[self.shared]) or 1)
         groups = [np.vstack([smooth, height, height**2, height**3])]
@@ -87,16 +97,16 @@ class Response:
         return np.vstack(groups), np.repeat(np.arange(len(groups)), list(map(len, groups)))
 
 
-def _sparse_regression(parts: Array, counts: Array) -> Array:
+def _sparse_regression(parts: Array, counts: Array) -> tuple[Array, Array]:
     """Regress the last term on the rest, each with a prior set by the evidence (MacKay 1992).
 
     ``parts`` is (parts, terms, terms): sums of products over ``counts`` values, whose errors
-    have an unknown variance for each part, of at least one.
+    have an unknown variance for each part, of at least one. Those are returned too.
     """
     squares = np.diag(parts.sum(axis=0))
     terms, total = len(squares) - 1, squares[-1]
     if not total > 0:
-        return np.zeros(terms)
+        return np.zeros(terms), np.ones(len(parts))
     size = np.sqrt(np.where(squares > 1e-18 * squares[:-1].max(), squares, np.inf))
     size[-1] = 1
     parts = parts / size / size[:, None]
@@ -110,4 +120,4 @@ def _sparse_regression(parts: Array, counts: Array) -> Array:
         posterior = root[:, None] * shrunk * root
         amounts = posterior @ normal[:-1, -1]
         prior = np.minimum(amounts**2 / (1 - np.diag(shrunk)).clip(1e-9), 100 * total)
-    return amounts / size[:-1]
+    return amounts / size[:-1], variance

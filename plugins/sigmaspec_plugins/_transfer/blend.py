@@ -1,0 +1,79 @@
+"""Weighs several maps by how well each predicts the standards that it was fitted without."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from sigmaspec import Array
+
+from .affine import Affine
+from .pairs import Pairs
+
+Candidates = dict[str, Callable[[Pairs], Affine]]
+
+# A smaller share of the best map's weight isn't worth the time that it takes to apply.
+_MIN_WEIGHT = 0.03
+
+
+@dataclass(frozen=True, eq=False)
+class Blend:
+    """``errors`` is (candidates, properties). Not even the weights saw a row of ``held_out``."""
+
+    map: Affine
+    held_out: Array
+    labels: list[str]
+    weights: Array
+    errors: Array
+
+    def summary(self, properties: list[str]) -> dict[str, str]:
+        """Say what each candidate would give, if there was a choice."""
+        lines = {}
+        for label, weight, errors in zip(self.labels, self.weights, self.errors, strict=True):
+            sizes = ", ".join(f"{p} {e:.3g}" for p, e in zip(properties, errors, strict=True))
+            lines[f"tried {label}"] = f"weight {weight:.0%}; would differ by {sizes}"
+        return lines if len(lines) > 1 else {}
+
+
+def blend(
+    candidates: Candidates, pairs: Pairs, predict: Callable[[Array], Array], target: Array
+) -> Blend:
+    """``predict`` takes mapped spectra to values, which for the standards should be ``target``."""
+    fitters, mapped = list(candidates.values()), np.empty((len(candidates), *pairs.primary.shape))
+    for fold, test in pairs.folds:
+        mapped[:, test] = [fit(fold)(pairs.secondary[test]) for fit in fitters]
+    errors = np.array([predict(spectra) for spectra in mapped]) - target
+    scores = pairs.population.scores(mapped) - pairs.population.scores(pairs.primary)
+
+    held_out = np.empty(pairs.primary.shape)
+    for _, test in pairs.folds:
+        weights = _weights(np.delete(errors, test, axis=1), np.delete(scores, test, axis=1))
+        held_out[test] = np.tensordot(weights, mapped[:, test], 1)
+    weights = _weights(errors, scores)
+    maps = [fitters[k](pairs) for k in np.flatnonzero(weights)]
+    return Blend(
+        Affine.blend(maps, weights[weights > 0]),
+        predict(held_out),
+        list(candidates),
+        weights,
+        np.sqrt(np.mean(errors**2, axis=1)),
+    )
+
+
+def _weights(errors: Array, scores: Array) -> Array:
+    """Return each candidate's share of the likelihood of normal errors of unknown variance.
+
+    A few predictions are a noisy guide, so the errors of the scores count as much again.
+    """
+    loss = _relative_loss(errors) + _relative_loss(scores)
+    weights = (loss / loss.min()) ** (-errors.shape[1] / 2)
+    weights[weights < _MIN_WEIGHT] = 0
+    return weights / weights.sum()
+
+
+def _relative_loss(errors: Array) -> Array:
+    """Average each candidate's mean squares, in units of the least that any has in that column."""
+    squares = np.mean(errors**2, axis=1)
+    ratios = squares / np.fmin.reduce(squares).clip(1e-150)
+    # A candidate whose spectra the calibration rejects comes last.
+    return np.nan_to_num(ratios, nan=1e100).clip(1, 1e100).mean(axis=1)

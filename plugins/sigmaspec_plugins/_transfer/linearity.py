@@ -1,0 +1,49 @@
+"""Straightens the scale of an instrument with stray light, or with a detector that saturates.
+
+A curve is (2, knots): readings, and what a linear instrument would have read.
+"""
+
+import numpy as np
+
+from sigmaspec import Array
+
+from .pairs import Pairs
+
+# Both faults flatten the top of the scale, as a sum of exponentials can.
+_RATES = np.array([1, 2, 3, 5, 8, 13])
+# A curve can always take up some misfit. It is kept only if it leaves less than this share.
+_MAX_SHARE = 0.2
+
+
+def fit_curve(pairs: Pairs) -> Array | None:
+    """Fit a curve along with the optics. Return None unless the standards clearly need one."""
+    grid, X = pairs.grid, pairs.secondary
+    top, span, centred = X.max(), np.ptp(X), X - X.mean(axis=0)
+    if not grid.overlaps or not centred.any() or grid.shared.sum() < 20:
+        return None
+
+    def shapes(readings: Array) -> Array:
+        return np.exp(np.multiply.outer(_RATES, (readings - top) / span))
+
+    terms = shapes(X) - shapes(X).mean(axis=1, keepdims=True)
+    # Left with their slopes, the terms could cancel the reading, and its misfit with it.
+    weighted = centred / grid.secondary_sd**2
+    slopes = np.tensordot(terms, weighted, 2) / np.sum(centred * weighted)
+    terms -= slopes[:, None, None] * centred
+    standards = pairs.population.denoised(pairs.primary), X, grid.secondary_sd
+    amounts, misfit = grid.response.regress(*standards, terms)
+    if not misfit < _MAX_SHARE * grid.response.regress(*standards, terms[:0])[1]:
+        return None
+
+    readings = top + span * np.linspace(-1.1, 0.2, 1024)
+    linear = readings - amounts[-len(_RATES) :] @ (shapes(readings) - np.outer(slopes, readings))
+    # It must rise everywhere to be undone, and goes on in a straight line at each end.
+    rise = (np.diff(linear) / np.diff(readings)).clip(0.1)
+    readings[[0, -1]] += 1e3 * span * np.array([-1, 1])
+    inner = linear[1] + np.r_[0, np.cumsum(rise[1:] * np.diff(readings[1:]))]
+    return np.array([readings, np.r_[inner[0] - rise[0] * (readings[1] - readings[0]), inner]])
+
+
+def straighten(X: Array, curve: Array | None) -> Array:
+    """Apply a curve. With its rows swapped, this undoes it."""
+    return X if curve is None else np.interp(X, *curve)
