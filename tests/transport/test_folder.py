@@ -1,12 +1,13 @@
 import os
 import shutil
+import signal
 
-import numpy as np
 import pytest
 
 from sigmaspec import SigmaspecError, find_plugin, testing
-from sigmaspec_plugins._sources import collector
-from tests.support.cli import write_table
+from sigmaspec_plugins._sources import arrivals, collector
+from tests.support.cli import run, write_table
+from tests.support.monitor import forked_monitor
 
 AXIS = [1100, 1102, 1104]
 HEADING = "sample,1100,1102,1104\n"
@@ -54,11 +55,13 @@ def test_files_come_oldest_first_with_their_axis_name_and_time(folder, watch):
     assert first.run != second.run
 
 
-def test_a_file_that_stops_inside_a_number_is_left_until_it_is_whole(folder, watch):
+def test_a_file_that_stops_inside_a_number_is_left_until_it_is_whole(folder, watch, monkeypatch):
+    # So that a busy machine can't use up the longer wait.
+    monkeypatch.setattr(arrivals, "_UNFINISHED_WAIT", 1000)
     with (folder / "a.csv").open("w") as file:
         print(HEADING + "s0,1,2,3.1", end="", file=file, flush=True)
         drop(folder / "b.csv", HEADING + "marker,1,2,3\n")
-        bench = watch(settle_seconds=1)
+        bench = watch(settle_seconds=0.2)
         assert samples(bench, 1) == ["marker"]
         file.write("4159\n")
     assert bench.take(2)[1].values.tolist() == [1, 2, 3.14159]
@@ -100,11 +103,24 @@ def test_a_ledger_skips_what_was_stored_and_nothing_else(folder, watch):
     assert bench.measurements[0].run == interrupted.run
 
 
-def test_without_a_ledger_a_restart_gives_the_same_identities(folder, watch):
-    write_table(folder / "a.csv", np.eye(3), AXIS)
-    before = {(m.run, m.seq) for m in watch().take(3)}
-    os.utime(folder / "a.csv", (5, 5))
-    assert {(m.run, m.seq) for m in watch().take(3)} == before
+def test_a_killed_monitor_stores_each_file_once_without_a_ledger(tmp_path, folder, rng):
+    X = rng.normal(size=(12, 3))
+    write_table(tmp_path / "cal.csv", X, AXIS)
+    write_table(tmp_path / "lab.csv", X[:, :1], ["water"])
+    fit = "fit pls cal.csv --reference lab.csv --components 1 --instrument nir1 -o m.model"
+    run(*fit.split(), cwd=tmp_path)
+    write_table(folder / "a.csv", X[:2], AXIS, ["a0", "a1"])
+    sources = [{"kind": "folder", "path": "in", "instrument": "nir1", "settle_seconds": 0}]
+    with forked_monitor(tmp_path, {"nir1": {"model": "m.model"}}, sources) as monitor:
+        monitor.wait_for(lambda: monitor.query("SELECT 1 FROM results"))
+        monitor.stop(signal.SIGKILL)
+        os.utime(folder / "a.csv", (5, 5))
+        write_table(folder / "b.csv", X[:1, ::-1], AXIS[::-1], ["reversed"])
+        monitor.start()
+        monitor.wait_for(lambda: monitor.query("SELECT 1 FROM results WHERE sample = 'reversed'"))
+    assert sorted(monitor.column("SELECT sample FROM results")) == ["a0", "a1", "reversed"]
+    first, _, last = monitor.column("SELECT value FROM predictions ORDER BY sample")
+    assert last == pytest.approx(first, abs=1e-9)
 
 
 def test_an_unreadable_file_is_logged_once_kept_and_taken_when_mended(folder, watch):

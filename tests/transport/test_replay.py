@@ -50,7 +50,7 @@ def test_a_late_subscriber_gets_the_first_message_and_the_last(X, replay, contex
 
 
 def test_a_slow_subscriber_holds_replay_back_and_loses_nothing(tmp_path, rng, replay, source):
-    X = rng.normal(size=(3000, 700))
+    X = rng.normal(size=(5000, 700))
     np.savez(tmp_path / "many.npz", X=X)
     bench = source("zeromq", bind=(address := free_address()), queue_length=5)
     job = replay("many.npz", "--connect", address)

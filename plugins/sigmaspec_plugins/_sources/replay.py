@@ -74,6 +74,9 @@ def replay(
             secret_key=secret_key, server_key=server_key,
         )  # fmt: skip
     else:
+        # 1000 is ZeroMQ's default queue.
+        if address.startswith("ipc://") and len(spectra.samples) > 1000:
+            log.warning("warning: over ipc, a full subscriber loses the end; use tcp or --acked")
         sender = Publisher(address, instrument, bool(bind), keys, timeout)
     with sender:
         due, interval = 0.0, 1 / rate if rate else 0
