@@ -14,7 +14,7 @@ from sigmaspec import SigmaspecError, find_plugin
 
 from ._status import StatusConfig
 
-MAX_BYTES = 16 * 1024**2
+_MAX_BYTES = 16 * 1024**2
 
 _Table = TypeVar("_Table", bound=BaseModel)
 _Path = Annotated[str, Field(min_length=1, pattern=r"^[^\x00]*$")]
@@ -75,7 +75,7 @@ class Config(_Strict):
     keep_raw_days: float | None = Field(default=None, ge=0)
     queue_limit: int = Field(default=10_000, ge=1)
     wal_limit_mb: int = Field(default=256, ge=1)
-    threads: int = Field(default=1, ge=1)
+    threads: int = Field(default=1, ge=1, le=1024)
 
 
 # The table that a key belongs to, by the number of parts in its place.
@@ -127,11 +127,11 @@ def _parse(path: Path) -> dict[str, Any]:
 def _read_text(path: Path) -> str:
     try:
         with path.open("rb") as file:
-            content = file.read(MAX_BYTES + 1)
+            content = file.read(_MAX_BYTES + 1)
     except OSError as error:
         raise SigmaspecError(f"{path}: {error.strerror}; check the configuration's path") from error
-    if len(content) > MAX_BYTES:
-        raise SigmaspecError(f"{path} is over {MAX_BYTES >> 20} MiB; name the configuration file")
+    if len(content) > _MAX_BYTES:
+        raise SigmaspecError(f"{path} is over 16 MiB; name the configuration file")
     unmarked = "utf-16-be" if content[:1] == b"\0" else "utf-16-le" if content[1:2] == b"\0" else ""
     encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), unmarked)
     try:

@@ -1,5 +1,6 @@
 """Gives records their results, by the same ``Model.evaluate`` as ``sigmaspec predict``."""
 
+import math
 from collections import defaultdict
 from typing import Any
 
@@ -8,10 +9,11 @@ import numpy as np
 from sigmaspec import Array, Evaluation, Model, Result, SigmaspecError, Spectra
 
 from ._plant import Station
-from ._record import Record, describe
+from ._record import Record
+from ._text import describe
 
-# A channel is stuck once it has repeated its value this often while most others changed.
-STUCK_AFTER = 3
+# A channel is stuck once chance would repeat its value so often less than once in a million.
+_STUCK_SURPRISE = math.log(1e6)
 
 _Row = tuple[Record, Array, Array | None, Array | None]
 
@@ -21,18 +23,18 @@ class StuckChannels:
 
     def __init__(self) -> None:
         self._last: Array | None = None
-        self._repeats: Array | None = None
+        self._surprise: Any = 0.0
 
     def update(self, values: Array) -> Array | None:
         """Take the next spectrum, and return a mask of its stuck channels if any may be."""
         last, self._last = self._last, values
         if last is None or not (count := np.count_nonzero(same := values == last)):
-            self._repeats = None
+            self._surprise = 0.0
             return None
-        # A spectrum that mostly repeats the last says nothing of single channels.
-        moved = int(2 * count < np.count_nonzero(np.isfinite(values)))
-        self._repeats = same * (moved if self._repeats is None else self._repeats + moved)
-        return self._repeats >= STUCK_AFTER
+        # Where many channels repeat, as with coarse rounding, a repeat says little of any one.
+        chance = count / np.count_nonzero(~np.isnan(values))
+        self._surprise = same * (self._surprise - math.log(chance))
+        return self._surprise > _STUCK_SURPRISE
 
 
 class Evaluator:

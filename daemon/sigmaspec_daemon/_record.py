@@ -6,8 +6,10 @@ from dataclasses import dataclass, field
 from sigmaspec import Array, Batch, Evaluation, Measurement, Result
 
 from ._plant import Station
+from ._text import storable
 
 Key = tuple[str, str, int]
+UNKNOWN = "the configuration has no such instrument; add it to [instruments]"
 
 
 @dataclass(slots=True, eq=False)
@@ -28,6 +30,7 @@ class Record:
     ``claims`` holds each ticket and row on which it arrived, and ``resent`` says whether its
     source sends again what isn't stored. ``placed`` is the measurement on the model's axis, with
     its evaluation and its row in that. ``imputed`` holds channels, values and their sd as stored.
+    ``number`` is its id in the database.
     """
 
     measurement: Measurement
@@ -36,6 +39,7 @@ class Record:
     claims: list[tuple[Ticket, int]] = field(default_factory=list)
     resent: bool = False
     result: Result = field(init=False)
+    number: int = 0
     faults: str | None = None
     worst_channels: str | None = None
     imputed: tuple[bytes, bytes, bytes] | None = None
@@ -48,13 +52,3 @@ class Record:
             m.instrument, m.run, m.seq, m.sample, m.time, model or "", "rejected",
             storable(reason)[:1000], (), missing, None, None, None, None, {},
         )  # fmt: skip
-
-
-def storable(text: str) -> str:
-    """Spell out the lone surrogates that JSON and file names can carry, and SQLite can't."""
-    return text if text.isascii() else text.encode(errors="backslashreplace").decode()
-
-
-def describe(error: BaseException) -> str:
-    """Return an error as a line of text."""
-    return str(error) if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"

@@ -98,6 +98,8 @@ def connect(path: Path, mode: str) -> Database:
         version = _version(db, path, may_migrate=mode == "rwc")
         db.execute("PRAGMA synchronous = FULL")
         if mode == "rwc":
+            # Spectra fill pages quickly, and a page twice the usual size halves the system calls.
+            db.execute("PRAGMA page_size = 8192")
             db.execute("PRAGMA journal_mode = WAL")
             for number, script in enumerate(MIGRATIONS[version:], version + 1):
                 db.conn.executescript(

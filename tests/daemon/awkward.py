@@ -13,7 +13,7 @@ from sigmaspec import Batch, DataSource, Estimator, Evaluation, Measurement, Sin
 class Obedient(Estimator):
     """Channel 0 is an order: 1 raise, 2 exit, 3 sleep until a file 'go' exists, 4 spin until then.
 
-    The result is the sum of the rest, or of a whole matrix.
+    With 5, a call takes 0.3 s whatever its size. The result is the sum of the rest.
     """
 
     needs_references = False
@@ -32,6 +32,8 @@ class Obedient(Estimator):
             raise ZeroDivisionError("as ordered")
         if 2 in orders:
             sys.exit("as ordered")
+        if 5 in orders:
+            time.sleep(0.3)
         while orders & {3, 4} and not Path("go").exists():
             if 3 in orders:
                 time.sleep(0.01)

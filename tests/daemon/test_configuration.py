@@ -81,6 +81,12 @@ def test_a_code_page_is_harmless_in_a_comment_and_refused_in_a_name(path):
         ('"nir"', '"nir"\nspecifications.c0 = {target = 2}', "c0: give both target and drift"),
         ('"nir"', '"nir"\nspecifications.c0 = {hihg = 2}', "did you mean 'high'"),
         ('"nir"', '"nir"\nspecifications.c0.low = nan', "c0.low is nan"),
+        (
+            '"nir"',
+            '"nir"\n[status]\nprot = 1',
+            "status.prot is not a known key; did you mean 'port'",
+        ),
+        ('"nir"', '"nir"\n[status]\nhost = "0.0.0.0"', "set allow_unauthenticated = true"),
         ('"nir"', "nir", "line 10"),
     ],
 )

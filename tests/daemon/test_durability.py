@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import zmq
 
-from tests.support.monitor import PATIENCE, forked_monitor, frames
+from tests.support.monitor import PATIENCE, Monitor, forked_monitor, frames, free_address
 
 
 class Sender(threading.Thread):
@@ -85,14 +85,35 @@ def test_a_gap_across_a_restart_is_logged_only_for_what_is_never_resent(tmp_path
     assert monitor.events("gap") == ["run 'a': missed seq 7 to 8 (2)"]
 
 
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
-def test_a_stop_stores_what_has_been_received(tmp_path, sim, rng, number):
-    with forked_monitor(tmp_path, {"nir": sim.instrument()}) as monitor:
+@pytest.mark.parametrize(
+    ("number", "start"), [(signal.SIGTERM, forked_monitor), (signal.SIGINT, Monitor)]
+)
+def test_a_stop_stores_what_has_been_received(tmp_path, sim, rng, number, start):
+    with start(tmp_path, {"nir": sim.instrument()}) as monitor:
         monitor.deliver("nir", sim.steady(rng, 1))
         monitor.send("nir", sim.steady(rng, 600))
         assert monitor.stop(number) == 0
     assert monitor.column("SELECT count(*) FROM results WHERE status != 'rejected'") == [601]
     assert monitor.column("SELECT kind FROM events ORDER BY rowid DESC LIMIT 1") == ["stop"]
+
+
+def test_a_stop_stores_a_subscriber_s_backlog(tmp_path, sim, rng):
+    source = {"kind": "zeromq", "bind": [free_address()]}
+    with (
+        forked_monitor(tmp_path, {"nir": sim.instrument()}, [source]) as monitor,
+        monitor.context.socket(zmq.XPUB) as publisher,
+        closing(sqlite3.connect(monitor.database, timeout=PATIENCE)) as other,
+    ):
+        publisher.connect(source["bind"][0])
+        assert publisher.poll(1000 * PATIENCE)
+        other.execute("BEGIN IMMEDIATE")
+        for seq, x in enumerate(sim.steady(rng, 3000)):
+            publisher.send_multipart(frames("nir", seq, x))
+        monitor.wait_for(lambda: "alarm: storage" in monitor.log)
+        monitor.process.send_signal(signal.SIGTERM)
+        other.rollback()
+        assert monitor.process.wait(PATIENCE) == 0
+    assert monitor.column("SELECT count(*) FROM results WHERE status != 'rejected'") == [3000]
 
 
 @pytest.fixture

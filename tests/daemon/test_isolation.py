@@ -4,17 +4,18 @@ import signal
 
 import numpy as np
 import pytest
+import zmq
 
-from tests.support.monitor import forked_monitor
+from tests.support.monitor import PATIENCE, forked_monitor, frames
 
-RAISE, EXIT, SLEEP, SPIN = ([order, 1.0, 1.0, 1.0] for order in (1, 2, 3, 4))
+RAISE, EXIT, SLEEP, SPIN, PAUSE = ([order, 1.0, 1.0, 1.0] for order in range(1, 6))
 PLAIN = [0, 1.0, 2.0, 3.0]
 
 
 @pytest.fixture(scope="module")
 def monitor(tmp_path_factory, sim, awkward):
     folder, (options, odd) = tmp_path_factory.mktemp("isolation"), awkward
-    names = "raises", "slow", "flooding", "modest", "scripted"
+    names = "raises", "slow", "flooding", "modest", "scripted", "pausing"
     with forked_monitor(
         folder,
         {"nir": sim.instrument(), **dict.fromkeys(names, odd)},
@@ -78,6 +79,18 @@ def test_a_slow_queue_that_overflows_keeps_raw_values_and_starves_no_one(monitor
     assert monitor.column(sql) == [1000]
     assert outcomes(monitor, "modest") == [6]
     assert not monitor.query("SELECT * FROM gaps") and not monitor.events("gap")
+
+
+def test_a_method_that_is_slow_to_call_still_gets_batches(monitor):
+    monitor.deliver("pausing", [PAUSE])
+    with monitor.context.socket(zmq.DEALER) as dealer:
+        dealer.connect(monitor.address)
+        for seq in range(1, 31):
+            dealer.send_multipart(frames("pausing", seq, PAUSE))
+        replies = []
+        while sum(replies) < 30 and dealer.poll(1000 * PATIENCE):
+            replies.append(len(dealer.recv_json()["seqs"]))
+    assert sum(replies) == 30 and len(replies) < 15
 
 
 def test_a_burst_for_a_quick_method_waits_and_none_of_it_is_turned_away(monitor, sim, rng):

@@ -1,7 +1,11 @@
 """Models and settings change under a running monitor, and no message is lost."""
 
+import re
 import shutil
 import signal
+import socket
+from contextlib import closing
+from http.client import HTTPConnection
 
 import numpy as np
 import pytest
@@ -84,3 +88,23 @@ def test_instruments_sources_and_specifications_come_and_go(monitor, sim, rng):
     assert not monitor.query("SELECT * FROM alarms")
     logs(monitor, "reload", lambda: monitor.process.send_signal(signal.SIGHUP))
     assert len(monitor.events("model")) == 2
+
+
+def test_the_status_page_opens_keeps_its_port_if_the_new_one_is_taken_and_closes(monitor):
+    def answer():
+        port = int(re.findall(r"status page: http://127.0.0.1:(\d+)", monitor.log)[-1])
+        with closing(HTTPConnection("127.0.0.1", port)) as connection:
+            connection.request("GET", "/")
+            return connection.getresponse().status
+
+    assert "status page" not in monitor.log
+    logs(monitor, "reload", lambda: monitor.configure(status={"port": 0}))
+    assert answer() == 200
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        moved = {"port": taken.getsockname()[1]}
+        failure = logs(monitor, "reload-failed", lambda: monitor.configure(status=moved))
+    assert "status: can't listen" in failure and answer() == 200
+    del monitor.config["status"]
+    logs(monitor, "reload", monitor.configure)
+    with pytest.raises(ConnectionRefusedError):
+        answer()

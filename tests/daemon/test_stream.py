@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from tests.support import cli
 from tests.support.monitor import forked_monitor, frames, free_address
 
-NAMES = "plain single bad twice holes gapped faulty stuck quantised fuzzed sub nir1"
+NAMES = "plain single bad twice holes gapped faulty stuck quantised fuzzed sub nir1 odd"
 
 
 @pytest.fixture(scope="module")
@@ -174,12 +174,43 @@ def test_a_channel_that_stops_changing_is_found_from_its_history(monitor, sim, r
 
 
 def test_coarse_rounding_and_repeated_spectra_are_not_taken_for_stuck_channels(monitor, sim, rng):
-    X = sim.steady(rng, 30).round(3)
-    X = np.r_[X, np.repeat(X[-1:] + sim.interferent(), 10, axis=0)]
-    monitor.deliver("quantised", X)
+    X = sim.steady(rng, 300)
+    # A real band, in which single channels often repeat by chance.
+    X[30:] += 0.05 * np.exp(-0.5 * ((sim.axis - 1030) / 2) ** 2)
+    X = (X / 0.004).round() * 0.004
+    X = np.r_[X, np.repeat(X[-1:], 10, axis=0)]
+    monitor.deliver("quantised", X, 0.0023)
     stored = results(monitor, "quantised")
-    assert not any(row["faults"] for row in stored)
-    assert {row["status"] for row in stored[30:]} == {"outlier"}
+    alone = sim.model.evaluate(X, 0.0023)
+    assert [row["missing"] for row in stored] == alone.missing.tolist()
+    assert [row["status"] for row in stored] == alone.status
+    assert alone.status[30:].count("outlier") > 270
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        pytest.param(lambda X: X[[0] * 20], id="identical"),
+        pytest.param(lambda X: X.astype("f4"), id="f4"),
+        pytest.param(lambda X: X.round(2), id="rounded"),
+        pytest.param(lambda X: np.where(np.arange(120) < 8, 0, X), id="zeroed edge"),
+        pytest.param(lambda X: X.clip(max=1.1), id="saturated"),
+        pytest.param(lambda X: X * 0, id="dark"),
+        pytest.param(lambda X: X * np.logspace(-9, 9, 20)[:, None], id="scaled"),
+        pytest.param(lambda X: np.where(np.eye(20, 120), -np.inf, X), id="infinite"),
+        pytest.param(lambda X: X[0] + np.eye(20, 120, 50), id="wandering spike"),
+    ],
+)
+def test_odd_spectra_get_the_results_that_predict_prints(monitor, sim, rng, tmp_path, change):
+    X = change(sim.draw(rng, 20)[0])
+    monitor.deliver("odd", X, run=tmp_path.name)
+    path = cli.write_table(tmp_path / "odd.csv", X, sim.axis)
+    printed = cli.rows(cli.run("predict", sim.path, path, "--details").stdout)
+    stored = cli.rows(cli.run("results", monitor.database, "--instrument=odd", "--last=20").stdout)
+    for ours, theirs in zip(stored, printed, strict=True):
+        for key in theirs.keys() - {"sample"}:
+            if ours[key] != theirs[key]:
+                assert float(ours[key]) == pytest.approx(float(theirs[key]), rel=1e-9), key
 
 
 def test_an_unknown_instrument_is_kept_if_acknowledged_and_names_match_whole(monitor, sim, rng):

@@ -13,7 +13,7 @@ _context.set_forkserver_preload(
     [
         "pytest",
         "sigmaspec._cli",
-        "sigmaspec_daemon._monitor",
+        "sigmaspec_daemon._monitor.loop",
         "sigmaspec_plugins._regression.latent",
     ]
 )

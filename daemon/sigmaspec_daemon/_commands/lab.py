@@ -26,10 +26,10 @@ def lab(
     """Import laboratory values, and print each instrument's bias and error against them."""
     from sigmaspec import parse_settings, read_references
 
-    from .._laboratory import agreement, import_values
+    from .._history.laboratory import agreement, import_values
+    from .._history.selection import Selection
+    from .._history.tables import print_table
     from .._schema import opened
-    from .._selection import Selection
-    from .._tables import print_table
 
     selection = Selection.parse(instruments, since, until, statuses)
     with opened(path, "rw" if values else "ro") as db:

@@ -13,12 +13,12 @@ def monitor(
     ] = False,
 ) -> None:
     """Evaluate measurements as they arrive, and store the results."""
-    from .._signals import Signals
+    from .._monitor.signals import Signals
 
     # Before the slow imports, so that a signal during them is heard and isn't fatal.
     signals = None if check else Signals()
 
-    from .._monitor import run
+    from .._monitor.loop import run
     from .._plant import PlantLoader
     from .._schema import check_database
 

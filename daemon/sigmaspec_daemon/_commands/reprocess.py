@@ -27,10 +27,10 @@ def reprocess(
     from sigmaspec import load_model
 
     from .._config import InstrumentConfig
-    from .._reprocessing import Reprocessing
+    from .._history.reprocessing import Reprocessing
+    from .._history.selection import Selection
+    from .._history.tables import print_table
     from .._schema import opened
-    from .._selection import Selection
-    from .._tables import print_table
 
     selection = Selection.parse(instruments, since, until, statuses)
     config = InstrumentConfig(model=str(model), profile=profile, resample=resample)

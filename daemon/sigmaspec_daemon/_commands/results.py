@@ -33,9 +33,9 @@ def results(
     output: options.Output = options.Format.csv,
 ) -> None:
     """Print what a monitor has stored, oldest first."""
+    from .._history.selection import Selection
+    from .._history.tables import TABLES, print_table
     from .._schema import opened
-    from .._selection import Selection
-    from .._tables import TABLES, print_table
 
     selection = Selection.parse(instruments, since, until, statuses)
     with ExitStack() as stack:

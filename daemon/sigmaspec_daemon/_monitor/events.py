@@ -6,15 +6,13 @@ from collections import Counter
 
 from sigmaspec import Event
 
-from ._record import storable
+from .._text import log, printable, storable
 
 # Of each kind and instrument, this many events are logged at once, and then one a minute.
-BURST = 100
+_BURST = 100
 _SUMMARY_SECONDS = 60
 _MAX_DETAIL = 1000
 _ROUTINE = {"start", "stop", "model", "reload", "alarm-cleared", "gap-filled"}
-
-log = logging.getLogger("sigmaspec")
 
 
 class EventLog:
@@ -35,7 +33,7 @@ class EventLog:
         """Log something that the outside world could cause without end."""
         # Senders choose names freely, so all unknown ones share an allowance.
         key = instrument if instrument in self.instruments else None, kind
-        if self._spent[key] < BURST:
+        if self._spent[key] < _BURST:
             self._spent[key] += 1
             self._append(Event(time.time(), instrument, kind, detail))
         else:
@@ -66,8 +64,3 @@ def announce(event: Event) -> None:
     """Write an event to standard error."""
     line = ": ".join(filter(None, (event.kind, event.instrument, event.detail)))
     log.log(logging.INFO if event.kind in _ROUTINE else logging.WARNING, "%s", printable(line))
-
-
-def printable(text: str) -> str:
-    """Return a sender's text as one line that can't drive a terminal."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

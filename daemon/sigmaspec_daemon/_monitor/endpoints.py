@@ -10,12 +10,12 @@ from typing import Any, Generic, TypeVar
 
 from sigmaspec import Batch, DataSource, SigmaspecError, Sink, Update
 
-from ._config import make_endpoints
-from ._events import EventLog
-from ._plant import Plant
-from ._record import describe
+from .._config import make_endpoints
+from .._plant import Plant
+from .._text import describe
+from .events import EventLog
 
-SINK_BACKLOG = 256
+_SINK_BACKLOG = 256
 
 
 class Inlet:
@@ -60,7 +60,7 @@ class Inlet:
 
 
 class Outlet:
-    """An open sink, with its thread. Updates that it has no room for are counted and dropped."""
+    """An open sink, with its thread. If it falls behind, the oldest updates are dropped."""
 
     def __init__(self, table: dict[str, Any], sink: Sink, events: EventLog) -> None:
         self.table, self._sink, self._events = table, sink, events
@@ -71,10 +71,11 @@ class Outlet:
         self._thread.start()
 
     def publish(self, update: Update) -> None:
-        if self._updates.qsize() < SINK_BACKLOG:
-            self._updates.put(update)
-        else:
-            self._missed += 1
+        if self._updates.qsize() >= _SINK_BACKLOG:
+            with suppress(queue.Empty):
+                self._updates.get_nowait()
+                self._missed += 1
+        self._updates.put(update)
 
     def report(self) -> None:
         """Log what has gone wrong since the last call."""
@@ -131,21 +132,21 @@ class Endpoints(Generic[_Open]):
                 continue
             try:
                 # ZeroMQ lets go of an address a moment after its socket is closed.
-                _open(endpoints[place], plant.path.parent, attempts=10 if leaving else 1)
+                _open(endpoints[place], plant.path.parent, patience=0.5 if leaving else 0)
             except Exception as error:
                 where = f"{plant.path}: {self._key}[{place + 1}]"
                 raise SigmaspecError(f"{where}: {describe(error)}") from error
             self.open.append(self._wrap(table, endpoints[place], self._events))
 
 
-def _open(endpoint: DataSource | Sink, directory: Path, attempts: int) -> None:
-    for left in reversed(range(attempts)):
+def _open(endpoint: DataSource | Sink, directory: Path, patience: float) -> None:
+    deadline = time.monotonic() + patience
+    while True:
         try:
             return endpoint.open(directory)
         except Exception:
             with suppress(Exception):
                 endpoint.close()
-            if not left:
+            if time.monotonic() >= deadline:
                 raise
             time.sleep(0.05)
-    return None

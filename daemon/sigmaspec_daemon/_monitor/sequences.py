@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 from sqlite_utils import Database
 
-from ._events import EventLog
-from ._record import Key, Record
-from ._store import Writes
+from .._record import Key, Record
+from .events import EventLog
+from .rows import Writes
 
 # How long after a restart an instrument may take to send again what wasn't acknowledged.
 GRACE_SECONDS = 30

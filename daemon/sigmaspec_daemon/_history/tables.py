@@ -15,8 +15,8 @@ from sqlite_utils import Database
 
 from sigmaspec import Array, SigmaspecError, write_csv
 
-from ._events import log
-from ._selection import Row, Selection, format_time, layouts, measurement, pages
+from .._text import log
+from .selection import Row, Selection, format_time, layouts, measurement, pages
 
 Table = tuple[list[str], Iterable[Sequence[Any]]]
 Databases = Sequence[Database]

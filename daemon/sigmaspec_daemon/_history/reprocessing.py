@@ -9,13 +9,13 @@ from sqlite_utils import Database
 
 from sigmaspec import Model, SigmaspecError
 
-from ._config import InstrumentConfig
-from ._evaluation import Evaluator
-from ._events import log, printable
-from ._plant import Station
-from ._record import Record
-from ._selection import Row, Selection, format_time, layouts, measurement, pages
-from ._tables import KEY, Table
+from .._config import InstrumentConfig
+from .._evaluation import Evaluator
+from .._plant import Station
+from .._record import Record
+from .._text import log, printable
+from .selection import Row, Selection, format_time, layouts, measurement, pages
+from .tables import KEY, Table
 
 _SUFFIXES = ("", "_sd", "_was", "_change")
 
@@ -41,17 +41,8 @@ class Reprocessing:
         if not any(stations.values()):
             raise SigmaspecError("no stored result is chosen; widen the filters")
         names = [name + suffix for name in self._model.properties for suffix in _SUFFIXES]
-        header = [
-            *KEY,
-            "measured_at",
-            *names,
-            "t2",
-            "q",
-            "missing",
-            "status",
-            "status_was",
-            "reason",
-        ]
+        diagnostics = "t2", "q", "missing", "status", "status_was", "reason"
+        header = [*KEY, "measured_at", *names, *diagnostics]
         # In the order of arrival, which is how stuck channels were first found.
         chosen = pages(db, selection.ids(db, order="id"), "spectra")
         return header, (row for page in chosen for row in self._rows(page, stations))

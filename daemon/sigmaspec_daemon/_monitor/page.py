@@ -2,9 +2,9 @@
 
 from sigmaspec import Event, HttpServer, SigmaspecError
 
-from ._events import log
-from ._plant import Plant
-from ._status import StatusConfig, serve_status
+from .._plant import Plant
+from .._status import StatusConfig, serve_status
+from .._text import log
 
 
 class Page:

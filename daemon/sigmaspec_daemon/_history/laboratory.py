@@ -9,10 +9,9 @@ from sqlite_utils import Database
 
 from sigmaspec import References, SigmaspecError, sample_key
 
-from ._events import log
-from ._record import storable
-from ._selection import Selection, layouts
-from ._tables import Table
+from .._text import log, storable
+from .selection import Selection, layouts
+from .tables import Table
 
 _HEADER = "instrument property samples results outliers bias bias_se rmse sep coverage model"
 

@@ -5,12 +5,13 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
+from copy import copy
 
 from sigmaspec import Model
 
-from ._evaluation import Evaluator
-from ._plant import Plant
-from ._record import Record
+from .._evaluation import Evaluator
+from .._plant import Plant
+from .._record import UNKNOWN, Record
 
 BATCH = 256
 QUEUE_BYTES = 256 * 1024**2
@@ -68,11 +69,8 @@ class Lane:
         self.job, self._started = job, time.monotonic()
         self._jobs.put(job)
 
-    def empty(self) -> list[Record]:
-        """Give up the records that wait."""
-        records = [record for line in self.waiting.values() for record in line]
-        self.waiting, self.count, self.bytes = {}, 0, 0
-        return records
+    def held(self) -> list[Record]:
+        return self.job + [record for line in self.waiting.values() for record in line]
 
     def close(self) -> None:
         self._jobs.put([])
@@ -80,11 +78,16 @@ class Lane:
     def _work(
         self, evaluate: Evaluator, finished: "queue.SimpleQueue[Lane]", wake: Callable[[], None]
     ) -> None:
+        allowed = _JOB_SECONDS
         while job := self._jobs.get():
             start = time.perf_counter()
             evaluate(job)
-            self._pace = max(time.perf_counter() - start, 1e-6) / len(job)
-            self._size = max(1, min(BATCH, int(_JOB_SECONDS / self._pace)))
+            seconds = max(time.perf_counter() - start, 1e-6)
+            if len(job) == 1:
+                # A method whose cost is all in the call must get to show that it takes batches.
+                allowed = min(max(_JOB_SECONDS, 2.5 * seconds), 16 * _JOB_SECONDS)
+            self._pace = seconds / len(job)
+            self._size = max(1, min(BATCH, int(allowed / self._pace)))
             finished.put(self)
             wake()
 
@@ -119,7 +122,7 @@ class Lanes:
 
     def add(self, record: Record) -> None:
         if record.station is None:
-            record.reject("the configuration has no such instrument; add it to [instruments]")
+            record.reject(UNKNOWN)
             self._done.append(record)
             return
         lane = self._lanes[record.station.model]
@@ -147,13 +150,8 @@ class Lanes:
 
     def abandon(self) -> list[Record]:
         """Return every record that is left, rejected, so that its raw values are kept."""
-        records = []
-        for lane in self._lanes.values():
-            # The thread may yet write to the records that it holds.
-            records += [
-                Record(r.measurement, r.station, r.received_at, r.claims, r.resent)
-                for r in lane.job + lane.empty()
-            ]
+        # Copies, since a thread may yet write to the records that it holds.
+        records = [copy(each) for lane in self._lanes.values() for each in lane.held()]
         for record in records:
             record.reject("the monitor stopped first; evaluate it with 'sigmaspec reprocess'")
         self._lanes, self._finished = {}, queue.SimpleQueue()

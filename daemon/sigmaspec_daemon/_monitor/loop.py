@@ -4,43 +4,47 @@ This thread alone touches the sources and the database. Models are evaluated in 
 threads, sinks run in theirs, and files are loaded again in the loader's.
 """
 
+import gc
 import os
 import sys
 import time
 from contextlib import ExitStack, suppress
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 from sigmaspec import Event, SigmaspecError, Update
 
-from ._endpoints import Endpoints, Inlet, Outlet
-from ._events import EventLog, announce, log
-from ._health import STORAGE, FleetHealth
-from ._intake import Intake
-from ._lanes import BATCH, Lanes
-from ._page import Page
-from ._plant import Plant, PlantLoader
-from ._record import Record
-from ._schema import explained
-from ._signals import Signals
-from ._store import StorageBlocked, Store, Writes, event_writes, plant_writes
+from .._plant import Plant, PlantLoader
+from .._record import Record
+from .._schema import explained
+from .._text import log
+from .endpoints import Endpoints, Inlet, Outlet
+from .events import EventLog, announce
+from .health import STORAGE, FleetHealth
+from .intake import Intake
+from .lanes import BATCH, Lanes
+from .page import Page
+from .rows import Writes, event_writes, plant_writes
+from .signals import Signals
+from .store import StorageBlocked, Store
 
 _TICK_SECONDS = 0.2
 # A lock that is over sooner than this is no cause for an alarm.
 _BLOCKED_SECONDS = 1
-# How long a stop goes on reading from instruments that keep sending.
+# How long a stop or a reload goes on reading from a source whose senders keep sending. What a
+# source that doesn't resend has queued would be lost, so a stop gives that one longer.
 _DRAIN_SECONDS = 2
+_LONG_DRAIN_SECONDS = 10
 
 
 def run(path: Path, signals: Signals) -> None:
     """Monitor until a signal says to stop."""
     loader = PlantLoader(path)
     plant = loader.load()
-    # The commit gives up the interpreter for every row. A method that is busy in pure Python
-    # would keep it for 5 ms each time.
-    sys.setswitchinterval(1e-4)
+    _tune_interpreter()
     with explained(plant.database), ExitStack() as stack:
         store = Store(plant.database)
         stack.callback(store.close)
@@ -58,7 +62,21 @@ def run(path: Path, signals: Signals) -> None:
         monitor.stop()
 
 
+def _tune_interpreter() -> None:
+    # The loop gives up the interpreter for every frame that it reads. A method that is busy in
+    # pure Python would keep it for 5 ms each time.
+    sys.setswitchinterval(1e-4)
+    # Left alone, the collector would go over every library and each batch in flight, many times.
+    gc.freeze()
+    gc.set_threshold(20_000)
+    # Once it has freed a large block, glibc reuses the memory of a batch's arrays, and no longer
+    # asks the system for it each time.
+    bytes(30 << 20)
+
+
 class Monitor:
+    """Joins the sources, the lanes, the database and the sinks."""
+
     def __init__(self, plant: Plant, store: Store, signals: Signals) -> None:
         self._plant, self._store, self._signals = plant, store, signals
         self._events = EventLog()
@@ -66,7 +84,9 @@ class Monitor:
         self._sinks = Endpoints("sinks", Outlet, self._events)
         self._page = Page()
         # Each, with the last plant that it could be opened for.
-        self._doors = dict.fromkeys((self._sources, self._sinks, self._page), plant)
+        self._doors: dict[Endpoints[Any] | Page, Plant] = dict.fromkeys(
+            (self._sources, self._sinks, self._page), plant
+        )
         self._intake = Intake(store, self._events)
         self._lanes = Lanes(signals.wake)
         self._health = FleetHealth(store.db, self._events)
@@ -81,10 +101,10 @@ class Monitor:
         self._serve(self._plant)
         log.info("ready: monitoring %s", ", ".join(self._plant.stations))
 
-    def step(self, reading: bool = True) -> None:
-        """Wait for something to do, and do it."""
-        congested = self._lanes.congested
-        inlets = self._sources.open if reading and not congested else []
+    def step(self, inlets: list[Inlet] | None = None) -> None:
+        """Wait for something to do, and do it. Read from ``inlets``, by default all."""
+        inlets = self._sources.open if inlets is None else inlets
+        inlets = [] if self._lanes.congested else inlets
         pollables = [each for inlet in inlets for each in inlet.pollables()]
         # A source that has just given something may have more, and no socket to say so.
         if not self._signals.wait(pollables, 0) and not self._received:
@@ -94,7 +114,7 @@ class Monitor:
         self._received = any([self._receive(inlet) for inlet in inlets])  # noqa: C419
         self._commit(self._lanes.collect())
         if time.monotonic() >= self._next_tick:
-            self._tick(deaf=congested or not reading)
+            self._tick(deaf=not inlets)
 
     def reload(self, plant: Plant | str) -> None:
         """Take a new plant, or log why there is none."""
@@ -109,23 +129,29 @@ class Monitor:
             kept = "the old model still serves" if name in plant.stations else "it is left out"
             self._events.add(name, "reload-failed", f"{problem}; {kept}")
         for door, old in self._doors.items():
-            try:
-                door.configure(plant)
-                self._doors[door] = plant
-            except SigmaspecError as error:
-                self._events.add(None, "reload-failed", f"{error}; what was open stays open")
-                door.configure(old)
+            for wanted, outcome in (plant, "going back to what was open"), (old, "it is closed"):
+                try:
+                    door.configure(wanted)
+                    self._doors[door] = wanted
+                    break
+                except SigmaspecError as error:
+                    self._events.add(None, "reload-failed", f"{error}; {outcome}")
         self._events.add(None, "reload", str(plant.path))
         self._serve(plant)
 
     def stop(self) -> None:
         """Store all that has been received."""
-        deadline = time.monotonic() + _DRAIN_SECONDS
+        began = time.monotonic()
         while not self._signals.out_of_time:
-            congested, reading = self._lanes.congested, time.monotonic() < deadline
-            self._next_tick = min(self._next_tick, time.monotonic() + 0.05)
-            self.step(reading)
-            if not (self._intake.in_flight or self._received or (reading and congested)):
+            seconds = time.monotonic() - began
+            inlets = [
+                inlet
+                for inlet in self._sources.open
+                if seconds < (_DRAIN_SECONDS if inlet.resends else _LONG_DRAIN_SECONDS)
+            ]
+            unread = inlets and self._lanes.congested
+            self.step(inlets)
+            if not (self._intake.in_flight or self._received or unread):
                 break
         self._commit(self._lanes.collect() + self._lanes.abandon())
         writes = self._store.periodic_writes() + self._intake.sequences.settle(now=True)
@@ -165,24 +191,24 @@ class Monitor:
 
     def _commit(self, records: list[Record], more: Writes | None = None) -> None:
         """Commit records with the pending events, and only then tell the sources and sinks."""
-        if records or self._events.pending or any(rows for _, rows in more or ()):
-            writes, last_ids = self._store.result_writes(records)
-            writes += more or []
+        writes = more or []
+        if records or self._events.pending or any(rows for _, rows in writes):
+            writes += self._store.take(records)
             writes += self._intake.sequences.advance(records)
-            writes += self._health.observe(records, last_ids)
+            writes += self._health.observe(records)
             events = self._events.take()
-            self._insist(writes, events)
+            self._insist(writes + event_writes(events))
             self._intake.acknowledge(records)
             if self._sinks.open:
                 results = [record.result for record in records if record.station]
                 self._publish(Update(results, events, self._health.states()))
         else:
+            # Duplicates of what is stored need no commit.
             self._intake.acknowledge([])
 
-    def _insist(self, writes: Writes, events: list[Event]) -> None:
+    def _insist(self, writes: Writes) -> None:
         """Commit, however long it takes. Nothing is read meanwhile, which holds senders back."""
         began, alarm = time.monotonic(), None
-        writes = writes + event_writes(events)
         while True:
             try:
                 self._store.commit(writes)

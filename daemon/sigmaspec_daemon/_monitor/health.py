@@ -7,11 +7,11 @@ from sqlite_utils import Database
 
 from sigmaspec import Batch
 
-from ._alarms import Alarms
-from ._events import EventLog
-from ._plant import Plant
-from ._record import Record
-from ._store import Writes
+from .._plant import Plant
+from .._record import Record
+from .alarms import Alarms
+from .events import EventLog
+from .rows import Writes
 
 STORAGE = "storage"
 
@@ -22,6 +22,7 @@ class FleetHealth:
     def __init__(self, db: Database, events: EventLog) -> None:
         self.alarms: dict[str, Alarms] = {}
         self._db, self._events = db, events
+        self._listened = time.monotonic()
         self._models: dict[str, tuple[str | None, str]] = {}
 
     def configure(self, plant: Plant) -> None:
@@ -51,22 +52,25 @@ class FleetHealth:
             self.alarms[name].hear(now)
 
     def listen(self, deaf: bool) -> None:
-        """Look for silent instruments. While the monitor is ``deaf``, silence means nothing."""
+        """Look for silent instruments. Time for which the monitor was ``deaf`` doesn't count."""
         now = time.monotonic()
         for alarms in self.alarms.values():
             if deaf:
-                alarms.heard = now
+                alarms.heard = min(now, alarms.heard + now - self._listened)
             alarms.listen(now)
+        self._listened = now
 
-    def observe(self, records: list[Record], last_ids: dict[str, int]) -> Writes:
+    def observe(self, records: list[Record]) -> Writes:
         """Count records that are about to be committed, and return the state after them."""
+        last: dict[Alarms, int] = {}
         for record in records:
             if alarms := self.alarms.get(record.result.instrument):
                 alarms.observe(record)
+                last[alarms] = record.number
         changed = [alarms for alarms in self.alarms.values() if alarms.changed]
         for alarms in changed:
             alarms.changed = False
-        touched = {self.alarms[name] for name in last_ids if name in self.alarms}.union(changed)
+        touched = last.keys() | changed
         return [
             ("DELETE FROM alarms WHERE instrument = ?", [(alarms.name,) for alarms in changed]),
             (
@@ -76,7 +80,7 @@ class FleetHealth:
             (
                 "UPDATE instruments SET health = ?, last_result = ifnull(?, last_result), "
                 "state = ? WHERE instrument = ?",
-                [(a.health, last_ids.get(a.name), json.dumps(a.state()), a.name) for a in touched],
+                [(a.health, last.get(a), json.dumps(a.state()), a.name) for a in touched],
             ),
         ]
 

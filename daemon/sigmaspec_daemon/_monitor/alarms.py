@@ -7,9 +7,9 @@ from typing import Any
 
 from sigmaspec import Result
 
-from ._config import InstrumentConfig, Specification
-from ._events import EventLog
-from ._record import Record
+from .._config import InstrumentConfig, Specification
+from .._record import Record
+from .events import EventLog
 
 # NAMUR NE 107 describes the device, so a product that is off specification leaves it good.
 _HEALTH = {

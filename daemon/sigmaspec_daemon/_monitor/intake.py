@@ -6,12 +6,13 @@ import numpy as np
 
 from sigmaspec import Batch, Measurement
 
-from ._endpoints import Inlet
-from ._events import EventLog
-from ._plant import Station
-from ._record import Key, Record, Ticket, storable
-from ._sequences import Sequences
-from ._store import Store
+from .._plant import Station
+from .._record import UNKNOWN, Key, Record, Ticket
+from .._text import storable
+from .endpoints import Inlet
+from .events import EventLog
+from .sequences import Sequences
+from .store import Store
 
 
 class Intake:
@@ -37,8 +38,7 @@ class Intake:
                 continue
             key, station = (m.instrument, m.run, m.seq), stations.get(m.instrument)
             if station is None:
-                detail = "the configuration has no such instrument; add it to [instruments]"
-                self._events.limited(m.instrument, "unknown-instrument", detail)
+                self._events.limited(m.instrument, "unknown-instrument", UNKNOWN)
                 # It is kept only where an acknowledgement will make the sender forget it.
                 if not inlet.resends:
                     continue
@@ -46,7 +46,7 @@ class Intake:
                 first.claims.append((ticket, row))
                 ticket.waiting += 1
                 self._compare(m, m.values.tobytes() != first.measurement.values.tobytes())
-            elif m.seq <= self.sequences.highest(m.instrument, m.run) and self._stored(key, m):
+            elif m.seq <= self.sequences.highest(m.instrument, m.run) and self._stored(m):
                 ticket.ready.append(row)
             else:
                 self.in_flight[key] = Record(m, station, now, [(ticket, row)], inlet.resends)
@@ -73,8 +73,8 @@ class Intake:
                 ticket.ready = []
         self._to_tell = {}
 
-    def _stored(self, key: Key, m: Measurement) -> bool:
-        stored, differs = self._store.holds(key, m)
+    def _stored(self, m: Measurement) -> bool:
+        stored, differs = self._store.holds(m)
         self._compare(m, differs)
         return stored
 

@@ -1,0 +1,1 @@
+"""Reads what a monitor has stored, for ``results``, ``lab`` and ``reprocess``."""

@@ -1,0 +1,127 @@
+"""Turns records, events and the plant into rows of the database."""
+
+import json
+from collections.abc import Sequence
+from functools import lru_cache
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from sigmaspec import Array, Event, Measurement
+
+from .._plant import Plant
+from .._record import Record
+from .._text import storable
+
+Writes = list[tuple[str, Sequence[Sequence[Any]]]]
+"""Statements, each with its rows of parameters, that are committed together or not at all."""
+
+_ROWS_AT_ONCE = 32
+
+
+def result_writes(records: list[Record], keep_raw: bool) -> Writes:
+    """Return the rows of records that have their results and their numbers."""
+    results, estimates, spectra, imputations = [], [], [], []
+    for record in records:
+        r, station, number = record.result, record.station, record.number
+        results.append((
+            r.instrument, r.run, r.seq, r.sample, r.measured_at, record.received_at,
+            r.model or None, r.status, r.missing, r.t2, r.t2_limit, r.q, r.q_limit, r.reason,
+            storable(" ".join(r.flags)) if r.flags else None, record.faults,
+            record.worst_channels, station and station.profile, number,
+        ))  # fmt: skip
+        for position, (name, (value, sd)) in enumerate(r.predictions.items()):
+            estimates.append((number, position, name, value, sd))
+        if keep_raw:
+            spectra.append(_raw(number, record.measurement))
+            if record.imputed:
+                imputations.append((number, *record.imputed))
+    return [
+        *_inserts("results", results),
+        *_inserts("estimates", estimates),
+        *_inserts("spectra", spectra),
+        *_inserts("imputations", imputations),
+    ]
+
+
+def latest_writes(records: list[Record]) -> Writes:
+    """Return the rows that show these as their instruments' latest spectra."""
+    rows = []
+    for record in records:
+        assert record.placed is not None
+        values, found, row = record.placed
+        parts = found.imputed, found.imputed_sd, found.contributions
+        blobs = [None if part is None else _blob(part[row]) for part in parts]
+        rows.append((record.result.instrument, record.number, _blob(values), *blobs))
+    return [("REPLACE INTO latest_spectra VALUES (?, ?, ?, ?, ?, ?)", rows)]
+
+
+def event_writes(events: list[Event]) -> Writes:
+    return _inserts("events", events)
+
+
+def plant_writes(plant: Plant) -> Writes:
+    """Return the rows that say what is being monitored, and with which models."""
+    models, instruments = {}, []
+    for name, station in plant.stations.items():
+        key, like = (station.model.hash, station.profile), station.model.template(station.profile)
+        if key not in models:
+            properties, shape = json.dumps(station.model.properties), _shape(like.values.shape[1:])
+            axis = json.dumps(like.axis.tolist())
+            models[key] = (*key, station.config.model, properties, shape, like.unit, axis)
+        limits = station.config.model_dump(exclude_none=True)["specifications"]
+        instruments.append((name, *key, json.dumps(limits)))
+    others = "instrument NOT IN (SELECT value FROM json_each(?))"
+    return [
+        ("INSERT OR IGNORE INTO models VALUES (?, ?, ?, ?, ?, ?, ?)", list(models.values())),
+        (
+            "INSERT INTO instruments (instrument, model, profile, specifications) "
+            "VALUES (?1, ?2, ?3, ?4) ON CONFLICT (instrument) "
+            "DO UPDATE SET model = ?2, profile = ?3, specifications = ?4",
+            instruments,
+        ),
+        *(
+            (f"DELETE FROM {table} WHERE {others}", [(json.dumps(list(plant.stations)),)])
+            for table in ("instruments", "alarms", "latest_spectra")
+        ),
+    ]
+
+
+def raw_values(m: Measurement) -> memoryview:
+    """Return a measurement's values as they are stored."""
+    return _blob(m.values, _dtype(m))
+
+
+def _inserts(table: str, rows: Sequence[Sequence[Any]]) -> Writes:
+    """Put many rows in each statement, which SQLite then runs while the lanes have Python."""
+    if not rows:
+        return []
+    # OR ROLLBACK spares SQLite a journal with which to undo half a statement.
+    insert, marks = f"INSERT OR ROLLBACK INTO {table} VALUES ", f"(?{', ?' * (len(rows[0]) - 1)})"
+    starts = range(len(rows) % _ROWS_AT_ONCE, len(rows), _ROWS_AT_ONCE)
+    blocks = [list(chain.from_iterable(rows[k : k + _ROWS_AT_ONCE])) for k in starts]
+    return [
+        (insert + marks, rows[: starts.start]),
+        (insert + ", ".join([marks] * _ROWS_AT_ONCE), blocks),
+    ]
+
+
+def _raw(number: int, m: Measurement) -> tuple[Any, ...]:
+    dtype, axis = _dtype(m), None if m.axis is None else _blob(m.axis)
+    sd = None if m.sd is None else _blob(m.sd, dtype)
+    return number, dtype, _shape(m.values.shape), m.unit, axis, _blob(m.values, dtype), sd
+
+
+def _dtype(m: Measurement) -> str:
+    single = m.values.dtype == np.float32 and (m.sd is None or m.sd.dtype == np.float32)
+    return "f4" if single else "f8"
+
+
+def _blob(array: Array, dtype: str = "f8") -> memoryview:
+    return np.ascontiguousarray(array, "<" + dtype).data
+
+
+@lru_cache(maxsize=64)
+def _shape(shape: tuple[int, ...]) -> str:
+    return json.dumps(shape)
