@@ -54,7 +54,7 @@ def monitor(folder, axis, solutions, glucose, spectra):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         address = f"tcp://127.0.0.1:{probe.getsockname()[1]}"
     (folder / "plant.toml").write_text(CONFIGURATION.format(address=address))
-    replay = ["replay", "run.csv", "--instrument", "probe", "--acked", "--connect", address]
+    replay = f"replay run.csv --instrument probe --acked --timeout 120 --connect {address}".split()
     with subprocess.Popen([*SIGMASPEC, "monitor", "plant.toml"], cwd=folder) as daemon:
         try:
             subprocess.run([*SIGMASPEC, *replay], cwd=folder, check=True)

@@ -14,9 +14,9 @@ from ._arrays import Array
 class Measurement:
     """One vector or matrix, known by ``(instrument, run, seq)``; ``time`` is Unix seconds.
 
-    ``values`` and ``sd`` are float32 or float64. A source that knows the ``axis`` and its
-    ``unit`` gives them, and the monitor compares them with the model's. A measurement with a
-    ``problem`` is stored as rejected for that reason.
+    ``values`` and ``sd`` are float32 or float64. A source that knows the ``axis`` gives it, with
+    ``unit``, ``row_axis`` and ``channels`` as in ``Spectra``, and the monitor compares them with
+    the model's. A measurement with a ``problem`` is stored as rejected for that reason.
     """
 
     instrument: str
@@ -29,6 +29,8 @@ class Measurement:
     axis: Array | None = None
     unit: str | None = None
     problem: str | None = None
+    row_axis: Array | None = None
+    channels: list[str] | None = None
 
 
 class Event(NamedTuple):

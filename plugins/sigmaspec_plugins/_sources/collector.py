@@ -12,6 +12,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from sigmaspec import Event, Measurement, SigmaspecError, read_spectra
 
 from .arrivals import Arrivals, stamp_of
@@ -103,9 +105,11 @@ class Collector:
                 "max_file_bytes"
             )
         spectra = read_spectra(path, **settings.read)
-        values, sd = spectra.values, spectra.sd
+        values, sd, row_axis = spectra.values, spectra.sd, spectra.row_axis
         samples = ["" if each.startswith("(unnamed") else each for each in spectra.samples]
         if settings.matrix and values.ndim == 2:
+            with suppress(ValueError):
+                row_axis = np.array(samples, dtype=float)
             values, sd, samples = values[None], None if sd is None else sd[None], [""]
         label = os.fsencode(name).decode(errors="backslashreplace")[-(MAX_NAME - _DIGEST - 1) :]
         repeats: Counter[str] = Counter()
@@ -121,7 +125,7 @@ class Collector:
                 settings.instrument, f"{label}#{content.hexdigest()[:_DIGEST]}", 0,
                 min(max(status.st_mtime, 0), LAST_TIME), values[row], errors,
                 sample or path.stem + (f" {row + 1}" if len(samples) > 1 else ""),
-                spectra.axis, spectra.unit,
+                spectra.axis, spectra.unit, row_axis=row_axis, channels=spectra.channels,
             )  # fmt: skip
 
     def _report(self, kind: str, detail: str) -> None:
