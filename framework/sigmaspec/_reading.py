@@ -102,7 +102,8 @@ def _choose(path: Path, options: dict[str, Any]) -> tuple[str, Reader]:
             if head:  # Few readers expect a folder.
                 log.warning("warning: the reader '%s' failed on %s: %r", entry.name, path, error)
     raise SigmaspecError(
-        f"{path} is of no kind that a reader knows; export it as CSV, or install a plugin for it"
+        f"{path} is not text (it has zero bytes), nor of a binary kind that a reader knows; "
+        "export it as CSV, or install a plugin for it"
     )
 
 

@@ -16,26 +16,36 @@ _MISSING = re.compile(
 )
 _EXPONENT = r"([eEdD][+-]?[0-9]+)?"
 _PLAIN = re.compile(rf"[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+){_EXPONENT}|[+-]?[iI]nf(inity)?")
-_GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}([,' ’])[0-9]{3}(\1[0-9]{3})*(\.[0-9]*)?")
+_GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}([,' ])[0-9]{3}(\1[0-9]{3})*(\.[0-9]*)?")
 _EITHER = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _QUALIFIED = re.compile(r"([<>≤≥~±]=?|ca\.) *[-.,0-9]+.*|[-+.,0-9]*[0-9] *(%|\*| [^ 0-9]+)")
-_SIGNS = str.maketrans("−\u2013\u00a0\u202f\u2009", "--   ")
+_TO_ASCII = str.maketrans("−\u2013\u00a0\u202f\u2009’", "--   '") | {
+    wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)
+}
 SWAP_MARKS = str.maketrans(".,", ",.")
+
+
+def plain(cell: str) -> str:
+    """Return a cell with its typographic signs and spaces, and its wide digits, in ASCII."""
+    return cell if cell.isascii() else cell.translate(_TO_ASCII)
 
 
 def number(cell: str, decimal: str) -> float | None:
     """Return the number in a cell that is written with the given decimal mark."""
-    cell = cell if cell.isascii() else cell.translate(_SIGNS)
-    cell = cell.translate(SWAP_MARKS) if decimal == "," else cell
+    cell = plain(cell).translate(SWAP_MARKS) if decimal == "," else plain(cell)
     if len(cell) > 400:
         return None
     if _PLAIN.fullmatch(cell):
         return float(cell.replace("D", "e").replace("d", "e"))
-    return float(re.sub("[,' ’]", "", cell)) if _GROUPED.fullmatch(cell) else None
+    return float(re.sub("[,' ]", "", cell)) if _GROUPED.fullmatch(cell) else None
 
 
 def is_number(cell: str) -> bool:
     return number(cell, ".") is not None or number(cell, ",") is not None
+
+
+def is_missing(cell: str) -> bool:
+    return bool(_MISSING.fullmatch(cell))
 
 
 def is_qualified(cell: str) -> bool:
@@ -70,7 +80,7 @@ class Notation:
         if cell in self.missing:
             return math.nan
         if (value := number(cell, self.decimal)) is None:
-            return math.nan if _MISSING.fullmatch(cell) else TEXT
+            return math.nan if is_missing(cell) else TEXT
         # Among decimal commas, 10.448 is as likely a slip of the finger as ten thousand.
         doubtful = not self.thousands and self.decimal not in cell and _EITHER.fullmatch(cell)
         return TEXT if doubtful else value
@@ -78,4 +88,4 @@ class Notation:
 
 def name(cell: str) -> str:
     """Return a cell's text, without the apostrophe that kept it from being a formula."""
-    return cell[1:].strip() if re.match(r"'+\s*[=+\-@]", cell) else cell
+    return cell[1:].strip() if cell[:1] == "'" and re.match(r"'+\s*[=+\-@]", cell) else cell

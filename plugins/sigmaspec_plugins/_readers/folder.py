@@ -45,12 +45,17 @@ class FolderReader(Reader):
 
 def _files(folder: Path, options: dict[str, Any]) -> list[Path]:
     """Return the files in the order that people count them, with scan2 before scan10."""
-    files = [file for file in folder.iterdir() if file.is_file()]
+    files = list(folder.iterdir())
     check_size(folder, len(files), _MAX_FILES, "files")
     if "pattern" in options:
         files = [file for file in files if file.match(str(options["pattern"]))]
     else:
         files = [file for file in files if not _NO_DATA.fullmatch(file.name)]
+    if inner := {file for file in files if not file.is_file()}:
+        files = [file for file in files if file not in inner]
+        if files:
+            names = listed(sorted(file.name for file in inner))
+            log.warning("warning: %s: only its own files are read, and not %s", folder, names)
     if not files:
         raise SigmaspecError(f"{folder} has no files of measurements; check the path and pattern")
     return sorted(
@@ -71,7 +76,8 @@ def _read_all(
     # The reference values are often kept with the measurements.
     tables = [file for file in files if parts[file].channels]
     if 0 < 2 * len(tables) <= len(files):
-        log.info("%s: left out %s, with no axis", folder, listed(file.name for file in tables))
+        names = listed(file.name for file in tables)
+        log.warning("warning: %s: left out %s, with no axis", folder, names)
         return {file: part for file, part in parts.items() if not part.channels}
     return parts
 

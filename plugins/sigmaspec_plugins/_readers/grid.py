@@ -1,8 +1,9 @@
 """A table's cells as an array of numbers, with their text at hand."""
 
+import contextlib
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -13,7 +14,7 @@ from . import headings
 from .cells import SWAP_MARKS, TEXT, Notation, decimal_votes, name, number
 from .extent import find_table
 from .files import MAX_CHANNELS, MAX_VALUES, check_size, choice, texts
-from .text import Text, probe, split
+from .text import Text, probe
 
 # Cells handed to numpy at once. One odd cell sends only its own block the slow way.
 _BLOCK = 50_000
@@ -23,20 +24,27 @@ _BLOCK = 50_000
 class Grid:
     """``values`` has a row for each of ``lines``, header included: NaN, ``TEXT`` or the number.
 
-    ``top`` is the text of the first line, and ``units`` that of a line of units under it. A
-    ``turned`` grid has the file's columns for its rows.
+    ``top`` is the text of the first line, and ``units`` that of a line of units under it.
+    ``columns`` are the file's columns that are kept. A ``turned`` grid has them for its rows.
     """
 
     text: Text
     lines: list[int]
+    columns: list[int]
     values: Array
     top: list[str]
     units: list[str]
     notation: Notation
     turned: bool = False
+    _texts: dict[int, list[str]] = field(default_factory=dict)
 
     def turn(self) -> Self:
-        return replace(self, values=self.values.T, turned=not self.turned)
+        return replace(self, values=self.values.T, turned=True)
+
+    def keep(self, columns: list[int]) -> Self:
+        """Return some of the columns, before the grid is turned."""
+        kept = [self.columns[j] for j in columns]
+        return replace(self, columns=kept, values=self.values[:, columns])
 
     def row(self, i: int) -> list[str]:
         return self._down(i) if self.turned else self._across(i)
@@ -47,16 +55,19 @@ class Grid:
     def cell(self, i: int, j: int) -> str:
         """Return a cell's place and text, for a message."""
         i, j = (j, i) if self.turned else (i, j)
-        place = f"{self.text.path}, line {self.lines[i] + 1}, column {j + 1}"
+        place = f"{self.text.path}, line {self.lines[i] + 1}, column {self.columns[j] + 1}"
         return f"{place}: {self._across(i)[j][:40]!r}"
 
     def _across(self, i: int) -> list[str]:
         cells = self.text.cells(self.lines[i]) if i else self.top
-        return [name(cell) for cell in cells + [""] * len(self.top)][: len(self.top)]
+        return [name(cells[j]) if j < len(cells) else "" for j in self.columns]
 
-    def _down(self, j: int) -> list[str]:
-        rows = (self.text.cells(line, j + 1)[j : j + 1] for line in self.lines[1:])
-        return [name(self.top[j]), *(name(cells[0]) if cells else "" for cells in rows)]
+    def _down(self, column: int) -> list[str]:
+        j = self.columns[column]
+        if j not in self._texts:
+            below = (self.text.cell(line, j) for line in self.lines[1:])
+            self._texts[j] = [name(cell) for cell in (self.top[j], *below)]
+        return self._texts[j]
 
 
 def read_grid(text: Text, options: Mapping[str, Any], short_rows: bool = False) -> Grid:
@@ -72,9 +83,10 @@ def read_grid(text: Text, options: Mapping[str, Any], short_rows: bool = False) 
     values = np.empty((len(lines), len(top)))
     values[0] = [notation.value(cell) for cell in top]
     step = _BLOCK // len(top) + 1
+    wordy = {0, *(j for row in sample[:3] for j, cell in enumerate(row) if _is_wordy(cell))}
     for start in range(1, len(lines), step):
         block = lines[start : start + step]
-        quick = _quickly(text, block, len(top), notation)
+        quick = _quickly(text, block, len(top), notation, wordy)
         if quick is None:
             quick = np.array([_slowly(text, i, len(top), notation, short_rows) for i in block])
         values[start : start + step] = quick
@@ -82,11 +94,17 @@ def read_grid(text: Text, options: Mapping[str, Any], short_rows: bool = False) 
         if (marker := number(word, ".")) is not None:
             values[values == marker] = np.nan
     units = [] if extent.units is None else text.cells(extent.units)
-    return Grid(text, lines, values, top, units, notation)
+    if doubtful := extent.doubtful:
+        more = f" and {len(doubtful) - 1} more" if doubtful[1:] else ""
+        text.notes.append(
+            f"{text.path}, line {doubtful[0] + 1} ({text.cells(doubtful[0])[0][:40]!r}){more}: "
+            "left out, as no part of the table"
+        )
+    return Grid(text, lines, list(range(len(top))), values, top, units, notation)
 
 
 def _used(cells: list[str]) -> int:
-    return max((j + 1 for j, cell in enumerate(cells) if cell), default=0)
+    return next((j for j in range(len(cells), 0, -1) if cells[j - 1]), 0)
 
 
 def _top(cells: list[str], rows: list[list[str]]) -> list[str]:
@@ -142,31 +160,36 @@ def _notation(
     )
 
 
-def _quickly(text: Text, block: list[int], width: int, notation: Notation) -> Array | None:
-    """Convert lines with numpy, which is told of the odd columns in the first. None if it can't."""
-    lines, convert = [text.lines[i] for i in block], notation.value
-    if notation.decimal == ",":
-        if text.delimiter == ",":
-            return None
-        lines = [line.translate(SWAP_MARKS) for line in lines]
-        convert = lambda cell: notation.value(cell.translate(SWAP_MARKS))  # noqa: E731
-    odd = {j: convert for j, cell in enumerate(split(lines[0], text.delimiter)) if _is_odd(cell)}
-    try:
-        values = np.loadtxt(
-            lines, float, None, text.delimiter, {0: convert, **odd}, quotechar='"', ndmin=2
-        )
-    except ValueError:
+def _quickly(
+    text: Text, block: list[int], width: int, notation: Notation, wordy: set[int]
+) -> Array | None:
+    """Convert lines with numpy, which leaves us the ``wordy`` columns. Return None if it can't."""
+    lines, mark, swap = [text.lines[i] for i in block], text.delimiter, notation.decimal == ","
+    if swap and mark == ",":
+        return None
+
+    def convert(cell: str) -> float:
+        return notation.value(cell.translate(SWAP_MARKS) if swap else cell)
+
+    def load(lines: Iterable[str]) -> Array | None:
+        converters = dict.fromkeys(wordy, convert)
+        with contextlib.suppress(ValueError):
+            return np.loadtxt(lines, float, None, mark, converters, quotechar='"', ndmin=2)
+        return None
+
+    def filled(line: str) -> str:
+        line = line.replace(2 * mark, f"{mark}nan{mark}").replace(2 * mark, f"{mark}nan{mark}")
+        return f"{line}nan" if line.endswith(mark) else line
+
+    lines = [line.translate(SWAP_MARKS) for line in lines] if swap else lines
+    if (values := load(lines)) is None and (values := load(map(filled, lines))) is None:
         return None
     whole = len(values) == len(lines) and values.shape[1] >= width
     return values[:, :width] if whole and np.isnan(values[:, width:]).all() else None
 
 
-def _is_odd(cell: str) -> bool:
-    try:
-        float(cell)
-    except ValueError:
-        return True
-    return False
+def _is_wordy(cell: str) -> bool:
+    return bool(cell.strip("0123456789.,+-eE"))
 
 
 def _slowly(text: Text, line: int, width: int, notation: Notation, short: bool) -> list[float]:

@@ -10,9 +10,10 @@ import numpy as np
 from sigmaspec import Array, SigmaspecError, sample_key
 
 from . import headings
-from .cells import TEXT
+from .cells import TEXT, is_qualified
 from .files import choice
 from .grid import Grid
+from .text import probe
 
 
 @dataclass(frozen=True)
@@ -62,13 +63,37 @@ def _ambiguous(grid: Grid) -> SigmaspecError:
 
 def spectra_layout(grid: Grid, options: Mapping[str, Any]) -> Layout:
     wanted = choice(options, "layout", "rows", "columns")
+    grid = grid if wanted == "rows" else _axis_first(grid)
     columns = wanted == "columns" if wanted else _in_columns(grid)
     # A column of names can't be an axis, so the option is meant for another file.
     if columns and wanted and np.mean(grid.values[1:, 0] == TEXT) > 0.5 and _plain(grid):
         columns = False
-    grid = grid.turn() if columns else grid
+    grid = _without_remarks(grid).turn() if columns else grid
     header = _has_header(grid, choice(options, "header", True, False), columns and not wanted)
     return Layout(grid, header, _names(grid, header, options, spectra=True))
+
+
+def _axis_first(grid: Grid) -> Grid:
+    """Move a column of wavelengths to the front, and drop a count of lines or pixels before it."""
+    top, body = grid.row(0), grid.values[1:]
+    axes = [j for j, heading in enumerate(top) if headings.is_spectral(heading)]
+    if len(axes) != 1 or not axes[0] or any(map(headings.is_sample, top)):
+        return grid
+    if not _monotonic(body[:, axes[0]]):
+        return grid
+    start = int(_counts(body[:, 0]) or headings.is_axis(top[0]))
+    return grid.keep([*axes, *(j for j in range(start, len(top)) if j not in axes)])
+
+
+def _without_remarks(grid: Grid) -> Grid:
+    """Drop the columns that stand beside the spectra and hold only words."""
+    body = grid.values[1:]
+    wordy = (body == TEXT).any(axis=0) & ((body == TEXT) | np.isnan(body)).all(axis=0)
+    remarks = [
+        j for j in np.flatnonzero(wordy) if j and not any(map(is_qualified, grid.column(j)[1:]))
+    ]
+    grid.text.notes.extend(f"{grid.cell(0, j)} heads no numbers, and is left out" for j in remarks)
+    return grid.keep([j for j in range(body.shape[1]) if j not in remarks]) if remarks else grid
 
 
 def _plain(grid: Grid) -> bool:
@@ -77,18 +102,26 @@ def _plain(grid: Grid) -> bool:
 
 def _in_columns(grid: Grid) -> bool:
     (corner, *top), values = grid.row(0), grid.values
-    down = headings.channels(grid.column(0)[1:], grid.notation.decimal, affixed=False).values
+    if not any(map(headings.is_value, probe(grid.column(0)[1:]))) and len(top) > 1:
+        return False
+    beside = headings.channels(grid.column(0)[1:], grid.notation.decimal, affixed=False)
+    down = beside.values
     # The first column is no axis if it is mostly text, or if another column has the names.
-    if len(down) < max(1, 0.8 * (len(values) - 1)) or any(map(headings.is_sample, top)):
+    names = [j for j, heading in enumerate(top, 1) if headings.is_sample(heading)]
+    if len(down) < max(1, 0.8 * (len(values) - 1)) or (values[1:, names] == TEXT).any():
         return len(top) == 1 and headings.is_axis(corner) and bool(down)
     if headings.is_axis(corner) or headings.is_axis("".join(grid.units[:1])):
         return True
     side = np.array(list(down.values()))
     if abs(values[0, 0]) < 1e300:
         return _bare_in_columns(grid)
-    across = headings.channels(top, grid.notation.decimal, affixed=False).values
+    above = headings.channels(top, grid.notation.decimal, affixed=False)
+    if bool(beside.units) != bool(above.units):
+        return bool(beside.units)
+    # A few numbers among the headings are names like the others.
+    across = above.values if 2 * len(above.values) >= len(top) else {}
     named = headings.is_sample(corner) or headings.is_time(corner)
-    if not _monotonic(side) or (named and across):
+    if not _monotonic(side) or ((named or names) and across):
         return False
     if across:
         heads = np.array(list(across.values()))
@@ -207,8 +240,10 @@ def _names(grid: Grid, header: bool, options: Mapping[str, Any], spectra: bool) 
     if grid.turned or is_text[:, 0].any() or headings.is_time(top[0]):
         return 0
     index = _counts(first) and headings.is_blank(top[0])
-    if is_text.all(axis=0).any() and (index or not _whole(first)):
-        return int(is_text.all(axis=0).argmax())
+    if index or not _whole(first):
+        for j in np.flatnonzero(is_text.all(axis=0)).tolist():
+            if len(set(grid.column(j)[1:])) == len(body):
+                return j
     channels = headings.channels(top, grid.notation.decimal).values
     if headings.is_blank(top[0]) or (spectra and channels and 0 not in channels):
         return 0

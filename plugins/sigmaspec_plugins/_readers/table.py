@@ -90,11 +90,10 @@ def _samples(layout: Layout) -> list[str]:
         return [""] * (len(grid.values) - start)
     heading, *_ = names = grid.column(layout.names)
     for i in range(1, len(names)):
-        if layout.header and headings.is_sample(heading) and names[i] == heading:
-            if grid.turned or not np.array_equal(grid.values[i], grid.values[0], equal_nan=True):
-                raise SigmaspecError(
-                    f"{grid.cell(i, layout.names)} begins a second table; give each its own file"
-                )
+        if layout.header and names[i] == heading and headings.is_sample(heading):
+            raise SigmaspecError(
+                f"{grid.cell(i, layout.names)} begins a second table; give each its own file"
+            )
     return names[start:]
 
 
@@ -202,7 +201,8 @@ def _axis_columns(layout: Layout, found: headings.Channels) -> list[int]:
             "give each unit its own file"
         )
     for j in sorted(set(range(columns[0] - 1, len(top))) - {-1, layout.names, *columns}):
-        suspect = columns[0] < j < columns[-1] or top[j][:1].isdigit() or (j and not top[j])
+        no_word = j and grid.values[0, j] != TEXT
+        suspect = columns[0] < j < columns[-1] or top[j][:1].isdigit() or no_word
         if suspect and (np.abs(grid.values[1:, j]) < 1e300).any():
             raise SigmaspecError(
                 f"{grid.cell(0, j)} stands among the channels, but is no axis value; mend it"

@@ -1,6 +1,7 @@
 """Turns a file into lines of cells: its encoding, its delimiter, or its worksheet."""
 
 import codecs
+import contextlib
 import csv
 import re
 import warnings
@@ -49,19 +50,22 @@ class Text:
     aligned: bool = False
     notes: list[str] = field(default_factory=list)
 
-    def cells(self, line: int, most: int = -1) -> list[str]:
-        """Return a line's cells. Beyond the first ``most``, they may be left unsplit."""
-        return split(self.lines[line], self.delimiter, most)
+    def cells(self, line: int) -> list[str]:
+        return _split(self.lines[line], self.delimiter)
+
+    def cell(self, line: int, column: int) -> str:
+        """Return one cell, without splitting more of the line than it takes."""
+        cells = self.lines[line].split(self.delimiter, column + 1)[: column + 1]
+        cells = self.cells(line) if '"' in "".join(cells) else cells
+        return cells[column].strip() if column < len(cells) else ""
 
 
-def split(line: str, delimiter: str, most: int = -1) -> list[str]:
-    cells = line.split(delimiter, most)
-    if any('"' in cell for cell in (cells if most < 0 else cells[:most])):
-        try:
+def _split(line: str, delimiter: str) -> list[str]:
+    if '"' in line:
+        with contextlib.suppress(csv.Error):
             cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        except csv.Error:
-            cells = line.split(delimiter)
-    return [cell.strip() for cell in cells]
+            return list(map(str.strip, cells))
+    return list(map(str.strip, line.split(delimiter)))
 
 
 def probe(items: Sequence[_Item], count: int = 40) -> Sequence[_Item]:
@@ -92,8 +96,12 @@ def read_lines(path: Path, options: Mapping[str, Any]) -> Text:
         except UnicodeDecodeError:
             if encoding != "utf-8":
                 raise
-            text = data.removeprefix(codecs.BOM_UTF8).decode(encoding := legacy)
-            if "encoding" not in options:
+            encoding = legacy
+            if "encoding" in options:
+                text = data.removeprefix(codecs.BOM_UTF8).decode(legacy)
+            else:
+                # A file that was pieced together may be UTF-8 in part.
+                text = re.sub("[\udc80-\udcff]", _western, data.decode(errors="surrogateescape"))
                 notes.append(
                     f"{path} is not UTF-8, and was read as Windows-1252; if its names look wrong, "
                     "pass its code page, as in --read encoding=cp1251"
@@ -112,6 +120,10 @@ def read_lines(path: Path, options: Mapping[str, Any]) -> Text:
     lines = text.split("\n", MAX_LINES)
     check_size(path, len(lines), MAX_LINES, "lines")
     return Text(path, lines, notes=notes)
+
+
+def _western(escaped: re.Match[str]) -> str:
+    return escaped[0].encode(errors="surrogateescape").decode("cp1252")
 
 
 def read_delimited(path: Path, options: Mapping[str, Any]) -> Text:
@@ -138,7 +150,7 @@ def _delimiter(sample: list[str]) -> str:
     """Choose the delimiter that makes the most of the text into numbers."""
 
     def score(delimiter: str) -> tuple[int, int]:
-        rows = [split(line, delimiter) for line in sample if delimiter in line.strip(" ")]
+        rows = [_split(line, delimiter) for line in sample if delimiter in line.strip(" ")]
         return sum(len(cell) for row in rows for cell in row if is_number(cell)), len(rows)
 
     scores = {delimiter: score(delimiter) for delimiter in "\t;|,"}
@@ -156,7 +168,8 @@ def _delimiter(sample: list[str]) -> str:
 
 def _tabbed(line: str) -> str:
     cells = re.findall(r'"[^"]*"(?:"[^"]*")*|\S+', line) if '"' in line else line.split()
-    if len(cells) > 1 and not is_number(cells[-1]) or line.lstrip()[:1].isalpha() and "(" in line:
+    if (len(cells) > 1 and not is_number(cells[-1])) or "(" in line:
+        # A unit belongs to the heading before it.
         return re.sub(rf"\t(?=([(\[][^\t]*[)\]]|{UNIT})(\t|$))", " ", "\t".join(cells))
     return "\t".join(cells)
 
