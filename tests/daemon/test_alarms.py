@@ -66,11 +66,13 @@ def test_an_instrument_whose_measurements_are_all_rejected_has_failed(monitor, s
     assert state(monitor, "broken") == ["good"]
 
 
-def test_a_dead_channel_asks_for_maintenance(monitor, sim, rng):
+def test_dead_channels_ask_for_maintenance(monitor, sim, rng):
     X = sim.steady(rng, 5)
-    X[:, 60] = 0
+    X[:, 60:70] = 0
     monitor.deliver("faulty", X)
     assert state(monitor, "faulty") == ["maintenance-required", "faulty-channels"]
+    (detail,) = monitor.column("SELECT detail FROM alarms WHERE instrument = 'faulty'")
+    assert detail == "imputing dead@1120 dead@1122 dead@1124 and 7 more (5 in a row)"
 
 
 @pytest.mark.parametrize("level", [0.75, 1.25])

@@ -5,8 +5,6 @@ import time
 from dataclasses import dataclass, field
 from typing import Any
 
-from sigmaspec import Result
-
 from .._config import InstrumentConfig, Specification
 from .._record import Record
 from .events import EventLog
@@ -114,7 +112,7 @@ class Alarms:
             if result.status == "rejected":
                 return
             self._count("outliers", _outlier(record) if result.status == "outlier" else None)
-            self._count("faulty-channels", record.faults and f"imputing {record.faults:.200}")
+            self._count("faulty-channels", record.faults and _imputing(record.faults.split()))
         if config.drift_baseline and result.q is not None and result.q_limit:
             self._follow_residuals(result.q / result.q_limit, result.status == "ok")
         for name, specification in config.specifications.items():
@@ -188,8 +186,13 @@ def _possible(config: InstrumentConfig) -> set[str]:
     return {alarm for alarm, possible in alarms.items() if possible}
 
 
+def _imputing(faults: list[str]) -> str:
+    more = f" and {len(faults) - 3} more" if len(faults) > 3 else ""
+    return f"imputing {' '.join(faults[:3])}{more}"
+
+
 def _outlier(record: Record) -> str:
-    result: Result = record.result
+    result = record.result
     beyond = [
         f"{name} is {value:.3g} against a limit of {limit:.3g}"
         for name, value, limit in (

@@ -14,7 +14,9 @@ from .._plant import Plant
 from .._record import UNKNOWN, Record
 
 BATCH = 256
-QUEUE_BYTES = 256 * 1024**2
+_QUEUE_BYTES = 256 * 1024**2
+# Each transfer is a call of its own, so a turn is long enough to be worth one.
+_TURN = 64
 # A batch is cut to take about this long, so that a slow method's results come out one by one.
 _JOB_SECONDS = 0.25
 # Waiting for a lane with this pace still leaves the others a hundred measurements a second.
@@ -57,11 +59,11 @@ class Lane:
         if self.job or not self.waiting:
             return
         job: list[Record] = []
+        turn = max(1, self._size * _TURN // BATCH)
         while self.waiting and len(job) < self._size:
-            share = max(1, (self._size - len(job)) // len(self.waiting))
             name = next(iter(self.waiting))
             line = self.waiting.pop(name)
-            job += [line.popleft() for _ in range(min(share, len(line)))]
+            job += [line.popleft() for _ in range(min(turn, len(line), self._size - len(job)))]
             if line:
                 self.waiting[name] = line
         self.count -= len(job)
@@ -114,7 +116,7 @@ class Lanes:
     def congested(self) -> bool:
         """Whether to stop reading: a lane is full, and waiting for it starves no other."""
         return any(
-            self._full(lane, 2 * BATCH)
+            self._full(lane, 2 * BATCH + _TURN * len(lane.waiting))
             if lane.quick
             else len(self._lanes) == 1 and self._full(lane)
             for lane in self._lanes.values()
@@ -158,7 +160,7 @@ class Lanes:
         return records
 
     def _full(self, lane: Lane, most: int | None = None) -> bool:
-        return lane.count >= min(most or self._limit, self._limit) or lane.bytes >= QUEUE_BYTES
+        return lane.count >= min(most or self._limit, self._limit) or lane.bytes >= _QUEUE_BYTES
 
     def _must_shed(self, lane: Lane, instrument: str) -> bool:
         """A slow lane can't hold the sources back, so it turns away those over their share."""
