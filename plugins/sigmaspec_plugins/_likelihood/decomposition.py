@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -9,12 +10,16 @@ from sigmaspec import Array, Covariance
 
 from .closed_form import fit_separable
 from .descent import Minimum, descend
-from .factors import Form, Scales
+from .factors import Factors, Form, Scales
 from .joint import JointCovariance, JointWeights
 from .pattern import check_linked, determined
-from .starts import error_scales, mean_covariance, relative_weights, rough_fit, trusted
+from .starts import error_scales, first_fit, relative_weights
 from .surface import Surface
 from .weights import LowRankWeights, RowDenseWeights, SharedDenseWeights, Weights
+
+# A descent into the true valley seldom takes more iterations.
+_EASY = 10
+_FLOORS = (300, 10, 0.1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,35 +92,60 @@ def _minimise(
     max_iter: int,
 ) -> Minimum:
     """Take the cheapest exact path that the errors and the gaps allow."""
-    complete, variance = observed.all(), noise.diagonal()
-    independent = noise.factors is None and noise.dense is None
-    scales = error_scales(variance, observed)
-    if complete and noise.shared and not isinstance(noise, JointCovariance):
-        return Minimum(*fit_separable(X, noise, scales.rows, form), True, 1)
-    trust = relative_weights(variance, scales)
-    if complete and independent and np.ptp(trust) < 1e-11:
-        shared = Covariance(scales.columns[None] ** 2)
+    scales = error_scales(noise.diagonal(), observed)
+    if observed.all() and (shared := _separable(noise, scales)):
         return Minimum(*fit_separable(X, shared, scales.rows, form), True, 1)
+    X = X if observed.all() else np.where(observed, X, 0)
+    descend_from = partial(_descend, X, observed, form)
+    first = guess or first_fit(X, observed, noise, form, scales)
+    found = descend_from(scales, noise, first, tol, max_iter)
+    if guess or found.iterations <= _EASY or not _independent(noise):
+        return found
+    # A hard descent may have ended in a false valley, which very precise values carve. Another
+    # starts with the errors evened out, and lets them back to their true sizes in stages.
+    start = None
+    for floor in _FLOORS:
+        eased = Covariance(noise.variance + floor * np.outer(scales.rows, scales.columns) ** 2)
+        own = error_scales(eased.variance, observed)
+        start = start or first_fit(X, observed, eased, form, own, max_rounds=100)
+        start = descend_from(own, eased, start, 1e-3, min(max_iter, 30)).factors
+    again = descend_from(scales, noise, start, tol, max_iter)
+    return again if again.objective < found.objective * (1 - 10 * tol) else found
 
-    if not complete:
-        X, trust = np.where(observed, X, 0), np.where(observed, trust, 0)
-    if guess is None:
-        filled = trusted(X, trust, form, scales)
-        if independent:
-            start = rough_fit(filled, form, scales)
-        else:
-            start = fit_separable(filled, mean_covariance(noise, scales.rows), scales.rows, form)[0]
-        del filled
-    del trust
-    flip = independent and len(X) < X.shape[1]
-    if guess is not None or not flip:
+
+def _independent(noise: Covariance) -> bool:
+    return noise.factors is None and noise.dense is None
+
+
+def _separable(noise: Covariance, scales: Scales) -> Covariance | None:
+    """Return the covariance that all rows have up to their scales, if there is one."""
+    if noise.shared and not isinstance(noise, JointCovariance):
+        return noise
+    if _independent(noise) and np.ptp(relative_weights(noise.variance, scales)) < 1e-11:
+        return Covariance(scales.columns[None] ** 2)
+    return None
+
+
+def _descend(
+    X: Array,
+    observed: Array,
+    form: Form,
+    scales: Scales,
+    noise: Covariance,
+    start: Factors | tuple[Array, Array],
+    tol: float,
+    max_iter: int,
+) -> Minimum:
+    """Go downhill from whole factors, or from loadings and an offset."""
+    flip = _independent(noise) and len(X) < X.shape[1]
+    if isinstance(start, tuple) or not flip:
         surface = Surface(np.ascontiguousarray(X), _weights(noise, observed, scales), form, scales)
-    if guess is not None:
-        start = surface.at(*guess).factors()
+    if isinstance(start, tuple):
+        start = surface.at(*start).factors()
     if not flip:
         return descend(surface, start, tol, max_iter)
     # Eliminating the longer side leaves fewer unknowns, and fewer local minima.
-    flipped = Covariance(np.broadcast_to(variance, X.shape).T.copy())
+    flipped = Covariance(np.broadcast_to(noise.variance, X.shape).T.copy())
     weights = LowRankWeights(flipped, observed.T.copy(), scales.columns)
     del flipped
     surface = Surface(X.T.copy(), weights, form.transposed(), scales.transposed())

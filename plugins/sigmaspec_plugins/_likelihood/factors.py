@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from sigmaspec import Array, SigmaspecError
 
@@ -56,12 +57,11 @@ class Factors:
         """Return the same matrix, centred and on its principal axes in units of ``scales``."""
         rows, columns = scales.rows[:, None], scales.columns[:, None]
         offset, row_offsets, scores = self.offset, self.row_offsets, self.scores
-        flat = np.ones((len(columns), int(form.rows)))
-        basis, triangle = np.linalg.qr(np.hstack([flat, self.loadings]) / columns)
-        scores = scores @ triangle[:, form.rows :].T
+        basis = orthonormal(self.loadings, columns, form.rows)
+        scores = scores @ (self.loadings.T @ (basis / columns**2))
         if form.rows:
-            row_offsets = row_offsets + scores[:, 0] / triangle[0, 0]
-        basis, scores = basis[:, form.rows :] * columns, scores[:, form.rows :]
+            row_offsets = row_offsets + scores[:, 0] * basis[0, 0]
+        basis, scores = basis[:, form.rows :], scores[:, form.rows :]
         if form.columns:
             share = scales.rows**-2 / np.sum(scales.rows**-2)
             mean, level = share @ scores, share @ row_offsets
@@ -69,3 +69,11 @@ class Factors:
             scores, row_offsets = scores - mean, row_offsets - level
         rotation = np.linalg.svd(scores / rows, full_matrices=False)[2].T
         return Factors(offset, row_offsets, basis @ rotation, scores @ rotation)
+
+
+def orthonormal(loadings: Array, sd: Array, flat: bool) -> Array:
+    """Return a basis that is orthonormal in units of ``sd``. If ``flat``, a constant leads it."""
+    if flat:
+        loadings = np.hstack([np.ones(sd.shape), loadings])
+    # On small matrices numpy's wrapper takes many times as long as the QR.
+    return lapack.dorgqr(*lapack.dgeqrf(loadings / sd)[:2])[0] * sd

@@ -9,7 +9,6 @@ from .factors import Factors, Form, Scales
 
 # A value is in doubt if its variance is this many times what its row and channel suggest.
 _DOUBT = 25
-_FILLING_ROUNDS = 10
 
 
 def error_scales(variance: Array, observed: Array) -> Scales:
@@ -36,27 +35,29 @@ def relative_weights(variance: Array, scales: Scales) -> Array:
     return weights
 
 
-def trusted(X: Array, trust: Array, form: Form, scales: Scales) -> Array:
-    """Return finite ``X`` with its missing and doubtful values drawn towards a rough fit.
+def first_fit(
+    X: Array, observed: Array, noise: Covariance, form: Form, scales: Scales, max_rounds: int = 10
+) -> Factors:
+    """Fit finite ``X`` roughly, drawing its missing and doubtful values towards the fit."""
+    trust = relative_weights(noise.diagonal(), scales)
+    trust *= observed
+    products = Covariance(scales.columns[None] ** 2)
+    if trust.min() * _DOUBT < 1:
+        trust = np.minimum(trust * _DOUBT, 1)
+        share = scales.rows**-2
+        fitted = share @ (trust * X) / (share @ trust)
+        # A round leaves about as much of the filling's error as the share that was filled.
+        left = np.clip(1 - min(trust.mean(axis=0).min(), trust.mean(axis=1).min()), 0.01, 0.99)
+        for _ in range(min(round(0.5 * max_rounds / -np.log(left)), max_rounds)):
+            filled = fitted + trust * (X - fitted)
+            fitted = fit_separable(filled, products, scales.rows, form, exact=False)[0].matrix()
+        X = fitted + trust * (X - fitted)
+    if noise.factors is None and noise.dense is None:
+        return fit_separable(X, products, scales.rows, form, exact=False)[0]
+    return fit_separable(X, _mean_covariance(noise, scales.rows), scales.rows, form)[0]
 
-    ``trust`` holds the relative weights, zero where a value is missing.
-    """
-    if trust.min() * _DOUBT >= 1:
-        return X
-    trust = np.minimum(trust * _DOUBT, 1)
-    share = scales.rows**-2
-    fitted = share @ (trust * X) / (share @ trust)
-    for _ in range(_FILLING_ROUNDS):
-        fitted = rough_fit(fitted + trust * (X - fitted), form, scales).matrix()
-    return fitted + trust * (X - fitted)
 
-
-def rough_fit(X: Array, form: Form, scales: Scales) -> Factors:
-    """Fit a complete matrix as if its errors were the products of ``scales``."""
-    return fit_separable(X, Covariance(scales.columns[None] ** 2), scales.rows, form, False)[0]
-
-
-def mean_covariance(noise: Covariance, row_sd: Array) -> Covariance:
+def _mean_covariance(noise: Covariance, row_sd: Array) -> Covariance:
     """Return the covariance that is typical of a row, for each unit of its ``row_sd``."""
 
     def mean(part: Array) -> Array:

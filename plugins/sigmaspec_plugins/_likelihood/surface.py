@@ -7,7 +7,7 @@ import numpy as np
 
 from sigmaspec import Array
 
-from .factors import Factors, Form, Scales
+from .factors import Factors, Form, Scales, orthonormal
 from .weights import Solver, Weights
 
 _EPS = float(np.finfo(float).eps)
@@ -29,9 +29,7 @@ class Surface:
 
     def at(self, loadings: Array, offset: Array) -> "Point":
         """Fit the scores, and any row offsets, for these loadings and column offsets."""
-        sd = self.scales.columns[:, None]
-        flat = np.ones((len(sd), int(self.form.rows)))
-        basis = np.linalg.qr(np.hstack([flat, loadings]) / sd)[0] * sd
+        basis = orthonormal(loadings, self.scales.columns[:, None], self.form.rows)
         solve, residuals = self.weights.score_solver(basis), self.X - offset
         scores = step = solve(self.weights.times(residuals) @ basis)
         # Uneven or correlated weights lose digits, which a further pass wins back.
@@ -65,7 +63,8 @@ class Point:
     @cached_property
     def design(self) -> Array:
         form = self.surface.form
-        return np.hstack([self.scores[:, form.rows :], np.ones((len(self.scores), +form.columns))])
+        scores = self.scores[:, form.rows :]
+        return np.hstack([scores, np.ones((len(scores), 1))]) if form.columns else scores
 
     @cached_property
     def downhill(self) -> Array:

@@ -40,6 +40,8 @@ class LowRankWeights:
         return self._precision.times(matrix)
 
     def score_solver(self, basis: Array) -> Solver:
+        if self._common is None:
+            return block_solver(_grams(self._precision.weights, basis))
         return block_solver(self._precision.gram(basis))
 
     def loading_solver(self, design: Array, basis: Array | None) -> Solver:
@@ -148,14 +150,16 @@ def block_solver(blocks: Array) -> Solver:
     root = _inverse_root(blocks)
     if len(root) == 1:
         return lambda right: right @ root[0].T @ root[0]
-    return lambda right: np.einsum("nji,nj->ni", root, np.einsum("nij,nj->ni", root, right))
+    return lambda right: (right[:, None] @ root.mT @ root)[:, 0]
 
 
 def _inverse_root(blocks: Array) -> Array:
     """Invert the Cholesky factors, with the least ridge that makes them exist."""
-    diagonal, ridged = np.einsum("nii->ni", blocks), blocks.copy()
+    ridged = blocks.copy()
+    diagonal = ridged.reshape(len(blocks), -1)[:, :: blocks.shape[1] + 1]
+    diagonal[diagonal <= 0] = 1
     for ridge in (1e-15, 1e-12, 1e-8, 1e-4):
-        np.einsum("nii->ni", ridged)[:] = np.where(diagonal > 0, diagonal * (1 + ridge), 1)
+        diagonal *= 1 + ridge
         with suppress(np.linalg.LinAlgError):
             return _invert_lower(np.linalg.cholesky(ridged))
     raise SigmaspecError("the errors are too uneven to compute with; raise the smallest ones")
@@ -163,14 +167,14 @@ def _inverse_root(blocks: Array) -> Array:
 
 def _invert_lower(lower: Array) -> Array:
     size = lower.shape[-1]
-    if len(lower) < 10 * size:
+    if len(lower) < 25 * size:
         return np.linalg.inv(lower)
     # Substituting in all the blocks at once beats a call of LAPACK for each.
     lower, result = lower.transpose(1, 2, 0).copy(), np.zeros((size, size, len(lower)))
     for i in range(size):
         result[i, i] = 1 / lower[i, i]
         result[i, :i] = np.einsum("jn,jkn->kn", lower[i, :i], result[:i, :i]) * -result[i, i]
-    return result.transpose(2, 0, 1)
+    return result.transpose(2, 0, 1).copy()
 
 
 def _products(basis: Array) -> Array:
