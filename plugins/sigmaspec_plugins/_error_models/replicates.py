@@ -21,10 +21,11 @@ class ReplicateError(ErrorModel):
 
     ``pooling`` says which values share a variance: those of a ``"channel"``, those of a channel
     in one ``"group"`` of replicates, or those of equal ``"signal"``. ``rank`` is the number of
-    correlated sources of error, such as a shifting baseline, or ``"auto"``.
+    correlated sources of error, such as a shifting baseline, or ``"auto"`` for as many as stand
+    above the noise.
 
-    ``sd_`` is each channel's independent error, and ``factors_`` is (sources, channels). When
-    pooling by signal, ``proportional_`` times the signal adds to ``sd_`` in quadrature.
+    ``sd_`` is each channel's independent error, ``factors_`` is (sources, channels), and ``dof_``
+    counts the repeats. Pooled by signal, ``proportional_`` times it adds to ``sd_`` in quadrature.
 
     >>> X = np.random.default_rng(0).normal(1, 0.1, (40, 50))
     >>> errors = ReplicateError().fit(X, groups=np.arange(40) // 2)
@@ -32,7 +33,7 @@ class ReplicateError(ErrorModel):
     True
     """
 
-    def __init__(self, pooling: str = "channel", rank: int | str = 0) -> None:
+    def __init__(self, pooling: str = "channel", rank: int | str = "auto") -> None:
         self.pooling = pooling
         self.rank = rank
 
@@ -48,11 +49,26 @@ class ReplicateError(ErrorModel):
                 scatter.squares, scatter.dof, replicates.means
             )
             variance = np.full(len(variance), constant**2)
-        self.sd_ = np.sqrt(variance)
+        self.sd_, self.dof_ = np.sqrt(variance), replicates.dof
         return self
 
     def covariance(self, X: Array) -> Covariance:
         check_is_fitted(self)
+        # The factors carry the replicates' own noise, so they explain less of a new spectrum.
+        return self._pooled(X, np.sqrt(self.dof_ / (self.dof_ - len(self.factors_))))
+
+    def calibration_covariance(self, X: Array, groups: Array | None = None) -> Covariance:
+        if self.pooling == "channel":
+            return self._pooled(X)
+        replicates = _Replicates(X, groups)
+        if self.pooling == "signal":
+            # A reading's own error would raise the weight of the low ones.
+            return self._pooled(replicates.means[replicates.labels])
+        scatter = self._scatter(replicates)
+        variance = shrunk(scatter.squares, scatter.dof, scatter.variance)
+        return self._with_factors(Covariance(variance[replicates.labels]))
+
+    def _pooled(self, X: Array, widening: float = 1.0) -> Covariance:
         cells = X.reshape(len(X), -1)
         if cells.shape[1] != len(self.sd_):
             raise SigmaspecError(
@@ -60,18 +76,7 @@ class ReplicateError(ErrorModel):
                 "estimate the errors on the same axis"
             )
         sd = np.hypot(self.sd_, self.proportional_ * cells) if self.proportional_ else self.sd_
-        return self._with_factors(Covariance.from_sd(sd, cells))
-
-    def calibration_covariance(self, X: Array, groups: Array | None = None) -> Covariance:
-        if self.pooling == "channel":
-            return self.covariance(X)
-        replicates = _Replicates(X, groups)
-        if self.pooling == "signal":
-            # A reading's own error would raise the weight of the low ones.
-            return self.covariance(replicates.means[replicates.labels])
-        scatter = self._scatter(replicates)
-        variance = shrunk(scatter.squares, scatter.dof, scatter.variance)
-        return self._with_factors(Covariance(variance[replicates.labels]))
+        return self._with_factors(Covariance.from_sd(widening * sd, cells))
 
     def _with_factors(self, independent: Covariance) -> Covariance:
         return independent.with_factors(self.factors_.T) if len(self.factors_) else independent
