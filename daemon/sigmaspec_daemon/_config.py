@@ -110,8 +110,12 @@ def _parse(path: Path) -> dict[str, Any]:
     try:
         tables = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        backslash = "\\" in str(error) or "hex value" in str(error)
-        cure = "write paths with / or in 'single quotes'" if backslash else "correct it there"
+        cure = "correct it there"
+        if "\\" in str(error) or "hex value" in str(error):
+            cure = "write paths with / or in 'single quotes'"
+        elif line := re.search(r"at line (\d+)", str(error)):
+            # Spelt out, since a no-break space or a curly quote looks right in an editor.
+            cure = "correct {!a:.80}".format(text.split("\n")[int(line[1]) - 1])
         raise SigmaspecError(f"{path} is not valid TOML: {error}; {cure}") from error
     # A legacy code page does no harm in a comment, but a name in one could be read several ways.
     if found := _UNDECODED.search(json.dumps(tables, ensure_ascii=False, default=str)):

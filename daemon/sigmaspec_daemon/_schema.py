@@ -91,7 +91,7 @@ MIGRATIONS = [
 def connect(path: Path, mode: str) -> Database:
     """Open a results database in SQLite's ``mode``: ro, rw, or rwc to create or migrate it."""
     if mode != "rwc" and not path.is_file():
-        raise SigmaspecError(f"{path} doesn't exist; name the database of a monitor")
+        raise SigmaspecError(f"there is no file {path}; name the database of a monitor")
     uri = f"{path.absolute().as_uri()}?mode={mode}"
     db = Database(sqlite3.connect(uri, uri=True, isolation_level=None, timeout=10))
     try:

@@ -11,9 +11,10 @@ from sigmaspec import Batch, DataSource, Estimator, Evaluation, Measurement, Sin
 
 
 class Obedient(Estimator):
-    """Channel 0 is an order: 1 raise, 2 exit, 3 sleep until a file 'go' exists, 4 spin until then.
+    """Gives the sum of all channels but the first, which is an order.
 
-    With 5, a call takes 0.3 s whatever its size. The result is the sum of the rest.
+    1: raise. 2: exit. Until a file 'go' exists, 3: sleep; 4: spin; 5: take 0.3 s for each call;
+    6: take 5 ms for each measurement.
     """
 
     needs_references = False
@@ -32,8 +33,8 @@ class Obedient(Estimator):
             raise ZeroDivisionError("as ordered")
         if 2 in orders:
             sys.exit("as ordered")
-        if 5 in orders:
-            time.sleep(0.3)
+        if orders & {5, 6} and not Path("go").exists():
+            time.sleep(0.3 if 5 in orders else 0.005 * len(X))
         while orders & {3, 4} and not Path("go").exists():
             if 3 in orders:
                 time.sleep(0.01)

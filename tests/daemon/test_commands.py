@@ -92,7 +92,7 @@ def test_wrong_filters_and_paths_are_refused(database, tmp_path):
     assert "choose from: 'a'" in cli.refusal("results", database, "--instrument", "A")
     assert "--since is '1/3/26'" in cli.refusal("results", database, "--since", "1/3/26")
     assert "--status" in cli.refusal("results", database, "--show", "events", "--status", "ok")
-    assert "doesn't exist" in cli.refusal("results", tmp_path / "absent.db")
+    assert "no file" in cli.refusal("results", tmp_path / "absent.db")
     assert not (tmp_path / "absent.db").exists()
 
 

@@ -88,6 +88,7 @@ def test_a_code_page_is_harmless_in_a_comment_and_refused_in_a_name(path):
         ),
         ('"nir"', '"nir"\n[status]\nhost = "0.0.0.0"', "set allow_unauthenticated = true"),
         ('"nir"', "nir", "line 10"),
+        ("model =", "model\xa0=", r"correct 'model\xa0= "),
     ],
 )
 def test_a_mistake_is_named_with_its_key(path, old, new, words):

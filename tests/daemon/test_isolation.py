@@ -8,7 +8,7 @@ import zmq
 
 from tests.support.monitor import PATIENCE, forked_monitor, frames
 
-RAISE, EXIT, SLEEP, SPIN, PAUSE = ([order, 1.0, 1.0, 1.0] for order in range(1, 6))
+RAISE, EXIT, SLEEP, SPIN, PAUSE, PLOD = ([order, 1.0, 1.0, 1.0] for order in range(1, 7))
 PLAIN = [0, 1.0, 2.0, 3.0]
 
 
@@ -81,7 +81,7 @@ def test_a_slow_queue_that_overflows_keeps_raw_values_and_starves_no_one(monitor
     assert not monitor.query("SELECT * FROM gaps") and not monitor.events("gap")
 
 
-def test_a_method_that_is_slow_to_call_still_gets_batches(monitor):
+def test_a_method_that_is_slow_to_call_still_gets_batches(monitor, gate):
     monitor.deliver("pausing", [PAUSE])
     with monitor.context.socket(zmq.DEALER) as dealer:
         dealer.connect(monitor.address)
@@ -110,6 +110,17 @@ def test_a_source_that_raises_is_asked_again_and_its_axes_are_compared(monitor):
     assert (turned, refused) == (7, "the lamp is off")
     assert "axis" in shifted or "resample" in shifted
     assert "scripted: OSError: unplugged" in monitor.events("source-error")
+
+
+def test_a_backlog_for_one_model_doesnt_stand_in_another_s_way(tmp_path, sim, awkward, rng):
+    instruments = {"odd": awkward[1], "nir": sim.instrument()}
+    with forked_monitor(tmp_path, instruments, process=awkward[0] | {"cwd": tmp_path}) as monitor:
+        backlog = monitor.send("odd", [PLOD] * 6000)
+        monitor.deliver("nir", sim.steady(rng, 1))
+        assert len(monitor.acknowledged) < 5000
+        (tmp_path / "go").touch()
+        monitor.wait(backlog)
+    assert set(outcomes(monitor, "odd")) == {3}
 
 
 def test_a_second_signal_stores_what_a_hung_method_holds(tmp_path, sim, awkward, rng):

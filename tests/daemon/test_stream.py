@@ -145,6 +145,9 @@ def test_imputed_channels_can_be_read_back_with_their_uncertainty(monitor, sim, 
         assert float(row["axis"]) == sim.axis[cell[1]]
         assert abs(float(row["value"]) - whole[cell]) < 4 * float(row["sd"]) < 0.02
 
+    table = cli.run(*table.args[1:], "--last", 2)
+    assert cli.rows(table.stdout) == rows
+
     sql = "SELECT l.* FROM latest_spectra AS l JOIN instruments ON result = last_result"
     (latest,) = monitor.wait_for(lambda: monitor.query(sql + " WHERE l.instrument = 'gapped'"))
     np.testing.assert_array_equal(np.frombuffer(latest["data"]), X[2])

@@ -60,15 +60,21 @@ class Selection:
                 choices = ", ".join(map(repr, sorted(known)[:30]))
                 raise SigmaspecError(f"there is no instrument {name!r}; choose from: {choices}")
 
-    def ids(self, db: Database, last: int | None = None, order: str = "measured_at") -> Array:
-        """Return the ids of the chosen results, or of the ``last`` few, oldest first."""
+    def ids(
+        self, db: Database, last: int | None = None, order: str = "measured_at", among: str = ""
+    ) -> Array:
+        """Return the ids of the chosen results, or of the ``last`` few, oldest first.
+
+        ``among`` is a table in which they must have a row.
+        """
         where, parameters = self.where()
+        where += f" AND id IN (SELECT result FROM {among})" if among else ""
         sql = f"SELECT id FROM results WHERE {where} ORDER BY {order} DESC, id DESC LIMIT ?"
         rows = db.execute(sql, [*parameters, -1 if last is None else last])
         return np.fromiter((number for (number,) in rows), np.int64)[::-1]
 
 
-def pages(db: Database, ids: Array, join: str | None = None) -> Iterator[list[Row]]:
+def pages(db: Database, ids: Array, join: str = "") -> Iterator[list[Row]]:
     """Yield results with their ``predictions``, and with their row of the table ``join``.
 
     Each page is a transaction of its own, so output that is read slowly pins no snapshot.

@@ -63,7 +63,8 @@ def _results(databases: Databases, selection: Selection, last: int | None) -> Ta
 def _imputed(databases: Databases, selection: Selection, last: int | None) -> Table:
     def rows() -> Iterator[list[Any]]:
         known = {key: layout for db in databases for key, layout in layouts(db).items()}
-        for row in _merged(databases, selection, last, "imputations"):
+        for row in _merged(databases, selection, last, "imputations", among="imputations"):
+            # It may have expired since it was chosen.
             if row["channels"] is not None:
                 axis = known[row["model"], row["profile"]]["axis"].tolist()
                 channels = np.frombuffer(row["channels"], "<u4").tolist()
@@ -144,9 +145,12 @@ TABLES: dict[str, Callable[[Databases, Selection, int | None], Table]] = {
 
 
 def _merged(
-    databases: Databases, selection: Selection, last: int | None, join: str | None = None
+    databases: Databases, selection: Selection, last: int | None, join: str = "", among: str = ""
 ) -> Iterable[Row]:
-    streams = [chain.from_iterable(pages(db, selection.ids(db, last), join)) for db in databases]
+    streams = [
+        chain.from_iterable(pages(db, selection.ids(db, last, among=among), join))
+        for db in databases
+    ]
     rows = heapq.merge(*streams, key=lambda row: row["measured_at"] or 0)
     return rows if last is None else deque(rows, maxlen=last)
 

@@ -1,5 +1,6 @@
 """Gives each model a queue and a thread, so that a slow method holds up no other."""
 
+import math
 import queue
 import threading
 import time
@@ -26,7 +27,7 @@ _QUICK_SECONDS = 0.01
 class Lane:
     """One model's waiting records, which its thread takes a batch at a time.
 
-    Only ``_work`` runs in that thread, and it shares nothing but the batch and two queues.
+    Only ``_work`` runs in that thread, and it changes nothing but the batch and its timings.
     """
 
     def __init__(self, model: Model, finished: "queue.SimpleQueue[Lane]", wake: Callable[[], None]):
@@ -35,7 +36,7 @@ class Lane:
         self.job: list[Record] = []
         self._pace = _QUICK_SECONDS / 2
         self._size = 1
-        self._started = 0.0
+        self._busy_since = math.inf
         self._jobs: queue.SimpleQueue[list[Record]] = queue.SimpleQueue()
         arguments = Evaluator(model), finished, wake
         threading.Thread(target=self._work, args=arguments, name="lane", daemon=True).start()
@@ -43,7 +44,7 @@ class Lane:
     @property
     def quick(self) -> bool:
         """Whether it makes room fast enough for the sources to wait for it."""
-        overdue = self.job and time.monotonic() - self._started > 8 * _JOB_SECONDS
+        overdue = time.monotonic() - self._busy_since > 8 * _JOB_SECONDS
         return self._pace < _QUICK_SECONDS and not overdue
 
     def add(self, record: Record) -> None:
@@ -68,7 +69,7 @@ class Lane:
                 self.waiting[name] = line
         self.count -= len(job)
         self.bytes -= sum(map(_bytes, job))
-        self.job, self._started = job, time.monotonic()
+        self.job = job
         self._jobs.put(job)
 
     def held(self) -> list[Record]:
@@ -82,9 +83,9 @@ class Lane:
     ) -> None:
         allowed = _JOB_SECONDS
         while job := self._jobs.get():
-            start = time.perf_counter()
+            self._busy_since = time.monotonic()
             evaluate(job)
-            seconds = max(time.perf_counter() - start, 1e-6)
+            seconds, self._busy_since = max(time.monotonic() - self._busy_since, 1e-6), math.inf
             if len(job) == 1:
                 # A method whose cost is all in the call must get to show that it takes batches.
                 allowed = min(max(_JOB_SECONDS, 2.5 * seconds), 16 * _JOB_SECONDS)
@@ -115,10 +116,11 @@ class Lanes:
     @property
     def congested(self) -> bool:
         """Whether to stop reading: a lane is full, and waiting for it starves no other."""
+        if len(self._lanes) > 1:
+            return any(lane.quick and self._full(lane) for lane in self._lanes.values())
+        # With no other model to read for, a few batches in hand are enough.
         return any(
-            self._full(lane, 2 * BATCH + _TURN * len(lane.waiting))
-            if lane.quick
-            else len(self._lanes) == 1 and self._full(lane)
+            self._full(lane) or (lane.quick and lane.count >= 2 * BATCH + _TURN * len(lane.waiting))
             for lane in self._lanes.values()
         )
 
@@ -159,8 +161,8 @@ class Lanes:
         self._lanes, self._finished = {}, queue.SimpleQueue()
         return records
 
-    def _full(self, lane: Lane, most: int | None = None) -> bool:
-        return lane.count >= min(most or self._limit, self._limit) or lane.bytes >= _QUEUE_BYTES
+    def _full(self, lane: Lane) -> bool:
+        return lane.count >= self._limit or lane.bytes >= _QUEUE_BYTES
 
     def _must_shed(self, lane: Lane, instrument: str) -> bool:
         """A slow lane can't hold the sources back, so it turns away those over their share."""
