@@ -71,7 +71,16 @@ class Evaluator:
         if m.axis is not None:
             name = m.sample or "the measurement"
             sd = None if sd is None else sd[None]
-            spectra = Spectra(values[None], m.axis, [name], m.unit, sd=sd, source=name)
+            spectra = Spectra(
+                values[None],
+                m.axis,
+                [name],
+                m.unit,
+                m.row_axis,
+                sd,
+                source=name,
+                channels=m.channels,
+            )
             spectra = self._model.conform(spectra, station.profile, station.config.resample)
             values, sd = spectra.values[0], None if spectra.sd is None else spectra.sd[0]
         if values.shape != shape:

@@ -36,7 +36,7 @@ MIGRATIONS = [
 
     CREATE TABLE spectra (
         result INTEGER PRIMARY KEY, dtype TEXT NOT NULL, shape TEXT NOT NULL,
-        unit TEXT, axis BLOB, data BLOB NOT NULL, sd BLOB
+        unit TEXT, axis BLOB, row_axis BLOB, channels TEXT, data BLOB NOT NULL, sd BLOB
     );
     CREATE TABLE imputations (
         result INTEGER PRIMARY KEY, channels BLOB NOT NULL, data BLOB NOT NULL, sd BLOB NOT NULL
@@ -65,7 +65,8 @@ MIGRATIONS = [
 
     CREATE TABLE models (
         model TEXT NOT NULL, profile TEXT NOT NULL, path TEXT NOT NULL, properties TEXT NOT NULL,
-        shape TEXT NOT NULL, unit TEXT, axis TEXT NOT NULL, PRIMARY KEY (model, profile)
+        shape TEXT NOT NULL, unit TEXT, axis TEXT NOT NULL, row_axis TEXT, channels TEXT,
+        PRIMARY KEY (model, profile)
     );
     CREATE TABLE instruments (
         instrument TEXT PRIMARY KEY, model TEXT NOT NULL, profile TEXT NOT NULL,

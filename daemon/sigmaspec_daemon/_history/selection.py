@@ -94,35 +94,33 @@ def pages(db: Database, ids: Array, join: str = "") -> Iterator[list[Row]]:
 def measurement(row: Row, known: dict[tuple[str, str], Row]) -> Measurement:
     """Return a result that is joined with ``spectra`` as it was received.
 
-    One that came with no axis is given that of the model which took it, from ``layouts``.
+    One that came with no axes is given those of the model which took it, from ``layouts``.
     """
-    values, sd = (
-        None if blob is None else np.frombuffer(blob, "<" + row["dtype"])
-        for blob in (row["data"], row["sd"])
-    )
+    values, sd = (_array(row[name], row["dtype"]) for name in ("data", "sd"))
     assert values is not None
     values = values.reshape(json.loads(row["shape"]))
     if sd is not None and sd.size == values.size:
         sd = sd.reshape(values.shape)
-    axis = None if row["axis"] is None else np.frombuffer(row["axis"], "<f8")
-    unit, layout = row["unit"], known.get((row["model"], row["profile"]))
-    if axis is None and layout and list(values.shape) == layout["shape"]:
-        axis, unit = layout["axis"], layout["unit"]
+    layout = known.get((row["model"], row["profile"]))
+    if row["axis"] is None and layout and list(values.shape) == layout["shape"]:
+        axes = {name: layout[name] for name in ("axis", "row_axis", "unit", "channels")}
+    else:
+        axes = {name: _array(row[name]) for name in ("axis", "row_axis")}
+        axes |= {"unit": row["unit"], "channels": json.loads(row["channels"] or "null")}
     key = row["instrument"], row["run"], row["seq"]
-    return Measurement(*key, row["measured_at"], values, sd, row["sample"], axis, unit)
+    return Measurement(*key, row["measured_at"], values, sd, row["sample"], **axes)
 
 
 def layouts(db: Database) -> dict[tuple[str, str], Row]:
-    """Return the properties, shape, axis and unit of each model and profile, oldest first."""
-    return {
-        (row["model"], row["profile"]): {
-            "properties": json.loads(row["properties"]),
-            "shape": json.loads(row["shape"]),
-            "axis": np.array(json.loads(row["axis"]), dtype=float),
-            "unit": row["unit"],
-        }
-        for row in db.query("SELECT * FROM models ORDER BY rowid")
-    }
+    """Return the properties, shape and axes of each model and profile, oldest first."""
+    found = {}
+    for row in db.query("SELECT * FROM models ORDER BY rowid"):
+        for name in ("properties", "shape", "channels"):
+            row[name] = row[name] and json.loads(row[name])
+        for name in ("axis", "row_axis"):
+            row[name] = row[name] and np.array(json.loads(row[name]), dtype=float)
+        found[row["model"], row["profile"]] = row
+    return found
 
 
 def format_time(seconds: float | None) -> str | None:
@@ -133,6 +131,10 @@ def format_time(seconds: float | None) -> str | None:
         return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="microseconds")[:-6] + "Z"
     except (ValueError, OverflowError, OSError):
         return repr(seconds)
+
+
+def _array(blob: bytes | None, dtype: str = "f8") -> Array | None:
+    return None if blob is None else np.frombuffer(blob, "<" + dtype)
 
 
 def _listed(names: Sequence[str]) -> str | None:

@@ -7,13 +7,13 @@ import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from itertools import chain, islice
+from itertools import chain
 from typing import Any
 
 import numpy as np
 from sqlite_utils import Database
 
-from sigmaspec import Array, SigmaspecError, write_csv
+from sigmaspec import Measurement, SigmaspecError, write_csv
 
 from .._text import log
 from .selection import Row, Selection, format_time, layouts, measurement, pages
@@ -78,30 +78,32 @@ def _imputed(databases: Databases, selection: Selection, last: int | None) -> Ta
 def _spectra(databases: Databases, selection: Selection, last: int | None) -> Table:
     known = {key: layout for db in databases for key, layout in layouts(db).items()}
 
-    def found() -> Iterator[tuple[Array, list[Any]]]:
+    def found() -> Iterator[Measurement]:
         skipped = 0
         for row in _merged(databases, selection, last, "spectra"):
             m = None if row["data"] is None else measurement(row, known)
             if m is None or m.axis is None or m.values.shape != m.axis.shape:
                 skipped += 1
             else:
-                yield m.axis, [m.sample or f"{m.instrument}/{m.run}/{m.seq}", *m.values.tolist()]
+                yield m
         if skipped:
             log.warning("warning: left out %d that have expired, or aren't whole spectra", skipped)
 
-    def on_axis(axis: Array, row: list[Any]) -> list[Any]:
-        if not np.array_equal(axis, heading):
+    def line(m: Measurement, first: Measurement) -> list[Any]:
+        name = m.sample or f"{m.instrument}/{m.run}/{m.seq}"
+        if m.channels != first.channels or not np.array_equal(np.asarray(m.axis), axis):
             raise SigmaspecError(
-                f"{row[0]!r} is on another axis than the spectra before it; choose one axis "
+                f"{name!r} is on another axis than the spectra before it; choose one axis "
                 "with --instrument, --since or --until"
             )
-        return row
+        return [name, *m.values.tolist()]
 
     spectra = found()
-    first = list(islice(spectra, 1))
-    heading = first[0][0] if first else np.empty(0)
-    names = [np.format_float_positional(x, trim="-") for x in heading]
-    return ["sample", *names], (on_axis(*each) for each in chain(first, spectra))
+    if (first := next(spectra, None)) is None:
+        return ["sample"], []
+    axis = np.asarray(first.axis)
+    headings = first.channels or [np.format_float_positional(x, trim="-") for x in axis]
+    return ["sample", *headings], (line(m, first) for m in chain([first], spectra))
 
 
 def _events(databases: Databases, selection: Selection, last: int | None) -> Table:

@@ -93,8 +93,9 @@ def _sound(m: Measurement) -> bool:
     try:
         m.instrument, m.run = storable(m.instrument), storable(m.run)
         m.sample, m.unit = m.sample and storable(m.sample), m.unit and storable(m.unit)
+        m.channels = m.channels and [storable(name) for name in m.channels]
         m.seq, m.time = m.seq.__index__(), float(m.time)
-        for array in (m.sd, m.axis):
+        for array in (m.sd, m.axis, m.row_axis):
             if array is not None and array.dtype.kind not in "fiu":
                 return False
         return (

@@ -67,14 +67,16 @@ def plant_writes(plant: Plant) -> Writes:
     for name, station in plant.stations.items():
         key, like = (station.model.hash, station.profile), station.model.template(station.profile)
         if key not in models:
-            properties, shape = json.dumps(station.model.properties), _shape(like.values.shape[1:])
-            axis = json.dumps(like.axis.tolist())
-            models[key] = (*key, station.config.model, properties, shape, like.unit, axis)
+            models[key] = (
+                *key, station.config.model, _json(station.model.properties),
+                _shape(like.values.shape[1:]), like.unit, _json(like.axis), _json(like.row_axis),
+                _json(like.channels),
+            )  # fmt: skip
         limits = station.config.model_dump(exclude_none=True)["specifications"]
         instruments.append((name, *key, json.dumps(limits)))
     others = "instrument NOT IN (SELECT value FROM json_each(?))"
     return [
-        ("INSERT OR IGNORE INTO models VALUES (?, ?, ?, ?, ?, ?, ?)", list(models.values())),
+        (f"INSERT OR IGNORE INTO models VALUES (?{', ?' * 8})", list(models.values())),
         (
             "INSERT INTO instruments (instrument, model, profile, specifications) "
             "VALUES (?1, ?2, ?3, ?4) ON CONFLICT (instrument) "
@@ -88,7 +90,7 @@ def plant_writes(plant: Plant) -> Writes:
     ]
 
 
-def raw_values(m: Measurement) -> memoryview:
+def raw_values(m: Measurement) -> memoryview | None:
     """Return a measurement's values as they are stored."""
     return _blob(m.values, _dtype(m))
 
@@ -108,9 +110,11 @@ def _inserts(table: str, rows: Sequence[Sequence[Any]]) -> Writes:
 
 
 def _raw(number: int, m: Measurement) -> tuple[Any, ...]:
-    dtype, axis = _dtype(m), None if m.axis is None else _blob(m.axis)
-    sd = None if m.sd is None else _blob(m.sd, dtype)
-    return number, dtype, _shape(m.values.shape), m.unit, axis, _blob(m.values, dtype), sd
+    dtype = _dtype(m)
+    return (
+        number, dtype, _shape(m.values.shape), m.unit, _blob(m.axis), _blob(m.row_axis),
+        _json(m.channels), _blob(m.values, dtype), _blob(m.sd, dtype),
+    )  # fmt: skip
 
 
 def _dtype(m: Measurement) -> str:
@@ -118,8 +122,12 @@ def _dtype(m: Measurement) -> str:
     return "f4" if single else "f8"
 
 
-def _blob(array: Array, dtype: str = "f8") -> memoryview:
-    return np.ascontiguousarray(array, "<" + dtype).data
+def _blob(array: Array | None, dtype: str = "f8") -> memoryview | None:
+    return None if array is None else np.ascontiguousarray(array, "<" + dtype).data
+
+
+def _json(items: Array | list[str] | None) -> str | None:
+    return None if items is None else json.dumps(np.asarray(items).tolist())
 
 
 @lru_cache(maxsize=64)
