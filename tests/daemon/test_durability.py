@@ -173,6 +173,13 @@ def test_a_reader_that_never_finishes_cant_make_the_log_grow_without_bound(monit
         blocked_then_whole(monitor, sim.steady(rng, 4000), release, "a reader")
 
 
+def test_nothing_is_acknowledged_into_a_deleted_database(monitor, sim, rng):
+    monitor.database.unlink()
+    monitor.send("nir", sim.steady(rng, 1))
+    assert monitor.process.wait(PATIENCE) == 1
+    assert "moved or deleted" in monitor.log and not monitor.acknowledgements()
+
+
 def test_raw_values_expire_and_their_results_stay(tmp_path, sim, rng):
     X = sim.steady(rng, 6)
     X[:, 3] = np.nan

@@ -2,6 +2,7 @@
 
 import sqlite3
 import time
+from os.path import samestat
 from pathlib import Path
 
 from sigmaspec import Measurement, SigmaspecError
@@ -28,6 +29,7 @@ class Store:
         self.db = connect(path, "rwc")
         self._sql: sqlite3.Connection = self.db.conn
         self._last_id = self._sql.execute("SELECT max(id) FROM results").fetchone()[0] or 0
+        self._file = self.path.stat()
         self._wal = Path(f"{self.path}-wal")
         self._wal_limit = 0
         self._keep_days: float | None = None
@@ -53,6 +55,7 @@ class Store:
 
     def commit(self, writes: Writes, despite_readers: bool = False) -> None:
         """Make all of ``writes`` durable, or raise ``StorageBlocked`` having made none."""
+        self._check_in_place()
         try:
             if not despite_readers:
                 self._bound_wal()
@@ -114,6 +117,14 @@ class Store:
         return [
             (f"DELETE FROM {t} WHERE result <= ?", [(last,)]) for t in ("spectra", "imputations")
         ]
+
+    def _check_in_place(self) -> None:
+        """SQLite would go on committing to a file that has been deleted."""
+        if not (self.path.exists() and samestat(self.path.stat(), self._file)):
+            raise SigmaspecError(
+                f"{self.path} was moved or deleted while in use, so nothing more can be stored; "
+                "start the monitor again"
+            )
 
     def _bound_wal(self) -> None:
         """Stop writing while a reader's snapshot keeps the log from being reused."""
