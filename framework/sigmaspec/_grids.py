@@ -23,12 +23,12 @@ def same_grid(a: Array, b: Array) -> bool:
 
 
 def _noise(axis: Array, step: Array) -> Array:
-    """Return the distance within which axis values are one: single precision, or next to no step."""
+    """Return the distance within which axis values are one: single precision, or a tiny step."""
     return np.minimum(1e-3 * step + 2e-7 * np.abs(axis), np.where(step > 0, step / 4, np.inf))
 
 
 def _last_digit(axis: Array) -> Array:
-    """Return the worth of each value's last digit, if printed to fixed decimals or fixed figures."""
+    """Return the worth of each value's last digit, if printed to fixed decimals or figures."""
     size = 10 ** np.floor(np.log10(np.where(axis == 0, 1, np.abs(axis))))
 
     def place(values: Array) -> float:

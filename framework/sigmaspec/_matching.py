@@ -76,9 +76,9 @@ def match_samples(
         free = [row for row in rows if table.samples[row] not in others]
         found[name] = _agreed(table, exact or free)
 
-    if absent := [name for name, row in found.items() if row is None]:
-        if not skip_unmatched or len(absent) == len(found):
-            raise SigmaspecError(_lacks(wanted, table, absent, len(absent) == len(found)))
+    absent = [name for name, row in found.items() if row is None]
+    if absent and (not skip_unmatched or len(absent) == len(found)):
+        raise SigmaspecError(_lacks(wanted, table, absent, len(absent) == len(found)))
     kept = [row for row, name in enumerate(wanted.samples) if found[name] is not None]
     return np.array(kept), np.array([found[wanted.samples[row]] for row in kept])
 

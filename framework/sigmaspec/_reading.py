@@ -61,7 +61,7 @@ def _read(path: Path, options: dict[str, Any], read: Callable[[Reader], _Table])
     except Exception as error:
         cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
         raise SigmaspecError(
-            f"the reader '{name}' can't read {path} ({cause}); if the file is damaged, save it again"
+            f"the reader '{name}' can't read {path} ({cause}); if it is damaged, save it again"
         ) from error
     if not table.samples:
         raise SigmaspecError(f"{path} holds no samples; check that it was saved whole")

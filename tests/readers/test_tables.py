@@ -126,7 +126,7 @@ def test_headings_give_their_values_and_unit(save, heading, unit):
     assert (spectra.axis.tolist(), spectra.unit) == (AXIS, unit)
 
 
-@pytest.mark.parametrize("first", ["1\u00a0100,0", "1.100,0", "１１００"])
+@pytest.mark.parametrize("first", ["1\u00a0100,0", "1.100,0", "\uff11\uff11\uff10\uff10"])
 def test_headings_may_group_thousands_or_have_wide_digits(save, first):
     spectra = read_spectra(save(text(table([first, *AXIS[1:]]), ";", ",")))
 
@@ -174,7 +174,7 @@ def test_two_columns_are_one_spectrum_named_after_its_file(save, titles):
 
 def test_text_columns_stand_beside_properties_as_labels(save):
     path = save(
-        "date,Sample Name,moisture,remark,oil\n,,%,,g/kg\n"
+        "date,Sample Name,moisture,remark,oil\n,,%,,mg\n"
         '2024-03-01,a,NA,,3.5\n2024-03-02,b,10.5,"wet,\nredone",\n2024-03-02,c,,lost,\n'
     )
 
@@ -240,12 +240,12 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(save, content, cause
 
 
 def test_a_guessed_code_page_is_announced(save, caplog):
-    path = save("sample,1,2\nпроба,3,4\n".encode("cp1251"))
+    path = save("sample,1,2\nЯйця,3,4\n".encode("cp1251"))
 
     read_spectra(path)
 
     assert "--read encoding=" in caplog.text
-    assert read_spectra(path, encoding="cp1251").samples == ["проба"]
+    assert read_spectra(path, encoding="cp1251").samples == ["Яйця"]
 
 
 def test_a_number_may_stand_for_missing(save):
@@ -279,6 +279,8 @@ def test_references_may_run_in_columns(save):
         (read_references, "sample,oil\na,1\nb,2\nc,<0.1\n", "line 4, column 2: '<0.1'"),
         (read_references, "sample,oil\na,n.d.\nb,2\nc,3\n", "line 2, column 2: 'n.d.'"),
         (read_references, "sample,oil,oil\na,1,2\n", "2 columns 'oil'"),
+        (read_references, "sample,oil\na,inf\nb,2\n", "line 2, column 2: 'inf' is infinite"),
+        (read_references, "sample,oil\na,1%\nb,2%\n", "move any unit to the heading"),
         (read_references, "a,1\nb,2\n", "no headings"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

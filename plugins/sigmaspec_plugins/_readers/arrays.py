@@ -1,11 +1,14 @@
 """NumPy and MATLAB files, whose variables are told apart by name and shape."""
 
+import math
 import re
+import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
+from numpy.lib import format as npy
 
 from sigmaspec import Array, Reader, References, SigmaspecError, Spectra
 
@@ -36,6 +39,7 @@ class ArrayReader(Reader):
 
     def read(self, path: Path, **options: Any) -> Spectra:
         file = _Variables(path, options)
+        file.check_options()
         main = file.main()
         values = file.numbers.pop(main)
         sd = file.numbers.pop(file.called("sd", file.numbers) or "", None)
@@ -85,6 +89,16 @@ class _Variables:
                 self.texts[name] = [str(each).strip() for each in text.ravel()]
             elif array.dtype.kind in "fiu" and array.size:
                 self.numbers[name] = np.asarray(array, dtype=float)
+
+    def check_options(self) -> None:
+        """Refuse a mistyped name. A lone array, as of standard deviations, leaves no doubt."""
+        names = [*self.numbers, *self.texts]
+        for option in ("variable", "axis", "row_axis", "names"):
+            if option in self.options and str(self.options[option]) not in names and names[1:]:
+                raise SigmaspecError(
+                    f"{self.path} has no variable {str(self.options[option])!r}; choose {option} "
+                    f"from {listed(names)}"
+                )
 
     def called(self, pattern: str, among: Any, option: str = "") -> str | None:
         """Return the name that an option gives, or else the only one that fits a pattern."""
@@ -194,25 +208,33 @@ def _load(path: Path) -> Iterator[tuple[str, Array]]:
         from scipy.io import loadmat, whosmat
 
         for _, shape, _ in whosmat(path, appendmat=False):
-            check_size(path, int(np.prod(shape, dtype=float)), MAX_VALUES, "values")
+            check_size(path, math.prod(shape), MAX_VALUES, "values")
         for name, array in loadmat(path, appendmat=False).items():
             yield from _members(name, array)
         return
-    try:
-        if head.startswith(b"PK"):
-            check_archive(path)
-            with np.load(path, allow_pickle=False) as archive:
-                arrays = {name: np.asarray(array) for name, array in archive.items()}
-        else:
-            arrays = {"X": np.load(path, allow_pickle=False)}
-    except ValueError as error:
-        if "pickle" not in str(error):
-            raise
+    if head.startswith(b"PK"):
+        check_archive(path)
+        with zipfile.ZipFile(path) as archive:
+            for name in [name for name in archive.namelist() if name.endswith(".npy")]:
+                with archive.open(name) as member:
+                    yield name.removesuffix(".npy"), _npy(path, member)
+    else:
+        with path.open("rb") as file:
+            yield "X", _npy(path, file)
+
+
+def _npy(path: Path, file: IO[bytes]) -> Array:
+    """Read an array, once its header shows that to be safe."""
+    first = npy.read_magic(file) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(file)
+    check_size(path, math.prod(shape), MAX_VALUES, "values")
+    if dtype.hasobject:
         raise SigmaspecError(
             f"{path} holds pickled objects, which could run code and are never loaded; save "
             "names as numpy.array(names, dtype=str)"
-        ) from None
-    yield from arrays.items()
+        )
+    file.seek(0)
+    return npy.read_array(file, allow_pickle=False)
 
 
 def _members(name: str, array: Any) -> Iterator[tuple[str, Array]]:

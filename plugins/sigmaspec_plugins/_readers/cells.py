@@ -10,7 +10,7 @@ from dataclasses import dataclass
 TEXT = -1.7976931348623157e308
 
 _MISSING = re.compile(
-    r"|[-–—]+|[?.]|n/?a|n\.a\.?|<na>|[+-]?nan|null|none|missing|\\n"
+    r"|[-\u2013\u2014]+|[?.]|n/?a|n\.a\.?|<na>|[+-]?nan|null|none|missing|\\n"
     r"|#(n/a|nv|div/0!|value!|num!|ref!|null!)|-?1[.,]#(qnan|ind|inf)0*|-?nan\(ind\)",
     re.IGNORECASE,
 )
@@ -19,7 +19,7 @@ _PLAIN = re.compile(rf"[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+){_EXPONENT}|[+-]?[iI]nf(
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}([,' ])[0-9]{3}(\1[0-9]{3})*(\.[0-9]*)?")
 _EITHER = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _QUALIFIED = re.compile(r"([<>≤≥~±]=?|ca\.) *[-.,0-9]+.*|[-+.,0-9]*[0-9] *(%|\*| [^ 0-9]+)")
-_TO_ASCII = str.maketrans("−\u2013\u00a0\u202f\u2009’", "--   '") | {
+_TO_ASCII = str.maketrans("−\u2013\u00a0\u202f\u2009\u2019", "--   '") | {
     wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)
 }
 SWAP_MARKS = str.maketrans(".,", ",.")

@@ -193,8 +193,11 @@ class _Search:
             above = self.line(start - 1)
             if above.span >= line.span - 1 and above.rest and above.width > 2:
                 return start - 1, start
-        if start + 1 < len(self.used) and self._is_units(self.line(start + 1)):
-            return start, start + 1
+        if start + 1 < len(self.used):
+            below = self.line(start + 1)
+            # Words with neither a name before them nor a number among them are no sample.
+            if self._is_units(below) or (below.words and not (below.first or below.numbers)):
+                return start, start + 1
         return start, None
 
     def _last(self, start: int) -> int:
@@ -214,8 +217,10 @@ class _Search:
             return (adjacent or line.width > 1) and not (self.text.aligned and line.words > 1)
         if line.numbers > max(2, line.words) or (not line.first and line.numbers > 1):
             return True
-        if line.is_key or line.first.startswith("# ") or not self._lists_samples(header):
+        if not self._lists_samples(header):
             return False
+        if line.is_key or line.first.startswith("# "):
+            return adjacent and line.numbers > 0 and line.span == header.span and not line.words
         whole = line.width >= header.span
         if not line.rest:
             # A spreadsheet pads its notes with empty cells, so only the wording tells.
@@ -280,7 +285,8 @@ class _Search:
         line = self.line(place)
         # A sample may be called #12.
         named = line.width >= self.span and not line.first.startswith(("# ", "##"))
-        return not (named or self._is_row(line) or line.form in self.forms)
+        valued = line.numbers and line.span >= self.span and self._fits(line)
+        return not (named or valued or line.form in self.forms)
 
     def _is_aside(self, place: int, header: str | None) -> bool:
         """Say whether a line within the table is a comment, or the header over again."""

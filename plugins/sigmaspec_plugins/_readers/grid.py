@@ -11,7 +11,7 @@ import numpy as np
 from sigmaspec import Array, SigmaspecError
 
 from . import headings
-from .cells import SWAP_MARKS, TEXT, Notation, decimal_votes, name, number
+from .cells import SWAP_MARKS, Notation, decimal_votes, name, number
 from .extent import find_table
 from .files import MAX_CHANNELS, MAX_VALUES, check_size, choice, texts
 from .text import Text, probe

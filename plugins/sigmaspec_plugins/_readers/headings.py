@@ -45,6 +45,10 @@ def is_time(heading: str) -> bool:
     return bool(_TIME.fullmatch(_key(heading)))
 
 
+def is_date(heading: str) -> bool:
+    return _key(heading) in ("date", "datetime", "timestamp")
+
+
 def is_axis(heading: str) -> bool:
     return bool(_key(heading) and _AXIS.fullmatch(_key(heading)))
 

@@ -174,6 +174,7 @@ def _blocks(path: Path, lines: list[str]) -> list[_Block]:
         # Writers differ on whether the link block counts itself.
         if block.children and block.number("BLOCKS", block.children) - block.children not in (0, 1):
             raise SigmaspecError(
-                f"{path} states {block.text('BLOCKS')} blocks but has {block.children}; export it again"
+                f"{path} states {block.text('BLOCKS')} blocks but has {block.children}; export it "
+                "again"
             )
     return done

@@ -174,7 +174,7 @@ def _bare_in_columns(grid: Grid) -> bool:
 
 def _has_header(grid: Grid, wanted: bool | None, known: bool) -> bool:
     """Say whether the first row has headings. ``known`` means that it was found to be the axis."""
-    (corner, *top), values = grid.row(0), grid.values
+    corner, values = grid.row(0)[0], grid.values
     if known or headings.is_sample(corner) or headings.is_axis(corner) or headings.is_time(corner):
         return True
     texts = values[:2] == TEXT

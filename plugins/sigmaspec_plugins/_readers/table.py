@@ -59,14 +59,14 @@ class TableReader(Reader):
         grid = read_grid(_text(path, options, "reference_sheet"), options, short_rows=True)
         layout = reference_layout(grid, options)
         top, columns = layout.grid.row(0), _numeric_columns(layout, options)
-        references = References(
-            layout.grid.values[1:, columns],
-            [top[j] for j in columns],
-            _samples(layout),
-            _labels(layout, columns),
-        )
+        values = layout.grid.values[1:, columns]
+        for i, j in np.argwhere(np.isinf(values)):
+            raise SigmaspecError(
+                f"{layout.grid.cell(i + 1, columns[j])} is infinite; mend it, or leave it empty"
+            )
+        samples, labels = _samples(layout), _labels(layout, columns)
         _warn(grid.text)
-        return references
+        return References(values, [top[j] for j in columns], samples, labels)
 
 
 def _text(path: Path, options: Mapping[str, Any], sheet: str) -> Text:
@@ -114,6 +114,10 @@ def _stray(grid: Grid, i: int, j: int, cure: str = "") -> SigmaspecError:
             f"other numbers; mend it, or pass --read decimal={grid.notation.decimal} if its mark "
             "groups thousands"
         )
+    if is_qualified(cell) and cell[0].isdigit():
+        return SigmaspecError(
+            f"{grid.cell(i, j)} has more than a number in it; move any unit to the heading{cure}"
+        )
     return SigmaspecError(
         f"{grid.cell(i, j)} is not a number; mend it, or pass --read {'missing=' + cell[:40]!r} to "
         f"take it as missing{cure}"
@@ -129,19 +133,11 @@ def _numeric_columns(layout: Layout, options: Mapping[str, Any]) -> list[int]:
     words = (body == TEXT).sum(axis=0)
     numbers = len(body) - words - np.isnan(body).sum(axis=0)
     for j, heading in enumerate(top):
-        if j == layout.names or sample_key(heading) in as_text:
+        if j == layout.names or sample_key(heading) in as_text or headings.is_date(heading):
             continue
         if words[j]:
-            rows, cells = np.flatnonzero(body[:, j] == TEXT) + start, grid.column(j)
-            near = [i for i in rows if is_qualified(cells[i]) or is_number(cells[i])]
-            if headings.is_label(heading) or headings.is_sample(heading):
-                continue
-            if numbers[j] >= words[j] or 2 * len(near) > words[j]:
-                raise _stray(
-                    grid, rows[0], j, f", or --read {'text=' + heading!r} for a text column"
-                )
-            if numbers[j]:
-                grid.text.notes.append(f"{grid.cell(rows[0], j)} makes {heading!r} a text column")
+            if not (headings.is_label(heading) or headings.is_sample(heading)):
+                _check_text(grid, start, j, heading)
         elif numbers[j] and layout.header and headings.is_blank(heading):
             if j:
                 raise SigmaspecError(f"{grid.cell(0, j)} is no heading for its numbers; add one")
@@ -153,6 +149,18 @@ def _numeric_columns(layout: Layout, options: Mapping[str, Any]) -> list[int]:
         if count > 1:
             raise SigmaspecError(f"{grid.text.path} has {count} columns {heading!r}; rename them")
     return columns
+
+
+def _check_text(grid: Grid, start: int, j: int, heading: str) -> None:
+    """Refuse a column with text in it, if it seems meant for numbers."""
+    column, cells = grid.values[start:, j], grid.column(j)
+    rows = np.flatnonzero(column == TEXT) + start
+    numbers = np.count_nonzero(~np.isnan(column)) - len(rows)
+    near = sum(is_qualified(cells[i]) or is_number(cells[i]) for i in rows)
+    if numbers >= len(rows) or 2 * near > len(rows):
+        raise _stray(grid, rows[0], j, f", or --read {'text=' + heading!r} for a text column")
+    if numbers:
+        grid.text.notes.append(f"{grid.cell(rows[0], j)} makes {heading!r} a text column")
 
 
 def _spectra(layout: Layout, options: Mapping[str, Any]) -> Spectra:

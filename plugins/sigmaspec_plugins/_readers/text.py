@@ -137,6 +137,8 @@ def read_delimited(path: Path, options: Mapping[str, Any]) -> Text:
         lines[0], text.delimiter = "", hint[1]
     elif wanted and 2 * sum(wanted in line for line in sample) > len(sample):
         text.delimiter = wanted
+    elif re.fullmatch(r"sample,[^;|\t]+", lines[0]):
+        text.delimiter = ","
     else:
         text.delimiter = _delimiter(sample)
     if text.delimiter == " ":
