@@ -1,5 +1,7 @@
 """Finds a standard that isn't the same sample on both instruments."""
 
+import warnings
+
 import numpy as np
 from scipy.fft import dct
 
@@ -8,22 +10,27 @@ from sigmaspec import Array
 from .axes import octaves
 from .pairs import Pairs
 
-# In multiples of a typical standard's misfit. Repacking a powder gives up to about half of it.
+# In multiples of a typical standard's misfit. Repacking a powder can give four or five.
 _LIMIT = 6
 
 
-def disagreeing(pairs: Pairs) -> list[int]:
-    """Return the standards that are far from a fit to those that agree best.
+def judge_standards(pairs: Pairs, names: list[str]) -> dict[str, str]:
+    """Warn of the standards that are far from a fit to the best, and return lines that say so.
 
-    Two standards with swapped names each hide the other from a fit that leaves out only one.
+    Two standards with swapped names would each hide the other from a fit without only one.
     """
     core = np.arange(len(pairs))
     least = 3 if pairs.grid.overlaps else pairs.population.rank + 3
     if len(core) <= least:
-        return []
+        return {}
     for _ in range(min(len(core) - least, len(core) // 3 + 1, 4)):
         core = np.delete(core, np.argmax(_misfit(pairs, core)[core]))
-    return np.flatnonzero(_misfit(pairs, core) > _LIMIT).tolist()
+    misfit = _misfit(pairs, core)
+    worst = f"{names[np.argmax(misfit)]}, with {misfit.max():.1f} times the typical misfit"
+    if odd := ", ".join(names[row] for row in np.flatnonzero(misfit > _LIMIT)):
+        message = f"standards that disagree with the rest: {odd}"
+        warnings.warn(f"{message}; check their names, or measure them again", stacklevel=2)
+    return {"worst standard": worst, "disagreeing standards": odd or "none"}
 
 
 def _misfit(pairs: Pairs, core: Array) -> Array:

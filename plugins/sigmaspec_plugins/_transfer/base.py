@@ -1,8 +1,6 @@
 """What the built-in transfers share: they map a spectrum, and hand it to the calibration."""
 
-import warnings
 from abc import abstractmethod
-from dataclasses import replace
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
@@ -19,9 +17,9 @@ from sigmaspec import (
 )
 
 from .affine import Affine
-from .agreement import disagreeing
+from .agreement import judge_standards
 from .blend import Candidates, blend
-from .linearity import fit_curve, straighten
+from .linearity import fit_curve, slope, straighten, straightened
 from .monitor import Monitor
 from .pairs import Pairs
 from .preparation import prepare
@@ -46,7 +44,7 @@ class MappedTransfer(Transfer):
     def fit(self, standards: Standards, calibration: Calibration) -> Self:
         prepared = prepare(standards, calibration, self._reads_whole_axis)
         self.inputs_, self.outputs_ = prepared.inputs, prepared.outputs
-        self.typical_, self.summary_ = prepared.typical, dict[str, str]()
+        self.typical_, self.sd_ = prepared.typical, prepared.pairs.grid.secondary_sd
         pairs = self._examine(prepared.pairs, standards.secondary.samples)
         X, sd = standards.primary.values, standards.primary.sd
         target = calibration.evaluate(X, calibration.noise(X, sd)).values
@@ -55,7 +53,8 @@ class MappedTransfer(Transfer):
         )
         self.map_, self.held_out_ = found.map, found.held_out
         self.summary_ |= found.summary(calibration.properties)
-        self.monitor_ = Monitor.fit(pairs, prepared.ignored, prepared.confidence)
+        errors = self.sd_ * slope(prepared.pairs.secondary, self.curve_)
+        self.monitor_ = Monitor.fit(pairs, errors, prepared.ignored, prepared.confidence)
 
         # The two readings of a standard each have noise, which the calibration's bars count.
         excess = self._mean_square(self.held_out_ - target) - 2 * prepared.noise_variance
@@ -73,11 +72,8 @@ class MappedTransfer(Transfer):
                 "transfer auto, mlpca or ds, which need no channels in common"
             )
         curve = fit_curve(pairs)
-        linear = replace(pairs, secondary=straighten(pairs.secondary, curve))
-        if odd := ", ".join(names[row] for row in disagreeing(linear)):
-            self.summary_["disagreeing standards"] = odd
-            message = f"standards that disagree with the rest: {odd}"
-            warnings.warn(f"{message}; check their names, or measure them again", stacklevel=3)
+        linear = straightened(pairs, curve)
+        self.summary_ = judge_standards(linear, names)
         self.curve_ = curve if self._linearises else None
         if self.curve_ is None:
             return pairs
@@ -92,30 +88,40 @@ class MappedTransfer(Transfer):
 
     def evaluate(self, X: Array, sd: Array | None, calibration: Calibration) -> Evaluation:
         narrow = len(self.inputs_) < X.shape[1]
-        raw = X[:, self.inputs_] if narrow else X
-        read = straighten(raw, self.curve_)
-        placed = self.monitor_.place(read, sd[:, self.inputs_] if narrow and sd is not None else sd)
+        read = X[:, self.inputs_] if narrow else X
+        sd = sd[:, self.inputs_] if narrow and sd is not None else sd
+        if self.curve_ is None:
+            result = self._evaluate_linear(read, sd, calibration)
+        else:
+            known = np.isfinite(read)
+            stretched = (self.sd_ if sd is None else sd) * slope(read, self.curve_)
+            sd = np.where(known, stretched, self.monitor_.sd)
+            result = self._evaluate_linear(straighten(read, self.curve_), sd, calibration)
+            if result.imputed is not None and result.imputed_sd is not None:
+                bent = straighten(result.imputed, self.curve_[::-1])
+                result.imputed = np.where(known & np.isfinite(bent), read, bent)
+                result.imputed_sd /= slope(bent, self.curve_)
+        if narrow:
+            self._widen(result, X)
+        return result
+
+    def _evaluate_linear(self, X: Array, sd: Array | None, calibration: Calibration) -> Evaluation:
+        placed = self.monitor_.place(X, sd)
         complete = placed.projection.observed.all()
-        filled = read if complete else placed.filled()
+        filled = X if complete else placed.filled()
         if sd is not None:
             # The map is made for typical noise, so the model takes over where there is more.
             surplus = (placed.noise.variance - self.monitor_.sd**2).clip(0)
             filled = filled - placed.projection.weighted * surplus
         served = self._predict(self.map_(filled), calibration)
 
-        extra = np.zeros(served.sd.shape)
+        variance = served.sd**2 + self.added_variance_
         if sd is not None or not complete:
-            extra += (self._variance(placed) - self.usual_variance_).clip(0)
-        errors = np.sqrt(served.sd**2 + self.added_variance_ + extra)
-        result = self.monitor_.evaluation(placed, served.values, errors)
+            variance += (self._variance(placed) - self.usual_variance_).clip(0)
+        result = self.monitor_.evaluation(placed, served.values, np.sqrt(variance))
         result.outlier, result.flags = served.outlier, served.flags
         for row, reason in served.rejected.items():
             result.reject(row, reason)
-        if self.curve_ is not None and result.imputed is not None:
-            kept = np.isfinite(raw + result.imputed)
-            result.imputed = np.where(kept, raw, straighten(result.imputed, self.curve_[::-1]))
-        if narrow:
-            self._widen(result, X)
         return result
 
     def _predict(self, mapped: Array, calibration: Calibration) -> Evaluation:
@@ -126,7 +132,8 @@ class MappedTransfer(Transfer):
         return calibration.evaluate(X, calibration.noise(X))
 
     def _variance(self, placed: Placement) -> Array:
-        return placed.noise_variance(self.directions_) + placed.leak_variance(self.directions_)
+        stated = placed.noise_variance(self.directions_)
+        return self.monitor_.noise_level * stated + placed.leak_variance(self.directions_)
 
     def _widen(self, result: Evaluation, X: Array) -> None:
         for name in ("imputed", "imputed_sd", "contributions"):
@@ -148,7 +155,7 @@ class MappedTransfer(Transfer):
 
     def get_state(self) -> dict[str, Any]:
         state = super().get_state()
-        return state | {"map_": self.map_.to_state(), "monitor_": dict(vars(self.monitor_))}
+        return state | {"map_": self.map_.to_state(), "monitor_": self.monitor_.to_state()}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:

@@ -3,6 +3,8 @@
 A curve is (2, knots): readings, and what a linear instrument would have read.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from sigmaspec import Array
@@ -12,7 +14,7 @@ from .pairs import Pairs
 # Both faults flatten the top of the scale, as a sum of exponentials can.
 _RATES = np.array([1, 2, 3, 5, 8, 13])
 # A curve can always take up some misfit. It is kept only if it leaves less than this share.
-_MAX_SHARE = 0.2
+_MAX_SHARE = 0.35
 
 
 def fit_curve(pairs: Pairs) -> Array | None:
@@ -44,6 +46,22 @@ def fit_curve(pairs: Pairs) -> Array | None:
     return np.array([readings, np.r_[inner[0] - rise[0] * (readings[1] - readings[0]), inner]])
 
 
-def straighten(X: Array, curve: Array | None) -> Array:
+def straightened(pairs: Pairs, curve: Array | None) -> Pairs:
+    """Return the standards as a linear instrument would have read them."""
+    if curve is None:
+        return pairs
+    sd = pairs.grid.secondary_sd * slope(pairs.secondary, curve).mean(axis=0)
+    grid = replace(pairs.grid, secondary_sd=sd)
+    return replace(pairs, secondary=straighten(pairs.secondary, curve), grid=grid)
+
+
+def straighten(X: Array, curve: Array) -> Array:
     """Apply a curve. With its rows swapped, this undoes it."""
-    return X if curve is None else np.interp(X, *curve)
+    return np.interp(X, curve[0], curve[1])
+
+
+def slope(X: Array, curve: Array | None) -> Array:
+    """Return the factor by which a curve stretches the noise of each reading."""
+    if curve is None:
+        return np.ones(X.shape)
+    return np.interp(X, curve[0], np.gradient(curve[1]) / np.gradient(curve[0]))

@@ -5,13 +5,14 @@ calibration's subspace as that instrument would see it. What the standards show 
 subspace is a correlated error.
 """
 
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import chdtri, fdtri
 
-from sigmaspec import Array, Covariance, Evaluation, Placement, Subspace
+from sigmaspec import Array, Covariance, Evaluation, Placement, Subspace, project
 
 from .pairs import Pairs
 
@@ -37,15 +38,16 @@ class Monitor:
     loading_error: float
 
     @classmethod
-    def fit(cls, pairs: Pairs, ignored: Array, confidence: float) -> Self:
-        """``ignored`` holds shapes on the primary's axis, in rows, that are no sign of a fault."""
+    def fit(cls, pairs: Pairs, errors: Array, ignored: Array, confidence: float) -> Self:
+        """``errors`` is the standards' ``sd``. The rows of ``ignored`` are harmless shapes."""
         sd = pairs.grid.secondary_sd
         if not pairs.grid.overlaps:
             noise, rank = Covariance(sd[None] ** 2), min(pairs.population.rank, len(pairs) - 2)
             subspace = Subspace.fit(pairs.secondary, noise, rank, confidence=confidence)
             return cls(subspace, sd, np.empty((len(sd), 0)), 0, np.empty(0), np.empty(0), 0)
         held_out = [
-            cls._span(fold, ignored)._level(pairs.secondary[test]) for fold, test in pairs.folds
+            cls._span(fold, ignored)._level(pairs.secondary[test], errors[test])
+            for fold, test in pairs.folds
         ]
         whole = cls._span(pairs, ignored)
         subspace = whole.subspace.with_limits(held_out, confidence, len(pairs) - 1, max_leftover=0)
@@ -64,10 +66,18 @@ class Monitor:
         offset, centre = differences.mean(axis=0), scores.mean(axis=0)
         subspace = Subspace(offset, loadings, np.zeros(rank), np.eye(rank), samples)
 
-        mixes, noise = _components((differences - offset) / sd)
-        factors = (differences - offset).T @ mixes / np.sqrt(free)
-        shapes = response(ignored).T
-        shapes *= _FREE / np.sqrt(np.mean((shapes / sd[:, None]) ** 2, axis=0))
+        # Drift has known shapes, which unlike the standards' own are free of noise.
+        drift, rest = response.drift(pairs.secondary, sd), (differences - offset) / sd
+        amounts = rest @ drift
+        rest -= amounts @ drift.T
+        mixes, noise = _components(rest)
+        size = np.sum(amounts**2, axis=0) - 2 * free * noise
+        shapes = (response(ignored) / sd).T
+        shapes *= _FREE / np.sqrt(np.mean(shapes**2, axis=0))
+        known = np.c_[drift[:, size > 0] * np.sqrt(size[size > 0] / free), shapes]
+        # Large factors that are nearly parallel would cost the projection all its digits.
+        basis, singular, _ = np.linalg.svd(known, full_matrices=False)
+        factors = np.c_[rest.T @ mixes / np.sqrt(free), basis * singular] * sd[:, None]
         # The differences carry the loadings' noise too, beside the second instrument's own.
         residuals = response(population.spectra - population.denoised(population.spectra, rank))
         share = (
@@ -75,7 +85,16 @@ class Monitor:
         )
         own = max(noise - share * np.sum((scores - centre) ** 2) / free, noise / 4)
         tilt = mixes.T @ scores / np.sqrt(free)
-        return cls(subspace, sd, np.c_[factors, shapes], len(pairs), centre, tilt, share / own)
+        return cls(subspace, sd, factors, len(pairs), centre, tilt, share / own)
+
+    @cached_property
+    def noise_level(self) -> float:
+        """The variance of the residuals, as a multiple of that of ``sd``, if it is more."""
+        residuals = self.subspace.residuals
+        return 1 + float(np.mean(residuals.misfit / self.sd**2)) if residuals else 1
+
+    def to_state(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def place(self, X: Array, sd: Array | None = None) -> Placement:
         noise = Covariance(self.sd[None] ** 2) if sd is None else Covariance.from_sd(sd, X)
@@ -86,8 +105,24 @@ class Monitor:
     def evaluation(self, placed: Placement, values: Array, sd: Array) -> Evaluation:
         result = placed.evaluation(values, sd)
         if self.standards:
-            result.q_limit = result.q_limit * self._inflation(placed)
+            inflation = self._inflation(placed)
+            result.q_limit = result.q_limit * inflation
+            if result.imputed_sd is not None:
+                gap_sd = np.sqrt(self._gap_variance(placed) * inflation[:, None])
+                result.imputed_sd = np.where(result.imputed_sd > 0, gap_sd, result.imputed_sd)
         return result
+
+    def _gap_variance(self, placed: Placement) -> Array:
+        """Return each channel's variance, once the others have fixed the scores and the factors."""
+        basis, terms = np.c_[self.subspace.loadings, self.factors], self.factors.shape[1]
+        # A factor's prior is one more channel, which reads its amount with unit error.
+        prior = np.eye(basis.shape[1])[basis.shape[1] - terms :]
+        readings = np.pad(placed.X, ((0, 0), (0, terms)))
+        variance = np.pad(placed.noise.variance, ((0, 0), (0, terms)), constant_values=1)
+        covariance = project(readings, Covariance(variance), np.r_[basis, prior]).covariance
+        products = (basis[:, :, None] * basis[:, None, :]).reshape(len(basis), -1)
+        fitted = (covariance.reshape(len(covariance), -1) @ products.T).clip(0)
+        return self.noise_level * (placed.noise.variance + fitted)
 
     def _inflation(self, placed: Placement) -> Array:
         """Return the factor by which the noise of the standards and the loadings raises each Q."""
@@ -100,10 +135,10 @@ class Monitor:
         leverage = np.sum(distance**2, axis=1).clip(max=2 * chdtri(len(self.centre), 0.01))
         return 1 + 1 / self.standards + mixing + self.loading_error * leverage
 
-    def _level(self, X: Array) -> Placement:
+    def _level(self, X: Array, sd: Array) -> Placement:
         """Place held-out standards, scaled so that their Q is free of that inflation."""
-        offset, inflation = self.subspace.offset, self._inflation(self.place(X))
-        placed = self.place(offset + (X - offset) / np.sqrt(inflation)[:, None])
+        offset, inflation = self.subspace.offset, self._inflation(self.place(X, sd))
+        placed = self.place(offset + (X - offset) / np.sqrt(inflation)[:, None], sd)
         return replace(placed, leverage=np.zeros(len(X)))
 
 
@@ -116,5 +151,5 @@ def _components(differences: Array) -> tuple[Array, float]:
     rough = np.sum(np.diff(differences, 2) ** 2) / (6 * (rows - 1) * max(channels - 2, 1))
     least = power[-1] / max(np.sqrt(channels) - np.sqrt(rows - 1), 1) ** 2
     edge = min(rough, least) * (np.sqrt(channels) + np.sqrt(rows - 1)) ** 2
-    kept = int(np.sum(power > 2 * edge))
+    kept = int(np.sum(power > 1.2 * edge))
     return left[:, :kept], max(power[min(kept, len(power) - 1) :].mean() / channels, 1e-12)

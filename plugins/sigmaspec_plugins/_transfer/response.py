@@ -79,13 +79,25 @@ class Response:
         features = self._filtered(primary - primary.mean(axis=0))
         target = (secondary - secondary.mean(axis=0)).T - features[0]
         joint = np.concatenate([features[owners] * curves[:, :, None], extra.mT, target[None]])
+        joint, drift = (joint / sd[:, None])[:, self.shared], self.drift(secondary, sd)[self.shared]
         # What the optics leave is mostly smooth, so each octave along the axis has its variance.
-        joint = dct((joint / sd[:, None])[:, self.shared], axis=1, norm="ortho")
+        drifts = drift.T @ joint
+        joint = dct(joint - drift @ drifts, axis=1, norm="ortho")
         bands = np.split(joint, octaves(joint.shape[1]), axis=1)
+        bands += [drifts[:, [shape]] for shape in range(drift.shape[1])]
         flat = [band.reshape(len(joint), -1) for band in bands]
         counts = np.array([band.shape[1] for band in bands]) * (len(primary) - 1)
         amounts, variances = _sparse_regression(np.array([part @ part.T for part in flat]), counts)
         return amounts, float(np.exp(np.log(variances).mean()))
+
+    def drift(self, secondary: Array, sd: Array) -> Array:
+        """Return what varies between readings of one sample: a baseline, and the path length.
+
+        The columns are orthonormal in units of ``sd``. A few channels leave no room for any.
+        """
+        shapes = np.c_[legvander(self.position, 2), secondary.mean(axis=0)]
+        shapes = shapes * (self.shared / sd)[:, None]
+        return np.linalg.qr(shapes)[0][:, : self.shared.sum() // 10]
 
     def _curves(self, primary: Array) -> tuple[Array, Array]:
         """Return the curves, (terms, channels), and the filter whose coefficient each is in."""
