@@ -1,0 +1,105 @@
+"""The manual's examples run, in the folder that the demo leaves, on ports that are free.
+
+Python blocks share a namespace on each page, and shell blocks must succeed. A TOML block is a
+whole configuration; a first line such as ``# my.toml`` names the file that later blocks use.
+"""
+
+import doctest
+import importlib
+import os
+import re
+import shlex
+import subprocess
+import sys
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.support.cli import COMMAND, run
+from tests.support.monitor import free_address, until
+
+ROOT = Path(__file__).resolve().parents[2]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+SOURCES = sorted(
+    path for top in ("framework", "plugins", "daemon") for path in ROOT.glob(f"{top}/**/*.py")
+)
+
+
+def on_free_ports(text):
+    ports = defaultdict(lambda: free_address().rpartition(":")[2])
+    return re.sub(r"(127\.0\.0\.1:|\bport = )(\d+)", lambda m: m[1] + ports[m[2]], text)
+
+
+def shell(script):
+    lines = [line for line in script.replace("\\\n", " ").splitlines() if line.strip()]
+    if all(re.fullmatch(r"sigmaspec [^|&;$<>]*(> \S+)?", line) for line in lines):
+        for line in lines:
+            command, _, output = line.partition("> ")
+            printed = run(*shlex.split(command, comments=True)[1:]).stdout
+            Path(output or os.devnull).write_text(printed)
+    else:
+        path = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+        subprocess.run(["bash", "-ec", script], check=True, env=os.environ | path, timeout=200)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_examples_run(page, demo, monkeypatch):
+    monkeypatch.chdir(demo)
+    namespace = {}
+    blocks = re.findall(r"^```(\w*)\n(.*?)^```$", on_free_ports(page.read_text()), re.M | re.S)
+    for language, code in blocks:
+        assert language in ("python", "sh", "toml", "console", "text", "sql", "json", "mermaid")
+        if language == "python":
+            exec(compile(code, page.name, "exec"), namespace)
+        elif language == "sh":
+            shell(code)
+        elif language == "toml":
+            named = re.match(r"# (\S+\.toml)\n", code)
+            (path := Path(named[1] if named else "page.toml")).write_text(code)
+            run("monitor", path, "--check")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_links_lead_somewhere(page):
+    text = re.sub(r"```.*?```|`[^`\n]*`", "x", page.read_text(), flags=re.S)
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text().lower(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
+
+
+def test_the_readme_lists_every_page():
+    readme = PAGES[0].read_text()
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+
+
+@pytest.mark.parametrize("example", sorted(ROOT.glob("configs/*.toml")), ids=lambda path: path.name)
+def test_each_example_configuration_runs(example, demo):
+    (demo / example.name).write_text(on_free_ports(example.read_text()))
+    command, log = [*COMMAND, "monitor", example.name], demo / "example.log"
+    with log.open("wb") as file, subprocess.Popen(command, cwd=demo, stderr=file) as monitor:
+        try:
+            until(lambda: "ready" in log.read_text() or monitor.poll() is not None)
+        finally:
+            monitor.terminate()
+    assert monitor.returncode == 0, log.read_text()
+
+
+def test_the_service_starts_a_command_that_exists(demo):
+    unit = (ROOT / "configs" / "sigmaspec.service").read_text()
+    (command,) = re.findall(r"^ExecStart=\S*sigmaspec (\w+) \S+\.toml$", unit, re.M)
+    assert "nir1" in run(command, "plant.toml", "--check", cwd=demo).stdout
+
+
+@pytest.mark.parametrize(
+    "path", [path for path in SOURCES if ">>> " in path.read_text()], ids=lambda path: path.stem
+)
+def test_the_examples_in_docstrings_run(path):
+    name = ".".join(path.relative_to(ROOT).with_suffix("").parts[1:])
+    result = doctest.testmod(importlib.import_module(name), extraglobs={"np": np})
+    assert result.attempted
+    assert not result.failed
