@@ -175,7 +175,7 @@ def test_two_columns_are_one_spectrum_named_after_its_file(save, titles):
 def test_text_columns_stand_beside_properties_as_labels(save):
     path = save(
         "date,Sample Name,moisture,remark,oil\n,,%,,mg\n"
-        '2024-03-01,a,NA,,3.5\n2024-03-02,b,10.5,"wet,\nredone",\n2024-03-02,c,,lost,\n'
+        '45352,a,NA,,3.5\n45353,b,10.5,"wet,\nredone",\n45353,c,,lost,\n'
     )
 
     references = read_references(path)
@@ -252,6 +252,13 @@ def test_a_number_may_stand_for_missing(save):
     spectra = read_spectra(save("sample,1,2,3\na,-999.0,4,0\n"), missing=[-999, 0])
 
     np.testing.assert_array_equal(spectra.values, [[np.nan, 4, np.nan]])
+
+
+def test_one_table_may_hold_both_references_and_spectra(save):
+    path = save("sample,oil,400,402,404\na,9,1,2,3\n")
+
+    assert read_references(path).values.tolist() == [[9]]
+    assert read_spectra(path).values.tolist() == [[1, 2, 3]]
 
 
 def test_references_may_run_in_columns(save):

@@ -26,7 +26,7 @@ def convert(
 
     spectra = read_spectra(path, **parse_settings(read))
     kept = spectra.labels if labels else {}
-    channels = spectra.channels or [_short(value) for value in spectra.axis.tolist()]
+    channels = spectra.channels or map(_short, spectra.axis.tolist())
     header = ["sample", *kept, *(["row_axis"] if spectra.values.ndim == 3 else []), *channels]
     write_csv(sys.stdout, header, _rows(spectra, kept))
 

@@ -80,8 +80,8 @@ class _Search:
         sample = [i for i in sample if self.line(i).rest]
         if not sample:
             raise SigmaspecError(
-                f"{text.path} holds no table of two columns or more; check the file, or name its "
-                "delimiter, as in --read delimiter=tab"
+                f"{text.path} holds no table of two columns or more; put names or an axis in a "
+                "first column, or name its delimiter, as in --read delimiter=tab"
             )
         # Prose with a number in it is a title, unless nothing else has numbers.
         lines = {i: self.line(i) for i in sample if self.line(i).numbers}
@@ -130,7 +130,8 @@ class _Search:
 
     def _start(self) -> int:
         """Return the place of the header, or of the first row if there is none."""
-        above, rows = [], 0
+        above: list[_Line] = []
+        rows = 0
         while len(above) <= self.middle and rows < _GLANCE:
             above.append(line := self.line(len(above)))
             rows += self._is_row(line) and (line.form == "9" or not self.numbered)
@@ -229,7 +230,8 @@ class _Search:
         if not self._fits(line) and not any(map(is_qualified, line.rest)):
             return False
         if line.span == 2 < self.span and not is_missing(line.rest[0]):
-            return adjacent and bool(line.numbers) and self.span < _GLANCE
+            # Under many columns, a word and one number are more likely metadata.
+            return adjacent and bool(line.numbers) and self.span < (_GLANCE if whole else 6)
         return whole or adjacent
 
     def _lists_samples(self, header: _Line) -> bool:

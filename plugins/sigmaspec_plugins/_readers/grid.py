@@ -172,9 +172,9 @@ def _quickly(
         return notation.value(cell.translate(SWAP_MARKS) if swap else cell)
 
     def load(lines: Iterable[str]) -> Array | None:
-        converters = dict.fromkeys(wordy, convert)
+        converters: Any = dict.fromkeys(wordy, convert)
         with contextlib.suppress(ValueError):
-            return np.loadtxt(lines, float, None, mark, converters, quotechar='"', ndmin=2)
+            return np.loadtxt(lines, np.float64, None, mark, converters, quotechar='"', ndmin=2)
         return None
 
     def filled(line: str) -> str:

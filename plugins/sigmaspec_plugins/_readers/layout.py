@@ -89,9 +89,8 @@ def _without_remarks(grid: Grid) -> Grid:
     """Drop the columns that stand beside the spectra and hold only words."""
     body = grid.values[1:]
     wordy = (body == TEXT).any(axis=0) & ((body == TEXT) | np.isnan(body)).all(axis=0)
-    remarks = [
-        j for j in np.flatnonzero(wordy) if j and not any(map(is_qualified, grid.column(j)[1:]))
-    ]
+    columns = np.flatnonzero(wordy).tolist()
+    remarks = [j for j in columns if j and not any(map(is_qualified, grid.column(j)[1:]))]
     grid.text.notes.extend(f"{grid.cell(0, j)} heads no numbers, and is left out" for j in remarks)
     return grid.keep([j for j in range(body.shape[1]) if j not in remarks]) if remarks else grid
 

@@ -50,7 +50,7 @@ class TableReader(Reader):
         if scans := _side_by_side(grid):
             spectra = combine(path, scans, options, merge=True)
         else:
-            spectra = _matrices(_spectra(spectra_layout(grid, options), options))
+            spectra = _matrices(path, _spectra(spectra_layout(grid, options), options))
             spectra = _with_titles(spectra, grid)
         _warn(grid.text)
         return spectra
@@ -58,13 +58,16 @@ class TableReader(Reader):
     def read_references(self, path: Path, **options: Any) -> References:
         grid = read_grid(_text(path, options, "reference_sheet"), options, short_rows=True)
         layout = reference_layout(grid, options)
-        top, columns = layout.grid.row(0), _numeric_columns(layout, options)
+        top, numeric = layout.grid.row(0), _numeric_columns(layout, options)
+        # One table may hold both the properties and the spectra.
+        worded = [j for j in numeric if not headings.is_value(top[j])]
+        columns = worded if 0 < len(worded) < len(numeric) - 2 else numeric
         values = layout.grid.values[1:, columns]
         for i, j in np.argwhere(np.isinf(values)):
             raise SigmaspecError(
                 f"{layout.grid.cell(i + 1, columns[j])} is infinite; mend it, or leave it empty"
             )
-        samples, labels = _samples(layout), _labels(layout, columns)
+        samples, labels = _samples(layout), _labels(layout, numeric)
         _warn(grid.text)
         return References(values, [top[j] for j in columns], samples, labels)
 
@@ -178,7 +181,7 @@ def _spectra(layout: Layout, options: Mapping[str, Any]) -> Spectra:
         columns = _numeric_columns(layout, options)
         columns = [j for j in columns if not top or not headings.is_label(top[j])]
         axis, names = np.arange(len(columns), dtype=float), [top[j] for j in columns if top] or None
-        if not columns and len(grid.values) > start:
+        if not columns:
             raise SigmaspecError(f"{grid.text.path} has no column of numbers; check the file")
 
     together = bool(columns) and columns[-1] - columns[0] == len(columns) - 1
@@ -260,7 +263,7 @@ def _with_titles(spectra: Spectra, grid: Grid) -> Spectra:
     return spectra
 
 
-def _matrices(spectra: Spectra) -> Spectra:
+def _matrices(path: Path, spectra: Spectra) -> Spectra:
     """Fold a table that has a line for each row of each matrix, as ``convert`` prints them."""
     rows = spectra.labels.get("row_axis")
     if not rows or not all(map(is_number, rows)):
@@ -269,8 +272,8 @@ def _matrices(spectra: Spectra) -> Spectra:
     count, samples = len(rows) // size, spectra.samples[::size]
     if rows != rows[:size] * count or spectra.samples != np.repeat(samples, size).tolist():
         raise SigmaspecError(
-            "the matrices of a table with a column 'row_axis' must all have the same rows, in the "
-            "same order; complete them with empty cells"
+            f"{path}: not every sample has the same values of 'row_axis', in the same order; "
+            "complete the matrices with empty cells"
         )
     row_axis: Array = np.array([cell.replace(",", ".") for cell in rows[:size]], dtype=float)
     labels = {key: cells[::size] for key, cells in spectra.labels.items() if key != "row_axis"}
