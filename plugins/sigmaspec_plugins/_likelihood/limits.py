@@ -30,6 +30,10 @@ class PendingLimits:
     confidence: float
     refit: Callable[[Array, Covariance], Decomposition]
 
+    def __post_init__(self) -> None:
+        if not 0.5 < self.confidence < 1:
+            raise SigmaspecError(f"confidence is {self.confidence}; give a fraction such as 0.99")
+
     @cached_property
     def subspace(self) -> Subspace:
         held_out, row_offsets = [], self.whole.loadings.shape[1] > len(self.whole.score_mean)

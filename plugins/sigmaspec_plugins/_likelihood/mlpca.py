@@ -2,6 +2,7 @@
 
 import warnings
 from functools import partial
+from numbers import Integral
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -38,6 +39,9 @@ class MLPCA(TransformerMixin, SpectralEstimator):
     rank and the errors are right it is chi-square with ``dof_`` degrees of freedom, and
     ``p_value_`` is the chance of a larger one. With no error information this is PCA.
 
+    Where S² has several minima, up to ``restarts`` further starts are tried: by default 20, and
+    fewer for a large matrix.
+
     >>> rng = np.random.default_rng(0)
     >>> sd = rng.uniform(0.001, 0.1, (20, 50))
     >>> X = rng.normal(rng.random((20, 2)) @ rng.random((2, 50)), sd)
@@ -58,6 +62,7 @@ class MLPCA(TransformerMixin, SpectralEstimator):
         confidence: float = 0.99,
         tol: float = 1e-10,
         max_iter: int = 500,
+        restarts: int | None = None,
     ) -> None:
         self.n_components = n_components
         self.offsets = offsets
@@ -65,6 +70,7 @@ class MLPCA(TransformerMixin, SpectralEstimator):
         self.confidence = confidence
         self.tol = tol
         self.max_iter = max_iter
+        self.restarts = restarts
 
     def fit(self, X: Any, y: Any = None, sd: Any = None, groups: Any = None) -> Self:
         """Fit ``X``; ``y`` is ignored. Replicates share a label in ``groups``."""
@@ -74,7 +80,7 @@ class MLPCA(TransformerMixin, SpectralEstimator):
         solve = partial(
             decompose, rank=rank, offsets=self.offsets, tol=self.tol, max_iter=self.max_iter
         )
-        found = solve(X, noise or Covariance.from_sd(1.0, X))
+        found = solve(X, noise or Covariance.from_sd(1.0, X), restarts=self._restarts(X))
         self.objective_, self.dof_, self.p_value_ = found.objective, found.dof, np.nan
         if noise is None:
             noise = self._set_noise(np.sqrt(found.objective / max(found.dof, 1)), X)
@@ -142,6 +148,12 @@ class MLPCA(TransformerMixin, SpectralEstimator):
         placed = self._with_limits().place(X, noise)
         picks = np.eye(placed.projection.scores.shape[1], len(self.components_))
         variance = placed.noise_variance(picks) + placed.leak_variance(picks)
+        if residuals := placed.subspace.residuals:
+            # What the model misses of each channel acts on the scores as further noise.
+            missed = residuals.misfit + placed.leverage[:, None] * residuals.loading_error
+            for k, pick in enumerate(picks.T):
+                gains = placed.projection.gains(pick[:, None])[:, 0]
+                variance[:, k] += np.sum(gains**2 * missed, axis=1)
         return placed.evaluation(placed.projection.scores @ picks, np.sqrt(variance))
 
     def outputs(self, properties: list[str]) -> list[str]:
@@ -174,6 +186,13 @@ class MLPCA(TransformerMixin, SpectralEstimator):
         from .plots import plots
 
         return plots(data, self.subspace_, self.evaluate(data.spectra.values, data.noise))
+
+    def _restarts(self, X: Array) -> int:
+        if self.restarts is None:
+            return min(20, 10**6 // (X.size * self.n_components))
+        if not isinstance(self.restarts, Integral) or self.restarts < 0:
+            raise SigmaspecError(f"restarts is {self.restarts!r}; give a whole number, 0 or more")
+        return self.restarts
 
     def _with_limits(self) -> Subspace:
         return self._pending.subspace if self._pending else self.subspace_

@@ -36,7 +36,7 @@ def relative_weights(variance: Array, scales: Scales) -> Array:
 
 
 def first_fit(
-    X: Array, observed: Array, noise: Covariance, form: Form, scales: Scales, max_rounds: int = 10
+    X: Array, observed: Array, noise: Covariance, form: Form, scales: Scales, max_rounds: int
 ) -> Factors:
     """Fit finite ``X`` roughly, drawing its missing and doubtful values towards the fit."""
     trust = relative_weights(noise.diagonal(), scales)
