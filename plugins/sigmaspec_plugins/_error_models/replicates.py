@@ -65,7 +65,7 @@ class ReplicateError(ErrorModel):
             # A reading's own error would raise the weight of the low ones.
             return self._pooled(replicates.means[replicates.labels])
         scatter = self._scatter(replicates)
-        variance = shrunk(scatter.squares, scatter.dof, scatter.variance)
+        variance = shrunk(scatter.squares, scatter.dof, scatter.by_group())
         return self._with_factors(Covariance(variance[replicates.labels]))
 
     def _pooled(self, X: Array, widening: float = 1.0) -> Covariance:
@@ -83,7 +83,7 @@ class ReplicateError(ErrorModel):
 
     def _scatter(self, replicates: "_Replicates") -> "_Scatter":
         # Half of the degrees of freedom stay with the variances.
-        most = min(replicates.dof // 2, replicates.values.shape[1] // 3)
+        most = min(replicates.dof // 2, replicates.noisy.sum() // 3)
         if self.rank != "auto" and not (
             isinstance(self.rank, Integral) and 0 <= int(self.rank) <= most
         ):
@@ -108,6 +108,11 @@ class _Scatter:
     squares: Array
     dof: Array
     variance: Array
+
+    def by_group(self) -> Array:
+        """Return the channels' variances, scaled to each group's own level of noise."""
+        squares, dof = self.squares @ (1 / self.variance), self.dof.sum(axis=1)
+        return np.outer(shrunk(squares, dof, np.ones(len(dof))), self.variance)
 
 
 class _Replicates:
@@ -137,14 +142,17 @@ class _Replicates:
         self._deviations = self._centred(self.values)
         # The mean of equal readings is rounded.
         self._deviations[np.abs(self._deviations) <= 1e-13 * np.abs(self.values)] = 0
+        self.noisy = self._deviations.any(axis=0)
 
     def independent(self) -> _Scatter:
         return self._split(np.empty((0, self.values.shape[1])), self._deviations, 1.0)
 
     def correlated(self, scatter: _Scatter) -> bool:
         """Say whether the residuals hold a component beyond the edge of noise (Johnstone 2001)."""
-        power = np.linalg.svdvals(scatter.residuals / np.sqrt(scatter.variance)) ** 2
-        rows, channels = (size - len(scatter.factors) for size in (self.dof, len(scatter.variance)))
+        # One noisy group would pass for a source, so each is scaled to the same size.
+        variance = scatter.by_group()[self.labels]
+        power = np.linalg.svdvals(scatter.residuals / np.sqrt(variance)) ** 2
+        rows, channels = (count - len(scatter.factors) for count in (self.dof, self.noisy.sum()))
         edge = np.sqrt(rows) + np.sqrt(channels) + 1.5
         return bool(power[0] > edge**2 * power[1:].sum() / ((rows - 1) * (channels - 1)))
 
@@ -155,7 +163,7 @@ class _Replicates:
             sd = np.sqrt(scatter.variance)
             left, size, right = np.linalg.svd(filled / sd, full_matrices=False)
             common = left[:, :rank] * size[:rank] @ right[:rank] * sd
-            residuals = self._centred(self._deviations - common) * self._deviations.any(axis=0)
+            residuals = self._centred(self._deviations - common) * self.noisy
             filled = common + residuals
             signal = size[:rank] ** 2 - np.sum(size[rank:] ** 2) / (self.dof - rank)
             factors = np.sqrt(signal.clip(0) / self.dof)[:, None] * right[:rank] * sd
