@@ -14,8 +14,8 @@ from .blend import Candidates
 from .pairs import Pairs, held_out_residuals, posterior_gains
 from .response import Response
 
-# Standards are extreme samples, and what one leaves is in the others' span once it is back.
-_UNSEEN_SHARE = 0.4
+# The standards' differences hold their drift already, so its known shapes need only a share.
+_DRIFT_SHARE = 0.25
 
 
 class ErrorCovarianceTransfer(MappedTransfer):
@@ -54,18 +54,21 @@ def _expectation(pairs: Pairs, response: Response, coupling: float) -> Affine:
     """Return the map to the expected spectrum, worked out in the cosine transform of a reading.
 
     A few standards span only part of the error. The rest is taken to be stationary along the
-    axis, with the power spectrum of what the others leave of each standard.
+    axis, with the power spectrum of what the others leave of each standard. They show a small
+    drift only through their noise, so its known shapes are errors too.
     """
     population, sd = pairs.population, pairs.grid.secondary_sd
     differences = pairs.secondary - response(population.denoised(pairs.primary))
     differences = dct((differences - differences.mean(axis=0)) / sd, norm="ortho")
     signal, errors = (part @ differences for part in _separation(pairs, coupling))
     power = np.mean(held_out_residuals(errors, len(pairs) - 1) ** 2, axis=0)
-    bands = np.split(_UNSEEN_SHARE * power, octaves(len(sd)))
+    bands = np.split(power, octaves(len(sd)))
     rest = np.sqrt(np.concatenate([np.full(len(band), max(band.mean(), 1)) for band in bands]))
 
+    drift = dct(response.drift(pairs.secondary, sd).T, norm="ortho")
+    drift *= np.sqrt(_DRIFT_SHARE * np.mean((drift @ errors.T) ** 2, axis=1, keepdims=True))
     seen = dct(response(population.factors.T) / sd, norm="ortho") + signal
-    basis = np.r_[seen, errors / np.sqrt(len(pairs) - 1)] / rest
+    basis = np.r_[seen, drift, errors / np.sqrt(len(pairs) - 1)] / rest
     gains = idct(posterior_gains(basis.T).T[: len(seen)] / rest, norm="ortho") / sd
     return Affine.low_rank(population.factors, gains.T).matching(pairs.secondary, pairs.primary)
 

@@ -63,10 +63,11 @@ def prepare(standards: Standards, calibration: Calibration, whole_axis: bool) ->
     gains = _gains(calibration, typical, sd)
     outputs = _used_channels(calibration, gains * sd, typical)
     inputs = _read_channels(secondary, spectra.axis, outputs, whole_axis)
-    axes = spectra.axis[outputs], secondary.axis[inputs]
-    grid = Grid(*axes, sd[outputs], _secondary_sd(secondary, inputs, axes[0], sd[outputs]))
-
     X, primary = X[:, outputs], standards.primary.values[:, outputs]
+    axes = spectra.axis[outputs], secondary.axis[inputs]
+    borrowed = sd[outputs][nearest(*axes)] * _unit(primary, secondary.values[:, inputs])
+    grid = Grid(*axes, sd[outputs], _stated_sd(secondary, inputs, borrowed))
+
     X = X[np.isfinite(X).any(axis=1)]
     white = Covariance.from_sd(grid.primary_sd, X)
     subspace = Subspace.fit(X, white)
@@ -139,9 +140,17 @@ def _ignored_shapes(calibration: Calibration, typical: Array, outputs: Array) ->
     return shapes[change[1:] < 1e-9 * change[0]][:, outputs]
 
 
-def _secondary_sd(secondary: Spectra, inputs: Array, axis: Array, primary_sd: Array) -> Array:
+def _unit(primary: Array, secondary: Array) -> float:
+    """Return the secondary's scale, if it is too far from the primary's to be in the same unit."""
+    first, second = (np.ma.masked_invalid(X).std(axis=0).mean() for X in (primary, secondary))
+    if not (first > 0 and second > 0):
+        raise SigmaspecError("the standards all have the same spectrum; measure different samples")
+    return 1 if 1 / 3 < second / first < 3 else second / first
+
+
+def _stated_sd(secondary: Spectra, inputs: Array, otherwise: Array) -> Array:
     if secondary.sd is None:
-        return primary_sd[nearest(axis, secondary.axis[inputs])]
+        return otherwise
     return np.nanmedian(np.where(np.isfinite(secondary.values), secondary.sd, np.nan)[:, inputs], 0)
 
 
