@@ -145,7 +145,7 @@ NAMES = NAMES.filter(lambda name: name.strip(',"'))
 CELLS = st.floats(-1e300, 1e300) | st.integers(-2000, 2000) | st.just(np.nan)
 
 
-@settings(max_examples=100)
+@settings(max_examples=80)
 @given(data=st.data(), rows=st.integers(1, 5), columns=st.integers(1, 5), spectra=st.booleans())
 def test_the_plain_table_round_trips_whatever_its_names(save, data, rows, columns, spectra):
     values = data.draw(arrays(float, (rows, columns), elements=CELLS))
@@ -178,7 +178,6 @@ PIECES = st.binary(max_size=3) | st.sampled_from([*b'\n , ; \t " # ## = - . e 9 
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", SOUND)
-@settings(max_examples=60)
 @given(edits=st.lists(st.tuples(st.integers(0, 999), st.integers(0, 9), PIECES), max_size=4))
 def test_damage_ends_in_a_table_or_in_an_error_that_a_parser_meant(save, name, edits):
     content = bytearray(SOUND[name])

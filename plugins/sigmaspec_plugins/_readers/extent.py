@@ -14,6 +14,7 @@ from .text import Text, probe
 
 # Lines are judged by their first few filled cells, and the table by its first few rows.
 _GLANCE = 24
+_UNIT = re.compile(r"[(\[].*|(wt\.? ?)?%.*|\w{1,4}/\w{1,4}|pp[mb]|[kmµu]?g|-")
 _TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
 
 
@@ -271,9 +272,8 @@ class _Search:
         if not line.rest or line.numbers or any(is_missing(c) and c != "-" for c in line.rest):
             return False
         if re.fullmatch(r"[-(\[]*(units?)?[)\]]*", line.first, re.IGNORECASE):
-            return all(re.search(r"[%/(\[]|^(pp[mb]|-)$", cell) for cell in line.rest) or (
-                bool(line.first) or len(set(line.rest)) == 1 < len(line.rest)
-            )
+            alike = len(set(line.rest)) == 1 < len(line.rest)
+            return bool(line.first) or alike or any(map(_UNIT.fullmatch, line.rest))
         return headings.is_axis(line.first) and all(
             headings.is_quantity(cell) or headings.is_axis(cell) for cell in line.rest
         )
