@@ -1,0 +1,93 @@
+"""Checks what is known of the standards: their concentrations, and any rough spectra."""
+
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from sigmaspec import Array, SigmaspecError, read_spectra, sample_key
+
+from .bilinear import unit
+
+# Below this share of the largest singular value, a design's contrast is only rounding.
+SINGULAR = 1e-6
+
+
+def check_concentrations(y: Any, standards: int, names: list[str]) -> tuple[Array, list[str]]:
+    """Return concentrations as (standards, analytes), and how messages name each analyte."""
+    names = names or [str(name) for name in getattr(y, "columns", ())]
+    C = as_numbers(y, "the concentrations")
+    if C.ndim < 2:
+        C = C.reshape((1, -1) if standards == 1 else (-1, 1))
+    if C.ndim != 2 or len(C) != standards:
+        raise SigmaspecError(
+            f"the concentrations have shape {C.shape}; give one row for each of the "
+            f"{standards} standards, and one column for each analyte"
+        )
+    labels = [f"'{name}'" for name in names] or [f"constituent {r + 1}" for r in range(len(C.T))]
+    for row, column in np.argwhere(~np.isfinite(C)):
+        raise SigmaspecError(
+            f"standard {row + 1} has no concentration of {labels[column]}; give it (0 if it is "
+            "absent), or leave that standard out"
+        )
+    return C, labels
+
+
+def check_spectra(given: Any, names: list[str], shape: tuple[int, int]) -> Array | None:
+    """Return ``pure_spectra`` as (analytes, columns). A file's rows are matched to ``names``."""
+    if given is None:
+        return None
+    if isinstance(given, str):
+        table = read_spectra(given)
+        keys, given = [sample_key(sample) for sample in table.samples], table.values
+        for name in (name for name in names if sample_key(name) not in keys):
+            raise SigmaspecError(f"{table.source} has no spectrum named '{name}'; add it")
+        given = given[[keys.index(sample_key(name)) for name in names]] if names else given
+    given = np.atleast_2d(as_numbers(given, "pure_spectra"))
+    if given.shape != shape or not np.isfinite(given).all():
+        raise SigmaspecError(
+            f"pure_spectra has shape {given.shape}; give a complete spectrum for each analyte "
+            f"along the matrices' last axis, {shape}"
+        )
+    return given
+
+
+def as_numbers(values: Any, what: str) -> Array:
+    """Return an argument as an array of floats."""
+    try:
+        return np.asarray(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise SigmaspecError(f"{what} are not a regular array of numbers: {error}") from None
+
+
+def refuse_absent(C: Array, labels: list[str]) -> None:
+    """Refuse an analyte that no standard holds."""
+    if absent := [label for label, column in zip(labels, C.T, strict=True) if not column.any()]:
+        raise SigmaspecError(
+            f"no standard holds {' or '.join(absent)}; add one that does, or calibrate only the "
+            "other analytes (--property)"
+        )
+
+
+def refuse_singular(C: Array, labels: list[str]) -> None:
+    """Refuse a design in which some analytes' concentrations follow from the others'."""
+    refuse_absent(C, labels)
+    _, singular, directions = np.linalg.svd(unit(C), full_matrices=len(C) < len(C.T))
+    null = directions[np.count_nonzero(singular > SINGULAR * singular[0]) :]
+    if confounded := [labels[r] for r in np.flatnonzero(np.linalg.norm(null, axis=0) > 1e-4)]:
+        raise SigmaspecError(
+            f"the design is singular: it confounds {', '.join(confounded[:-1])} and "
+            f"{confounded[-1]}; add standards in which they vary independently"
+        )
+
+
+def refuse_proportional(C: Array, labels: list[str]) -> None:
+    """Refuse two analytes that are in the same ratio in every standard."""
+    directions = unit(C)
+    for r, s in combinations(np.flatnonzero(C.any(axis=0)), 2):
+        if np.linalg.norm(directions[:, r] - directions[:, s]) < SINGULAR:
+            raise SigmaspecError(
+                f"the standards confound {labels[r]} and {labels[s]}: both are always in one "
+                "ratio, so nothing says which resolved profile is which; add a standard with "
+                "another ratio, or give rough spectra in pure_spectra"
+            )

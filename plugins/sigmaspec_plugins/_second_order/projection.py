@@ -1,0 +1,131 @@
+"""The concentrations in one matrix, given the analytes' responses."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from sigmaspec import Array, SigmaspecError
+
+from .bilinear import (
+    Dyads,
+    NormalEquations,
+    alike,
+    decompose,
+    dyads,
+    fit_low_rank,
+    inner,
+    orthonormal,
+)
+
+_MAX_STEPS = 30
+# The least share of an interferent's profile that must lie outside those of the analytes.
+_DISTINCT = 0.03
+
+
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """``amounts`` move with a matrix by its inner products with ``gains``, (R, I, J).
+
+    ``covariance`` is theirs if the weights are inverse variances. ``parameters`` counts all
+    that was fitted, unexpected constituents included.
+    """
+
+    amounts: Array
+    gains: Array
+    covariance: Array
+    residual: Array
+    q: float
+    parameters: int
+
+
+def project(matrix: Array, weights: Array, responses: Array) -> Projection:
+    """Regress a matrix on (R, I, J) ``responses``. ``weights`` is (I, J) or (1, 1)."""
+    gains, covariance = _gains(weights, responses)
+    amounts = np.tensordot(gains, matrix)
+    residual = matrix - np.tensordot(amounts, responses, 1)
+    q = float(np.sum(weights * residual**2))
+    return Projection(amounts, gains, covariance, residual, q, len(amounts))
+
+
+def bilinearise(
+    matrix: Array, weights: Array, profiles: tuple[Array, Array], start: Projection, rank: int
+) -> Projection | None:
+    """Fit ``rank`` unexpected constituents beside the analytes, or return None if that fails.
+
+    This is residual bilinearisation (Öhman, Geladi and Wold 1990). Each step regresses on the part
+    of the responses that no small change of the interferents could mimic. That is a Gauss-Newton
+    step, so it needs a few rounds where plain alternation needs thousands.
+    """
+    responses = dyads(*profiles)
+
+    def trial(amounts: Array, columns: Array | None = None) -> _Trial:
+        rest = matrix - np.tensordot(amounts, responses, 1)
+        found = fit_low_rank(rest, weights, rank, columns)
+        residual = rest - found.rows @ found.columns.T
+        return _Trial(float(np.sum(weights * residual**2)), amounts, found, residual)
+
+    # The plain fit often lies in the wrong valley, and annihilation fails for weak interferents.
+    best = trial(start.amounts)
+    filled = np.where(weights > 0, matrix, matrix - best.residual)
+    best = min(best, trial(_annihilated(filled, profiles, rank)), key=lambda each: each.q)
+    for _ in range(_MAX_STEPS):
+        q, amounts, found, residual = best
+        bases = orthonormal(found.rows), orthonormal(found.columns)
+        mimicked = NormalEquations(alike(weights, rank), *bases).absorbed(weights * responses)
+        try:
+            gains, covariance = _gains(weights, responses - mimicked)
+        except SigmaspecError:
+            return None
+        step = np.tensordot(gains, residual)
+        if (step**2 < 1e-3 * max(q / matrix.size, 1) * covariance.diagonal()).all():
+            if _is_drift(found, profiles, np.mean(1 / weights[weights > 0])):
+                return None
+            parameters = len(amounts) + rank * (sum(matrix.shape) - rank)
+            return Projection(amounts + step, gains, covariance, residual, q, parameters)
+        trials = (trial(amounts + length * step, bases[1]) for length in (1, 0.3, 0.05))
+        if (better := next((each for each in trials if each.q < q), None)) is None:
+            return None
+        best = better
+    return None
+
+
+class _Trial(NamedTuple):
+    q: float
+    amounts: Array
+    interferents: Dyads
+    residual: Array
+
+
+def _is_drift(found: Dyads, profiles: tuple[Array, Array], variance: float) -> bool:
+    """Whether an interferent has nothing of its own along one axis, as a moved analyte hasn't.
+
+    Such a fit may leave no residual and still be far from the true amounts.
+    """
+    sides = found.rows, found.columns
+    for axis in (0, 1):
+        own = sides[axis] @ np.linalg.qr(sides[1 - axis], mode="r").T
+        outside = own - profiles[axis] @ np.linalg.lstsq(profiles[axis], own)[0]
+        whole, new = np.linalg.svd([own, outside], compute_uv=False)[:, -1]
+        if new < _DISTINCT * whole + 1.5 * np.sqrt(len(own) * variance):
+            return True
+    return False
+
+
+def _annihilated(matrix: Array, profiles: tuple[Array, Array], rank: int) -> Array:
+    """Return the amounts that leave a matrix of that rank. They are exact if there is no noise."""
+    (rows, columns), (down, across) = profiles, map(np.linalg.pinv, profiles)
+    outside = matrix - rows @ (down @ matrix)
+    left, _, right = (part[..., :rank] for part in decompose(outside - outside @ columns @ across))
+    core = np.linalg.pinv(left.T @ matrix @ right)
+    return np.diagonal(down @ (matrix - matrix @ right @ core @ (left.T @ matrix)) @ across.T)
+
+
+def _gains(weights: Array, responses: Array) -> tuple[Array, Array]:
+    weighted = weights * responses
+    normal = inner(weighted, responses)
+    size = np.sqrt(normal.diagonal())
+    if not size.all() or np.linalg.eigvalsh(normal / size / size[:, None])[0] < 1e-12:
+        raise SigmaspecError("the cells that are left don't tell the analytes apart")
+    covariance = np.linalg.inv(normal)
+    return np.tensordot(covariance, weighted, 1), covariance

@@ -1,0 +1,115 @@
+"""How many constituents a matrix shows, and the filling of its gaps from them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sigmaspec import Array, SigmaspecError
+
+from .bilinear import Dyads, NormalEquations, alike, decompose, fit_low_rank, invert, orthonormal
+
+# How many times larger than all that follows it a constituent is, where scatter tails off.
+_STANDS_OUT = 2.5
+
+
+def noise_edge(rows: Array, columns: Array) -> float:
+    """Bound the first singular value of independent errors, given their row and column energies."""
+    return float(np.sqrt(rows.max()) + np.sqrt(columns.max()))
+
+
+def evident_rank(left: Array, singular: Array, right: Array) -> int:
+    """Count a decomposition's components, up to the last that stands out from the remainder.
+
+    The remainder is judged as ``noise_edge`` does, so no error model is needed.
+    """
+    rows, columns = (np.count_nonzero(side[:, 0]) for side in (left, right))
+    ranks = np.arange(1, min(rows, columns))
+    room = (rows - ranks) * (columns - ranks) / (rows * columns)
+    room = room[room > 0.15]
+    edge, count = np.zeros(len(room)), len(room)
+    for side in (left, right):
+        squares = (side * singular) ** 2
+        edge += np.sqrt((squares @ np.tri(len(singular), count, -1)).max(axis=0))
+    edge = np.maximum(edge / np.sqrt(room), 1e-7 * singular[0])
+    return int(np.max(ranks[:count][singular[:count] > _STANDS_OUT * edge], initial=0))
+
+
+def covered(observed: Array, least: int) -> Array:
+    """Mark the cells of the rows and columns that are a quarter full in every matrix of a stack."""
+    rows, columns = observed.any(axis=2).all(axis=0), observed.any(axis=1).all(axis=0)
+    rows &= (4 * observed[:, :, columns].sum(axis=2) >= columns.sum()).all(axis=0)
+    columns &= (4 * observed[:, rows].sum(axis=1) >= rows.sum()).all(axis=0)
+    if min(rows.sum(), columns.sum()) < least:
+        raise SigmaspecError(
+            f"too many cells are missing: GRAM needs {least} rows and {least} columns that are at "
+            "least a quarter full; BLLS takes any pattern of gaps"
+        )
+    return np.outer(rows, columns)
+
+
+@dataclass(frozen=True, eq=False)
+class Completion:
+    """A matrix's own low-rank fit, under ``weights`` that are zero in its ``gaps``."""
+
+    rows: Array
+    columns: Array
+    weights: Array
+    gaps: Array
+
+    def measured_gains(self, gains: Array) -> Array:
+        """Move the (R, I, J) gains of filled cells to the measured cells that filled them."""
+        return gains * ~self.gaps + self.weights * self._equations.absorbed(gains * self.gaps)
+
+    @cached_property
+    def variance(self) -> Array:
+        """The variance of each filled cell, from its row's errors and its column's; else zero."""
+        (rows, columns), (down, across) = self._bases, self._covariances
+        spread = np.sum(columns @ down * columns, axis=2) + np.sum(rows @ across * rows, axis=2).T
+        return spread * self.gaps
+
+    def shared_variance(self, axis: int, weights: Array) -> Array:
+        """Return what a weighted sum along each row gains, as its filled cells follow the rest."""
+        terms = weights[:, None] * self._bases[1 - axis]
+        filled = (self.gaps.T if axis else self.gaps) @ terms
+        both = 2 * terms.sum(axis=0) - filled
+        return np.maximum(np.einsum("ia,iab,ib->i", filled, self._covariances[axis], both), 0)
+
+    @cached_property
+    def _bases(self) -> tuple[Array, Array]:
+        return orthonormal(self.rows), orthonormal(self.columns)
+
+    @cached_property
+    def _equations(self) -> NormalEquations:
+        return NormalEquations(alike(self.weights, len(self.rows.T)), *self._bases)
+
+    @cached_property
+    def _covariances(self) -> list[Array]:
+        return [invert(blocks) for blocks in self._equations.blocks]
+
+
+def own_fit(matrix: Array, weights: Array, least: int, most: int) -> Dyads:
+    """Fit a matrix at its evident rank, kept between ``least`` and ``most``."""
+    if weights.size == 1:
+        rank = np.clip(evident_rank(*decompose(matrix)), least, most)
+        return fit_low_rank(matrix, weights, rank)
+    best = found = fit_low_rank(matrix, weights, least)
+    fitted = best.rows @ best.columns.T
+    before, floor = np.sum(weights * (matrix - fitted) ** 2), 1e-12 * np.sum(weights * matrix**2)
+    for rank in range(least + 1, min(most, min(matrix.shape) // 2) + 1):
+        if before <= floor:
+            break
+        found = fit_low_rank(matrix, weights, rank, found.columns)
+        trial = found.rows @ found.columns.T
+        squares, gaps = weights * (matrix - trial) ** 2, weights == 0
+        gained, before = before - squares.sum(), squares.sum()
+        room = np.prod(1 - rank / np.array(matrix.shape))
+        edge = noise_edge(squares.sum(axis=1), squares.sum(axis=0))
+        # A component that lies almost wholly in the gaps is a runaway extrapolation.
+        grown = np.sum(trial**2 - fitted**2, where=gaps)
+        measured = grown < 100 * np.sum((trial - fitted) ** 2, where=~gaps)
+        if measured and gained * room > (_STANDS_OUT * edge) ** 2:
+            best, fitted = found, trial
+        elif gained < before / 2:
+            break
+    return best

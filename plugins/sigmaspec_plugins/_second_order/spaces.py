@@ -1,0 +1,200 @@
+"""Scales a specimen and the standards alike, and finds the row and column spaces they share."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sigmaspec import Array, SigmaspecError
+
+from .bilinear import decompose, orthonormal, unit
+from .misfit import free_share
+from .pencil import Components
+from .rank import Completion, evident_rank, noise_edge
+
+# Where the standards show any misfit, a component under this share of the first may be scatter.
+_SCATTER = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Stack:
+    """Scaled ``matrices``, the specimen first, and the ``observed`` cells of that one.
+
+    ``scales`` are those of the rows and of the columns, and zero for one that is left out.
+    ``variances`` are the cells' before scaling, and broadcast to ``matrices``.
+    ``completions`` holds the fit that filled each matrix, if it had gaps.
+    """
+
+    matrices: Array
+    variances: Array
+    completions: list[Completion | None]
+    observed: Array
+    scales: tuple[Array, Array]
+
+    def variances_along(self, axis: int, weights: Array) -> Array:
+        """Return the variance of each scaled matrix's product with ``weights``.
+
+        That is (matrices, I) for weights on the columns and ``axis`` 0, and else (matrices, J).
+        """
+        variances = self.variances.mT if axis else self.variances
+        squares = (weights * self.scales[1 - axis]) ** 2
+        if variances.shape[2] == 1:
+            squares = squares.sum(keepdims=True)
+        return variances @ squares * self.scales[axis] ** 2
+
+    def errors_along(self, axis: int, weights: Array) -> Array:
+        """Return ``variances_along``, with the correlation that filling brings."""
+        total, raw = self.variances_along(axis, weights), weights * self.scales[1 - axis]
+        for k, completion in enumerate(self.completions):
+            if completion:
+                total[k] += completion.shared_variance(axis, raw) * self.scales[axis] ** 2
+        return total
+
+
+def scale(
+    matrices: Array,
+    variances: Array,
+    completions: list[Completion | None],
+    observed: Array,
+    balanced: bool,
+    misfit: float,
+) -> Stack:
+    """Apply eq. 51, and discount rows and columns by the variances of their filled cells.
+
+    Filling extrapolates any ``misfit``, in units of noise, and that only partly averages out.
+    """
+    rows, columns = (np.where(observed.any(axis=axis), 1.0, 0.0) for axis in (1, 0))
+    total = _pooled(variances)
+    if balanced and total.size > 1:
+        down, across = balance(np.sqrt(total))
+        rows, columns = rows * down, columns * across
+    if any(completions):
+        filled = [part.variance if part else np.zeros(observed.shape) for part in completions]
+        variances = np.maximum(variances, filled)
+        down, across = _discount(1 + (_pooled(variances) / total - 1) * np.sqrt(1 + misfit))
+        rows, columns = rows * down, columns * across
+    if (rows != 1).any() or (columns != 1).any():
+        matrices = matrices * np.outer(rows, columns)
+    return Stack(matrices, variances, completions, observed, (rows, columns))
+
+
+@dataclass(frozen=True, eq=False)
+class Spaces:
+    """The ``bases`` of a stack's row and column profiles, (I, A) and (J, A).
+
+    ``images`` holds each matrix times the column basis, and its transpose times the row basis.
+    ``cores`` is each projected on both (eqs. 48 and 49), and ``noise`` its cells' mean variance.
+    ``needed`` is the number of constituents that plainly show.
+    """
+
+    stack: Stack
+    bases: tuple[Array, Array]
+    images: tuple[Array, Array]
+    cores: Array
+    noise: Array
+    needed: int
+
+    @property
+    def rank(self) -> int:
+        return self.cores.shape[1]
+
+    def profile(self, found: Components, component: int, axis: int) -> Array:
+        """Return a component's unscaled profile, of unit length, and NaN where left out."""
+        scales = self.stack.scales[axis]
+        profile = self.bases[axis] @ found.profiles[axis][:, component]
+        profile /= np.where(scales > 0, scales, np.nan)
+        return profile / np.copysign(np.sqrt(np.nansum(profile**2)), np.nansum(profile))
+
+    def likeness(self, found: Components, spectrum: Array) -> Array:
+        """Return the cosine between each component's column profile and a spectrum."""
+        target = unit((spectrum * self.stack.scales[1])[:, None])[:, 0]
+        return np.abs(target @ unit(self.bases[1] @ found.profiles[1]))
+
+    def residual(self) -> tuple[Array, float]:
+        """Return each cell's share of the specimen's Q, and the degrees of freedom of Q.
+
+        The residual is what neither space holds, which is free of errors in the modulating order.
+        """
+        (rows, columns), stack = self.bases, self.stack
+        explained = np.hstack([rows, self.images[0][0] - rows @ self.cores[0]])
+        residual = stack.matrices[0] - explained @ np.hstack([self.images[1][0], columns]).T
+        variance = stack.variances[0] * np.outer(*stack.scales) ** 2 * stack.observed
+        down, across = (free_share(basis) for basis in self.bases)
+        expected, squares = down @ variance @ across, down @ variance**2 @ across
+        if expected < 1e-6 * self.noise[0]:
+            return np.zeros(residual.shape), 0.0
+        return residual**2 * stack.observed * (expected / squares), float(expected**2 / squares)
+
+
+def common_spaces(
+    stack: Stack, variant: str, most: int | None, least: int, misfit: float, growth: float
+) -> Spaces:
+    """Find the spaces as ``variant`` does, with a rank from ``least`` to ``most``.
+
+    Components that noise or misfit could explain are left out: a spurious one that resembles an
+    analyte takes away its net signal. ``misfit``, and the noise's unstated ``growth``, are shares
+    of the squared signal.
+    """
+    matrices, standards = stack.matrices, len(stack.matrices) - 1
+    total = matrices[0] + matrices[1:].sum(axis=0) / standards
+    left, singular, right = decompose(total)
+    down, across = (stack.variances_along(axis, np.ones(1)) for axis in (0, 1))
+    edge = noise_edge(
+        _pooled(down) + growth * np.einsum("ij,ij->i", total, total),
+        _pooled(across) + growth * np.einsum("ij,ij->j", total, total),
+    )
+    edge = max(1.2 * edge, 1e-7 * singular[0])
+    plain = np.sqrt(edge**2 + 4 * misfit * (singular @ singular))
+    scatter = _SCATTER * singular[0] * (misfit > 0)
+    signal, large, major = (int(np.sum(singular > level)) for level in (edge, plain, scatter))
+    evident = evident_rank(left, singular, right)
+    real, needed = min(max(evident, large), signal), min(evident, large, major)
+    rank = max(min(most, real) if most else min(large, evident + 2), least)
+
+    if variant == "lorber":
+        left, singular, right = decompose(matrices[0])
+        last = max(min(rank, needed), least)
+        if singular[last - 1] < plain and evident_rank(left, singular, right) < last:
+            raise SigmaspecError(
+                "the specimen lacks a constituent of the standards, which Lorber's variant "
+                "doesn't allow; use another variant"
+            )
+    left, right = left[:, :rank], right[:, :rank]
+    if variant in ("wilson", "hybrid"):
+        left, right = _augmented(matrices, left), _augmented(matrices.mT, right)
+    images = matrices @ right, matrices.mT @ left
+    noise = down.sum(axis=1) / np.count_nonzero(down[0]) / np.count_nonzero(across[0])
+    return Spaces(stack, (left, right), images, left.T @ images[0], noise, needed)
+
+
+def _pooled(variances: Array) -> Array:
+    """Return the variance of the specimen plus the standards' mean."""
+    return variances[0] + variances[1:].sum(axis=0) / (len(variances) - 1) ** 2
+
+
+def _augmented(matrices: Array, start: Array) -> Array:
+    """Return the leading left singular vectors of matrices set side by side (eq. 46)."""
+    for _ in range(20):
+        basis = orthonormal((matrices @ (matrices.mT @ start)).sum(axis=0))
+        cosines, start = start.T @ basis, basis
+        if len(cosines) - np.vdot(cosines, cosines) < 1e-5:
+            break
+    return start
+
+
+def balance(sd: Array) -> tuple[Array, Array]:
+    """Return the scales of the rows and columns whose product is nearest ``1 / sd`` (eq. 52)."""
+    weights, columns = sd.min() / sd, np.ones(sd.shape[1])
+    # A positive matrix's first singular pair dominates, and any scaling near it serves as well.
+    for _ in range(3):
+        rows = weights @ columns / (columns @ columns)
+        columns = rows @ weights / (rows @ rows)
+    return rows, columns
+
+
+def _discount(ratio: Array) -> tuple[Array, Array]:
+    """Return scales that bring the mean of ``ratio``, a variance, to 1 in each row and column."""
+    columns = np.ones(ratio.shape[1])
+    for _ in range(10):
+        rows = len(columns) / (ratio @ columns)
+        columns = len(rows) / (rows @ ratio)
+    return np.sqrt(rows), np.sqrt(columns)
