@@ -205,6 +205,14 @@ def test_a_line_that_is_left_out_below_the_samples_is_named(save, caplog, line):
     assert f"line 6 ({line.split(',')[0]!r}): left out" in caplog.text
 
 
+@pytest.mark.parametrize(
+    "content", ["sample,ca. 1100,1102,1104\na,1,2,3\n", "n/a,1\n1102,2\n1104,3\n"]
+)
+def test_a_channel_whose_axis_value_is_spoilt_is_named(save, caplog, content):
+    assert read_spectra(save(content)).axis.tolist() == [1102, 1104]
+    assert "table.csv, line 1" in caplog.text
+
+
 def test_titles_and_comments_need_no_warning(save, caplog):
     read_spectra(save(text([*TITLES, *table(AXIS), ["# the end"]])))
 

@@ -218,6 +218,8 @@ def _axis_columns(layout: Layout, found: headings.Channels) -> list[int]:
             raise SigmaspecError(
                 f"{grid.cell(0, j)} stands among the channels, but is no axis value; mend it"
             )
+        if re.search(r"\d{3}", top[j]):
+            grid.text.notes.append(f"{grid.cell(0, j)} is no axis value, so it heads no channel")
     # An instrument's axis may repeat a value where it is rounded, but it doesn't come back to one.
     axis, seen = list(found.values.values()), set()
     for place, value in enumerate(axis):
