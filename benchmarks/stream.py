@@ -221,10 +221,13 @@ def throughput():
 
 
 def latency():
-    with receiver("monitor") as sender:
-        median, tail = np.percentile(sender.latencies(2000, payloads()), [50, 99])
-    figure = f"median {median:.1f} ms, 99th percentile {tail:.1f} ms"
-    yield Row("send to acknowledgement at 200 a second", figure, "under 10 ms", tail < 10)
+    # The bare loop shows how much of it is the disk's and the machine's.
+    for kind, name in ("monitor", "send to acknowledgement"), ("bare", "the same of the bare loop"):
+        with receiver(kind) as sender:
+            median, tail = np.percentile(sender.latencies(2000, payloads()), [50, 99])
+        figure = f"median {median:.1f} ms, 99th percentile {tail:.1f} ms"
+        verdict = ("under 10 ms", tail < 10) if kind == "monitor" else ()
+        yield Row(f"{name}, at 200 a second", figure, *verdict)
 
 
 def memory():
