@@ -120,8 +120,8 @@ class GRAM(MatrixEstimator):
         rank = str(self.n_components or "found for each specimen")
         lines = super().summary(data) | {"variant": self.variant, "components": rank}
         for name, count in zip(data.properties, self.candidates_, strict=True):
-            rivals = f"one of {count} constituents that the standards don't separate"
-            lines[name] = "isolated by the standards" if count == 1 else rivals
+            others = f"its standards show {count} components, counting any scatter"
+            lines[name] = "isolated by the standards" if count == 1 else others
         return lines
 
     def plots(self, data: Dataset) -> "dict[str, Figure]":

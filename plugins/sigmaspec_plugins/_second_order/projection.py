@@ -79,7 +79,7 @@ def bilinearise(
             return None
         step = np.tensordot(gains, residual)
         if (step**2 < 1e-3 * max(q / matrix.size, 1) * covariance.diagonal()).all():
-            if _is_drift(found, profiles, np.mean(1 / weights[weights > 0])):
+            if _is_drift(found, profiles, float(np.mean(1 / weights[weights > 0]))):
                 return None
             parameters = len(amounts) + rank * (sum(matrix.shape) - rank)
             return Projection(amounts + step, gains, covariance, residual, q, parameters)
@@ -104,7 +104,7 @@ def _is_drift(found: Dyads, profiles: tuple[Array, Array], variance: float) -> b
     """
     sides = found.rows, found.columns
     for axis in (0, 1):
-        own = sides[axis] @ np.linalg.qr(sides[1 - axis], mode="r").T
+        own = sides[axis] @ (sides[1 - axis].T @ orthonormal(sides[1 - axis]))
         outside = own - profiles[axis] @ np.linalg.lstsq(profiles[axis], own)[0]
         whole, new = np.linalg.svd([own, outside], compute_uv=False)[:, -1]
         if new < _DISTINCT * whole + 1.5 * np.sqrt(len(own) * variance):
