@@ -134,6 +134,14 @@ def test_limits_are_those_of_the_fitted_data_and_are_saved(uneven, tmp_path):
     assert np.isfinite(expected).all()
 
 
+def test_with_no_sample_to_spare_there_are_scores_but_no_limits(uneven):
+    X, _, sd = (part[:4] for part in uneven)
+    with pytest.warns(RuntimeWarning, match="no outlier limits"):
+        result = MLPCA(4, "none").fit(X, sd=sd).evaluate(X, sd)
+    assert np.isfinite(result.values).all()
+    assert np.isnan(result.q_limit).all()
+
+
 def test_the_commands_fit_serve_and_report_it(uneven, tmp_path):
     X, _, sd = uneven
     X[0, 7] = np.nan

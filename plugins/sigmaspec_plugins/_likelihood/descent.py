@@ -65,7 +65,7 @@ def _alternate(point: Point, tol: float, max_iter: int) -> tuple[Point, int]:
     previous, rounds = np.inf, 0
     while rounds < max_iter - 1:
         step = point.preconditioner(coupled=False)(point.downhill)
-        expected = np.vdot(step, point.downhill)
+        expected = float(np.vdot(step, point.downhill))
         if not tol * point.objective < expected < _FAST_RATE * previous:
             break
         trial = point.moved(step)

@@ -1,4 +1,4 @@
-"""The outlier limits of a decomposition, from refits that leave samples out."""
+"""The subspace of a decomposition, and its outlier limits, worked out when first needed."""
 
 import warnings
 from collections.abc import Callable
@@ -13,38 +13,43 @@ from sigmaspec import Array, Covariance, SigmaspecError, Subspace, calibration_f
 from .decomposition import Decomposition
 
 
-def span(X: Array, noise: Covariance, found: Decomposition, row_offsets: bool) -> Subspace:
-    """Return the subspace that was ``found`` for ``X``, as yet without limits."""
-    basis = np.c_[found.loadings, np.ones((X.shape[1], int(row_offsets)))]
-    return Subspace.span(project(X, noise, basis, found.offset), found.offset, row_offsets)
-
-
 @dataclass(frozen=True, eq=False)
-class PendingLimits:
-    """Limits take ten more fits, so they wait until they are needed."""
+class PendingSubspace:
+    """What was ``found`` for ``X``. Its limits take ten more calls of ``decompose``."""
 
-    whole: Subspace
     X: Array
     noise: Covariance
     groups: Array | None
+    found: Decomposition
+    row_offsets: bool
     confidence: float
-    refit: Callable[[Array, Covariance], Decomposition]
+    decompose: Callable[..., Decomposition]
 
     def __post_init__(self) -> None:
         if not 0.5 < self.confidence < 1:
             raise SigmaspecError(f"confidence is {self.confidence}; give a fraction such as 0.99")
 
     @cached_property
-    def subspace(self) -> Subspace:
-        held_out, row_offsets = [], self.whole.loadings.shape[1] > len(self.whole.score_mean)
+    def without_limits(self) -> Subspace:
+        return self._span(self.X, self.noise, self.found)
+
+    @cached_property
+    def with_limits(self) -> Subspace:
+        held_out = []
         for train, test in calibration_folds(len(self.X), self.groups):
+            if len(train) <= self.found.loadings.shape[1]:
+                continue
             X, noise = self.X[train], self.noise.take(train)
             # The rows left out may be the only ones that fix a component.
             with suppress(SigmaspecError):
-                fold = span(X, noise, self.refit(X, noise), row_offsets)
+                fold = self._span(X, noise, self.decompose(X, noise, start=self.found))
                 held_out.append(fold.place(self.X[test], self.noise.take(test)))
         if held_out:
-            return self.whole.with_limits(held_out, self.confidence)
+            return self.without_limits.with_limits(held_out, self.confidence)
         message = "there are no outlier limits, as no sample can be spared; use fewer components"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
-        return self.whole
+        return self.without_limits
+
+    def _span(self, X: Array, noise: Covariance, found: Decomposition) -> Subspace:
+        basis = np.c_[found.loadings, np.ones((X.shape[1], int(self.row_offsets)))]
+        return Subspace.span(project(X, noise, basis, found.offset), found.offset, self.row_offsets)

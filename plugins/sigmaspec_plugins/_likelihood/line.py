@@ -35,7 +35,7 @@ class Line:
 def fit_line(
     x: ArrayLike, y: ArrayLike, x_sd: ArrayLike, y_sd: ArrayLike, correlation: ArrayLike = 0.0
 ) -> Line:
-    """Fit the maximum-likelihood line, with the standard errors of York and others (2004).
+    """Fit the maximum-likelihood line, with its standard errors.
 
     ``x_sd``, ``y_sd`` and the ``correlation`` of the two errors are one number, or one a point.
     Either error may be zero. Points with a NaN coordinate are left out.
@@ -43,7 +43,10 @@ def fit_line(
     >>> round(fit_line([0, 1, 2, 3], [1.1, 2.9, 5.1, 6.9], x_sd=0.05, y_sd=0.1).slope, 2)
     1.96
     """
-    x, y, x_sd, y_sd, correlation = _checked(x, y, x_sd, y_sd, correlation)
+    return _fit(*_checked(x, y, x_sd, y_sd, correlation))
+
+
+def _fit(x: Array, y: Array, x_sd: Array, y_sd: Array, correlation: Array) -> Line:
     x_unit, y_unit = x.std(), y.std() or y_sd.max() or 1.0
     errors = np.array([x_sd / x_unit, y_sd / y_unit])
     points = np.array([(x - x.mean()) / x_unit, (y - y.mean()) / y_unit])

@@ -25,7 +25,7 @@ from sigmaspec import (
 from .._inputs import SpectralEstimator, check_rank
 from .decomposition import decompose
 from .factors import Form
-from .limits import PendingLimits, span
+from .limits import PendingSubspace
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -51,8 +51,6 @@ class MLPCA(TransformerMixin, SpectralEstimator):
     """
 
     needs_references: ClassVar[bool] = False
-
-    _pending: PendingLimits | None = None
 
     def __init__(
         self,
@@ -93,15 +91,24 @@ class MLPCA(TransformerMixin, SpectralEstimator):
         if not found.converged:
             message = f"MLPCA did not converge in {found.iterations} iterations"
             warnings.warn(f"{message}; raise max_iter or lower the rank", ConvergenceWarning, 2)
-        self.subspace_ = span(X, noise, found, form.rows)
-        self._pending = PendingLimits(
-            self.subspace_, X.copy(), noise, groups, self.confidence, partial(solve, start=found)
+        self._subspace: Subspace | PendingSubspace = PendingSubspace(
+            X.copy(), noise, groups, found, form.rows, self.confidence, solve
         )
         return self
 
+    @property
+    def subspace_(self) -> Subspace:
+        """The fitted subspace, with its outlier limits."""
+        known = self._subspace
+        return known if isinstance(known, Subspace) else known.with_limits
+
+    @subspace_.setter
+    def subspace_(self, subspace: Subspace) -> None:
+        self._subspace = subspace
+
     def calibrate(self, data: Dataset) -> Self:
-        self.fit(data.spectra.values, sd=data.noise, groups=data.groups)
-        self.subspace_, self._pending = self._with_limits(), None
+        # A model is served at once, and has its own copy of the data.
+        self._subspace = self.fit(data.spectra.values, sd=data.noise, groups=data.groups).subspace_
         return self
 
     def fit_transform(self, X: Any, y: Any = None, sd: Any = None, groups: Any = None) -> Array:
@@ -137,7 +144,7 @@ class MLPCA(TransformerMixin, SpectralEstimator):
         """
         placed, rank = self._place(X, sd), len(self.components_)
         projection = placed.projection
-        spread = self.subspace_.score_covariance + projection.covariance[:, :rank, :rank]
+        spread = placed.subspace.score_covariance + projection.covariance[:, :rank, :rank]
         volume = np.linalg.slogdet(spread)[1] - np.linalg.slogdet(projection.covariance)[1]
         noise = np.sum(np.log(2 * np.pi * placed.noise.diagonal()) * projection.observed, axis=1)
         deviance = projection.q + placed.t2 + volume + noise
@@ -145,7 +152,7 @@ class MLPCA(TransformerMixin, SpectralEstimator):
 
     def evaluate(self, X: Any, sd: Any = None) -> Evaluation:
         X, noise = self._new_spectra(X, sd)
-        placed = self._with_limits().place(X, noise)
+        placed = self.subspace_.place(X, noise)
         picks = np.eye(placed.projection.scores.shape[1], len(self.components_))
         variance = placed.noise_variance(picks) + placed.leak_variance(picks)
         if residuals := placed.subspace.residuals:
@@ -166,8 +173,8 @@ class MLPCA(TransformerMixin, SpectralEstimator):
         return np.array(self.outputs([]), dtype=object)
 
     def get_state(self) -> dict[str, Any]:
-        limits = {"subspace_": self._pending.subspace} if self._pending else {}
-        return super().get_state() | limits
+        fitted = hasattr(self, "components_")
+        return super().get_state() | ({"subspace_": self.subspace_} if fitted else {})
 
     def summary(self, data: Dataset) -> dict[str, str]:
         squares = np.nansum(self.scores_**2, axis=0)
@@ -185,7 +192,8 @@ class MLPCA(TransformerMixin, SpectralEstimator):
     def plots(self, data: Dataset) -> "dict[str, Figure]":
         from .plots import plots
 
-        return plots(data, self.subspace_, self.evaluate(data.spectra.values, data.noise))
+        X, noise = self._new_spectra(data.spectra.values, data.noise)
+        return plots(data, self.subspace_.place(X, noise), self.evaluate(X, noise))
 
     def _restarts(self, X: Array) -> int:
         if self.restarts is None:
@@ -194,12 +202,10 @@ class MLPCA(TransformerMixin, SpectralEstimator):
             raise SigmaspecError(f"restarts is {self.restarts!r}; give a whole number, 0 or more")
         return self.restarts
 
-    def _with_limits(self) -> Subspace:
-        return self._pending.subspace if self._pending else self.subspace_
-
     def _place(self, X: Any, sd: Any) -> Placement:
         X, noise = self._new_spectra(X, sd)
-        placed = self.subspace_.place(X, noise)
+        known = self._subspace
+        placed = (known if isinstance(known, Subspace) else known.without_limits).place(X, noise)
         if lost := np.flatnonzero(~placed.projection.determined).tolist():
             message = f"{len(lost)} rows have too few channels to fix their scores"
             warnings.warn(f"{message}; the first is row {lost[0]}", RuntimeWarning, stacklevel=3)

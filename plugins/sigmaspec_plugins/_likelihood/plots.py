@@ -3,23 +3,23 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from sigmaspec import Dataset, Evaluation, Subspace
+from sigmaspec import Dataset, Evaluation, Placement
 
 from .._plots import curves, loadings
 
 
-def plots(data: Dataset, subspace: Subspace, fitted: Evaluation) -> dict[str, Figure]:
+def plots(data: Dataset, placed: Placement, fitted: Evaluation) -> dict[str, Figure]:
     """Draw the loadings, the calibration's scores, and how well each channel's error is stated."""
-    assert fitted.contributions is not None
-    used = np.isfinite(data.spectra.values + fitted.contributions + subspace.offset)
-    count = used.sum(axis=0)
-    share = np.sum(fitted.contributions, axis=0, where=used) / np.where(count, count, np.nan)
-    misfit = curves(data.spectra, {"mean share of Q": share, "noise alone": np.ones(len(share))})
-    misfit.axes[0].set_ylim(bottom=min(np.nanmin(share), 0))
+    projection = placed.projection
+    used = projection.observed & projection.determined[:, None]
+    squares = np.sum(projection.residuals**2 / placed.noise.diagonal(), axis=0, where=used)
+    ratio = np.sqrt(squares / np.where(used.any(axis=0), used.sum(axis=0), np.nan))
+    misfit = curves(data.spectra, {"residual / error": ratio, "as stated": np.ones(len(ratio))})
+    misfit.axes[0].set(ylabel="root mean square", ylim=(0, None))
     return {
-        "Loadings": loadings(data.spectra, subspace),
+        "Loadings": loadings(data.spectra, placed.subspace),
         "Scores, with 95% intervals": _scores(fitted),
-        "Residuals against the stated errors": misfit,
+        "Residuals against the errors": misfit,
     }
 
 

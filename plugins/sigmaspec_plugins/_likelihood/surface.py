@@ -31,10 +31,11 @@ class Surface:
         """Fit the scores, and any row offsets, for these loadings and column offsets."""
         basis = orthonormal(loadings, self.scales.columns[:, None], self.form.rows)
         solve, residuals = self.weights.score_solver(basis), self.X - offset
-        scores = step = solve(self.weights.times(residuals) @ basis)
+        weighted = self.weights.times(residuals)
+        scores = step = solve(weighted @ basis)
         # Uneven or correlated weights lose digits, which a further pass wins back.
         for passes_left in (2, 1, 0):
-            residuals -= step @ basis.T
+            residuals -= np.matmul(step, basis.T, out=weighted)
             weighted = self.weights.times(residuals)
             objective, slope = max(float(np.vdot(residuals, weighted)), 0.0), weighted @ basis
             step = solve(slope)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from typing import Protocol, TypeAlias
 
 import numpy as np
@@ -49,7 +50,7 @@ class LowRankWeights:
         if basis is not None:
             # A very precise value is fitted by its row's scores, and so holds its loading loosely.
             root = _inverse_root(_grams(weights, basis))
-            weights = (root.mT @ root).reshape(len(root), -1) @ _products(basis).T
+            weights = _quadratic_forms(root.mT @ root, basis)
             weights *= self._diagonal
             np.subtract(1, weights, out=weights)
             np.maximum(weights, 1e-9, out=weights)
@@ -177,12 +178,25 @@ def _invert_lower(lower: Array) -> Array:
     return result.transpose(2, 0, 1).copy()
 
 
-def _products(basis: Array) -> Array:
-    return (basis[:, :, None] * basis[:, None, :]).reshape(len(basis), -1)
+@cache
+def _triangle(size: int) -> tuple[Array, Array, Array]:
+    """Return the rows and columns of an upper triangle, and each cell's place among them."""
+    i, j = np.triu_indices(size)
+    place = np.empty((size, size), dtype=int)
+    place[i, j] = place[j, i] = np.arange(len(i))
+    return i, j, place
 
 
 def _grams(weights: Array, basis: Array) -> Array:
-    return (weights @ _products(basis)).reshape(-1, basis.shape[1], basis.shape[1])
+    """Return ``basis.T @ diag(w) @ basis`` for each row ``w``, all from one product."""
+    i, j, place = _triangle(basis.shape[1])
+    return ((basis.T[i] * basis.T[j]) @ weights.T).T.take(place, axis=1)
+
+
+def _quadratic_forms(blocks: Array, basis: Array) -> Array:
+    """Return ``b @ block @ b`` for each symmetric block and each row ``b`` of ``basis``."""
+    i, j, _ = _triangle(basis.shape[1])
+    return blocks[:, i, j] * (2 - (i == j)) @ (basis.T[i] * basis.T[j])
 
 
 def _design_solver(design: Array) -> Solver:
