@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 from scipy.sparse import csr_array
+from sklearn.utils.extmath import randomized_svd
 from sklearn.utils.validation import check_is_fitted
 
 from sigmaspec import Array, Covariance, ErrorModel, SigmaspecError
@@ -150,24 +151,25 @@ class _Replicates:
     def correlated(self, scatter: _Scatter) -> bool:
         """Say whether the residuals hold a component beyond the edge of noise (Johnstone 2001)."""
         # One noisy group would pass for a source, so each is scaled to the same size.
-        variance = scatter.by_group()[self.labels]
-        power = np.linalg.svdvals(scatter.residuals / np.sqrt(variance)) ** 2
+        scaled = scatter.residuals / np.sqrt(scatter.by_group()[self.labels])
+        largest = _leading(scaled, 1)[1][0] ** 2
         rows, channels = (count - len(scatter.factors) for count in (self.dof, self.noisy.sum()))
         edge = np.sqrt(rows) + np.sqrt(channels) + 1.5
-        return bool(power[0] > edge**2 * power[1:].sum() / ((rows - 1) * (channels - 1)))
+        rest = (np.sum(scaled**2) - largest) / ((rows - 1) * (channels - 1))
+        return bool(largest > edge**2 * rest)
 
     def factored(self, scatter: _Scatter, rank: int) -> _Scatter:
         """Fit ``rank`` sources and the variances in turn, filling any gaps from the sources."""
         filled = self._deviations
         for _ in range(3 if self._observed.all() else 20):
             sd = np.sqrt(scatter.variance)
-            left, size, right = np.linalg.svd(filled / sd, full_matrices=False)
-            common = left[:, :rank] * size[:rank] @ right[:rank] * sd
+            left, size, right = _leading(filled / sd, rank)
+            common = left * size @ right * sd
             residuals = self._centred(self._deviations - common) * self.noisy
             filled = common + residuals
-            signal = size[:rank] ** 2 - np.sum(size[rank:] ** 2) / (self.dof - rank)
-            factors = np.sqrt(signal.clip(0) / self.dof)[:, None] * right[:rank] * sd
-            free = (1 - np.sum(right[:rank] ** 2, axis=0)).clip(0.1) * (1 - rank / self.dof)
+            signal = size**2 - np.sum(residuals**2 / scatter.variance) / (self.dof - rank)
+            factors = np.sqrt(signal.clip(0) / self.dof)[:, None] * right * sd
+            free = (1 - np.sum(right**2, axis=0)).clip(0.1) * (1 - rank / self.dof)
             scatter = self._split(factors, residuals, free)
         return scatter
 
@@ -187,3 +189,10 @@ class _Replicates:
 
     def _centred(self, values: Array) -> Array:
         return np.where(self._observed, values - self._means(values)[self.labels], 0)
+
+
+def _leading(matrix: Array, rank: int) -> tuple[Array, Array, Array]:
+    if min(matrix.shape) > 100:
+        return randomized_svd(matrix, rank, random_state=0)
+    left, size, right = np.linalg.svd(matrix, full_matrices=False)
+    return left[:, :rank], size[:rank], right[:rank]
