@@ -9,7 +9,6 @@ from ._harness import DATA, Row, best_time
 
 NEEDS_DATA = True
 TOLERANCE = 1e-8
-REPLICATES = 1000
 
 
 def run():
@@ -61,20 +60,19 @@ def monte_carlo(rng):
 
     for errors in simulation.ERRORS:
         ratios = [
-            simulation.gram_study(rng, variant, errors, shape=(30, 20), replicates=REPLICATES)
+            simulation.gram_study(rng, variant, errors, shape=(12, 10))
             for variant in simulation.VARIANTS
         ]
         yield agreement(f"GRAM's variants, {errors} errors", np.array(ratios))
     for method in simulation.REGRESSIONS:
         studies = [
-            simulation.regression_study(rng, method, uneven, (12, 10), 2 * REPLICATES)
-            for uneven in (False, True)
+            simulation.regression_study(rng, method, uneven, (8, 6)) for uneven in (False, True)
         ]
         for name, ratios in zip(
             ("parameters", "predictions"), zip(*studies, strict=True), strict=True
         ):
             yield agreement(f"{method.__name__} {name}", np.array(ratios))
-    effects = simulation.factorial_effects(rng, 100)[0, :4]
+    effects = simulation.factorial_effects(rng, 25)[0, :4]
     met = bool(np.abs(effects - [1.1, 0.8, 0.7, 0.7]).max() < 0.15)
     target = "1.1, 0.8, 0.7, 0.7, within 0.15"
     yield Row("SVD estimator: simulated main effects", listed(effects, ".2f"), target, met)

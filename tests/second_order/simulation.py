@@ -30,16 +30,15 @@ def mixtures(C, shape=(40, 30), shift=0.0):
     return np.einsum("kr,ir,jr->kij", C, *profiles(C.shape[1], shape, shift))
 
 
-def draws(rng, shapes, replicates=None):
+def draws(rng, shapes):
     """Yield standard normal arrays of these shapes, for each replicate.
 
-    If their number isn't given, just enough are drawn to have exactly the right sample mean and
-    covariance, which frees a Monte Carlo spread of nearly all its sampling error.
+    Just enough are drawn to have exactly the right sample mean and covariance, which frees a Monte
+    Carlo spread of nearly all its sampling error.
     """
     sizes = [int(np.prod(shape)) for shape in shapes]
-    values = rng.normal(size=(replicates or sum(sizes) + 1, sum(sizes)))
-    if replicates is None:
-        values = np.linalg.qr(values - values.mean(axis=0))[0] * np.sqrt(len(values))
+    values = rng.normal(size=(sum(sizes) + 1, sum(sizes)))
+    values = np.linalg.qr(values - values.mean(axis=0))[0] * np.sqrt(len(values))
     for row in values:
         parts = np.split(row, np.cumsum(sizes)[:-1])
         yield [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
@@ -51,7 +50,7 @@ def spread_over_reported(results):
     return values.std(axis=0) / np.sqrt(np.mean(sd**2, axis=0))
 
 
-def gram_study(rng, variant, errors, standards=((1.5, 0),), shape=(6, 4), replicates=None):
+def gram_study(rng, variant, errors, standards=((1.5, 0),), shape=(6, 4)):
     """Simulate eqs. 36 and 37 of Faber, Lorber and Kowalski (1997), with one interferent."""
     C = np.array([[0.8, 1.0], *standards])
     (X, Y), count = profiles(2, shape), 1 + C[1:, 1].any()
@@ -61,14 +60,14 @@ def gram_study(rng, variant, errors, standards=((1.5, 0),), shape=(6, 4), replic
     stated = {"modulation": errors, "modulation_sd": 0.004} if np.any(size) else {}
     model, results = GRAM(2, variant=variant, **stated), []
     modulated = (len(C), *X.shape) if stated else (1,)
-    for cells, times in draws(rng, [clean.shape, modulated], replicates):
+    for cells, times in draws(rng, [clean.shape, modulated]):
         Z = (C[:, None] * (X + size * times)) @ Y.T + sd * cells
         found = model.fit(Z[1:], C[1:, :count], sd[1:]).evaluate(Z[:1], sd[:1])
         results.append((found.values[0], found.sd[0]))
     return spread_over_reported(results)
 
 
-def regression_study(rng, method, uneven, shape=(5, 4), replicates=None):
+def regression_study(rng, method, uneven, shape=(5, 4)):
     """Return spread over reported error for the parameters, and for a prediction."""
     C = np.array([[1, 0.4], [0.3, 1], [1.2, 1], [1.5, 0.5]])
     clean = mixtures(C, shape)
@@ -76,7 +75,7 @@ def regression_study(rng, method, uneven, shape=(5, 4), replicates=None):
     if uneven:
         clean[0, 2, 1] = clean[3, 3, 2] = np.nan
     parameters, predictions = [], []
-    for (cells,) in draws(rng, [clean.shape], replicates):
+    for (cells,) in draws(rng, [clean.shape]):
         Z = clean + sd * cells
         model = method(interferents=0).fit(Z[:3], C[:3], sd[:3])
         estimates = np.r_[model.row_profiles_.T.flat, model.column_profiles_.T.flat, model.scales_]

@@ -9,6 +9,7 @@ from sigmaspec import (
     Dataset,
     SigmaspecError,
     Spectra,
+    cross_validate,
     fit_model,
     load_model,
     make_plugin,
@@ -139,6 +140,11 @@ def test_the_plots_show_each_analytes_profiles(rng, method):
     plots = plot_model(fit_model(method(), dataset(rng, DESIGN)))
     drawn = [line.get_ydata() for line in plots["Resolved column profiles"].axes[0].lines]
     assert_allclose(drawn, simulation.profiles(3, (16, 12))[1].T, atol=0.02)
+
+
+def test_validation_says_that_pure_standards_cannot_be_spared(rng):
+    with pytest.raises(SigmaspecError, match="once a standard is left out, no standard holds"):
+        cross_validate(BLLS(), dataset(rng, np.eye(3)))
 
 
 def test_the_monitor_serves_the_amino_acids(amino, tmp_path):

@@ -93,6 +93,13 @@ class MatrixEstimator(Estimator):
         """Return the covariance of each prediction, (specimens, analytes, analytes)."""
         return self._evaluate(X, sd)[1]
 
+    def predict_fold(self, train: Dataset, test: Dataset) -> Array:
+        try:
+            return super().predict_fold(train, test)
+        except SigmaspecError as error:
+            cause = str(error).partition(";")[0]
+            raise SigmaspecError(f"once a standard is left out, {cause}; add more") from None
+
     def template(self) -> Spectra:
         check_is_fitted(self)
         rows, columns = (np.arange(size, dtype=float) for size in self.typical_sd_.shape)
@@ -178,6 +185,10 @@ class MatrixEstimator(Estimator):
         misfit = max(usual, squares.sum()) * min(2 * self.misfit_ / self.signal_, GROSS**2 / 4)
         return q_limit(expected, terms, self.noise_dof_, misfit, self.confidence)
 
+    @cached_property
+    def _typical_noise(self) -> Covariance:
+        return Covariance(self.typical_sd_.reshape(1, -1) ** 2)
+
     def _specimens(self, X: Any, sd: Any) -> tuple[Array, Covariance]:
         if not hasattr(self, "n_analytes_"):
             check_is_fitted(self, "n_analytes_")
@@ -189,7 +200,7 @@ class MatrixEstimator(Estimator):
             )
         Z = _without_infinities(Z.reshape(-1, *shape))
         if sd is None:
-            sd = self.error_model_.covariance(Z) if self.error_model_ else self.typical_sd_
+            sd = self.error_model_.covariance(Z) if self.error_model_ else self._typical_noise
         noise = as_covariance(sd, Z)
         return Z, noise.scaled(
             np.sqrt(self.noise_inflation_)

@@ -139,7 +139,7 @@ def decompose(matrix: Array) -> tuple[Array, Array, Array]:
     """Return the thin SVD as columns, at under half the cost, to 1e-8 of the largest value."""
     if len(matrix) < len(matrix.T):
         return decompose(matrix.T)[::-1]
-    right = np.linalg.eigh(matrix.T @ matrix)[1][:, ::-1]
+    right = np.linalg.eigh(matrix.T @ matrix)[1][:, ::-1].copy()
     left = matrix @ right
     singular = np.sqrt(np.einsum("ij,ij->j", left, left))
     return left / singular.clip(1e-300), singular, right

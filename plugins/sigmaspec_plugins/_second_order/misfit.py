@@ -37,11 +37,12 @@ def typical_misfit(residuals: Array, observed: Array, parameters: float) -> floa
 
 def noise_growth(residuals: Array, signal: Array) -> float:
     """Return an upper estimate of the slope of squared residuals on squared signal, or zero."""
-    centred = signal**2 - np.mean(signal**2)
-    products = centred * (residuals**2 - np.mean(residuals**2))
-    if products.sum() <= 4 * np.mean(residuals**2) * np.sqrt(2 * centred @ centred):
+    centred, squares = signal**2 - signal @ signal / len(signal), residuals**2
+    level, spread = squares.mean(), centred @ centred
+    products = centred * (squares - level)
+    if (total := products.sum()) <= 4 * level * np.sqrt(2 * spread):
         return 0.0
-    return float((products.sum() + np.linalg.norm(products)) / (centred @ centred))
+    return float((total + np.linalg.norm(products)) / spread)
 
 
 def q_limit(expected: float, terms: float, dof: float, misfit: float, confidence: float) -> float:

@@ -28,9 +28,9 @@ def evident_rank(left: Array, singular: Array, right: Array) -> int:
     room = (rows - ranks) * (columns - ranks) / (rows * columns)
     room = room[room > 0.15]
     edge, count = np.zeros(len(room)), len(room)
+    later = singular**2 * (np.arange(len(singular)) >= ranks[:count, None])
     for side in (left, right):
-        squares = (side * singular) ** 2
-        edge += np.sqrt((squares @ np.tri(len(singular), count, -1)).max(axis=0))
+        edge += np.sqrt((later @ (side * side).T).max(axis=1))
     edge = np.maximum(edge / np.sqrt(room), 1e-7 * singular[0])
     return int(np.max(ranks[:count][singular[:count] > _STANDS_OUT * edge], initial=0))
 

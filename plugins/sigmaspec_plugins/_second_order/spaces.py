@@ -117,9 +117,10 @@ class Spaces:
         (rows, columns), stack = self.bases, self.stack
         explained = np.hstack([rows, self.images[0][0] - rows @ self.cores[0]])
         residual = stack.matrices[0] - explained @ np.hstack([self.images[1][0], columns]).T
-        variance = stack.variances[0] * np.outer(*stack.scales) ** 2 * stack.observed
-        down, across = (free_share(basis) for basis in self.bases)
-        expected, squares = down @ variance @ across, down @ variance**2 @ across
+        variance = stack.variances[0] * stack.observed
+        (down, f), (across, g) = zip(map(free_share, self.bases), stack.scales, strict=True)
+        expected = down * f**2 @ variance @ (across * g**2)
+        squares = down * f**4 @ variance**2 @ (across * g**4)
         if expected < 1e-6 * self.noise[0]:
             return np.zeros(residual.shape), 0.0
         return residual**2 * stack.observed * (expected / squares), float(expected**2 / squares)
