@@ -54,7 +54,7 @@ class MappedTransfer(Transfer):
         self.map_, self.held_out_ = found.map, found.held_out
         self.summary_ |= found.summary(calibration.properties)
         errors = self.sd_ * slope(prepared.pairs.secondary, self.curve_)
-        self.monitor_ = Monitor.fit(pairs, errors, prepared.ignored, prepared.confidence)
+        self.monitor_ = Monitor.fit(pairs, errors, prepared.confidence)
 
         # The two readings of a standard each have noise, which the calibration's bars count.
         excess = self._mean_square(self.held_out_ - target) - 2 * prepared.noise_variance

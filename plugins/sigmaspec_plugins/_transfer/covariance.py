@@ -63,10 +63,15 @@ def _expectation(pairs: Pairs, response: Response, coupling: float) -> Affine:
     signal, errors = (part @ differences for part in _separation(pairs, coupling))
     power = np.mean(held_out_residuals(errors, len(pairs) - 1) ** 2, axis=0)
     bands = np.split(power, octaves(len(sd)))
-    rest = np.sqrt(np.concatenate([np.full(len(band), max(band.mean(), 1)) for band in bands]))
+    levels, counts = np.array([(band.mean(), len(band)) for band in bands]).T
+    # White noise alone would raise some of the narrow bands, and weighting by that loses signal.
+    white = levels[-1]
+    levels -= 2 * white * np.sqrt(2 / (counts * (len(pairs) - 1)))
+    rest = np.sqrt(np.repeat(levels.clip(max(levels[-1], 1)), counts.astype(int)))
 
     drift = dct(response.drift(pairs.secondary, sd).T, norm="ortho")
-    drift *= np.sqrt(_DRIFT_SHARE * np.mean((drift @ errors.T) ** 2, axis=1, keepdims=True))
+    size = np.mean((drift @ errors.T) ** 2, axis=1, keepdims=True) - 2 * white
+    drift *= np.sqrt(_DRIFT_SHARE * size.clip(0))
     seen = dct(response(population.factors.T) / sd, norm="ortho") + signal
     basis = np.r_[seen, drift, errors / np.sqrt(len(pairs) - 1)] / rest
     gains = idct(posterior_gains(basis.T).T[: len(seen)] / rest, norm="ortho") / sd

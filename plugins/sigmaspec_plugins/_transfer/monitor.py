@@ -16,8 +16,8 @@ from sigmaspec import Array, Covariance, Evaluation, Placement, Subspace, projec
 
 from .pairs import Pairs
 
-# Removed shapes get an error this many times the noise, which leaves them free.
-_FREE = 1e4
+# Standards are extreme samples, whose Q scatters up to this much more than a fresh spectrum's.
+_USUAL_DISPERSION = 2.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,25 +38,38 @@ class Monitor:
     loading_error: float
 
     @classmethod
-    def fit(cls, pairs: Pairs, errors: Array, ignored: Array, confidence: float) -> Self:
-        """``errors`` is the standards' ``sd``. The rows of ``ignored`` are harmless shapes."""
+    def fit(cls, pairs: Pairs, errors: Array, confidence: float) -> Self:
+        """``errors`` holds the standard deviation of each of the secondary's readings."""
         sd = pairs.grid.secondary_sd
         if not pairs.grid.overlaps:
             noise, rank = Covariance(sd[None] ** 2), min(pairs.population.rank, len(pairs) - 2)
             subspace = Subspace.fit(pairs.secondary, noise, rank, confidence=confidence)
             return cls(subspace, sd, np.empty((len(sd), 0)), 0, np.empty(0), np.empty(0), 0)
-        held_out = [
-            cls._span(fold, ignored)._level(pairs.secondary[test], errors[test])
-            for fold, test in pairs.folds
-        ]
-        whole = cls._span(pairs, ignored)
+        whole, held_out = cls._span(pairs), []
+        rank = len(whole.centre)
+        squares = np.zeros(rank)
+        for fold, test in pairs.folds:
+            part, X = cls._span(fold), pairs.secondary[test]
+            placed = part.place(X, errors[test])
+            held_out.append(part._level(placed))
+            found = placed.projection
+            wrong = (
+                found.scores - fold.population.scores(pairs.primary[test])[:, : len(part.centre)]
+            )
+            excess = wrong**2 - np.diagonal(found.covariance, axis1=1, axis2=2)
+            squares[: len(part.centre)] += excess.sum(axis=0)
         subspace = whole.subspace.with_limits(held_out, confidence, len(pairs) - 1, max_leftover=0)
         assert subspace.residuals is not None
         residuals = replace(subspace.residuals, loading_error=np.zeros(len(sd)))
-        return replace(whole, subspace=replace(subspace, residuals=residuals))
+        if residuals.dispersion < _USUAL_DISPERSION:
+            residuals = replace(residuals, dispersion=1.0)
+        # Errors that the factors lack move the small components' scores, which T² must allow.
+        spread = np.diag(1 + squares.clip(0) / len(pairs))
+        subspace = replace(subspace, residuals=residuals, score_covariance=spread)
+        return replace(whole, subspace=subspace)
 
     @classmethod
-    def _span(cls, pairs: Pairs, ignored: Array) -> Self:
+    def _span(cls, pairs: Pairs) -> Self:
         population, response, sd = pairs.population, pairs.response, pairs.grid.secondary_sd
         rank = max(min(population.rank, int(pairs.grid.shared.sum()) - 1), 1)
         samples, free = len(population.spectra), len(pairs) - 1
@@ -72,12 +85,8 @@ class Monitor:
         rest -= amounts @ drift.T
         mixes, noise = _components(rest)
         size = np.sum(amounts**2, axis=0) - 2 * free * noise
-        shapes = (response(ignored) / sd).T
-        shapes *= _FREE / np.sqrt(np.mean(shapes**2, axis=0))
-        known = np.c_[drift[:, size > 0] * np.sqrt(size[size > 0] / free), shapes]
-        # Large factors that are nearly parallel would cost the projection all its digits.
-        basis, singular, _ = np.linalg.svd(known, full_matrices=False)
-        factors = np.c_[rest.T @ mixes / np.sqrt(free), basis * singular] * sd[:, None]
+        factors = np.c_[rest.T @ mixes, drift[:, size > 0] * np.sqrt(size[size > 0])]
+        factors *= sd[:, None] / np.sqrt(free)
         # The differences carry the loadings' noise too, beside the second instrument's own.
         residuals = response(population.spectra - population.denoised(population.spectra, rank))
         share = (
@@ -135,11 +144,11 @@ class Monitor:
         leverage = np.sum(distance**2, axis=1).clip(max=2 * chdtri(len(self.centre), 0.01))
         return 1 + 1 / self.standards + mixing + self.loading_error * leverage
 
-    def _level(self, X: Array, sd: Array) -> Placement:
-        """Place held-out standards, scaled so that their Q is free of that inflation."""
-        offset, inflation = self.subspace.offset, self._inflation(self.place(X, sd))
-        placed = self.place(offset + (X - offset) / np.sqrt(inflation)[:, None], sd)
-        return replace(placed, leverage=np.zeros(len(X)))
+    def _level(self, placed: Placement) -> Placement:
+        """Place held-out standards again, scaled so that their Q is free of that inflation."""
+        offset, root = self.subspace.offset, np.sqrt(self._inflation(placed))
+        placed = self.subspace.place(offset + (placed.X - offset) / root[:, None], placed.noise)
+        return replace(placed, leverage=np.zeros(len(root)))
 
 
 def _components(differences: Array) -> tuple[Array, float]:

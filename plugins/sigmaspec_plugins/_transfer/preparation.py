@@ -28,8 +28,7 @@ class Preparation:
     """``inputs`` and ``outputs`` are the secondary's and the primary's channels in ``pairs``.
 
     ``gains`` is the calibration's derivative at the ``typical`` spectrum, (properties, outputs),
-    and ``noise_variance`` is what the primary's noise gives a prediction. Preprocessing removes
-    the shapes in the rows of ``ignored``.
+    and ``noise_variance`` is what the primary's noise gives a prediction.
     """
 
     pairs: Pairs
@@ -38,7 +37,6 @@ class Preparation:
     typical: Array
     gains: Array
     noise_variance: Array
-    ignored: Array
     confidence: float
 
 
@@ -85,7 +83,6 @@ def prepare(standards: Standards, calibration: Calibration, whole_axis: bool) ->
         typical,
         gains[:, outputs],
         noise.variance_of(gains[None])[0],
-        _ignored_shapes(calibration, typical, outputs),
         getattr(calibration.estimator, "confidence", 0.99),
     )
 
@@ -126,18 +123,6 @@ def _read_channels(secondary: Spectra, axis: Array, used: Array, whole_axis: boo
             "measure the standards again"
         )
     return np.flatnonzero(live & needed)
-
-
-def _ignored_shapes(calibration: Calibration, typical: Array, outputs: Array) -> Array:
-    """Return the baselines and the scaling, (shapes, outputs), that preprocessing removes."""
-    axis, size = calibration.data.spectra.axis, np.nanmax(np.abs(typical[outputs]))
-    position = (axis - axis[outputs].mean()) / (np.ptp(axis[outputs]) or 1)
-    shapes = np.vstack([typical, size * np.vander(position, 3).T])
-    probe = size * np.cos(np.arange(len(axis)) ** 2)
-    X = typical + 1e-3 * np.vstack([np.zeros(len(axis)), probe, shapes])
-    processed = calibration.preprocess(X, calibration.noise(X))[0]
-    change = np.sqrt(np.nansum((processed[1:] - processed[0]) ** 2, axis=1))
-    return shapes[change[1:] < 1e-9 * change[0]][:, outputs]
 
 
 def _unit(primary: Array, secondary: Array) -> float:

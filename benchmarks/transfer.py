@@ -1,0 +1,95 @@
+"""Calibration transfer on corn, beside chemotools, and on simulated instruments."""
+
+import numpy as np
+from chemotools import adaptation
+from sklearn.cross_decomposition import PLSRegression
+
+from tests.support import corn
+from tests.transfer import studies
+from tests.transfer.instruments import DIFFERENCES
+from tests.transfer.studies import CornPair, coverage, flagged
+
+from ._harness import DATA, Row, best_time
+
+NEEDS_DATA = True
+
+# The peer gets its best setting on the test samples. Ours are never tuned on them.
+PEERS = {
+    "DS": [adaptation.DirectStandardization()],
+    "PDS": [
+        adaptation.PiecewiseDirectStandardization(window, rank, scale=False)
+        for window, rank in ((1, 1), (5, 1), (25, 1), (25, 2))
+    ],
+    "SST": [adaptation.SpectralSpaceTransform(rank) for rank in (1, 2, 3, 5)],
+}
+
+
+def run():
+    pairs = [CornPair.load(DATA, *names) for names in studies.CORN_PAIRS]
+    fleets = [pair.transferred() for pair in pairs]
+    yield from _scores(pairs, fleets)
+    yield from _diagnostics(pairs, fleets)
+    yield from _simulations()
+
+
+def _scores(pairs, fleets):
+    def both(scores):
+        return f"{np.mean(scores):.3f}, {scores[0]:.3f}"
+
+    scores = [pair.score(fleet) for pair, fleet in zip(pairs, fleets, strict=True)]
+    met = np.mean(scores) <= 0.45 and scores[0] <= 0.52
+    yield Row("Corn score, six pairs and m5 to mp5: auto", both(scores), "0.45, 0.52", met)
+    for name in studies.SINGLE:
+        yield Row(f"The same: {name}", both([pair.score(pair.transferred(name)) for pair in pairs]))
+    for name, settings in PEERS.items():
+        best = min(([_peer_score(peer, pair) for pair in pairs] for peer in settings), key=np.mean)
+        yield Row(f"The same: chemotools {name} at its best setting, with PLS", both(best))
+
+
+def _peer_score(peer, pair):
+    data = pair.model.calibration.data
+    pls = PLSRegression(corn.RANK, scale=False).fit(data.spectra.values, data.references)
+    peer.fit(pair.secondary.values, X_source=pair.primary.values)
+    return corn.score(pls.predict(peer.transform(pair.test)), pair.second)
+
+
+def _diagnostics(pairs, fleets):
+    shares = []
+    for pair, fleet in zip(pairs, fleets, strict=True):
+        result = fleet.evaluate(pair.test, instrument="second")
+        gapped = max(pair.score(fleet, X) for X in corn.with_gaps(pair.test)) / pair.score(fleet)
+        shares.append(
+            [gapped, flagged(result), -coverage(result, pair.second.references[corn.TEST])]
+        )
+    gapped, flags, covered = np.abs(np.max(shares, axis=0))
+    yield Row(
+        "Corn, worst pair: worst gap of 70 channels", f"{gapped:.2f}x", "1.15x", gapped <= 1.15
+    )
+    yield Row("Corn, worst pair: test spectra flagged", f"{flags:.0%}", "15%", flags <= 0.15)
+    yield Row("Corn, worst pair: 95% intervals cover", f"{covered:.0%}", "85%", covered >= 0.85)
+
+    pair, fleet = pairs[0], fleets[0]
+    yield Row("Corn: time to fit auto", f"{best_time(pair.transferred, 2):.1f} s")
+    second, first = (np.tile(X[:16], (16, 1)) for X in (pair.test, fleet.template().values))
+    ours = best_time(lambda: fleet.evaluate(second, instrument="second"))
+    figure = f"{ours / best_time(lambda: fleet.evaluate(first)):.1f}x ({ours / 256e-6:.0f} µs each)"
+    yield Row("Corn: serving 256 transferred spectra, against the primary's", figure)
+
+
+def _simulations():
+    for name, difference in DIFFERENCES.items():
+        ratios = []
+        for standards in (5, 10, 20):
+            runs = [studies.simulated_errors(difference, standards, seed) for seed in range(3)]
+            errors = {method: np.mean([run[method] for run in runs]) for method in runs[0]}
+            ratios.append(errors.pop("auto") / min(errors.values()))
+        label = f"Simulated {name}, 5, 10 and 20 standards: auto against the best single method"
+        yield Row(label, ", ".join(f"{ratio:.2f}x" for ratio in ratios), "1.1x", max(ratios) <= 1.1)
+    for name, difference in DIFFERENCES.items():
+        false, caught, covered = studies.simulated_alarms(difference, range(20), "response")
+        yield Row(
+            f"Simulated {name}: false alarms, interferents caught, 95% intervals cover",
+            f"{false:.1%}, {caught:.0%}, {covered:.0%}",
+            "0.5 to 2%, 95%",
+            0.005 <= false <= 0.02 and caught > 0.95,
+        )
