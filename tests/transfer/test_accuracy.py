@@ -58,7 +58,7 @@ def test_auto_is_within_a_tenth_of_the_best_single_method(difference, standards)
 
 def test_limits_and_intervals_hold_in_simulation():
     optics = {"gain": 0.05, "shift": 2, "offset": 0.02, "drift": 1e-3}
-    false_alarms, caught, covered = simulated_alarms(optics, range(12), "response")
+    false_alarms, caught, covered = simulated_alarms(optics, range(24), "response")
     assert 0.005 <= false_alarms <= 0.02
     assert caught > 0.95
     assert 0.92 <= covered <= 0.98

@@ -45,11 +45,14 @@ def blend(
     errors = np.array([predict(spectra) for spectra in mapped]) - target
     scores = pairs.population.scores(mapped) - pairs.population.scores(pairs.primary)
 
+    # A method with several settings gets no more of a head start than one with none.
+    methods = [label.partition(":")[0] for label in candidates]
+    prior = 1 / np.array([methods.count(method) for method in methods])
     held_out = np.empty(pairs.primary.shape)
     for _, test in pairs.folds:
-        weights = _weights(np.delete(errors, test, axis=1), np.delete(scores, test, axis=1))
+        weights = _weights(prior, np.delete(errors, test, 1), np.delete(scores, test, 1))
         held_out[test] = np.tensordot(weights, mapped[:, test], 1)
-    weights = _weights(errors, scores)
+    weights = _weights(prior, errors, scores)
     maps = [fitters[k](pairs) for k in np.flatnonzero(weights)]
     return Blend(
         Affine.blend(maps, weights[weights > 0]),
@@ -60,14 +63,14 @@ def blend(
     )
 
 
-def _weights(errors: Array, scores: Array) -> Array:
-    """Return each candidate's share of the likelihood of normal errors of unknown variance.
+def _weights(prior: Array, errors: Array, scores: Array) -> Array:
+    """Return each candidate's posterior probability, for normal errors of unknown variance.
 
     A few predictions are a noisy guide, so the errors of the scores count as much again.
     """
     loss = _relative_loss(errors) + _relative_loss(scores)
-    weights = (loss / loss.min()) ** (-errors.shape[1] / 2)
-    weights[weights < _MIN_WEIGHT] = 0
+    weights = prior * (loss / loss.min()) ** (-errors.shape[1] / 2)
+    weights[weights < _MIN_WEIGHT * weights.max()] = 0
     return weights / weights.sum()
 
 

@@ -53,7 +53,7 @@ def _joint_loadings(first: Array, second: Array, rank: int) -> tuple[Array, Arra
     """
     first, second, known = first - first.mean(axis=0), second - second.mean(axis=0), len(second)
     # Only the rows' coordinates matter to the scores, and there are fewer of them than channels.
-    one, two = (np.linalg.qr(block.T, mode="r").T for block in (first, second))
+    one, two = (np.linalg.qr(block.T).R.T for block in (first, second))
     scores, last = np.linalg.svd(one, full_matrices=False)[0][:, :rank], np.inf
     for _ in range(_MAX_ROUNDS):
         centre = scores[:known].mean(axis=0)

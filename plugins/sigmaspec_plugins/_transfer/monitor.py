@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import chdtri, fdtri
 
-from sigmaspec import Array, Covariance, Evaluation, Placement, Subspace, project
+from sigmaspec import Array, Covariance, Evaluation, Placement, Subspace
 
 from .pairs import Pairs
 
@@ -46,25 +46,21 @@ class Monitor:
             subspace = Subspace.fit(pairs.secondary, noise, rank, confidence=confidence)
             return cls(subspace, sd, np.empty((len(sd), 0)), 0, np.empty(0), np.empty(0), 0)
         whole, held_out = cls._span(pairs), []
-        rank = len(whole.centre)
-        squares = np.zeros(rank)
+        # Errors that the factors lack move the small components' scores, which T² must allow.
+        excess = np.zeros(len(whole.centre))
         for fold, test in pairs.folds:
-            part, X = cls._span(fold), pairs.secondary[test]
-            placed = part.place(X, errors[test])
+            part = cls._span(fold)
+            placed, rank = part.place(pairs.secondary[test], errors[test]), len(part.centre)
             held_out.append(part._level(placed))
-            found = placed.projection
-            wrong = (
-                found.scores - fold.population.scores(pairs.primary[test])[:, : len(part.centre)]
-            )
-            excess = wrong**2 - np.diagonal(found.covariance, axis1=1, axis2=2)
-            squares[: len(part.centre)] += excess.sum(axis=0)
+            wrong = placed.projection.scores - fold.population.scores(pairs.primary[test])[:, :rank]
+            expected = np.diagonal(placed.projection.covariance, axis1=1, axis2=2)
+            excess[:rank] += np.sum(wrong**2 - expected, axis=0) / len(pairs)
         subspace = whole.subspace.with_limits(held_out, confidence, len(pairs) - 1, max_leftover=0)
         assert subspace.residuals is not None
         residuals = replace(subspace.residuals, loading_error=np.zeros(len(sd)))
         if residuals.dispersion < _USUAL_DISPERSION:
             residuals = replace(residuals, dispersion=1.0)
-        # Errors that the factors lack move the small components' scores, which T² must allow.
-        spread = np.diag(1 + squares.clip(0) / len(pairs))
+        spread = np.diag(1 + excess.clip(0))
         subspace = replace(subspace, residuals=residuals, score_covariance=spread)
         return replace(whole, subspace=subspace)
 
@@ -89,9 +85,8 @@ class Monitor:
         factors *= sd[:, None] / np.sqrt(free)
         # The differences carry the loadings' noise too, beside the second instrument's own.
         residuals = response(population.spectra - population.denoised(population.spectra, rank))
-        share = (
-            np.mean((residuals / sd) ** 2) * samples / (samples - 1) / max(samples - 1 - rank, 1)
-        )
+        share = np.mean((residuals / sd) ** 2) * samples / (samples - 1)
+        share /= max(samples - 1 - rank, 1)
         own = max(noise - share * np.sum((scores - centre) ** 2) / free, noise / 4)
         tilt = mixes.T @ scores / np.sqrt(free)
         return cls(subspace, sd, factors, len(pairs), centre, tilt, share / own)
@@ -123,14 +118,17 @@ class Monitor:
 
     def _gap_variance(self, placed: Placement) -> Array:
         """Return each channel's variance, once the others have fixed the scores and the factors."""
-        basis, terms = np.c_[self.subspace.loadings, self.factors], self.factors.shape[1]
-        # A factor's prior is one more channel, which reads its amount with unit error.
-        prior = np.eye(basis.shape[1])[basis.shape[1] - terms :]
-        readings = np.pad(placed.X, ((0, 0), (0, terms)))
-        variance = np.pad(placed.noise.variance, ((0, 0), (0, terms)), constant_values=1)
-        covariance = project(readings, Covariance(variance), np.r_[basis, prior]).covariance
+        basis = np.c_[self.subspace.loadings, self.factors]
+        weights = placed.projection.precision.weights
+        # Gaps are mostly the same from one spectrum to the next.
+        seen: dict[bytes, int] = {}
+        firsts = [seen.setdefault(row.tobytes(), place) for place, row in enumerate(weights)]
+        rows, patterns = np.unique(firsts, return_inverse=True)
+        # The scores' prior only keeps the matrix regular where too few channels are left.
+        prior = np.diag(np.where(np.arange(basis.shape[1]) < len(self.centre), 1e-3, 1))
         products = (basis[:, :, None] * basis[:, None, :]).reshape(len(basis), -1)
-        fitted = (covariance.reshape(len(covariance), -1) @ products.T).clip(0)
+        covariance = np.linalg.inv((weights[rows] @ products).reshape(-1, *prior.shape) + prior)
+        fitted = (covariance.reshape(len(rows), -1) @ products.T).clip(0)[patterns]
         return self.noise_level * (placed.noise.variance + fitted)
 
     def _inflation(self, placed: Placement) -> Array:
