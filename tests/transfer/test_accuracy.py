@@ -1,10 +1,13 @@
 """How near a transferred instrument comes to the truth, and whether it knows."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
+from sigmaspec import add_instrument
 from tests.support import corn
-from tests.transfer.instruments import DIFFERENCES, error
+from tests.transfer.instruments import AXIS, DIFFERENCES, Instrument, Plant, error
 from tests.transfer.studies import (
     CORN_PAIRS,
     CornPair,
@@ -73,6 +76,16 @@ def test_stray_light_is_straightened_out_and_imputed_back_in(fleet):
     result = curved.evaluate(np.where(gaps, np.nan, curved.X))
     np.testing.assert_array_equal(result.imputed[:, ~gaps], curved.X[:, ~gaps])
     assert np.mean((np.abs(result.imputed - curved.X) < 2 * result.imputed_sd)[:, gaps]) > 0.85
+
+
+def test_a_gain_that_differs_from_pixel_to_pixel_is_not_taken_for_a_nonlinearity(rng):
+    plant, gain = Plant(3, constituents=3), rng.normal(1, 0.05, len(AXIS))
+    model, amounts = plant.calibrate(), plant.samples(200)
+    primary, secondary = plant.standards(model, Instrument())
+    fleet = add_instrument(model, "b", primary, replace(secondary, values=secondary.values * gain))
+    X = plant.measure(amounts).values
+    own = error(model.predict(X), amounts)
+    assert error(fleet.predict(X * gain, instrument="b"), amounts) < 1.5 * own
 
 
 def test_a_poor_transfer_says_so_in_its_error_bars(fleet):

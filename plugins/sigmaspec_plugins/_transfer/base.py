@@ -18,7 +18,7 @@ from sigmaspec import (
 
 from .affine import Affine
 from .agreement import judge_standards
-from .blend import Candidates, blend
+from .blend import Blend, Candidates, blend
 from .linearity import fit_curve, slope, straighten, straightened
 from .monitor import Monitor
 from .pairs import Pairs
@@ -45,14 +45,9 @@ class MappedTransfer(Transfer):
         prepared = prepare(standards, calibration, self._reads_whole_axis)
         self.inputs_, self.outputs_ = prepared.inputs, prepared.outputs
         self.typical_, self.sd_ = prepared.typical, prepared.pairs.grid.secondary_sd
-        pairs = self._examine(prepared.pairs, standards.secondary.samples)
         X, sd = standards.primary.values, standards.primary.sd
         target = calibration.evaluate(X, calibration.noise(X, sd)).values
-        found = blend(
-            self._candidates(pairs), pairs, lambda X: self._predict(X, calibration).values, target
-        )
-        self.map_, self.held_out_ = found.map, found.held_out
-        self.summary_ |= found.summary(calibration.properties)
+        pairs = self._learn_map(prepared.pairs, standards.secondary.samples, target, calibration)
         errors = self.sd_ * slope(prepared.pairs.secondary, self.curve_)
         self.monitor_ = Monitor.fit(pairs, errors, prepared.confidence)
 
@@ -63,22 +58,31 @@ class MappedTransfer(Transfer):
         self.usual_variance_ = self._variance(self.monitor_.place(pairs.secondary[:1]))[0]
         return self
 
-    def _examine(self, pairs: Pairs, names: list[str]) -> Pairs:
-        """Check the standards, and return them as the map will read them."""
+    def _learn_map(
+        self, pairs: Pairs, names: list[str], target: Array, calibration: Calibration
+    ) -> Pairs:
+        """Fit the map and any curve before it, and return the standards as the map reads them."""
         if self._needs_overlap and not pairs.grid.overlaps:
             raise SigmaspecError(
                 f"the second instrument measures only {pairs.grid.measured.mean():.0%} of the "
                 "calibration's axis; check that both axes are in the same unit, or use the "
                 "transfer auto, mlpca or ds, which need no channels in common"
             )
-        curve = fit_curve(pairs)
+
+        def mapped(pairs: Pairs) -> Blend:
+            candidates = self._candidates(pairs)
+            return blend(candidates, pairs, lambda X: self._predict(X, calibration).values, target)
+
+        found, curve = mapped(pairs), fit_curve(pairs)
         linear = straightened(pairs, curve)
-        self.summary_ = judge_standards(linear, names)
-        self.curve_ = curve if self._linearises else None
-        if self.curve_ is None:
-            return pairs
-        self.summary_["nonlinearity"] = "found, and corrected first"
-        return linear
+        self.curve_, self.summary_ = None, judge_standards(linear, names)
+        # A curve can lessen the optics' misfit by flattening the signal, so it must prove itself.
+        if self._linearises and curve is not None and (other := mapped(linear)).loss < found.loss:
+            self.curve_, found, pairs = curve, other, linear
+            self.summary_["nonlinearity"] = "found, and corrected first"
+        self.map_, self.held_out_ = found.map, found.held_out
+        self.summary_ |= found.summary(calibration.properties)
+        return pairs
 
     def held_out(self, standards: Standards, calibration: Calibration) -> Array:
         return self.held_out_

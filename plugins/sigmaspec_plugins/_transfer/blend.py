@@ -18,10 +18,14 @@ _MIN_WEIGHT = 0.03
 
 @dataclass(frozen=True, eq=False)
 class Blend:
-    """``errors`` is (candidates, properties). Not even the weights saw a row of ``held_out``."""
+    """Not even the weights saw a row of ``held_out``. ``loss`` is the logarithm of its error.
+
+    ``errors`` is (candidates, properties).
+    """
 
     map: Affine
     held_out: Array
+    loss: float
     labels: list[str]
     weights: Array
     errors: Array
@@ -54,9 +58,11 @@ def blend(
         held_out[test] = np.tensordot(weights, mapped[:, test], 1)
     weights = _weights(prior, errors, scores)
     maps = [fitters[k](pairs) for k in np.flatnonzero(weights)]
+    values = predict(held_out)
     return Blend(
         Affine.blend(maps, weights[weights > 0]),
-        predict(held_out),
+        values,
+        float(np.mean(np.log(np.mean((values - target) ** 2, axis=0) + 1e-300))),
         list(candidates),
         weights,
         np.sqrt(np.mean(errors**2, axis=1)),
