@@ -208,7 +208,9 @@ def _onto(
     if (uncovered := int(np.isnan(weight).sum())) == len(wanted):
         raise SigmaspecError(f"{problem}, and covers none of it; check the file and its unit")
     if not resample:
-        raise SigmaspecError(f"{problem}; export it on that axis, or interpolate with --resample")
+        raise SigmaspecError(
+            f"{problem}; export it on that axis (or, for a model's input, pass --resample)"
+        )
     if uncovered:
         log.warning(
             "warning: %s doesn't cover %d of the %d %s of %s, which are left missing",

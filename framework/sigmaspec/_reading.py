@@ -10,7 +10,7 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 
 from ._exceptions import SigmaspecError
-from ._matching import UNNAMED, standard_unit
+from ._matching import UNNAMED, align, match_samples, standard_unit
 from ._registry import log, registry
 from ._spectra import References, Spectra
 
@@ -42,12 +42,26 @@ class Reader(ABC):
         raise SigmaspecError(f"{path} holds no reference values; give them as a table")
 
 
-def read_spectra(path: str | os.PathLike[str], **options: Any) -> Spectra:
-    """Read the measurements in a file or folder. ``options`` settle what a file leaves open."""
-    return _read(Path(path), options, lambda reader: _checked(reader.read(Path(path), **options)))
+def read_spectra(
+    path: str | os.PathLike[str], sd: str | os.PathLike[str] | None = None, /, **options: Any
+) -> Spectra:
+    """Read the measurements in a file or folder. ``options`` settle what a file leaves open.
+
+    A second file holds their standard deviations: a row for each sample, or one for all.
+    """
+    file = Path(path)
+    spectra = _read(file, options, lambda reader: _checked(reader.read(file, **options)))
+    if sd is None:
+        return spectra
+    errors = align(read_spectra(sd, **options), spectra)
+    if len(errors.samples) == 1:
+        errors = errors.take([0] * len(spectra.samples))
+    elif errors.samples != spectra.samples:
+        errors = errors.take(match_samples(spectra, errors)[1])
+    return replace(spectra, sd=errors.values)
 
 
-def read_references(path: str | os.PathLike[str], **options: Any) -> References:
+def read_references(path: str | os.PathLike[str], /, **options: Any) -> References:
     """Read a table of reference values. ``options`` are those of ``read_spectra``."""
     return _read(Path(path), options, lambda reader: reader.read_references(Path(path), **options))
 

@@ -311,3 +311,10 @@ def test_a_faulty_table_is_refused_with_its_place(save, read, content, message):
 def test_a_mistyped_option_is_refused(save, option):
     with pytest.raises(SigmaspecError, match=r"option|no encoding"):
         read_spectra(save(text(table(AXIS))), **option)
+
+
+def test_sample_numbers_that_pass_for_an_axis_are_never_taken_silently(save, caplog):
+    path = save("sample,Fe,Ti\n101,5.5,1.2\n103,7.1,0.8\n105,6.2,1.9\n107,5.9,1.1\n")
+    read_spectra(path)
+    assert "layout=rows" in caplog.text
+    assert read_spectra(path, layout="rows").samples == ["101", "103", "105", "107"]

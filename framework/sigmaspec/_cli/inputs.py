@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +15,11 @@ from .._calibration import Calibration
 from .._dataset import Dataset
 from .._estimator import Estimator
 from .._exceptions import SigmaspecError
-from .._matching import align, match_samples, sample_key
+from .._matching import match_samples, sample_key
 from .._reading import read_references, read_spectra
 from .._registry import log
 from .._settings import make_plugin, parse_settings
-from .._spectra import References, Spectra
+from .._spectra import References
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Inputs:
 
     def _dataset(self, estimator: Estimator) -> Dataset:
         options = parse_settings(self.read)
-        spectra = estimator.arrange(read_with_sd(self.spectra, self.sd, options))
+        spectra = estimator.arrange(read_spectra(self.spectra, self.sd, **options))
         if self.reference is None:
             if estimator.needs_references:
                 raise SigmaspecError(f"'{self.method}' needs reference values; pass --reference")
@@ -109,19 +109,6 @@ def _columns(table: References, names: list[str]) -> list[int]:
                 f"choose from: {', '.join(table.properties)}"
             )
     return [places[sample_key(name)] for name in names]
-
-
-def read_with_sd(path: Path, sd: Path | None, options: dict[str, Any]) -> Spectra:
-    """Read spectra, with their standard deviations if a file of them is named."""
-    spectra = read_spectra(path, **options)
-    if sd is None:
-        return spectra
-    errors = align(read_spectra(sd, **options), spectra)
-    if len(errors.samples) == 1:
-        return replace(spectra, sd=np.broadcast_to(errors.values, spectra.values.shape))
-    if errors.samples == spectra.samples:
-        return replace(spectra, sd=errors.values)
-    return replace(spectra, sd=errors.values[match_samples(spectra, errors)[1]])
 
 
 @contextmanager

@@ -40,12 +40,12 @@ def predict(
     import numpy as np
 
     from .._model_file import load_model
+    from .._reading import read_spectra
     from .._settings import parse_settings
-    from .inputs import read_with_sd
 
     check_output(imputed, model_path, spectra_path, sd)
     model = load_model(model_path)
-    spectra = read_with_sd(spectra_path, sd, parse_settings(read))
+    spectra = read_spectra(spectra_path, sd, **parse_settings(read))
     spectra = model.conform(spectra, instrument, resample)
     result = model.evaluate(spectra.values, spectra.sd, instrument)
     if imputed:

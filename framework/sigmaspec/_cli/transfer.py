@@ -67,17 +67,16 @@ def transfer(
     """Add an instrument to a model, from standards that both instruments have measured."""
     from .._fleet import add_instrument
     from .._model_file import load_model, save_model
-    from .._reading import read_references
+    from .._reading import read_references, read_spectra
     from .._settings import parse_settings
-    from .inputs import read_with_sd
 
     check_output(output, primary, secondary, reference, primary_sd, secondary_sd)
     model, settings = load_model(model_path), parse_settings(read)
     model = add_instrument(
         model,
         instrument,
-        read_with_sd(primary, primary_sd, settings) if primary else model.template(),
-        read_with_sd(secondary, secondary_sd, settings),
+        read_spectra(primary, primary_sd, **settings) if primary else model.template(),
+        read_spectra(secondary, secondary_sd, **settings),
         method,
         references=read_references(reference, **settings) if reference else None,
         replace=replace,

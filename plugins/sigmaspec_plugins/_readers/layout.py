@@ -147,6 +147,11 @@ def _text_headed_in_columns(grid: Grid, side: Array, named: bool) -> bool:
         return False
     if side[0] > side[-1] or (side[0] >= 100 and side[0] > steps[0]):
         if numbered or not _even(side, 1):
+            if named and not numbered:
+                grid.text.notes.append(
+                    f"the column {corner!r} is taken for an axis, with a spectrum in each other "
+                    "column; if it numbers the samples, pass --read layout=rows"
+                )
             return True
     elif named:
         return False

@@ -2,16 +2,12 @@
 
 import logging
 import time
-from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
 
 from sigmaspec import SigmaspecError
-
-if TYPE_CHECKING:
-    from sigmaspec import Spectra
 
 log = logging.getLogger("sigmaspec")
 
@@ -63,7 +59,7 @@ def replay(
     address = _address(bind, connect, acked, bool(keys) or allow_unauthenticated)
     if rate is not None and not rate >= 1e-6:
         raise SigmaspecError(f"--rate is {rate:g}; give a positive number, or leave it out")
-    spectra = _read(file, sd, sigmaspec.parse_settings(read))
+    spectra = sigmaspec.read_spectra(file, sd, **sigmaspec.parse_settings(read))
     if model:
         spectra = sigmaspec.load_model(model).conform(spectra, instrument)
 
@@ -110,17 +106,3 @@ def _address(bind: str | None, connect: str | None, acked: bool, may_expose: boo
             "--allow-unauthenticated"
         ) from None
     return address
-
-
-def _read(path: Path, sd: Path | None, options: dict[str, Any]) -> "Spectra":
-    from sigmaspec import align, match_samples, read_spectra
-
-    spectra = read_spectra(path, **options)
-    if sd is None:
-        return spectra
-    errors = align(read_spectra(sd, **options), spectra)
-    if len(errors.samples) == 1:
-        errors = errors.take([0] * len(spectra.samples))
-    elif errors.samples != spectra.samples:
-        errors = errors.take(match_samples(spectra, errors)[1])
-    return replace(spectra, sd=errors.values)
