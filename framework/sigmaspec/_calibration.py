@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
-import numpy as np
 from sklearn.base import clone
 
 from ._arrays import Array
@@ -24,13 +24,12 @@ class Calibration:
     """A fitted method with all that precedes it. ``data`` holds the raw calibration spectra.
 
     A new spectrum's errors are its own standard deviations, or else the ``error_model``'s, or
-    else ``typical_sd``. With none of them the estimator judges the noise for itself.
+    else the calibration's typical ones. With none of them the estimator judges for itself.
     """
 
     data: Dataset
     estimator: Estimator
     error_model: ErrorModel | None = None
-    typical_sd: Array | None = None
     preprocessing: Preprocessing | None = None
     errors_stated: bool = True
 
@@ -43,7 +42,7 @@ class Calibration:
         steps: Sequence[Preprocessor],
     ) -> Self:
         """Fit copies of everything but the estimator."""
-        X, noise, typical_sd = data.spectra.values, data.noise, None
+        X, noise = data.spectra.values, data.noise
         if X.ndim - 1 not in estimator.dimensions:
             kind = "a spectrum" if X.ndim == 2 else "a matrix"
             raise SigmaspecError(
@@ -52,21 +51,18 @@ class Calibration:
             )
         if data.spectra.sd is not None:
             noise = Covariance.from_sd(data.spectra.sd, X)
-        if noise is not None:
-            typical_sd = np.sqrt(noise.diagonal().mean(axis=0)).reshape(X.shape[1:])
         error_model = error_model or getattr(estimator, "error_model", None)
         if error_model is not None:
             error_model = clone(error_model).calibrate(data)
             noise = noise or error_model.calibration_covariance(X, data.groups)
         stated = noise is not None
         if steps and not stated:
-            typical_sd = np.full(X.shape[1:], _white_noise(estimator, data, steps))
-            noise = Covariance.from_sd(typical_sd, X)
+            noise = Covariance.from_sd(_white_noise(estimator, data, steps), X)
         preprocessing = None
         if steps and noise:
             preprocessing = Preprocessing.fit(steps, X, data.spectra.axis, noise, data.groups)
         data = replace(data, noise=noise)
-        return cls(data, clone(estimator), error_model, typical_sd, preprocessing, stated)
+        return cls(data, clone(estimator), error_model, preprocessing, stated)
 
     def _fitted(self) -> Self:
         return replace(self, estimator=clone(self.estimator).calibrate(self.prepared()))
@@ -78,10 +74,13 @@ class Calibration:
 
     def noise(self, X: Array, sd: Array | None = None) -> Covariance | None:
         """Return the errors of raw measurements, or None if nothing is known of them."""
-        if sd is None and self.error_model is not None:
-            return self.error_model.covariance(X)
-        sd = self.typical_sd if sd is None else sd
-        return None if sd is None else Covariance.from_sd(sd, X)
+        if sd is not None:
+            return Covariance.from_sd(sd, X)
+        return self._typical if self.error_model is None else self.error_model.covariance(X)
+
+    @cached_property
+    def _typical(self) -> Covariance | None:
+        return self.data.noise and self.data.noise.typical()
 
     def preprocess(self, X: Array, noise: Covariance | None) -> tuple[Array, Covariance | None]:
         """Return raw spectra and their errors as the estimator takes them."""

@@ -137,6 +137,18 @@ class Covariance:
             total = total + np.diagonal(self.dense, axis1=1, axis2=2)
         return total
 
+    def typical(self) -> "Covariance":
+        """Return one covariance for new measurements: the shared one, or the mean variances."""
+        if self.shared:
+            return Covariance(self.variance, self.factors, self.dense)
+        variance = self.diagonal()
+        mean = variance.mean(axis=0)
+        # An sd a hundred times the usual marks a bad value, and says nothing of its channel.
+        wide = np.flatnonzero(variance.max(axis=0) > 1e4 * variance.min(axis=0))
+        part = variance[:, wide]
+        mean[wide] = part.mean(axis=0, where=part <= 1e4 * np.median(part, axis=0))
+        return Covariance(mean[None])
+
     def variance_of(self, gains: Array) -> Array:
         """Return the variance of ``g @ x`` for each ``g`` of (measurements, outputs, channels)."""
         return np.sum(gains * self._times(gains), axis=2)

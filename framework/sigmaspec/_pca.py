@@ -10,7 +10,7 @@ _MAX_RANK = 20
 
 def principal_components(X: Array, noise: Covariance, rank: int) -> tuple[Array, Array, Array]:
     """Return the mean, the orthonormal loadings, and the residuals in units of the noise."""
-    observed, sd = np.isfinite(X), np.sqrt(noise.diagonal().mean(axis=0))
+    observed, sd = np.isfinite(X), np.sqrt(noise.typical().diagonal()[0])
     scaled = _mean_filled(X) / sd
     for _ in range(1 if observed.all() else 20):
         mean = scaled.mean(axis=0)
@@ -23,7 +23,7 @@ def principal_components(X: Array, noise: Covariance, rank: int) -> tuple[Array,
 def signal_rank(X: Array, noise: Covariance) -> int:
     """Count the components that stand above the noise (Gavish and Donoho 2014)."""
     filled = _mean_filled(X)
-    scaled = (filled - filled.mean(axis=0)) / np.sqrt(noise.diagonal().mean(axis=0))
+    scaled = (filled - filled.mean(axis=0)) / np.sqrt(noise.typical().diagonal())
     singular, aspect = np.linalg.svd(scaled, compute_uv=False), min(X.shape) / max(X.shape)
     threshold = np.polyval([0.56, -0.95, 1.82, 1.43], aspect) * np.median(singular)
     threshold = max(threshold, 1e-10 * singular[0])

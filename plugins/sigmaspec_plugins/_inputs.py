@@ -14,8 +14,8 @@ from sigmaspec import Array, Covariance, ErrorModel, Estimator, SigmaspecError, 
 class SpectralEstimator(Estimator):
     """A method for spectra with gaps, whose errors are ``sd``, or ``error_model``, or estimated.
 
-    ``typical_sd_`` serves new spectra that come with neither: it is the calibration's mean
-    error at each channel, or the estimated noise level.
+    ``typical_noise_`` serves new spectra that come with neither: it is the calibration's typical
+    error, or the estimated noise level.
     """
 
     __metadata_request__fit: ClassVar = {"sd": True, "reference_sd": True, "groups": False}
@@ -30,6 +30,11 @@ class SpectralEstimator(Estimator):
         tags.input_tags.allow_nan = True
         return tags
 
+    @property
+    def typical_sd_(self) -> Array:
+        """The standard deviation of each channel in ``typical_noise_``."""
+        return np.sqrt(self.typical_noise_.diagonal()[0])
+
     def _calibration_spectra(
         self, X: Any, sd: Any, groups: Array | None = None
     ) -> tuple[Array, Covariance | None]:
@@ -43,14 +48,14 @@ class SpectralEstimator(Estimator):
         if sd is None:
             return X, None
         noise = as_covariance(sd, X)
-        self.typical_sd_ = np.sqrt(noise.diagonal().mean(axis=0))
+        self.typical_noise_ = noise.typical()
         return X, noise
 
     def _set_noise(self, level: float, X: Array) -> Covariance:
         """Adopt an estimated noise level, kept above rounding error."""
         level = max(level, 1e-12 * np.nanmax(np.abs(X))) or 1.0
-        self.typical_sd_ = np.full(X.shape[1], level)
-        return Covariance.from_sd(level, X)
+        self.typical_noise_ = Covariance.from_sd(level, X)
+        return self.typical_noise_
 
     def _new_spectra(self, X: Any, sd: Any) -> tuple[Array, Covariance]:
         # scikit-learn's checks cost more than a projection, so plain arrays skip them.
@@ -59,7 +64,7 @@ class SpectralEstimator(Estimator):
             check_is_fitted(self)
             X = validate_data(self, X, dtype=np.float64, ensure_all_finite=False, reset=False)
         if sd is None:
-            sd = self.error_model_.covariance(X) if self.error_model_ else self.typical_sd_
+            sd = self.error_model_.covariance(X) if self.error_model_ else self.typical_noise_
         return X, as_covariance(sd, X)
 
 

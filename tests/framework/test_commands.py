@@ -45,6 +45,11 @@ def test_the_rank_can_be_left_to_cross_validation(files):
     assert load_model("a.model").calibration.estimator.n_components == 3
 
 
+def test_without_references_the_rank_is_what_stands_above_the_noise(files):
+    run("fit", "mlpca", "x.csv", "--sd", "sd.csv", "--components", "auto", "-o", "a.model")
+    assert load_model("a.model").properties == ["pc1", "pc2", "pc3"]
+
+
 def test_errors_are_estimated_from_a_replicate_column(tmp_path, rng):
     sd, mixture = np.geomspace(0.001, 0.1, 40), np.repeat(np.arange(15), 4)
     Y = rng.random((15, 3))[mixture]

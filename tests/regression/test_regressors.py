@@ -9,10 +9,10 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from sigmaspec import SigmaspecError, fit_model
+from sigmaspec import Covariance, SigmaspecError, fit_model
 from sigmaspec_plugins import MLLRR, MLPCR, PLS, SPA, ChannelError
 from tests.support import corn
-from tests.support.mixtures import bands, mixtures
+from tests.support.mixtures import bands, dataset, mixtures
 
 PURE = bands(60)
 METHODS = pytest.mark.parametrize("method", [MLPCR(3), MLLRR(3), PLS(3), SPA(6)], ids=str)
@@ -129,3 +129,19 @@ def test_corn_scores_with_and_without_a_block_of_channels(data):
     assert (
         max(corn.score(model.predict(gapped), m5) for gapped in corn.with_gaps(X)) <= 1.15 * whole
     )
+
+
+def test_a_shared_covariance_given_to_fit_serves_new_spectra_whole(rng):
+    X, Y = mixtures(rng, 30, bands(40))
+    noise = Covariance(np.full((1, 40), 0.002**2), factors=np.full((1, 40, 1), 0.1))
+    X += 0.1 * rng.normal(size=(30, 1))
+    bare, model = MLPCR(3).fit(X, Y, noise), fit_model(MLPCR(3), dataset(X, Y, noise=noise))
+    for predict in (bare.predict, model.predict):
+        np.testing.assert_allclose(predict(X), bare.predict(X, sd=noise), rtol=1e-9)
+
+
+def test_one_huge_sd_in_the_calibration_does_not_blind_its_channel(rng):
+    X, Y = mixtures(rng, 30, bands(40))
+    sd = np.full(X.shape, 0.002)
+    sd[3, 7] = 1e5
+    np.testing.assert_allclose(MLPCR(3).fit(X, Y, sd).typical_sd_, 0.002)

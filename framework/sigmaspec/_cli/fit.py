@@ -1,6 +1,6 @@
 """``sigmaspec fit``."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
@@ -8,6 +8,9 @@ from .._exceptions import SigmaspecError
 from .._files import check_output
 from .._registry import log
 from . import options
+
+if TYPE_CHECKING:
+    from .._calibration import Calibration
 
 
 def fit(
@@ -37,8 +40,7 @@ def fit(
     """Calibrate a method, and write a model file."""
     from .._model import Model
     from .._model_file import save_model
-    from .._validation import candidate_ranks, cross_validate
-    from .inputs import Inputs, progress_bar
+    from .inputs import Inputs
 
     if components not in (None, "auto") and not components.isdecimal():
         raise SigmaspecError(f"--components is '{components}'; give a whole number, or auto")
@@ -51,13 +53,7 @@ def fit(
     parameters = {"offsets": offsets, "confidence": confidence}
     calibration = inputs.calibration(n_components=rank, **parameters)
     if components == "auto":
-        data = calibration.prepared()
-        with progress_bar("Choosing the rank") as progress:
-            rank = cross_validate(
-                calibration.estimator, data, candidate_ranks(data), n_jobs=jobs, progress=progress
-            ).best_rank
-        log.info("cross-validation chose %d components", rank)
-        calibration = inputs.calibration(n_components=rank, **parameters)
+        calibration = inputs.calibration(n_components=_rank(calibration, jobs), **parameters)
 
     model = Model(calibration._fitted(), instrument)
     summary = model.calibration.summary()
@@ -65,3 +61,24 @@ def fit(
     for label, text in summary.items():
         print(f"{label}: {text}")
     log.info("wrote %s, for instrument '%s'", output, instrument)
+
+
+def _rank(calibration: "Calibration", jobs: int) -> int | None:
+    """Choose the rank. A method for matrices is left to find its own."""
+    from .._covariance import Covariance
+    from .._pca import signal_rank
+    from .._validation import candidate_ranks, cross_validate
+    from .inputs import progress_bar
+
+    data, estimator = calibration.prepared(), calibration.estimator
+    X = data.spectra.values
+    if X.ndim != 2:
+        return None
+    if not estimator.needs_references and "n_components" in estimator.get_params():
+        count = signal_rank(X, data.noise or Covariance.from_sd(1.0, X))
+        log.info("%d components stand above the noise", count)
+        return count
+    with progress_bar("Choosing the rank") as progress:
+        found = cross_validate(estimator, data, candidate_ranks(data), "k-fold", 10, jobs, progress)
+    log.info("cross-validation chose %d components", found.best_rank)
+    return found.best_rank
