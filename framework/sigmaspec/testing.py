@@ -161,14 +161,18 @@ def check_sink(sink: Sink, directory: Path) -> None:
 
 
 def check_reader(reader: Reader, path: Path, expected: Array) -> None:
-    """Check that a reader knows its file, reads the ``expected`` values, and leaves it as it is."""
-    content = path.read_bytes()
-    _require(reader.accepts(path, content[:4096]), "the reader doesn't accept its own file")
+    """Check that a reader knows a file or folder, reads ``expected``, and changes nothing."""
+
+    def contents() -> dict[Path, bytes]:
+        return {file: file.read_bytes() for file in (path, *path.rglob("*")) if file.is_file()}
+
+    before = contents()
+    _require(reader.accepts(path, before.get(path, b"")[:4096]), "the reader doesn't accept it")
     spectra = reader.read(path)
     _same(spectra.values, expected, "the values are wrong", 1e-6)
     _require(spectra.axis.shape == spectra.values.shape[-1:], "each channel needs an axis value")
     _require(len(spectra.samples) == len(spectra.values), "each sample needs a name")
-    _require(path.read_bytes() == content, "reading changed the file")
+    _require(contents() == before, "reading changed the file")
 
 
 def _check_evaluation(

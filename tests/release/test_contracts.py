@@ -1,11 +1,11 @@
-"""Every built-in keeps the contract of ``sigmaspec.testing``, and the checks catch a breach."""
+"""The checks of ``sigmaspec.testing`` catch a breach. Other folders check the other built-ins."""
 
 import numpy as np
 import pytest
 
 from sigmaspec import Covariance, ErrorModel, Jacobian, Preprocessor, make_plugin, testing
 from sigmaspec._registry import registry
-from sigmaspec_plugins import MLPCR
+from sigmaspec_plugins import MLLRR, MLPCR, PLS, SPA
 
 
 def built_in(kind):
@@ -15,6 +15,18 @@ def built_in(kind):
 @pytest.mark.parametrize("name", built_in("preprocessors"))
 def test_preprocessors(name):
     testing.check_preprocessor(make_plugin("preprocessors", name))
+
+
+@pytest.mark.parametrize("estimator", [MLPCR(3), MLLRR(3), PLS(3), SPA(5)], ids=str)
+def test_regressors(estimator):
+    testing.check_estimator(estimator)
+
+
+def test_the_folder_reader(tmp_path):
+    for name, value in (("a", 0.5), ("b", 0.7)):
+        (tmp_path / f"{name}.csv").write_text(f"nm,absorbance\n400,{value}\n402,0.1\n404,0.3\n")
+    expected = np.array([[0.5, 0.1, 0.3], [0.7, 0.1, 0.3]])
+    testing.check_reader(make_plugin("readers", "folder"), tmp_path, expected)
 
 
 class Centring(MLPCR):
