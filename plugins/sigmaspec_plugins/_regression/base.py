@@ -40,7 +40,7 @@ class Regressor(RegressorMixin, SpectralEstimator):
 
     @property
     @abstractmethod
-    def regression_vectors(self) -> Array:
+    def _regression_vectors(self) -> Array:
         """The (channels, properties) weights that a complete spectrum of uniform noise gets."""
 
     def calibrate(self, data: Dataset) -> Self:
@@ -61,12 +61,12 @@ class Regressor(RegressorMixin, SpectralEstimator):
     @property
     def net_analyte_signal_(self) -> Array:
         """The part of each analyte's unit spectrum that no other explains (Andrews 1997, 5.4.2)."""
-        return (self.regression_vectors * self.sensitivity_**2).T
+        return (self._regression_vectors * self.sensitivity_**2).T
 
     @property
     def sensitivity_(self) -> Array:
         """The length of each net analyte signal: signal for each unit of the property."""
-        length = np.linalg.norm(self.regression_vectors, axis=0)
+        length = np.linalg.norm(self._regression_vectors, axis=0)
         return np.divide(1, length, out=np.zeros(len(length)), where=length > 0)
 
     def summary(self, data: Dataset) -> dict[str, str]:

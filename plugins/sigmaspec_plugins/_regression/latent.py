@@ -98,7 +98,7 @@ class LatentRegressor(Regressor):
         return self._evaluation(placed, values, variance, placed.leverage, leak)
 
     @property
-    def regression_vectors(self) -> Array:
+    def _regression_vectors(self) -> Array:
         return np.linalg.pinv(self.subspace_.loadings).T @ self.coefficients_
 
     def predict_fold(self, train: Dataset, test: Dataset) -> Array:

@@ -15,7 +15,7 @@ class LinearRegressor(Regressor):
     confidence: float
 
     @property
-    def regression_vectors(self) -> Array:
+    def _regression_vectors(self) -> Array:
         return self.coef_.T
 
     def evaluate(self, X: object, sd: object = None) -> Evaluation:
