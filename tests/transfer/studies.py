@@ -65,15 +65,18 @@ def simulated_errors(difference, standards, seed=0):
 def simulated_alarms(difference, seeds, method="auto"):
     """Return the mean shares of false alarms, of interferents caught, and of truths covered.
 
-    The interferent is a band of 24 nm at half height, whose peak is 5 times the noise.
+    The interferent is a band whose peak is 5 times the noise. No limit can see one that is a mix
+    of the constituents, so of eleven positions it takes the one with the median overlap.
     """
     second, shares = Instrument(**difference), []
-    band = 5 * second.noise * np.exp(-0.5 * ((AXIS - 1400) / 10) ** 2)
+    bands = np.exp(-0.5 * ((AXIS - np.linspace(1150, 1650, 11)[:, None]) / 15) ** 2)
     for seed in seeds:
         plant = Plant(seed, constituents=PROPERTIES + seed % 4)
         model = plant.calibrate()
         fleet = add_instrument(model, "second", *plant.standards(model, second), method)
-        amounts = plant.samples(600)
+        pure = plant.measure(np.eye(len(plant.centres)), Instrument(noise=0)).values
+        overlap = np.linalg.norm(bands @ np.linalg.pinv(pure) @ pure, axis=1)
+        band, amounts = 5 * second.noise * bands[np.argsort(overlap)[5]], plant.samples(600)
         X = plant.measure(amounts, second).values
         clean, dirty = (fleet.evaluate(x, instrument="second") for x in (X, X[:40] + band))
         shares.append((flagged(clean), flagged(dirty), coverage(clean, amounts)))

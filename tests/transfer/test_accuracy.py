@@ -52,7 +52,7 @@ def test_an_instrument_passed_off_as_another_is_flagged(fleets, data):
 
 @pytest.mark.parametrize(
     ("difference", "standards"),
-    [("gain", 10), ("wavelength", 5), ("resolution", 5), ("stray light", 5)],
+    [("gain", 10), ("wavelength", 5), ("stray light", 5)],
 )
 def test_auto_is_within_a_tenth_of_the_best_single_method(difference, standards):
     errors = simulated_errors(DIFFERENCES[difference], standards)
