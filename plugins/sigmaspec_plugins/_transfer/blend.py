@@ -14,6 +14,8 @@ Candidates = dict[str, Callable[[Pairs], Affine]]
 
 # A smaller share of the best map's weight isn't worth the time that it takes to apply.
 _MIN_WEIGHT = 0.03
+# Where standards can't tell maps apart, repacking swamps the optics, and this one does best.
+_PRIOR = {"error-covariance": 4}
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,9 +51,9 @@ def blend(
     errors = np.array([predict(spectra) for spectra in mapped]) - target
     scores = pairs.population.scores(mapped) - pairs.population.scores(pairs.primary)
 
-    # A method with several settings gets no more of a head start than one with none.
+    # A method's settings share its prior.
     methods = [label.partition(":")[0] for label in candidates]
-    prior = 1 / np.array([methods.count(method) for method in methods])
+    prior = np.array([_PRIOR.get(method, 1) / methods.count(method) for method in methods])
     held_out = np.empty(pairs.primary.shape)
     for _, test in pairs.folds:
         weights = _weights(prior, np.delete(errors, test, 1), np.delete(scores, test, 1))
