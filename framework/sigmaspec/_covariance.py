@@ -54,6 +54,8 @@ class Covariance:
     @classmethod
     def from_sd(cls, sd: ArrayLike, values: Array) -> Self:
         """Return independent errors, from ``sd`` shaped like ``values``, one row, or a scalar."""
+        if isinstance(sd, str):
+            raise SigmaspecError(f"sd is the text {sd!r}; give a number, or a list of them")
         sd = np.asarray(sd, dtype=float)
         if sd.shape not in (values.shape, values.shape[1:], (1, *values.shape[1:]), ()):
             raise SigmaspecError(

@@ -43,7 +43,7 @@ class Estimator(Component, ABC):
     def predict(self, X: Any, sd: Any = None, return_std: bool = False) -> Any:
         """Return the values of ``evaluate``, and their standard deviations if asked.
 
-        A rejected row is NaN, with a warning.
+        A rejected row is NaN, with a warning. A gross outlier gives a warning too.
         """
         return self.evaluate(X, sd)._prediction(return_std)
 

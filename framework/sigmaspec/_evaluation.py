@@ -8,6 +8,9 @@ import numpy as np
 
 from ._arrays import Array
 
+# So many times beyond a limit is no matter of chance.
+GROSS = 3
+
 _PER_ROW = ("values", "sd", "t2", "t2_limit", "q", "q_limit", "outlier", "missing")
 _PER_CHANNEL = ("imputed", "imputed_sd", "contributions")
 _SPARSE = ("rejected", "flags", "faults")
@@ -86,6 +89,10 @@ class Evaluation:
             row, reason = min(self.rejected.items())
             message = f"{len(self.rejected)} rows are rejected, and NaN; row {row}: {reason}"
             warnings.warn(message, RuntimeWarning, stacklevel=3)
+        far = np.flatnonzero((self.q > GROSS * self.q_limit) | (self.t2 > GROSS * self.t2_limit))
+        if len(far):
+            message = f"{len(far)} rows are far outside the model, and not to be trusted"
+            warnings.warn(f"{message}; the first is row {far[0]}", RuntimeWarning, stacklevel=3)
         return (self.values, self.sd) if return_std else self.values
 
     def _put(self, rows: Array, part: "Evaluation", measured: Array) -> None:

@@ -8,7 +8,10 @@ import numpy as np
 from scipy.special import chdtri, fdtri, ndtri, stdtrit
 
 from ._arrays import Array
+from ._evaluation import GROSS
 from ._projection import Projection
+
+_HeldOut = Sequence[tuple[Projection, Array]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +22,8 @@ class ResidualModel:
     ``noise * v + misfit + h * loading_error``. The columns of ``leftover``, (channels, rank), are
     components too large to pass for noise, and grow as ``1 + h``. ``scale`` and ``dispersion``
     correct the mean and the variance of Q for what that picture misses. ``redundancy`` is the
-    number of neighbouring channels that a filter has made into one.
+    number of neighbouring channels that a filter has made into one. ``outliers`` are the places,
+    among the held-out spectra, of those that it doesn't describe.
     """
 
     noise: Array
@@ -30,21 +34,40 @@ class ResidualModel:
     redundancy: float = 1.0
     scale: float = 1.0
     dispersion: float = 1.0
+    outliers: tuple[int, ...] = ()
 
     @classmethod
-    def estimate(
-        cls,
-        held_out: Sequence[tuple[Projection, Array]],
-        dof: float,
-        max_leftover: int,
-        redundancy: float,
+    def estimate(cls, held_out: _HeldOut, dof: float, max_leftover: int, redundancy: float) -> Self:
+        """Learn from projections, each with its leverages, onto models made without those rows.
+
+        A few gross outliers are left out, or they would teach the limit to accept their like.
+        """
+
+        def without(rows: Array) -> Self:
+            kept = np.isin(np.arange(len(q)), rows, invert=True)
+            return cls._estimate(held_out, kept, max(dof - len(rows), 2), max_leftover, redundancy)
+
+        q = np.concatenate([p.q for p, _ in held_out])
+        size = q / np.concatenate([p._count for p, _ in held_out]).clip(1)
+        suspects = np.argsort(-size)[: len(q) // 10 if len(q) >= 15 and max_leftover else 0]
+        suspects = suspects[size[suspects] > GROSS * np.median(size)]
+        if len(suspects):
+            trimmed, limits = without(suspects), []
+            for p, leverage in held_out:
+                gram = p.precision.gram(np.hstack([p.loadings, trimmed.leftover]))
+                limits.append(trimmed.limit(replace(p, gram=gram), leverage.clip(max=1), 0.01))
+            suspects = suspects[q[suspects] > GROSS * np.concatenate(limits)[suspects]]
+        return replace(without(suspects), outliers=tuple(suspects.tolist()))
+
+    @classmethod
+    def _estimate(
+        cls, held_out: _HeldOut, kept: Array, dof: float, max_leftover: int, redundancy: float
     ) -> Self:
-        """Learn from projections, each with its leverages, onto models made without those rows."""
         weights = np.vstack(
             [np.broadcast_to(p.precision.weights, p.weighted.shape) for p, _ in held_out]
-        )
-        leverage = np.concatenate([leverage for _, leverage in held_out])[:, None]
-        weighted = np.vstack([projection.weighted for projection, _ in held_out])
+        )[kept]
+        leverage = np.concatenate([leverage for _, leverage in held_out])[kept, None]
+        weighted = np.vstack([projection.weighted for projection, _ in held_out])[kept]
         count = np.count_nonzero(weights, axis=0)
         variance = _ratio(count, weights.sum(axis=0), 0)
         standardised = _ratio(weighted, np.sqrt(weights * (1 + leverage * variance * weights)), 0)
@@ -58,7 +81,7 @@ class ResidualModel:
         misfit = (profile - 1).clip(0) * variance
         leftover = leftover * np.sqrt(variance)[:, None]
         model = cls(profile.clip(max=1), misfit, profile * variance, leftover, dof, redundancy)
-        return model._corrected(held_out)
+        return model._corrected(held_out, kept)
 
     def limit(self, projection: Projection, leverage: Array, risk: float) -> Array:
         """Return the Q that each spectrum exceeds with probability ``risk``.
@@ -97,11 +120,11 @@ class ResidualModel:
         )
         return tuple(moment * (free > 0) for moment in moments)
 
-    def _corrected(self, held_out: Sequence[tuple[Projection, Array]]) -> Self:
+    def _corrected(self, held_out: _HeldOut, kept: Array) -> Self:
         grams = [p.precision.gram(np.hstack([p.loadings, self.leftover])) for p, _ in held_out]
         moments = [self._moments(p, gram, h) for (p, h), gram in zip(held_out, grams, strict=True)]
         first, second, third = np.hstack(moments)
-        q, usable = np.concatenate([p.q for p, _ in held_out]), first > 0
+        q, usable = np.concatenate([p.q for p, _ in held_out]), kept & (first > 0)
         if usable.sum() < 2 or not q[usable].any():
             return self
         q, first, second, third = q[usable], first[usable], second[usable], third[usable]

@@ -181,7 +181,7 @@ def _screen(X: Array, sd: Array | None) -> tuple[Array, Array, dict[int, str]]:
         for row, *cell in np.argwhere(observed & ~(sd > 1e-150))[::-1].tolist():
             reasons[row] = (
                 f"the standard deviation of channel {', '.join(map(str, cell))} is "
-                f"{sd[row, *cell]:g}; it must be positive"
+                f"{sd[row, *cell]:g}; it must be positive, and at least 1e-150"
             )
     if observed.all():
         return X, np.zeros(len(X), dtype=int), reasons

@@ -58,6 +58,13 @@ class LowRankPrecision:
         cross = weighted_gram(self.weights, basis, self._factors)
         return gram - cross @ self._inner @ cross.mT
 
+    def given_scores(self, basis: Array) -> tuple[Array, Array, Array] | None:
+        """Return shared factors, their amounts' slopes on the scores, and those amounts' errors."""
+        if self._factors is None or self._factors.ndim != 2:
+            return None
+        slopes = self._inner @ weighted_gram(self.weights, self._factors, basis)
+        return self._factors, slopes, self._inner
+
     def times(self, vectors: Array) -> Array:
         weighted = self.weights * vectors
         if self._factors is None:

@@ -35,6 +35,13 @@ class Projection:
     _gaps: Array
     _count: Array
 
+    @property
+    def vague(self) -> Array:
+        """Which spectra have gaps that leave their scores ten times less certain than is usual."""
+        variance = np.diagonal(self.covariance, axis1=1, axis2=2)
+        unusual = (variance > 100 * np.median(variance, axis=0)).any(axis=1)
+        return ~self.determined | (unusual & (self._count < self.observed.shape[1]))
+
     def gains(self, directions: Array) -> Array:
         """Return the derivative of ``scores @ directions``: (spectra, outputs, channels)."""
         shape = self.observed.shape

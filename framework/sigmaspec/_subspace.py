@@ -16,6 +16,7 @@ from ._folds import calibration_folds
 from ._jacobian import Jacobian
 from ._limits import ResidualModel
 from ._pca import principal_components, signal_rank
+from ._precision import LowRankPrecision
 from ._projection import Projection, project
 
 # The confidence is that of the verdict, so its risk is shared: Q sees most faults, and gets most.
@@ -30,6 +31,7 @@ class Subspace:
 
     ``loadings`` is (channels, rank). ``score_mean`` and ``score_covariance``, which is free of
     noise, describe its leading columns; any further ones are nuisances that T² ignores.
+    ``replication`` is the number of spectra that the calibration has of each sample.
     """
 
     offset: Array
@@ -39,6 +41,7 @@ class Subspace:
     samples: int
     confidence: float = 0.99
     residuals: ResidualModel | None = None
+    replication: float = 1.0
 
     @classmethod
     def fit(
@@ -72,7 +75,7 @@ class Subspace:
     def span(cls, calibration: Projection, offset: Array, nuisances: int = 0) -> Self:
         """Describe a fitted subspace, as yet without limits, from its calibration spectra."""
         rank = calibration.loadings.shape[1] - nuisances
-        rows = np.flatnonzero(calibration.determined)
+        rows = np.flatnonzero(~calibration.vague)
         if not len(rows):
             raise SigmaspecError(
                 f"no calibration spectrum has the channels to fix {rank} components; use fewer"
@@ -214,8 +217,9 @@ class Placement:
         result.contributions = projection.residuals * projection.weighted
         rank, samples = len(subspace.score_mean), subspace.samples
         if subspace.residuals:
-            risk, dof = 1 - subspace.confidence, max(samples - rank, 1)
-            limit = rank * (samples**2 - 1) / (samples * dof)
+            distinct = samples / subspace.replication
+            risk, dof = 1 - subspace.confidence, max(distinct - rank, 1)
+            limit = rank * (distinct + 1) * (samples - 1) / (samples * dof)
             limit *= fdtri(rank, dof, 1 - (1 - _Q_SHARE) * risk)
             # A wild spectrum must not widen its own limit.
             leverage = np.minimum(self.leverage, 1 / samples + limit / max(samples - 1, 1))
@@ -231,14 +235,22 @@ class Placement:
     def _imputed_sd(self) -> Array:
         """Andrews's (1997) eq. 6.10, plus the noise and the misfit of the missing reading."""
         projection, residuals = self.projection, self.subspace.residuals
-        basis, covariance = projection.loadings, projection.covariance
+        basis, covariance, leak = projection.loadings, projection.covariance, self._leak
         variance = self.noise.diagonal()
         if self._shrinkage is not None:
             covariance = covariance + self._shrinkage @ self._shrinkage.mT
+        precision, rank = projection.precision, basis.shape[1]
+        if isinstance(precision, LowRankPrecision) and (shared := precision.given_scores(basis)):
+            # The channels left reveal much of the errors that they share with the gaps.
+            factors, slopes, unknown = shared
+            lever = np.concatenate([np.tile(np.eye(rank), (len(slopes), 1, 1)), -slopes], axis=1)
+            covariance, leak = lever @ covariance @ lever.mT, lever @ leak
+            covariance[:, rank:, rank:] += unknown
+            basis, variance = np.hstack([basis, factors]), self.noise.variance
         if residuals:
             size = residuals.leftover.shape[1]
             basis = np.hstack([basis, residuals.leftover])
-            lever = np.concatenate([self._leak, np.tile(-np.eye(size), (len(self._leak), 1, 1))], 1)
+            lever = np.concatenate([leak, np.tile(-np.eye(size), (len(leak), 1, 1))], axis=1)
             covariance, scores = lever @ lever.mT, covariance
             covariance[:, : scores.shape[1], : scores.shape[1]] += scores
             variance = variance + residuals.misfit

@@ -135,3 +135,20 @@ def test_help_imports_no_numerical_library():
     imported = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
     assert "typer" in imported
     assert not imported & {"sklearn", "matplotlib", "scipy"}
+
+
+def test_rows_that_share_a_name_are_validated_together(files, tmp_path):
+    write_table(
+        tmp_path / "x.csv", np.repeat(files[0], 2, axis=0), AXIS, sorted(NAMES * 2, key=NAMES.index)
+    )
+    run(*FIT, "--components", 3)
+    groups = load_model("a.model").calibration.data.groups
+    assert (groups[::2] == groups[1::2]).all()
+    assert len(set(groups)) == 30
+
+
+@pytest.mark.parametrize("name", ["status", "a_sd"])
+def test_a_property_may_not_take_the_name_of_another_column(files, tmp_path, name):
+    write_table(tmp_path / "lab.csv", files[1], ["a", "b", name])
+    assert f"'{name}' would clash" in refusal(*FIT)
+    run(*FIT, "--property", "a")

@@ -71,3 +71,17 @@ def test_an_interferent_at_five_times_the_noise_is_caught_and_located(rng, steps
     assert np.median(
         [result.worst_channels(row)[:1] or [0] for row in range(300)]
     ) == pytest.approx(250, abs=5)
+
+
+@pytest.mark.parametrize("estimator", [MLPCR(3), PLS(3)], ids=str)
+def test_a_contaminated_calibration_sample_is_named_and_blinds_no_limit(rng, estimator):
+    band = 20 * SD * np.exp(-0.5 * ((np.arange(700) - 250) / 10) ** 2)
+    X, Y = mixtures(rng, 30, PURE, SD)
+    X[17] += band
+    model, fresh = fit_model(estimator, dataset(X, Y)), mixtures(rng, 300, PURE, SD)[0]
+    summary = model.calibration.summary()
+    assert summary["outside the model"] == summary["unlike the other samples"] == "s17"
+    assert flagged(model.evaluate(fresh + band / 2)) == 1
+    assert flagged(model.evaluate(fresh)) < 0.03
+    with pytest.warns(RuntimeWarning, match="far outside the model"):
+        model.predict(fresh + 2 * band)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from sigmaspec import fit_model
+from sigmaspec import Covariance, fit_model
 from sigmaspec_plugins import MLLRR, MLPCR, MSC, PLS, SNV, SPA, Detrend, SavitzkyGolay, SelectRange
 from tests.support import corn
 from tests.support.mixtures import bands, dataset, mixtures
@@ -88,3 +88,37 @@ def test_intervals_cover_on_corn(data, estimator):
     for spectra in [X, *corn.with_gaps(X)]:
         values, sd = model.predict(spectra, return_std=True)
         assert np.mean(np.abs(values - m5.references[corn.TEST]) < 1.96 * sd) >= 0.85
+
+
+@pytest.mark.parametrize("estimator", [MLPCR(3), PLS(3)], ids=str)
+def test_replicates_of_one_laboratory_value_count_as_one_sample(rng, estimator):
+    groups, covered = np.repeat(np.arange(15), 10), []
+    for _ in range(25):
+        X, Y = mixtures(rng, 15, PURE, 0)
+        X, Y = rng.normal(X[groups], 0.002), rng.normal(Y, 0.03)[groups]
+        estimator.fit(X, Y, sd=0.002, reference_sd=0.03, groups=groups)
+        X, Y = mixtures(rng, 100, PURE)
+        values, sd = estimator.predict(X, return_std=True)
+        covered.append(np.mean(np.abs(values - Y) < 1.96 * sd))
+    assert 0.92 <= np.mean(covered) <= 0.98
+
+
+@pytest.mark.parametrize("estimator", [PLS(3), SPA()], ids=str)
+def test_a_photometers_few_channels_are_not_taken_for_noise(rng, estimator):
+    filters = PURE[:, [24, 40, 56]]
+    estimator.fit(*mixtures(rng, 60, filters))
+    X, Y = mixtures(rng, 500, filters)
+    values, sd = estimator.predict(X, return_std=True)
+    assert 0.7 < np.std((values - Y) / sd) < 1.3
+
+
+def test_imputed_channels_have_honest_errors_beside_a_shared_baseline(rng):
+    def draw(count):
+        X, Y = mixtures(rng, count, PURE)
+        return X + 0.1 * rng.normal(size=(count, 1)), Y
+
+    noise = Covariance(np.full((1, 80), 0.002**2), factors=np.full((1, 80, 1), 0.1))
+    model, X = MLPCR(3).fit(*draw(200), sd=noise), draw(500)[0]
+    gaps = rng.random(X.shape) < 0.3
+    result = model.evaluate(np.where(gaps, np.nan, X))
+    assert 0.9 < np.std((result.imputed - X)[gaps] / result.imputed_sd[gaps]) < 1.1

@@ -145,3 +145,22 @@ def test_one_huge_sd_in_the_calibration_does_not_blind_its_channel(rng):
     sd = np.full(X.shape, 0.002)
     sd[3, 7] = 1e5
     np.testing.assert_allclose(MLPCR(3).fit(X, Y, sd).typical_sd_, 0.002)
+
+
+@METHODS
+@pytest.mark.parametrize("left", [0, 4])
+@pytest.mark.filterwarnings("ignore:.*too few values")
+def test_a_calibration_spectrum_that_is_nearly_all_gaps_does_no_harm(rng, method, left):
+    (X, Y), (new, truth) = mixtures(rng, 40, PURE), mixtures(rng, 200, PURE)
+    usual = np.std(clone(method).fit(X, Y).predict(new) - truth)
+    X[3, left:] = np.nan
+    result = clone(method).fit(X, Y).evaluate(new)
+    assert np.std(result.values - truth) < 1.3 * usual
+    assert result.status.count("ok") > 190
+
+
+def test_a_property_with_too_few_references_is_refused(rng):
+    X, Y = mixtures(rng, 30, PURE)
+    Y[4:, 1] = np.nan
+    with pytest.raises(SigmaspecError, match="property 2 has 4 reference values, and needs 6"):
+        MLLRR(3).fit(X, Y)

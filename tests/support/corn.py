@@ -19,7 +19,7 @@ def load(data, instrument):
 
 def score(predictions, corn):
     """The RMS test error, in units of each property's spread in the calibration set."""
-    spread = corn.references[TRAIN].std(axis=0, ddof=1)
+    spread = corn.references[TRAIN].std(axis=0)
     return float(np.sqrt(np.mean(((predictions - corn.references[TEST]) / spread) ** 2)))
 
 

@@ -24,7 +24,7 @@ def fleet():
             standards=standards,
             amounts=amounts,
             X=X,
-            own_error=error(model.predict(plant.measure(amounts, first).values), amounts),
+            own_error=error(model.evaluate(plant.measure(amounts, first).values).values, amounts),
             evaluate=lambda X=X, sd=None: model.evaluate(X, sd, "second"),
             summary=model.profiles["second"].transfer.summary(),
         )

@@ -54,7 +54,7 @@ class Inputs:
         if self.reference is None:
             if estimator.needs_references:
                 raise SigmaspecError(f"'{self.method}' needs reference values; pass --reference")
-            return Dataset(spectra, groups=self._groups(spectra.labels, {}))
+            return Dataset(spectra, groups=self._groups(spectra.samples, spectra.labels))
 
         table = read_references(self.reference, **options)
         kept, rows = match_samples(spectra, table, self.skip_unmatched)
@@ -63,8 +63,9 @@ class Inputs:
         spectra = spectra.take(kept)
         labels = {name: [column[row] for row in rows] for name, column in table.labels.items()}
         names = [name for name in table.properties if not _same(name, self.replicates)]
-        numbers = dict(zip(table.properties, table.values[rows].T, strict=True))
+        numbers: dict[str, Any] = dict(zip(table.properties, table.values[rows].T, strict=True))
         columns = _columns(table, self.properties or names)
+        _check_names(table, [table.properties[column] for column in columns])
         reference_sd = None
         if self.reference_sd is not None:
             errors = read_references(self.reference_sd, **options)
@@ -77,13 +78,14 @@ class Inputs:
             table.values[rows][:, columns],
             [table.properties[column] for column in columns],
             reference_sd,
-            self._groups(spectra.labels | labels, numbers),
+            self._groups(spectra.samples, spectra.labels | labels | numbers),
         )
 
-    def _groups(self, labels: dict[str, list[str]], numbers: dict[str, Array]) -> Array | None:
-        if self.replicates is None:
-            return None
-        columns: dict[str, Any] = {**labels, **numbers}
+    def _groups(self, samples: list[str], columns: dict[str, Any]) -> Array | None:
+        """Number the replicates: by their column, or else by the names that they share."""
+        if self.replicates is None or _same("sample", self.replicates):
+            names, groups = np.unique(samples, return_inverse=True)
+            return groups if len(names) < len(samples) else None
         for name, column in columns.items():
             if _same(name, self.replicates):
                 # A sample with no label is a replicate of nothing.
@@ -92,12 +94,21 @@ class Inputs:
                 return np.unique(keys, return_inverse=True)[1]
         raise SigmaspecError(
             f"neither the spectra nor the references have a column '{self.replicates}'; "
-            f"choose from: {', '.join(columns) or 'none'}"
+            f"choose from: {', '.join(['sample', *columns])}"
         )
 
 
 def _same(name: str, other: str | None) -> bool:
     return other is not None and sample_key(name) == sample_key(other)
+
+
+def _check_names(table: References, names: list[str]) -> None:
+    taken = {"t2", "q", "missing", "status", *(f"{name}_sd" for name in names)}
+    for name in sorted(taken.intersection(names)):
+        raise SigmaspecError(
+            f"{table.source}: the column '{name}' would clash with one that 'predict' adds; rename "
+            "it, or choose the others with --property (standard deviations go in --reference-sd)"
+        )
 
 
 def _columns(table: References, names: list[str]) -> list[int]:

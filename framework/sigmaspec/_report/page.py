@@ -34,7 +34,7 @@ def render(model: Model, name: str) -> str:
     """Return the whole page."""
     assessment = assess(model)
     sections = {
-        "Model": _facts(_overview(model, assessment)),
+        "Model": _facts(_overview(model)),
         "Figures of merit": _merit(model, assessment) + _facts(model.calibration.summary()),
     }
     if model.profiles:
@@ -48,7 +48,7 @@ def render(model: Model, name: str) -> str:
     return f"{_HEAD}<title>{title}</title>\n<h1>{title}</h1>\n{''.join(body)}</html>\n"
 
 
-def _overview(model: Model, assessment: Assessment) -> dict[str, str]:
+def _overview(model: Model) -> dict[str, str]:
     calibration, spectra = model.calibration, model.template()
     steps = calibration.preprocessing.steps if calibration.preprocessing else ()
     errors = "stated for each value"
@@ -57,7 +57,6 @@ def _overview(model: Model, assessment: Assessment) -> dict[str, str]:
     elif spectra.sd is None and calibration.error_model is not None:
         errors = repr(calibration.error_model)
     shape = " × ".join(map(str, spectra.values.shape[1:]))
-    status = zip(spectra.samples, assessment.fitted.status, strict=True)
     return {
         "SHA-256": model.hash or "not saved",
         "Method": repr(calibration.estimator),
@@ -67,7 +66,6 @@ def _overview(model: Model, assessment: Assessment) -> dict[str, str]:
         "Missing values": str(np.count_nonzero(~np.isfinite(spectra.values))),
         "Errors": errors,
         "Preprocessing": ", ".join(map(repr, steps)) or "none",
-        "Outside the model": ", ".join(name for name, state in status if state != "ok") or "none",
         "Report made by": f"sigmaspec {version('sigmaspec')}",
     }
 

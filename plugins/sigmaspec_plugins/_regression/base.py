@@ -1,19 +1,38 @@
 """What the linear calibrations share: their error bars, and their face to scikit-learn."""
 
 from abc import abstractmethod
-from typing import TYPE_CHECKING, Any, Self
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 
-from sigmaspec import Array, Dataset, Evaluation, Placement, SigmaspecError, Subspace
+from sigmaspec import (
+    Array,
+    Dataset,
+    Evaluation,
+    Placement,
+    SigmaspecError,
+    Subspace,
+    calibration_folds,
+)
 
 from .._inputs import SpectralEstimator, check_references
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+class HeldOut(NamedTuple):
+    """Each sample's errors and leverage under a regression on ``terms`` made without it."""
+
+    errors: Array
+    leverage: Array
+    references: Array
+    groups: Any
+    terms: int
 
 
 class Regressor(RegressorMixin, SpectralEstimator):
@@ -75,6 +94,11 @@ class Regressor(RegressorMixin, SpectralEstimator):
             data.properties, self.rmsecv_, self.sensitivity_, strict=True
         ):
             lines[name] = f"RMSECV {error:.4g}, sensitivity {slope:.4g}"
+        # A foreign sample may take a component for itself, and then only held out does it show.
+        if self.subspace_.residuals and (places := list(self.subspace_.residuals.outliers)):
+            folds = calibration_folds(len(data.spectra.samples), data.groups)
+            rows = np.sort(np.concatenate([test for _, test in folds])[places])
+            lines["unlike the other samples"] = ", ".join(data.spectra.take(rows).samples)
         return lines
 
     def plots(self, data: Dataset) -> "dict[str, Figure]":
@@ -86,18 +110,35 @@ class Regressor(RegressorMixin, SpectralEstimator):
             "Net analyte signal": curves(data.spectra, signals),
         }
 
-    def _references(self, y: Any, samples: int) -> Array:
+    def _references(self, y: Any, samples: int, terms: Any = 1) -> Array:
         Y = check_references(y, samples)
+        count = np.isfinite(Y).sum(axis=0)
+        for column in np.flatnonzero(count < min(terms + 3, samples)):
+            raise SigmaspecError(
+                f"property {column + 1} has {count[column]} reference values, and needs "
+                f"{terms + 3}; add some, use fewer components, or leave it out"
+            )
         self.one_dimensional_ = np.asarray(y).ndim == 1
         self.reference_spread_ = np.nanstd(Y, axis=0)
         return Y
 
-    def _learn_errors(
-        self, errors: Array, leverage: Array, noise: Array, reference_sd: Any, dof: int
-    ) -> None:
-        """Learn from held-out ``errors``, with the leverage and the noise variance of each."""
+    def _learn_errors(self, held_out: HeldOut, noise: Array, reference_sd: Any) -> None:
+        """Learn from held-out errors, given the ``noise`` variance of each."""
+        errors, references, groups = held_out.errors, held_out.references, held_out.groups
         known = np.isfinite(errors)
-        count = known.sum(axis=0).clip(1)
+        count = known.sum(axis=0)
+        for column in np.flatnonzero(count < 2):
+            raise SigmaspecError(
+                f"property {column + 1} has too few reference values to judge its error; add "
+                "some, use fewer components, or leave it out"
+            )
+        # Replicates that share their references are one sample to the regression.
+        replication = 1.0
+        if groups is not None:
+            distinct = len(np.unique(np.nan_to_num(references), axis=0))
+            replication = len(errors) / max(len(np.unique(groups)), distinct)
+        self.subspace_ = replace(self.subspace_, replication=replication)
+        leverage = replication * held_out.leverage
         self.rmsecv_ = np.sqrt(np.sum(errors**2, axis=0, where=known) / count)
         variance = np.sum(errors**2 / (1 + leverage[:, None]), axis=0, where=known) / count
         explained = np.sum(noise, axis=0, where=known) / count
@@ -109,8 +150,9 @@ class Regressor(RegressorMixin, SpectralEstimator):
         if reference_sd is not None:
             explained += np.nanmean(reference_variance(reference_sd, errors.shape), axis=0)
         # The variance of Student's t, because these are estimates.
-        student = max(dof, 3) / (max(dof, 3) - 2)
-        self.residual_variance_ = student * variance
+        dof = (count / replication - held_out.terms - 1).clip(3)
+        student = dof / (dof - 2)
+        self.residual_variance_ = student * variance * replication
         self.lack_of_fit_ = student * (variance - explained).clip(0)
 
     def _evaluation(

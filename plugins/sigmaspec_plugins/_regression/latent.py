@@ -22,7 +22,7 @@ from sigmaspec import (
 from .._inputs import check_rank
 from .._likelihood.decomposition import Decomposition, decompose
 from .._likelihood.factors import Form
-from .base import Regressor, reference_variance
+from .base import HeldOut, Regressor, reference_variance
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,10 +65,13 @@ class LatentRegressor(Regressor):
     ) -> Self:
         """Calibrate. Replicates share a label in ``groups``, and are validated together."""
         X, noise = self._calibration_spectra(X, sd, groups)
-        Y = self._references(y, len(X))
         rank = check_rank(self.n_components, len(X) - self._centred, X.shape[1] - self._nuisances)
+        Y = self._references(y, len(X), rank)
         if noise is None:
             plain = self._decompose(X, Covariance.from_sd(1.0, X), None)
+            if plain.dof < 1 and rank < X.shape[1]:
+                message = f"{rank} components fit {len(X)} spectra exactly, so the noise is unknown"
+                warnings.warn(f"{message}; use fewer, or state the errors", RuntimeWarning, 2)
             noise = self._set_noise(np.sqrt(plain.objective / max(plain.dof, 1)), X)
         fitting_sd = self._reference_sd(X, Y, noise, reference_sd)
         whole = self._solve(X, Y, noise, fitting_sd, None)
@@ -86,8 +89,9 @@ class LatentRegressor(Regressor):
                 placed.leverage,
             )
             held_out.append(placed)
+        errors[whole.subspace.place(X, noise).projection.vague] = np.nan
         self.subspace_ = whole.subspace.with_limits(held_out, self.confidence)
-        self._learn_errors(errors, leverage, variance, reference_sd, len(X) - rank - 1)
+        self._learn_errors(HeldOut(errors, leverage, Y, groups, rank), variance, reference_sd)
         return self
 
     def evaluate(self, X: Any, sd: Any = None) -> Evaluation:
@@ -140,10 +144,10 @@ class LatentRegressor(Regressor):
     def _span(
         self, X: Array, noise: Covariance, offset: Array, loadings: Array
     ) -> tuple[Subspace, Array]:
-        """Return the subspace, and the scores of ``X``: NaN where they aren't determined."""
+        """Return the subspace, and the scores of ``X``: NaN where gaps leave them vague."""
         basis = np.c_[loadings, np.ones((len(loadings), self._nuisances))]
         projection = project(X, noise, basis, offset)
-        scores = np.where(projection.determined[:, None], projection.scores, np.nan)
+        scores = np.where(projection.vague[:, None], np.nan, projection.scores)
         return Subspace.span(projection, offset, self._nuisances), scores[:, : loadings.shape[1]]
 
     def _adopt(self, fit: LatentFit) -> None:

@@ -1,10 +1,13 @@
 """Calibrations that multiply a complete spectrum by a fixed vector."""
 
+import warnings
+from typing import Any
+
 import numpy as np
 
 from sigmaspec import Array, Covariance, Evaluation, Placement, Subspace, estimate_noise
 
-from .base import Regressor
+from .base import HeldOut, Regressor
 
 
 class LinearRegressor(Regressor):
@@ -39,12 +42,32 @@ class LinearRegressor(Regressor):
         return 1 / self.subspace_.samples + np.sum(((X - self.mean_) @ self.whitener_) ** 2, axis=1)
 
     def _complete(
-        self, X: Array, noise: Covariance | None, rank: int | None, groups: Array | None
-    ) -> tuple[Array, Covariance]:
-        """Fit ``subspace_``, and return the calibration spectra, filled, with their errors."""
+        self, X: Array, Y: Array, noise: Covariance | None, rank: int | None, groups: Any
+    ) -> tuple[Array, Array]:
+        """Fit ``subspace_``. Return the spectra, filled, and the references that they can serve."""
         noise = noise or self._set_noise(estimate_noise(X, rank), X)
         self.subspace_ = Subspace.fit(X, noise, rank, groups, self.confidence)
-        return self.subspace_.place(X, noise).completed()
+        placed = self.subspace_.place(X, noise)
+        if (vague := placed.projection.vague).any():
+            message = f"{vague.sum()} rows have too few values, and are left out"
+            warnings.warn(f"{message}; the first is row {vague.argmax()}", RuntimeWarning, 3)
+        return placed.filled(), np.where(vague[:, None], np.nan, Y)
+
+    def _conclude(
+        self, X: Array, stated: Covariance | None, held_out: HeldOut, reference_sd: Any
+    ) -> None:
+        """Learn the error bars of ``coef_``, which is fitted to ``X`` once filled."""
+        noise = stated or self.typical_noise_
+        # Among few channels a PCA takes signal for noise, which then exceeds the errors seen.
+        seen = np.ma.mean(np.ma.masked_invalid(held_out.errors) ** 2, axis=0).filled(np.inf)
+        implied = noise.variance_of(self.coef_[None])[0]
+        if stated is None and (implied > 4 * seen).any():
+            share = np.min(seen / implied.clip(1e-300))
+            noise = self._set_noise(self.typical_sd_[0] * np.sqrt(share), X)
+            rank = max(len(self.subspace_.score_mean), min(held_out.terms, X.shape[1] - 1))
+            self.subspace_ = Subspace.fit(X, noise, rank, held_out.groups, self.confidence)
+        variance = self.subspace_.place(X, noise).completed()[1].variance_of(self.coef_[None])
+        self._learn_errors(held_out, np.broadcast_to(variance, held_out.errors.shape), reference_sd)
 
     def _learn_leverage(self, X: Array, directions: Array) -> None:
         """Prepare the leverages of a regression on ``X @ directions``, (channels, terms)."""

@@ -37,8 +37,9 @@ class MLLRR(LatentRegressor):
         sd = super()._reference_sd(X, Y, noise, given)
         if sd is None:
             found = self._decompose(X, noise, None)
-            slopes, intercept = regress(found.scores, Y, self._centred)
-            squares = (intercept + found.scores @ slopes - Y) ** 2
+            scores = self._span(X, noise, found.offset, found.loadings)[1]
+            slopes, intercept = regress(scores, Y, self._centred)
+            squares = (intercept + scores @ slopes - Y) ** 2
             dof = np.isfinite(squares).sum(axis=0) - len(slopes) - self._centred
             sd = np.broadcast_to(np.sqrt(np.nansum(squares, axis=0) / dof.clip(1)), Y.shape)
         elif np.isnan(sd[np.isfinite(Y)]).any():

@@ -8,6 +8,7 @@ from sklearn.cross_decomposition import PLSRegression
 from sigmaspec import Array, Dataset, ErrorModel, calibration_folds
 
 from .._inputs import check_rank
+from .base import HeldOut
 from .linear import LinearRegressor
 
 
@@ -35,10 +36,9 @@ class PLS(LinearRegressor):
         self, X: Any, y: Any, sd: Any = None, reference_sd: Any = None, groups: Any = None
     ) -> Self:
         """Calibrate. Replicates share a label in ``groups``, and are validated together."""
-        X, stated = self._calibration_spectra(X, sd, groups)
-        Y = self._references(y, len(X))
-        rank = check_rank(self.n_components, len(X) - 1, X.shape[1])
-        X, noise = self._complete(X, stated, rank, groups)
+        raw, stated = self._calibration_spectra(X, sd, groups)
+        rank = check_rank(self.n_components, len(raw) - 1, raw.shape[1])
+        X, Y = self._complete(raw, self._references(y, len(raw), rank), stated, rank, groups)
 
         errors, leverage = np.empty(Y.shape), np.empty(len(X))
         for train, test in calibration_folds(len(X), groups):
@@ -48,8 +48,7 @@ class PLS(LinearRegressor):
             leverage[test] = self._leverage(X[test])
         self.coef_, self.intercept_, directions = _pls(X, Y, rank)
         self._learn_leverage(X, directions)
-        variance = np.broadcast_to(noise.variance_of(self.coef_[None]), Y.shape)
-        self._learn_errors(errors, leverage, variance, reference_sd, len(X) - rank - 1)
+        self._conclude(raw, stated, HeldOut(errors, leverage, Y, groups, rank), reference_sd)
         return self
 
     def predict_fold(self, train: Dataset, test: Dataset) -> Array:
@@ -62,11 +61,11 @@ class PLS(LinearRegressor):
 
 def _pls(X: Array, Y: Array, rank: int) -> tuple[Array, Array, Array]:
     """Return the slopes, the intercepts, and the directions that give the scores."""
-    known = np.isfinite(Y)
-    if not known.all() and Y.shape[1] > 1:
+    used = np.isfinite(Y).any(axis=1)
+    X, Y = X[used], Y[used]
+    if np.isnan(Y).any():
         slopes, intercepts, directions = zip(*(_pls(X, y[:, None], rank) for y in Y.T), strict=True)
         return np.vstack(slopes), np.concatenate(intercepts), directions[0]
-    X, Y = X[known[:, 0]], Y[known[:, 0]]
     # scikit-learn's stopping rules are absolute, so it is given data of unit size.
     sizes = [np.ptp(part, axis=0).max() if len(part) > 1 else 0 for part in (X, Y)]
     if not min(sizes):

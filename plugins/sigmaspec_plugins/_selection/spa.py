@@ -19,6 +19,7 @@ from sigmaspec import (
     read_spectra,
 )
 
+from .._regression.base import HeldOut
 from .._regression.linear import LinearRegressor
 from .._regression.mlpcr import regress
 from .chains import Search, contrasting_channels, search
@@ -89,7 +90,11 @@ class SPA(SelectorMixin, LinearRegressor):
     def summary(self, data: Dataset) -> dict[str, str]:
         lines = super().summary(data)
         del lines["components"]
-        return {"channels": ", ".join(f"{value:g}" for value in self.axis_values_)} | lines
+        return (
+            {"channels": ", ".join(f"{value:g}" for value in self.axis_values_)}
+            | lines
+            | {"RMSECV": f"repeats the choice in ten folds, from up to {_INNER_STARTS} starts"}
+        )
 
     def plots(self, data: Dataset) -> "dict[str, Figure]":
         from matplotlib.figure import Figure
@@ -118,12 +123,11 @@ class SPA(SelectorMixin, LinearRegressor):
         return np.isin(np.arange(self.n_features_in_), self.channels_)
 
     def _fit(self, X: Any, y: Any, sd: Any, reference_sd: Any, groups: Any, axis: Any) -> Self:
-        X, stated = self._calibration_spectra(X, sd, groups)
-        Y = self._references(y, len(X))
+        raw, stated = self._calibration_spectra(X, sd, groups)
+        X, Y = self._complete(raw, self._references(y, len(raw)), stated, None, groups)
         axis = np.arange(X.shape[1], dtype=float) if axis is None else axis
         shortest, judging = self._shortest(Y.shape[1]), self._validation_rows(len(X))
-        allowed = self._allowed(axis) & (np.isfinite(X).mean(axis=0) > 0.5)
-        X, noise = self._complete(X, stated, None, groups)
+        allowed = self._allowed(axis) & (np.isfinite(raw).mean(axis=0) > 0.5)
 
         errors, leverage = np.empty(Y.shape), np.empty(len(X))
         for train, test in calibration_folds(len(X), groups):
@@ -143,8 +147,8 @@ class SPA(SelectorMixin, LinearRegressor):
         self.channels_ = np.sort(self.chain_)
         self.axis_values_ = axis[self.channels_]
         self._regress(X, Y, self.channels_)
-        variance = np.broadcast_to(noise.variance_of(self.coef_[None]), Y.shape)
-        self._learn_errors(errors, leverage, variance, reference_sd, len(X) - len(self.chain_) - 1)
+        held_out = HeldOut(errors, leverage, Y, groups, len(self.chain_))
+        self._conclude(raw, stated, held_out, reference_sd)
         return self
 
     def _search(

@@ -112,24 +112,8 @@ class Monitor:
             inflation = self._inflation(placed)
             result.q_limit = result.q_limit * inflation
             if result.imputed_sd is not None:
-                gap_sd = np.sqrt(self._gap_variance(placed) * inflation[:, None])
-                result.imputed_sd = np.where(result.imputed_sd > 0, gap_sd, result.imputed_sd)
+                result.imputed_sd *= np.sqrt(inflation)[:, None]
         return result
-
-    def _gap_variance(self, placed: Placement) -> Array:
-        """Return each channel's variance, once the others have fixed the scores and the factors."""
-        basis = np.c_[self.subspace.loadings, self.factors]
-        weights = placed.projection.precision.weights
-        # Gaps are mostly the same from one spectrum to the next.
-        seen: dict[bytes, int] = {}
-        firsts = [seen.setdefault(row.tobytes(), place) for place, row in enumerate(weights)]
-        rows, patterns = np.unique(firsts, return_inverse=True)
-        # The scores' prior only keeps the matrix regular where too few channels are left.
-        prior = np.diag(np.where(np.arange(basis.shape[1]) < len(self.centre), 1e-3, 1))
-        products = (basis[:, :, None] * basis[:, None, :]).reshape(len(basis), -1)
-        covariance = np.linalg.inv((weights[rows] @ products).reshape(-1, *prior.shape) + prior)
-        fitted = (covariance.reshape(len(rows), -1) @ products.T).clip(0)[patterns]
-        return self.noise_level * (placed.noise.variance + fitted)
 
     def _inflation(self, placed: Placement) -> Array:
         """Return the factor by which the noise of the standards and the loadings raises each Q."""
