@@ -53,7 +53,7 @@ def awkward(tmp_path_factory):
     (info / "entry_points.txt").write_text("[sigmaspec]\nawkward = awkward\n")
     (folder / "awkward.py").write_text(Path(__file__).with_name("awkward.py").read_text())
     options = {"path": [folder]}
-    write_table(folder / "x.csv", np.eye(4), [1, 2, 3, 4])
+    write_table(folder / "x.csv", 9 * np.eye(4), [1, 2, 3, 4])
     fit = ["fit", "obedient", "x.csv", "--instrument", "odd", "-o", "odd.model"]
     (log := folder / "fit.log").touch()
     assert Forked(fit, log, folder, **options).wait() == 0, log.read_text()

@@ -100,5 +100,5 @@ def test_imputed_channels_read_back_close_to_what_was_measured(fleet, sets, name
 def test_the_laboratory_report_agrees_with_the_score(fleet, sets, data):
     rows = cli.rows(cli.run("lab", fleet.database, data / "corn" / "references.csv").stdout)
     rmse = np.array([float(row["rmse"]) for row in rows if row["instrument"] == "mp5"])
-    spread = sets["mp5"].references[corn.TRAIN].std(axis=0, ddof=1)
+    spread = sets["mp5"].references[corn.TRAIN].std(axis=0)
     assert np.sqrt(np.mean((rmse / spread) ** 2)) == pytest.approx(score(fleet, sets, "mp5", "a"))
