@@ -5,6 +5,7 @@ import difflib
 import json
 import re
 import tomllib
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Self, TypeVar
 
@@ -82,16 +83,24 @@ class Config(_Strict):
 _BY_DEPTH: dict[int, type[BaseModel]] = {2: StatusConfig, 3: InstrumentConfig, 5: Specification}
 
 
-def read_config(path: Path) -> Config:
-    """Read and check a configuration. Nothing that it names is opened."""
+def read_config(path: Path, check_files: bool = False) -> Config:
+    """Read and check a configuration, and if asked the files of its sources and sinks."""
     config = _validate(Config, _parse(path), path, ())
-    make_endpoints(config, "sources", path)
-    make_endpoints(config, "sinks", path)
+    claim = partial(_claim, [])
+    if config.status and config.status.port:
+        claim(config.status.host, config.status.port)
+    directory = path.parent if check_files else None
+    context = {"instruments": list(config.instruments), "claim": claim, "directory": directory}
+    make_endpoints(config, "sources", path, context)
+    make_endpoints(config, "sinks", path, context)
     return config
 
 
-def make_endpoints(config: Config, key: str, path: Path) -> list[Any]:
-    """Return an unopened plugin for each table of ``sources`` or ``sinks``."""
+def make_endpoints(config: Config, key: str, path: Path, context: Any = None) -> list[Any]:
+    """Return an unopened plugin for each table of ``sources`` or ``sinks``.
+
+    ``context`` goes to their validators.
+    """
     endpoints = []
     for place, table in enumerate(getattr(config, key)):
         settings, where = dict(table), f"{path}: {_key((key, place, 'kind'))}"
@@ -101,8 +110,17 @@ def make_endpoints(config: Config, key: str, path: Path) -> list[Any]:
             plugin = find_plugin(key, kind)
         except SigmaspecError as error:
             raise SigmaspecError(f"{where}: {error}") from error
-        endpoints.append(_validate(plugin, settings, path, (key, place)))
+        endpoints.append(_validate(plugin, settings, path, (key, place), context))
     return endpoints
+
+
+def _claim(taken: list[tuple[str, int | None]], host: str, port: int | None) -> None:
+    """Note where something will listen, and refuse a place that is taken."""
+    host = {"localhost": "127.0.0.1", "0.0.0.0": "*"}.get(host, host.strip("[]"))
+    if any(port == used and (host == other or "*" in (host, other)) for other, used in taken):
+        place = f"port {port}" if port else host
+        raise SigmaspecError(f"{place} is listened on twice in this file; choose another")
+    taken.append((host, port))
 
 
 def _parse(path: Path) -> dict[str, Any]:
@@ -145,9 +163,11 @@ def _read_text(path: Path) -> str:
     return re.sub("\r+\n?", "\n", text.lstrip("\ufeff")).removesuffix("\x1a")
 
 
-def _validate(cls: type[_Table], table: Any, path: Path, prefix: tuple[str | int, ...]) -> _Table:
+def _validate(
+    cls: type[_Table], table: Any, path: Path, prefix: tuple[str | int, ...], context: Any = None
+) -> _Table:
     try:
-        return cls.model_validate(table)
+        return cls.model_validate(table, context=context)
     except ValidationError as error:
         # A misspelt key is also a missing one, and the misspelling is what to mend.
         first = min(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")

@@ -2,6 +2,7 @@
 
 import queue
 import threading
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -24,7 +25,7 @@ class Station:
 
 @dataclass(frozen=True, eq=False)
 class Plant:
-    """All that a configuration names. ``problems`` holds, by instrument, why a reload failed."""
+    """All that a configuration names. ``problems`` holds, by instrument, why a model is kept."""
 
     path: Path
     config: Config
@@ -37,17 +38,22 @@ class Plant:
 
 
 class PlantLoader:
-    """Loads a plant, and loads it again in a thread of its own when asked or when files change."""
+    """Loads a plant, and loads it again in a thread of its own when asked or when files change.
+
+    ``serving`` is the plant that the monitor has taken, which needn't be the last one loaded.
+    """
 
     def __init__(self, path: Path) -> None:
         self.reloads: queue.SimpleQueue[Plant | str] = queue.SimpleQueue()
         self.wanted = False
+        self.serving: Plant | None = None
         self._path = path
         self._stamps: dict[Path, _Stamp] = {}
         self._stopped = threading.Event()
 
-    def load(self, serving: Plant | None = None) -> Plant:
-        """Read everything. An instrument of ``serving`` keeps its model if the new one is bad."""
+    def load(self) -> Plant:
+        """Read everything. An instrument keeps its model if the file has turned bad."""
+        serving = self.serving
         self._stamps = _stamps([self._path, *self._stamps])
         config = read_config(self._path)
         if serving and config.database != serving.config.database:
@@ -62,20 +68,20 @@ class PlantLoader:
                 stations[name] = _station(name, settings, models[paths[name]])
             except SigmaspecError as error:
                 problems[name] = f"{self._path}: instruments.{name}{error}"
-                if serving is None:
+                if not (kept := _with_old_model(old.get(name), settings)):
                     raise SigmaspecError(problems[name]) from error
-                if name in old:
-                    stations[name] = old[name]
+                stations[name] = kept
         return Plant(self._path, config, stations, problems)
 
     def watch(self, serving: Plant) -> None:
         """Start putting each new plant, or the reason why there is none, into ``reloads``."""
-        threading.Thread(target=self._watch, args=(serving,), name="reload", daemon=True).start()
+        self.serving = serving
+        threading.Thread(target=self._watch, name="reload", daemon=True).start()
 
     def stop(self) -> None:
         self._stopped.set()
 
-    def _watch(self, serving: Plant) -> None:
+    def _watch(self) -> None:
         before = self._stamps
         while not self._stopped.wait(0.25):
             now = _stamps(list(self._stamps))
@@ -83,8 +89,7 @@ class PlantLoader:
             if self.wanted or self._stamps != now == before:
                 self.wanted = False
                 try:
-                    serving = self.load(serving)
-                    self.reloads.put(serving)
+                    self.reloads.put(self.load())
                 except Exception as error:
                     self.reloads.put(str(error))
             before = now
@@ -112,6 +117,14 @@ def _load_models(paths: set[Path], loaded: list[Model]) -> dict[Path, Model | Si
         except SigmaspecError as error:
             models[path] = error
     return models
+
+
+def _with_old_model(old: Station | None, config: InstrumentConfig) -> Station | None:
+    """Give new settings the model that has been serving, unless the fault is in them."""
+    if old and (old.config.model, old.config.profile) == (config.model, config.profile):
+        with suppress(SigmaspecError):
+            return _station(old.name, config, old.model)
+    return None
 
 
 def _station(name: str, config: InstrumentConfig, model: Model | SigmaspecError) -> Station:

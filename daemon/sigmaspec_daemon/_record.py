@@ -10,6 +10,8 @@ from ._text import storable
 
 Key = tuple[str, str, int]
 UNKNOWN = "the configuration has no such instrument; add it to [instruments]"
+# The flag of a result that was older than its instrument's live one when it was stored.
+SUPERSEDED = "superseded"
 
 
 @dataclass(slots=True, eq=False)

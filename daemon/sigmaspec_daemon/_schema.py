@@ -36,14 +36,17 @@ MIGRATIONS = [
 
     CREATE TABLE spectra (
         result INTEGER PRIMARY KEY, dtype TEXT NOT NULL, shape TEXT NOT NULL,
-        unit TEXT, axis BLOB, row_axis BLOB, channels TEXT, data BLOB NOT NULL, sd BLOB
+        unit TEXT, axis BLOB, row_axis BLOB, channels TEXT, data BLOB NOT NULL, sd BLOB,
+        problem TEXT
     );
+    CREATE TABLE checksums (result INTEGER PRIMARY KEY, crc32 INTEGER NOT NULL);
     CREATE TABLE imputations (
         result INTEGER PRIMARY KEY, channels BLOB NOT NULL, data BLOB NOT NULL, sd BLOB NOT NULL
     );
     CREATE TRIGGER results_delete_whole AFTER DELETE ON results BEGIN
         DELETE FROM estimates WHERE result = old.id;
         DELETE FROM spectra WHERE result = old.id;
+        DELETE FROM checksums WHERE result = old.id;
         DELETE FROM imputations WHERE result = old.id;
     END;
 

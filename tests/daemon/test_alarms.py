@@ -15,6 +15,8 @@ def monitor(tmp_path_factory, sim):
         **{name: sim.instrument() for name in ("calm", "outlying", "broken", "faulty", "ageing")},
         "limited": sim.instrument(specifications={"c0": {"low": 0.8, "high": 1.2}}, persistence=2),
         "wandering": sim.instrument(specifications={"c1": {"target": 1, "drift": 0.1}}),
+        "restarted": sim.instrument(),
+        "echoing": sim.instrument(silence=0.3),
         "mute": sim.instrument(silence=0.5),
         "serviced": sim.instrument(maintenance=True, silence=0.1),
     }
@@ -110,6 +112,36 @@ def test_silence_is_a_failure_until_a_measurement_arrives(monitor, sim, rng):
     assert history(monitor, "mute")[:2] == ["alarm silent", "alarm-cleared silent"]
 
 
+def test_duplicates_dont_break_a_silence(monitor, sim, rng):
+    X = sim.steady(rng, 1)
+    monitor.deliver("echoing", X)
+    monitor.wait_for(
+        lambda: monitor.deliver("echoing", X, seqs=[0]) or "silent" in state(monitor, "echoing")
+    )
+
+
+def test_a_sender_that_starts_seq_again_has_failed_until_it_sends_something_new(monitor, sim, rng):
+    for _ in range(2):
+        monitor.deliver("restarted", sim.steady(rng, 3), seqs=range(3))
+    monitor.deliver("restarted", sim.steady(rng, 1), run="old", time=5)
+    assert state(monitor, "restarted") == ["failure", "conflict"]
+    monitor.deliver("restarted", sim.steady(rng, 1), run="b")
+    assert history(monitor, "restarted") == ["alarm conflict", "alarm-cleared conflict"]
+    assert state(monitor, "restarted") == ["good"]
+
+
+@pytest.mark.parametrize("days", [0, 1e-9], ids=["never kept", "expired"])
+def test_a_conflict_is_told_from_a_repeat_without_the_raw_values(tmp_path, sim, rng, days):
+    X = sim.steady(rng, 2)
+    with forked_monitor(tmp_path, {"nir": sim.instrument()}, keep_raw_days=days) as monitor:
+        monitor.deliver("nir", X[:1], time=5)
+        monitor.wait_for(lambda: not monitor.query("SELECT * FROM spectra"))
+        monitor.deliver("nir", X[:1], seqs=[0], time=6)
+        assert state(monitor, "nir") == ["good"]
+        monitor.deliver("nir", X[1:], seqs=[0], time=5)
+        assert state(monitor, "nir") == ["failure", "conflict"]
+
+
 def test_an_instrument_under_maintenance_is_stored_and_raises_nothing(monitor, sim, rng):
     monitor.deliver("serviced", sim.steady(rng, 10) + sim.interferent())
     assert (state(monitor, "serviced"), history(monitor, "serviced")) == (["function-check"], [])
@@ -123,6 +155,11 @@ def test_alarms_and_half_counted_streaks_survive_a_kill(tmp_path, sim, rng):
         monitor.deliver("raised", bad)
         monitor.deliver("rising", bad[:4])
         monitor.stop(signal.SIGKILL)
+    shown = cli.rows(cli.run("results", monitor.database, "--show", "health").stdout)
+    assert [(row["health"], row["alarms"]) for row in shown] == [
+        ("failure", "stopped outliers"),
+        ("failure", "stopped"),
+    ]
     with forked_monitor(tmp_path, monitor.config["instruments"]) as monitor:
         assert state(monitor, "raised") == ["out-of-specification", "outliers"]
         monitor.deliver("rising", bad[4:], run="b")

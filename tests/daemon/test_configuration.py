@@ -9,6 +9,7 @@ import pytest
 
 from sigmaspec_daemon import _schema
 from tests.support import cli
+from tests.support.monitor import toml
 
 TEXT = """\
 # Température à 20 °C
@@ -93,6 +94,38 @@ def test_a_code_page_is_harmless_in_a_comment_and_refused_in_a_name(path):
 )
 def test_a_mistake_is_named_with_its_key(path, old, new, words):
     path.write_text(TEXT.replace(old, new), "utf-8")
+    assert words in cli.refusal("monitor", path, "--check")
+
+
+FOLDER = {"kind": "folder", "path": ".", "instrument": "Kühler"}
+ACKED = {"kind": "zeromq-acked", "bind": "tcp://127.0.0.1:5557"}
+CURVE = ACKED | {"secret_key": "a.key_secret", "allowed_keys": {"a.key": ["Kühler"]}}
+
+
+@pytest.mark.parametrize(
+    ("tables", "words"),
+    [
+        ({"sources": [FOLDER | {"instrument": "kühler"}]}, "instrument: [instruments] has no 'k"),
+        ({"sources": [CURVE | {"allowed_keys": {"a.key": ["K"]}}]}, "[instruments] has no 'K'"),
+        ({"sources": [FOLDER | {"path": "absent"}]}, "absent is not a folder"),
+        ({"sources": [FOLDER | {"ledger": "../absent/ledger"}]}, "absent doesn't exist"),
+        ({"sources": [CURVE | {"secret_key": "absent"}]}, "absent: No such file"),
+        ({"sources": [CURVE | {"allowed_keys": {"absent": ["Kühler"]}}]}, "absent: No such file"),
+        ({"sources": [ACKED, ACKED | {"bind": "tcp://localhost:5557"}]}, "sources[2]: port 5557"),
+        ({"sources": [ACKED | {"bind": "ipc://a"}] * 2}, "ipc://a is listened on twice"),
+        ({"sinks": [{"kind": "prometheus", "port": 8750}], "status": {}}, "sinks[1]: port 8750"),
+    ],
+)
+def test_the_check_finds_what_would_keep_a_source_or_sink_from_working(path, tables, words):
+    def write(**tables):
+        instruments = {"Kühler": {"model": "nir.model", "profile": "nir"}}
+        config = {"database": "r.db", "sources": [FOLDER, CURVE], "instruments": instruments}
+        path.write_text("".join(f"{k} = {toml(v)}\n" for k, v in (config | tables).items()))
+
+    cli.run("keygen", path.with_name("a"))
+    write()
+    cli.run("monitor", path, "--check")
+    write(**tables)
     assert words in cli.refusal("monitor", path, "--check")
 
 

@@ -5,6 +5,7 @@ import shutil
 import signal
 import socket
 from contextlib import closing
+from functools import partial
 from http.client import HTTPConnection
 
 import numpy as np
@@ -54,8 +55,7 @@ def test_a_model_replaced_under_load_loses_nothing_and_labels_each_result(monito
 
 
 def test_whatever_is_broken_leaves_the_old_one_serving(monitor, sim, rng):
-    model, sources = monitor.path.with_name("live.model"), monitor.config["sources"]
-    taken = [*sources, sources[0] | {"kind": "zeromq"}]
+    model = monitor.path.with_name("live.model")
     for words, action in [
         ("damaged", lambda: model.write_bytes(sim.other_path.read_bytes()[:5000])),
         ("No such file", model.unlink),
@@ -67,10 +67,34 @@ def test_whatever_is_broken_leaves_the_old_one_serving(monitor, sim, rng):
     assert monitor.column("SELECT DISTINCT model FROM results") == [sim.model.hash]
 
     shutil.copy(sim.other_path, model)
-    logs(monitor, "model", lambda: monitor.configure(database="results.db", sources=taken))
-    assert "sources[2]" in monitor.events("reload-failed")[-1]
+    logs(monitor, "model", lambda: monitor.configure(database="results.db"))
     monitor.deliver("nir", sim.steady(rng, 1))
     assert monitor.column("SELECT model FROM results ORDER BY id DESC")[0] == sim.other.hash
+
+
+def test_a_broken_configuration_changes_nothing(monitor, sim, rng):
+    sound, new = dict(monitor.config), {"new": sim.instrument()}
+    folder = {"kind": "folder", "path": "absent", "instrument": "new"}
+    moved = [{"kind": "zeromq-acked", "bind": [free_address()]}]
+    typo = {"nir": {"model": "live.model", "specifications": {"C0": {"low": 1}}}}
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        for words, changes in [
+            ("not a folder", {"sources": [*sound["sources"], folder]}),
+            ("can't listen", {"sources": moved, "status": {"port": taken.getsockname()[1]}}),
+            ("no such property", {"instruments": new | typo}),
+        ]:
+            change = partial(monitor.configure, **sound | {"instruments": new} | changes)
+            assert words in logs(monitor, "reload-failed", change)
+            monitor.deliver("nir", sim.steady(rng, 1))
+            assert monitor.column("SELECT instrument FROM instruments") == ["nir"]
+    assert monitor.column("SELECT DISTINCT model FROM results") == [sim.model.hash]
+
+
+def test_an_instruments_settings_change_while_its_model_file_is_broken(monitor):
+    logs(monitor, "reload", monitor.path.with_name("live.model").unlink)
+    serviced = {"nir": {"model": "live.model", "maintenance": True}}
+    logs(monitor, "reload", lambda: monitor.configure(instruments=serviced))
+    assert monitor.column("SELECT health FROM instruments") == ["function-check"]
 
 
 def test_instruments_sources_and_specifications_come_and_go(monitor, sim, rng):

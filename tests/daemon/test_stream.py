@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from tests.support import cli
 from tests.support.monitor import forked_monitor, frames, free_address
 
-NAMES = "plain single bad twice holes gapped faulty stuck quantised fuzzed sub nir1 odd"
+NAMES = "plain single bad twice holes gapped faulty stuck quantised fuzzed sub nir1 odd torn"
 
 
 @pytest.fixture(scope="module")
@@ -97,6 +97,24 @@ def test_a_bad_measurement_is_rejected_with_its_reason_and_changes_no_other(moni
         assert row["status"] == "rejected" and reason in row["reason"]
     expected = np.repeat(sim.model.predict([x]), len(cases), axis=0)
     np.testing.assert_allclose(predictions(monitor, "bad")[0].T, expected, rtol=1e-9)
+
+
+def test_a_faulty_message_is_kept_whole_and_never_taken_for_values(monitor, sim, rng):
+    x, sd = sim.steady(rng, 1)[0], np.full(120, 0.002)
+    monitor.deliver("torn", [x], sd, dtype="i8")
+    monitor.deliver("torn", [x], sd, shape=[119])
+    monitor.deliver("torn", [x], sd, time="noon")
+    monitor.deliver("torn", [x.reshape(2, 60)], 0.002, time="noon")
+    sql = "SELECT * FROM results JOIN spectra ON result = id WHERE instrument = 'torn' ORDER BY id"
+    stored = monitor.query(sql)
+    assert {(row["data"], row["sd"]) for row in stored} == {(x.tobytes(), sd.tobytes())}
+    forms = [row["dtype"] + row["shape"] for row in stored]
+    assert forms == ["u1[960]", "u1[960]", "f8[120]", "f8[2, 60]"]
+
+    again = cli.rows(cli.run("reprocess", monitor.database, sim.path, "--instrument=torn").stdout)
+    assert [(row["c0"], row["reason"]) for row in again] == [("", row["reason"]) for row in stored]
+    shown = cli.run("results", monitor.database, "--show=spectra", "--instrument=torn")
+    assert not cli.rows(shown.stdout) and "left out 4" in shown.stderr
 
 
 def test_a_repeat_is_acknowledged_and_stored_once_and_a_changed_one_is_logged(monitor, sim, rng):

@@ -103,6 +103,15 @@ def test_a_ledger_skips_what_was_stored_and_nothing_else(folder, watch):
     assert bench.measurements[0].run == interrupted.run
 
 
+@pytest.mark.parametrize("correction", [{"instrument": "nir2"}, {"matrix": True}])
+def test_a_ledger_doesnt_hold_files_back_once_a_setting_is_corrected(folder, watch, correction):
+    drop(folder / "a.csv", HEADING + "250,1,2,3\n260,4,5,6\n")
+    bench = watch(ledger="ledger", read={"layout": "rows"})
+    runs = {m.run for m in bench.take(2)}
+    bench.source.close()
+    assert watch(ledger="ledger", read={"layout": "rows"}, **correction).take(1)[0].run not in runs
+
+
 def test_a_killed_monitor_stores_each_file_once_without_a_ledger(tmp_path, folder, rng):
     X = rng.normal(size=(12, 3))
     write_table(tmp_path / "cal.csv", X, AXIS)

@@ -13,7 +13,7 @@ from hypothesis.extra import numpy as arrays
 
 from sigmaspec import find_plugin, testing
 from sigmaspec_plugins._sources.encoding import encode
-from sigmaspec_plugins._sources.messages import decode
+from sigmaspec_plugins._sources.messages import Unreadable, decode
 from tests.support.cli import write_table
 from tests.support.monitor import frames, free_address
 
@@ -129,7 +129,7 @@ def test_a_malformed_message_is_accounted_for_and_harms_no_other(acked, message)
         ({"shape": [2**30, 2**30]}, "24 bytes"),
         ({"dtype": "i8"}, "'dtype' is 'i8'"),
         ({"time": 1.766e12}, "must be Unix seconds"),
-        ({"sample": 12}, "'sample' is 12"),
+        ({"sample": [12]}, "'sample' is [12]"),
     ],
 )
 def test_a_message_that_can_be_identified_is_rejected_with_its_reason(acked, change, reason):
@@ -137,6 +137,15 @@ def test_a_message_that_can_be_identified_is_rejected_with_its_reason(acked, cha
     dealer.send_multipart(frames("nir1", 2, np.ones(3), **change))
     assert reason in bench.take(1)[0].problem
     assert dealer.recv_json()["seqs"] == [2]
+
+
+@pytest.mark.parametrize("sample", ["12", "12.10"])
+def test_numbers_are_taken_as_the_whole_numbers_or_the_name_that_they_spell(sample):
+    header = '{"v": 1.0, "run": "a", "seq": 4.0, "time": 5, "dtype": "f8", "shape": [1.0, 2.0], '
+    m = decode([b"nir1", f'{header}"sample": {sample}}}'.encode(), bytes(16)], 1000)
+    assert (repr(m.seq), m.sample, m.values.shape, m.problem) == ("4", sample, (1, 2), None)
+    with pytest.raises(Unreadable, match=r"'seq' is 4\.5"):
+        decode(frames("nir1", 4.5, [1.0]), 1000)
 
 
 def test_a_newer_version_is_not_guessed_at_or_acknowledged(acked):

@@ -174,6 +174,9 @@ def test_a_wrong_private_key_is_named(certificates, key, message):
     sink = make(certificate="monitor.der", private_key=key, allowed_certificates=["dcs.der"])
     with closing(sink), pytest.raises(SigmaspecError, match=message):
         sink.open(certificates)
+    checking = {"claim": lambda *_: None, "directory": certificates}
+    with pytest.raises(ValueError, match=message):
+        sink.model_validate(sink.model_dump(), context=checking)
 
 
 def test_a_port_that_is_taken_is_named(tmp_path):

@@ -98,6 +98,7 @@ def test_metrics_show_only_a_prediction_that_is_current(tmp_path):
         sink.open(tmp_path)
         name = 'fat "%"\n'
         results = [result(seq=k, **{name: (3.0 + k, 0.25)}) for k in (1, 5, 2)]
+        results[2] = results[2]._replace(flags=("superseded",))
         events = [Event(0, who, "unreadable", "") for who in ("nir1", "x", "y")]
         sink.publish(Update(results, events, GOOD))
         metrics = scrape(sink)

@@ -107,8 +107,8 @@ def measurement(row: Row, known: dict[tuple[str, str], Row]) -> Measurement:
     else:
         axes = {name: _array(row[name]) for name in ("axis", "row_axis")}
         axes |= {"unit": row["unit"], "channels": json.loads(row["channels"] or "null")}
-    key = row["instrument"], row["run"], row["seq"]
-    return Measurement(*key, row["measured_at"], values, sd, row["sample"], **axes)
+    key = row["instrument"], row["run"], row["seq"], row["measured_at"]
+    return Measurement(*key, values, sd, row["sample"], problem=row["problem"], **axes)
 
 
 def layouts(db: Database) -> dict[tuple[str, str], Row]:

@@ -7,7 +7,9 @@ import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import chain
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,7 @@ from sqlite_utils import Database
 
 from sigmaspec import Measurement, SigmaspecError, write_csv
 
+from .._lock import is_locked
 from .._text import log
 from .selection import Row, Selection, format_time, layouts, measurement, pages
 
@@ -82,12 +85,12 @@ def _spectra(databases: Databases, selection: Selection, last: int | None) -> Ta
         skipped = 0
         for row in _merged(databases, selection, last, "spectra"):
             m = None if row["data"] is None else measurement(row, known)
-            if m is None or m.axis is None or m.values.shape != m.axis.shape:
+            if m is None or m.problem or m.axis is None or m.values.shape != m.axis.shape:
                 skipped += 1
             else:
                 yield m
         if skipped:
-            log.warning("warning: left out %d that have expired, or aren't whole spectra", skipped)
+            log.warning("warning: left out %d that have expired, or aren't sound spectra", skipped)
 
     def line(m: Measurement, first: Measurement) -> list[Any]:
         name = m.sample or f"{m.instrument}/{m.run}/{m.seq}"
@@ -118,9 +121,16 @@ def _alarms(databases: Databases, selection: Selection, last: int | None) -> Tab
 
 
 def _health(databases: Databases, selection: Selection, last: int | None) -> Table:
+    # A monitor that was killed had no chance to write that it has stopped.
+    for db in databases:
+        running = is_locked(Path(db.execute("PRAGMA database_list").fetchone()[2]))
+        db.conn.create_function("monitored", 0, partial(bool, running))
     source = """(
-        SELECT i.instrument, health,
-            (SELECT group_concat(alarm, ' ') FROM alarms WHERE instrument = i.instrument),
+        SELECT i.instrument, iif(monitored(), health, 'failure'),
+            (SELECT group_concat(alarm, ' ') FROM (
+                SELECT 'stopped' AS alarm WHERE NOT monitored()
+                UNION ALL SELECT alarm FROM alarms WHERE instrument = i.instrument
+            )),
             status, received_at, i.model
         FROM instruments AS i LEFT JOIN results ON id = last_result
     )"""

@@ -6,18 +6,23 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from .._config import InstrumentConfig, Specification
-from .._record import Record
+from .._record import SUPERSEDED, Record
 from .events import EventLog
+from .live import Live
 
 # NAMUR NE 107 describes the device, so a product that is off specification leaves it good.
 _HEALTH = {
     "silent": "failure",
     "rejected": "failure",
+    "conflict": "failure",
+    "backdated": "failure",
     "outliers": "out-of-specification",
     "faulty-channels": "maintenance-required",
     "drift": "maintenance-required",
 }
 _WORST_FIRST = ("failure", "out-of-specification", "maintenance-required")
+# A backlog is soon over. Old times that keep coming may be a clock that was set back.
+_BACKLOG_SECONDS = 10
 
 
 @dataclass(slots=True)
@@ -58,6 +63,10 @@ class Alarms:
     averages: dict[str, float] = field(default_factory=dict)
     residuals: ResidualDrift = field(default_factory=ResidualDrift)
     heard: float = field(default_factory=time.monotonic)
+    # Something new has come since the last silence or conflict, and not merely out of a queue.
+    renewed: bool = False
+    live: Live = field(default_factory=Live)
+    backdated_since: float = math.inf
     changed: bool = True
 
     @property
@@ -81,6 +90,8 @@ class Alarms:
         """Take new settings, and clear the alarms that they no longer provide for."""
         if config.silence != self.config.silence or self.config.maintenance:
             self.heard = time.monotonic()
+        if config.maintenance:
+            self.live = Live()
         self.config = config
         possible = set() if config.maintenance else _possible(config)
         if new_model or "drift" not in possible:
@@ -92,13 +103,36 @@ class Alarms:
         self.averages = {alarm: x for alarm, x in self.averages.items() if alarm in possible}
 
     def hear(self, now: float) -> None:
-        self.heard = now
-        if "silent" in self.active:
-            self._clear("silent", "a measurement has arrived")
+        self.heard, self.renewed = now, True
+
+    def conflict(self, detail: str) -> None:
+        self.renewed = False
+        if "conflict" not in self.active and not self.config.maintenance:
+            self._raise("conflict", detail)
+
+    def rank(self, record: Record) -> None:
+        """Make a result the live one, or flag it as superseded."""
+        r, now = record.result, record.received_at
+        if self.live.advance(r.run, r.seq, r.measured_at, now):
+            self.backdated_since = math.inf
+            if self.active and self.renewed:
+                for alarm in sorted(self.active.keys() & {"silent", "conflict", "backdated"}):
+                    self._clear(alarm, "a new measurement is stored")
+            return
+        record.result = r._replace(flags=(*r.flags, SUPERSEDED))
+        if r.run != self.live.run and "backdated" not in self.active:
+            self.backdated_since = min(self.backdated_since, now)
+            if now - self.backdated_since > _BACKLOG_SECONDS and not self.config.maintenance:
+                self._raise(
+                    "backdated",
+                    f"run '{r.run}' is dated {self.live.time - r.measured_at:.0f} s before the "
+                    "live result, and nothing newer comes; check the instrument's clock",
+                )
 
     def listen(self, now: float) -> None:
         limit = None if self.config.maintenance else self.config.silence
         if limit and now - self.heard > limit and "silent" not in self.active:
+            self.renewed = False
             self._raise("silent", f"no measurement for {limit:g} s")
 
     def observe(self, record: Record) -> None:
@@ -179,7 +213,7 @@ class Alarms:
 
 
 def _possible(config: InstrumentConfig) -> set[str]:
-    alarms = {"rejected": True, "outliers": True, "faulty-channels": True}
+    alarms = dict.fromkeys(_HEALTH, True)
     alarms |= {"silent": bool(config.silence), "drift": bool(config.drift_baseline)}
     for name, limits in config.specifications.items():
         alarms |= {f"specification:{name}": True, f"drift:{name}": bool(limits.drift)}

@@ -5,10 +5,8 @@ import time
 
 from sqlite_utils import Database
 
-from sigmaspec import Batch
-
 from .._plant import Plant
-from .._record import Record
+from .._record import SUPERSEDED, Record
 from .alarms import Alarms
 from .events import EventLog
 from .rows import Writes
@@ -46,10 +44,16 @@ class FleetHealth:
     def states(self) -> dict[str, str]:
         return {name: alarms.health for name, alarms in self.alarms.items()}
 
-    def hear(self, batch: Batch) -> None:
+    def hear(self, names: set[str]) -> None:
+        """Note that these instruments have sent something new."""
         now = time.monotonic()
-        for name in self.alarms.keys() & {m.instrument for m in batch.measurements}:
+        for name in self.alarms.keys() & names:
             self.alarms[name].hear(now)
+
+    def conflict(self, name: str, detail: str) -> None:
+        self._events.limited(name, "conflict", detail)
+        if name in self.alarms:
+            self.alarms[name].conflict(detail)
 
     def listen(self, deaf: bool) -> None:
         """Look for silent instruments. Time for which the monitor was ``deaf`` doesn't count."""
@@ -60,13 +64,20 @@ class FleetHealth:
             alarms.listen(now)
         self._listened = now
 
+    def rank(self, records: list[Record]) -> None:
+        """Flag the records that are older than their instrument's live result."""
+        for record in records:
+            if alarms := self.alarms.get(record.result.instrument):
+                alarms.rank(record)
+
     def observe(self, records: list[Record]) -> Writes:
         """Count records that are about to be committed, and return the state after them."""
-        last: dict[Alarms, int] = {}
+        last: dict[Alarms, int | None] = {}
         for record in records:
             if alarms := self.alarms.get(record.result.instrument):
                 alarms.observe(record)
-                last[alarms] = record.number
+                superseded = SUPERSEDED in record.result.flags
+                last[alarms] = last.get(alarms) if superseded else record.number
         changed = [alarms for alarms in self.alarms.values() if alarms.changed]
         for alarms in changed:
             alarms.changed = False
@@ -104,5 +115,8 @@ class FleetHealth:
             self._models[alarms.name] = row["model"], row["profile"]
             if row["state"]:
                 alarms.restore(json.loads(row["state"]))
+            sql = "SELECT run, seq, measured_at, received_at FROM results WHERE id = ?"
+            if live := self._db.execute(sql, [row["last_result"]]).fetchone():
+                alarms.live.advance(live[0], live[1], live[2] or 0, live[3])
         for row in self._db.query("SELECT * FROM alarms WHERE instrument = ?", [alarms.name]):
             alarms.active[row["alarm"]] = row["since"], row["detail"]

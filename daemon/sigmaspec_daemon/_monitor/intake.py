@@ -11,6 +11,7 @@ from .._record import UNKNOWN, Key, Record, Ticket
 from .._text import storable
 from .endpoints import Inlet
 from .events import EventLog
+from .health import FleetHealth
 from .sequences import Sequences
 from .store import Store
 
@@ -18,10 +19,10 @@ from .store import Store
 class Intake:
     """Knows what is in flight: received, and not yet committed."""
 
-    def __init__(self, store: Store, events: EventLog) -> None:
+    def __init__(self, store: Store, events: EventLog, health: FleetHealth) -> None:
         self.in_flight: dict[Key, Record] = {}
         self.sequences = Sequences(store.db, events, self.in_flight)
-        self._store, self._events = store, events
+        self._store, self._events, self._health = store, events, health
         self._to_tell: dict[Ticket, None] = {}
 
     def admit(self, inlet: Inlet, batch: Batch, stations: dict[str, Station]) -> list[Record]:
@@ -29,6 +30,7 @@ class Intake:
         for event in batch.events:
             self._events.limited(event.instrument, event.kind, event.detail)
         ticket, now, records = Ticket(inlet.stored, batch, 0), time.time(), []
+        heard: set[str] = set()
         for row, m in enumerate(batch.measurements):
             if not _sound(m):
                 detail = f"{inlet.table['kind']} gave a measurement with a field of the wrong type"
@@ -42,16 +44,28 @@ class Intake:
                 # It is kept only where an acknowledgement will make the sender forget it.
                 if not inlet.resends:
                     continue
-            if first := self.in_flight.get(key):
+            differs, first = None, self.in_flight.get(key)
+            if first is None and m.seq <= self.sequences.highest(m.instrument, m.run):
+                differs = self._store.differs(m)
+            if first:
                 first.claims.append((ticket, row))
                 ticket.waiting += 1
-                self._compare(m, m.values.tobytes() != first.measurement.values.tobytes())
-            elif m.seq <= self.sequences.highest(m.instrument, m.run) and self._stored(m):
+                differs = m.values.tobytes() != first.measurement.values.tobytes()
+            elif differs is not None:
                 ticket.ready.append(row)
             else:
                 self.in_flight[key] = Record(m, station, now, [(ticket, row)], inlet.resends)
                 records.append(self.in_flight[key])
                 ticket.waiting += 1
+                heard.add(m.instrument)
+            if differs:
+                heard.discard(m.instrument)
+                self._health.conflict(
+                    m.instrument,
+                    f"run '{m.run}' seq {m.seq} came again with other values, and the first are "
+                    "kept; change run whenever seq starts again",
+                )
+        self._health.hear(heard)
         self._to_tell[ticket] = None
         return records
 
@@ -72,20 +86,6 @@ class Intake:
                 ticket.tell(ticket.batch, ticket.ready)
                 ticket.ready = []
         self._to_tell = {}
-
-    def _stored(self, m: Measurement) -> bool:
-        stored, differs = self._store.holds(m)
-        self._compare(m, differs)
-        return stored
-
-    def _compare(self, m: Measurement, differs: bool) -> None:
-        if differs:
-            self._events.limited(
-                m.instrument,
-                "conflict",
-                f"run '{m.run}' seq {m.seq} came again with other values, and the first are "
-                "kept; change run whenever seq starts again",
-            )
 
 
 def _sound(m: Measurement) -> bool:

@@ -11,7 +11,6 @@ import time
 from contextlib import ExitStack, suppress
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
 
 from threadpoolctl import threadpool_limits
 
@@ -59,6 +58,7 @@ def run(path: Path, signals: Signals) -> None:
                 signals.hung_up, loader.wanted = False, True
             while not loader.reloads.empty():
                 monitor.reload(loader.reloads.get())
+                loader.serving = monitor.plant
         monitor.stop()
 
 
@@ -78,28 +78,25 @@ class Monitor:
     """Joins the sources, the lanes, the database and the sinks."""
 
     def __init__(self, plant: Plant, store: Store, signals: Signals) -> None:
-        self._plant, self._store, self._signals = plant, store, signals
+        self.plant, self._store, self._signals = plant, store, signals
         self._events = EventLog()
         self._sources = Endpoints("sources", Inlet, self._events)
         self._sinks = Endpoints("sinks", Outlet, self._events)
         self._page = Page()
-        # Each, with the last plant that it could be opened for.
-        self._doors: dict[Endpoints[Any] | Page, Plant] = dict.fromkeys(
-            (self._sources, self._sinks, self._page), plant
-        )
-        self._intake = Intake(store, self._events)
+        self._doors = self._sources, self._sinks, self._page
         self._lanes = Lanes(signals.wake)
         self._health = FleetHealth(store.db, self._events)
+        self._intake = Intake(store, self._events, self._health)
         self._next_tick = 0.0
         self._received = False
 
     def start(self) -> None:
         for door in self._doors:
-            door.configure(self._plant)
-        detail = f"sigmaspec {version('sigmaspec')}, process {os.getpid()}, {self._plant.path}"
+            door.configure(self.plant)
+        detail = f"sigmaspec {version('sigmaspec')}, process {os.getpid()}, {self.plant.path}"
         self._events.add(None, "start", detail)
-        self._serve(self._plant)
-        log.info("ready: monitoring %s", ", ".join(self._plant.stations))
+        self._serve(self.plant)
+        log.info("ready: monitoring %s", ", ".join(self.plant.stations))
 
     def step(self, inlets: list[Inlet] | None = None) -> None:
         """Wait for something to do, and do it. Read from ``inlets``, by default all."""
@@ -117,7 +114,7 @@ class Monitor:
             self._tick(deaf=not inlets)
 
     def reload(self, plant: Plant | str) -> None:
-        """Take a new plant, or log why there is none."""
+        """Take a new plant whole, or keep the old one and log why."""
         if isinstance(plant, str):
             self._events.add(None, "reload-failed", f"{plant}; nothing has changed")
             return
@@ -125,17 +122,15 @@ class Monitor:
         for inlet in self._sources.leaving(plant):
             while self._receive(inlet) and time.monotonic() < deadline:
                 self._commit(self._lanes.collect())
+        try:
+            for door in self._doors:
+                door.configure(plant)
+        except SigmaspecError as error:
+            self._events.add(None, "reload-failed", f"{error}; going back to the old configuration")
+            self._reopen()
+            return
         for name, problem in plant.problems.items():
-            kept = "the old model still serves" if name in plant.stations else "it is left out"
-            self._events.add(name, "reload-failed", f"{problem}; {kept}")
-        for door, old in self._doors.items():
-            for wanted, outcome in (plant, "going back to what was open"), (old, "it is closed"):
-                try:
-                    door.configure(wanted)
-                    self._doors[door] = wanted
-                    break
-                except SigmaspecError as error:
-                    self._events.add(None, "reload-failed", f"{error}; {outcome}")
+            self._events.add(name, "reload-failed", f"{problem}; the old model still serves")
         self._events.add(None, "reload", str(plant.path))
         self._serve(plant)
 
@@ -163,8 +158,15 @@ class Monitor:
         for door in self._doors:
             door.close()
 
+    def _reopen(self) -> None:
+        for door in self._doors:
+            try:
+                door.configure(self.plant)
+            except SigmaspecError as error:
+                self._events.add(None, "reload-failed", f"{error}; it is closed")
+
     def _serve(self, plant: Plant) -> None:
-        self._plant = plant
+        self.plant = plant
         threadpool_limits(plant.config.threads)
         self._events.instruments = set(plant.stations)
         self._store.configure(plant.config)
@@ -175,9 +177,8 @@ class Monitor:
     def _receive(self, inlet: Inlet) -> bool:
         if (batch := inlet.receive(BATCH)) is None:
             return False
-        for record in self._intake.admit(inlet, batch, self._plant.stations):
+        for record in self._intake.admit(inlet, batch, self.plant.stations):
             self._lanes.add(record)
-        self._health.hear(batch)
         return True
 
     def _tick(self, deaf: bool) -> None:
@@ -193,6 +194,7 @@ class Monitor:
         """Commit records with the pending events, and only then tell the sources and sinks."""
         writes = more or []
         if records or self._events.pending or any(rows for _, rows in writes):
+            self._health.rank(records)
             writes += self._store.take(records)
             writes += self._intake.sequences.advance(records)
             writes += self._health.observe(records)
@@ -236,7 +238,7 @@ class Monitor:
         """Tell everyone who can still be told, and return what remains to be written."""
         announce(alarm)
         self._page.storage_alarm = alarm
-        self._publish(Update([], [alarm], dict.fromkeys(self._plant.stations, "failure")))
+        self._publish(Update([], [alarm], dict.fromkeys(self.plant.stations, "failure")))
         with suppress(StorageBlocked):
             shown = self._health.blocked_writes(alarm.time, alarm.detail.partition(" ")[2])
             self._store.commit(shown + event_writes([alarm]), despite_readers=True)

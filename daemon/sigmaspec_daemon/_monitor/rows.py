@@ -1,6 +1,7 @@
 """Turns records, events and the plant into rows of the database."""
 
 import json
+import zlib
 from collections.abc import Sequence
 from functools import lru_cache
 from itertools import chain
@@ -22,7 +23,7 @@ _ROWS_AT_ONCE = 32
 
 def result_writes(records: list[Record], keep_raw: bool) -> Writes:
     """Return the rows of records that have their results and their numbers."""
-    results, estimates, spectra, imputations = [], [], [], []
+    results, estimates, spectra, imputations, checksums = [], [], [], [], []
     for record in records:
         r, station, number = record.result, record.station, record.number
         results.append((
@@ -37,11 +38,14 @@ def result_writes(records: list[Record], keep_raw: bool) -> Writes:
             spectra.append(_raw(number, record.measurement))
             if record.imputed:
                 imputations.append((number, *record.imputed))
+        else:
+            checksums.append((number, zlib.crc32(raw_values(record.measurement))))
     return [
         *_inserts("results", results),
         *_inserts("estimates", estimates),
         *_inserts("spectra", spectra),
         *_inserts("imputations", imputations),
+        *_inserts("checksums", checksums),
     ]
 
 
@@ -90,9 +94,9 @@ def plant_writes(plant: Plant) -> Writes:
     ]
 
 
-def raw_values(m: Measurement) -> memoryview | None:
+def raw_values(m: Measurement) -> bytes:
     """Return a measurement's values as they are stored."""
-    return _blob(m.values, _dtype(m))
+    return np.asarray(m.values, "<" + _dtype(m)).tobytes()
 
 
 def _inserts(table: str, rows: Sequence[Sequence[Any]]) -> Writes:
@@ -114,10 +118,13 @@ def _raw(number: int, m: Measurement) -> tuple[Any, ...]:
     return (
         number, dtype, _shape(m.values.shape), m.unit, _blob(m.axis), _blob(m.row_axis),
         _json(m.channels), _blob(m.values, dtype), _blob(m.sd, dtype),
+        m.problem and storable(str(m.problem)),
     )  # fmt: skip
 
 
 def _dtype(m: Measurement) -> str:
+    if m.problem and m.values.dtype == np.uint8:
+        return "u1"
     single = m.values.dtype == np.float32 and (m.sd is None or m.sd.dtype == np.float32)
     return "f4" if single else "f8"
 

@@ -2,13 +2,15 @@
 
 import sqlite3
 import time
+import zlib
 from os.path import samestat
 from pathlib import Path
 
 from sigmaspec import Measurement, SigmaspecError
 
 from .._config import Config
-from .._record import Record
+from .._lock import take_lock
+from .._record import SUPERSEDED, Record
 from .._schema import check_database, connect
 from .rows import Writes, latest_writes, raw_values, result_writes
 
@@ -25,7 +27,7 @@ class Store:
     def __init__(self, path: Path) -> None:
         self.path = path.resolve()
         check_database(path)
-        self._lock = _lock(self.path)
+        self._lock = take_lock(self.path)
         self.db = connect(path, "rwc")
         self._sql: sqlite3.Connection = self.db.conn
         self._last_id = self._sql.execute("SELECT max(id) FROM results").fetchone()[0] or 0
@@ -35,6 +37,7 @@ class Store:
         self._keep_days: float | None = None
         self._latest: dict[str, Record] = {}
         self._commits = 0
+        self._sql.create_function("crc32", 1, zlib.crc32)
         # The monitor does its own waiting, so that it can raise an alarm and hear signals.
         self._sql.execute("PRAGMA busy_timeout = 100")
         # Some builds overwrite what is deleted, which would write each spectrum twice.
@@ -80,20 +83,21 @@ class Store:
             except sqlite3.OperationalError:
                 return  # The next commit meets the same trouble, and reports it.
 
-    def holds(self, m: Measurement) -> tuple[bool, bool]:
-        """Say whether a measurement is stored, and whether with other values than these."""
+    def differs(self, m: Measurement) -> bool | None:
+        """Say whether a measurement is stored with other values, or None if it isn't stored."""
         row = self._sql.execute(
-            "SELECT data != ? FROM results LEFT JOIN spectra ON result = id "
-            "WHERE instrument = ? AND run = ? AND seq = ?",
+            "SELECT ifnull(data != ?1, crc32 != crc32(?1)) FROM results "
+            "LEFT JOIN spectra ON spectra.result = id LEFT JOIN checksums ON checksums.result = id "
+            "WHERE instrument = ?2 AND run = ?3 AND seq = ?4",
             (raw_values(m), m.instrument, m.run, m.seq),
         ).fetchone()
-        return row is not None, bool(row and row[0])
+        return None if row is None else bool(row[0])
 
     def take(self, records: list[Record]) -> Writes:
         """Number records that are about to be committed, and return their rows."""
         for record in records:
             record.number = self._last_id = self._last_id + 1
-            if record.placed:
+            if record.placed and SUPERSEDED not in record.result.flags:
                 self._latest[record.result.instrument] = record
         return result_writes(records, keep_raw=self._keep_days != 0)
 
@@ -114,9 +118,12 @@ class Store:
             "(SELECT result FROM spectra ORDER BY result LIMIT ?)",
             (cutoff, _EXPIRED_AT_ONCE),
         ).fetchone()
-        return [
-            (f"DELETE FROM {t} WHERE result <= ?", [(last,)]) for t in ("spectra", "imputations")
-        ]
+        steps = (
+            "REPLACE INTO checksums SELECT result, crc32(data) FROM spectra",
+            "DELETE FROM spectra",
+            "DELETE FROM imputations",
+        )
+        return [(f"{step} WHERE result <= ?", [(last,)]) for step in steps]
 
     def _check_in_place(self) -> None:
         """SQLite would go on committing to a file that has been deleted."""
@@ -135,19 +142,3 @@ class Store:
                     f"a reader's open transaction holds over {self._wal_limit >> 20} MB in the "
                     "write-ahead log"
                 )
-
-
-def _lock(path: Path) -> sqlite3.Connection:
-    """Take a lock that ends with the process. SQLite's own works on every system."""
-    lock = sqlite3.connect(f"{path}-lock", timeout=0.5, isolation_level=None)
-    try:
-        lock.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE")
-    except sqlite3.OperationalError as error:
-        lock.close()
-        if error.sqlite_errorcode != sqlite3.SQLITE_BUSY:
-            raise
-        raise SigmaspecError(
-            f"{path} is in use by another monitor; stop that one, or give this one a database "
-            "of its own"
-        ) from error
-    return lock

@@ -50,7 +50,7 @@ def instruments(db: Database, storage_alarm: Event | None) -> Json:
 def trend(db: Database, instrument: str, seconds: float | None) -> Json:
     """Return an instrument's results up to its latest, oldest first.
 
-    The span ends at the result that was stored last, and not at the present or at the greatest
+    The span ends at the live result, and not at the present or at the greatest
     time, so that neither a wrong clock nor one wild time stamp empties the trend.
     """
     _require(db, instrument)

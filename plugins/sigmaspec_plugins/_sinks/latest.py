@@ -15,13 +15,7 @@ class State(NamedTuple):
 
 def advance(states: dict[str, State], update: Update) -> dict[str, State]:
     """Return the states after an update, in a new dictionary that other threads may read."""
-    fresh: dict[str, Result] = {}
-    for result in update.results:
-        name = result.instrument
-        last = fresh.get(name) or states.get(name, State("")).result
-        # One that fills a gap is older than what is shown.
-        if last is None or last.run != result.run or last.seq < result.seq:
-            fresh[name] = result
+    fresh = {each.instrument: each for each in update.results if "superseded" not in each.flags}
     after = {}
     for name, health in update.health.items():
         _, shown, current = states.get(name, State(""))

@@ -7,10 +7,11 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Self
 
-from pydantic import Field, PrivateAttr, model_validator
+from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
 
 from sigmaspec import SigmaspecError, Sink, Update, check_exposure
 
+from .._sources.surroundings import claim, directory_to_check
 from .latest import State, advance
 
 _REFRESH_SECONDS = 0.1
@@ -37,7 +38,7 @@ class OpcUaSink(Sink, strict=True):
     _failure: Exception | None = None
 
     @model_validator(mode="after")
-    def _check(self) -> Self:
+    def _check(self, info: ValidationInfo) -> Self:
         if find_spec("asyncua") is None:
             raise ValueError("it needs asyncua; install it with: pip install 'sigmaspec[opcua]'")
         given = [bool(self.certificate), bool(self.private_key), bool(self.allowed_certificates)]
@@ -47,6 +48,11 @@ class OpcUaSink(Sink, strict=True):
             )
         allowed = self.allow_unauthenticated
         check_exposure(self.host, authenticated=all(given), allow_unauthenticated=allowed)
+        claim(info, self.host, self.port)
+        if all(given) and (directory := directory_to_check(info)):
+            from .opcua_server import read_certificates
+
+            asyncio.run(read_certificates(self, directory))
         return self
 
     def open(self, directory: Path) -> None:

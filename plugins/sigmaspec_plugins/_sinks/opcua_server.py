@@ -67,12 +67,12 @@ class _Services(InternalServer):
 async def start_server(settings: "OpcUaSink", directory: Path) -> Server:
     # It would log every request that it refuses, without limit.
     logging.getLogger("asyncua").setLevel(logging.CRITICAL)
-    clients = [await _load(directory / name) for name in settings.allowed_certificates]
+    clients, own = await read_certificates(settings, directory)
     users: Any = _Users({uacrypto.der_from_x509(each) for each in clients})
     server, uri = Server(_Services(users)), f"urn:{socket.gethostname()}:sigmaspec"
-    if settings.certificate and settings.private_key:
-        paths = directory / settings.certificate, directory / settings.private_key
-        uri = await _identify(server, *paths) or uri
+    if own:
+        server.iserver.certificate, server.iserver.private_key = own
+        uri = _application_uri(own[0]) or uri
     policies = _ENCRYPTED if clients else [ua.SecurityPolicyType.NoSecurity]
     ruleset: Any = _ReadOnly()
     server.set_security_policy(policies, ruleset)
@@ -100,12 +100,21 @@ async def start_server(settings: "OpcUaSink", directory: Path) -> Server:
     return server
 
 
-async def _identify(server: Server, certificate_path: Path, key_path: Path) -> str | None:
-    """Give a server its certificate, and return the application URI that clients find there."""
+async def read_certificates(
+    settings: "OpcUaSink", directory: Path
+) -> tuple[list[Any], tuple[Any, Any] | None]:
+    """Return the clients' certificates, and the server's own with its key if it has one."""
+    clients = [await _load(directory / name) for name in settings.allowed_certificates]
+    if not (settings.certificate and settings.private_key):
+        return clients, None
+    certificate_path, key_path = directory / settings.certificate, directory / settings.private_key
     certificate, key = await _load(certificate_path), await _load(key_path, "private key")
     if key.public_key() != certificate.public_key():
         raise SigmaspecError(f"{key_path} is not the key of {certificate_path}; name that one")
-    server.iserver.certificate, server.iserver.private_key = certificate, key
+    return clients, (certificate, key)
+
+
+def _application_uri(certificate: x509.Certificate) -> str | None:
     for extension in certificate.extensions:
         if isinstance(extension.value, x509.SubjectAlternativeName):
             uris = extension.value.get_values_for_type(x509.UniformResourceIdentifier)

@@ -10,7 +10,7 @@ from prometheus_client import CollectorRegistry, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.exposition import choose_encoder
 from prometheus_client.registry import Collector
-from pydantic import Field, PrivateAttr, model_validator
+from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
 from starlette.applications import Starlette
 from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
@@ -18,6 +18,7 @@ from starlette.routing import Route
 
 from sigmaspec import HttpServer, Sink, Update, check_exposure
 
+from .._sources.surroundings import claim
 from .latest import State, advance
 
 # From best to worst.
@@ -44,9 +45,10 @@ class PrometheusSink(Sink, strict=True):
     _server: HttpServer | None = None
 
     @model_validator(mode="after")
-    def _check(self) -> Self:
+    def _check(self, info: ValidationInfo) -> Self:
         allowed = self.allow_unauthenticated
         check_exposure(self.host, authenticated=False, allow_unauthenticated=allowed)
+        claim(info, self.host, self.port)
         return self
 
     def open(self, directory: Path) -> None:

@@ -5,12 +5,20 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, PrivateAttr, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    PrivateAttr,
+    ValidationInfo,
+    model_validator,
+)
 
 from sigmaspec import Event, check_exposure
 
 from . import sockets
-from .curve import Gate
+from .curve import Gate, read_key
+from .surroundings import claim, directory_to_check
 from .watcher import Watcher
 
 
@@ -42,7 +50,7 @@ class ZeroMQEndpoint(BaseModel, strict=True):
     _is_open: bool = False
 
     @model_validator(mode="after")
-    def _check(self) -> Self:
+    def _check(self, info: ValidationInfo) -> Self:
         if not self.bind and not self.connect:
             raise ValueError("it has no address; add bind or connect")
         if bool(self.secret_key) != bool(self.allowed_keys):
@@ -53,6 +61,14 @@ class ZeroMQEndpoint(BaseModel, strict=True):
                 authenticated=bool(self.secret_key),
                 allow_unauthenticated=self.allow_unauthenticated,
             )
+            if address.startswith("tcp://"):
+                claim(info, sockets.host_of(address), int(address.rpartition(":")[2]))
+            else:
+                claim(info, address)
+        if self.secret_key and (directory := directory_to_check(info)):
+            read_key(directory / self.secret_key, "secret")
+            for name in self.allowed_keys:
+                read_key(directory / name, "public")
         return self
 
     def _create(self, kind: int) -> sockets.Socket:

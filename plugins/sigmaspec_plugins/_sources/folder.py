@@ -4,14 +4,15 @@ import os
 import queue
 from contextlib import suppress
 from pathlib import Path, PurePath
-from typing import Any
+from typing import Any, Self
 
-from pydantic import Field, PrivateAttr, field_validator
+from pydantic import Field, PrivateAttr, ValidationInfo, field_validator, model_validator
 
 from sigmaspec import Batch, DataSource, Event, SigmaspecError, read_spectra
 
 from .collector import Collector
 from .ledger import Ledger
+from .surroundings import Instrument, directory_to_check
 
 
 class FolderSource(DataSource, strict=True):
@@ -22,7 +23,7 @@ class FolderSource(DataSource, strict=True):
     """
 
     path: str = Field(min_length=1)
-    instrument: str = Field(min_length=1)
+    instrument: Instrument = Field(min_length=1)
     pattern: str = "*"
     settle_seconds: float = Field(default=2.0, ge=0, le=86_400)
     matrix: bool = False
@@ -53,14 +54,28 @@ class FolderSource(DataSource, strict=True):
                 raise
         return options
 
-    def open(self, directory: Path) -> None:
+    @model_validator(mode="after")
+    def _check_paths(self, info: ValidationInfo) -> Self:
+        if directory := directory_to_check(info):
+            self._locate(directory)
+        return self
+
+    def _locate(self, directory: Path) -> tuple[Path, Path | None]:
+        """Return the folder and the ledger."""
         folder = directory / self.path
         if not folder.is_dir():
             raise SigmaspecError(f"{folder} is not a folder; create it, or correct path")
         ledger = directory / self.ledger if self.ledger else None
         if ledger and ledger.resolve().is_relative_to(folder.resolve()):
             raise SigmaspecError(f"the ledger {ledger} is in the watched folder; move it out")
-        self._collector = Collector(self, folder, Ledger(ledger))
+        if ledger and not ledger.parent.is_dir():
+            raise SigmaspecError(f"the ledger's folder {ledger.parent} doesn't exist; create it")
+        return folder, ledger
+
+    def open(self, directory: Path) -> None:
+        folder, ledger = self._locate(directory)
+        reading = ascii((self.instrument, self.matrix, self.read))
+        self._collector = Collector(self, folder, Ledger(ledger, reading))
 
     def receive(self, limit: int) -> Batch:
         assert self._collector is not None

@@ -60,21 +60,21 @@ def decode(frames: list[bytes], max_bytes: int) -> Measurement:
         header, problem = _header.validate_json(frames[1]), None
     except ValidationError:
         header, problem = _salvage(instrument, frames[1])
-    dtype, shape = _DTYPES[header["dtype"]], header["shape"]
-    size = math.prod(shape) * dtype.itemsize
+    dtype, shape = _DTYPES.get(header["dtype"]), header["shape"]
+    size = math.prod(shape) * dtype.itemsize if dtype is not None and shape else -1
     arrays = frames[2:]
     if sum(map(len, arrays)) > max_bytes:
         problem = f"the message is over the limit of {max_bytes} bytes; raise max_message_bytes"
-        arrays = []
+        arrays, dtype = [], None
     elif not (0 < len(arrays) < 3 and len(arrays[0]) == size == len(arrays[-1])):
-        problem = problem or _misfit(arrays, header, size)
-    if problem is None:
+        problem, dtype = problem or _misfit(arrays, header, size), None
+    if dtype is not None:
         values = np.ndarray(shape, dtype, arrays[0])
         sd = np.ndarray(shape, dtype, arrays[1]) if len(arrays) == 2 else None
     else:
-        # The numbers that came are kept, as evidence.
-        content = arrays[0] if arrays else b""
-        values, sd = np.frombuffer(content, dtype, len(content) // dtype.itemsize), None
+        # What came is kept as evidence, in bytes that can't be taken for values.
+        values = np.frombuffer(arrays[0] if arrays else b"", np.uint8)
+        sd = np.frombuffer(arrays[1], np.uint8) if len(arrays) > 1 else None
     return Measurement(
         instrument, header["run"], header["seq"], header["time"], values, sd,
         header.get("sample"), None, None, problem,
@@ -97,14 +97,21 @@ def _instrument(frames: list[bytes]) -> str:
 
 def _salvage(instrument: str, frame: bytes) -> tuple[dict[str, Any], str | None]:
     """Return a header with stand-ins for its bad keys, and what is wrong with it."""
+    text = frame.decode("utf-8-sig", "surrogateescape")
     try:
         # This parser takes more than pydantic's: a byte-order mark, or half a surrogate pair.
-        given = json.loads(frame.decode("utf-8-sig", "surrogateescape"))
+        given = json.loads(text)
     except (ValueError, RecursionError):
         given = None
     if not isinstance(given, dict):
         raise Unreadable(instrument, f"the header {frame[:60]!r} isn't a JSON object")
     given = {key: given[key] for key in _WANTED if key in given}
+    # Some languages write every number with a point, and a name of digits as a number.
+    given |= {key: _whole(given[key]) for key in ("v", "seq") if key in given}
+    if isinstance(given.get("shape"), list):
+        given["shape"] = [_whole(length) for length in given["shape"]]
+    if type(given.get("sample")) in (int, float):
+        given["sample"] = json.loads(text, parse_int=str, parse_float=str)["sample"]
     try:
         _identity.validate_python(given)
     except ValidationError as error:
@@ -112,9 +119,14 @@ def _salvage(instrument: str, frame: bytes) -> tuple[dict[str, Any], str | None]
     try:
         return _header.validate_python(given), None
     except ValidationError as error:
-        stand_ins = {"time": time.time(), "dtype": "f8", "shape": [0], "sample": None}
+        stand_ins = {"time": time.time(), "dtype": None, "shape": None, "sample": None}
         bad = {str(each["loc"][0]) for each in error.errors()}
         return given | {key: stand_ins[key] for key in bad}, _fault(given, error)
+
+
+def _whole(number: Any) -> Any:
+    exact = isinstance(number, float) and number.is_integer() and abs(number) < 2**53
+    return int(number) if exact else number
 
 
 def _fault(given: dict[str, Any], error: ValidationError) -> str:

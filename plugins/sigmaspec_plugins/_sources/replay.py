@@ -31,7 +31,7 @@ def replay(
         Path | None, Option(help="Standard deviations: a row for each sample, or one for all.")
     ] = None,
     model: Annotated[
-        Path | None, Option(help="First check the axis against this model's, and take its order.")
+        Path | None, Option(help="First arrange the file as predict would for this model.")
     ] = None,
     read: Annotated[
         list[str] | None,

@@ -16,6 +16,7 @@ from .curve import read_key
 from .encoding import LARGEST_LIMIT, MAX_HEADER_BYTES, MAX_MESSAGE_BYTES
 from .endpoint import ZeroMQEndpoint
 from .messages import Unreadable, decode
+from .surroundings import Instrument
 
 # pyzmq's enumerations are slow to combine and compare.
 _NOBLOCK = int(zmq.NOBLOCK)
@@ -25,7 +26,7 @@ _BATCH_BYTES = 32 * 1024**2
 class _ZeroMQSource(ZeroMQEndpoint, DataSource):
     """``allowed_keys`` maps a public key's file to the instruments that it may send for."""
 
-    allowed_keys: dict[str, Annotated[list[str], Field(min_length=1)]] = Field(default={})
+    allowed_keys: dict[str, Annotated[list[Instrument], Field(min_length=1)]] = Field(default={})
     max_message_bytes: int = Field(default=MAX_MESSAGE_BYTES, gt=0, le=LARGEST_LIMIT)
     queue_length: int = Field(default=10_000, gt=0, lt=2**31)
 
