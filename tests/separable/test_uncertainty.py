@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sigmaspec_plugins import HavriliakNegami, VariableProjection
-from tests.separable.simulated import CLEAN, RATES, SPECTRA, T
+from tests.separable.simulated import CLEAN, RATES, SPECTRA, T, unknowns
 
 RUNS = 150
 # Three standard errors of a standard deviation, and of a proportion of 0.9.
@@ -70,3 +70,23 @@ def test_determinant_errors_match_their_scatter_where_responses_share_coefficien
         for Y in clean + noise
     ]
     assert_honest(fits, theta, limits)
+
+
+@pytest.mark.parametrize("shape", [1, np.linspace(0, 2, 4), CLEAN], ids=["flat", "shaped", "shot"])
+def test_errors_widen_to_the_scatter_where_responses_share_noise(rng, shape):
+    clean, sd = np.tile(CLEAN, 5), np.linspace(0.004, 0.006, 20)
+    flicker = rng.normal(0, 0.02, (60, len(T), 1)) * np.tile(shape + 0 * CLEAN, 5)
+    batch = rng.normal(clean + flicker, sd)
+    batch[::2, 5::7, ::3] = np.nan
+    fits = [VariableProjection("parallel-decays", RATES, restarts=0).fit(T, Y, sd) for Y in batch]
+    assert all("shared-noise" in fit.estimates_.remarks for fit in fits)
+    misses = [unknowns(fit) - np.r_[RATES, np.tile(SPECTRA, 5).T.ravel()] for fit in fits]
+    errors = np.array([np.r_[f.standard_errors_, f.coefficient_errors_.T.ravel()] for f in fits])
+    # A jackknife's errors are themselves uncertain, so only their coverage is held to account.
+    scores = np.abs(misses / errors)
+    for part in (scores[:, :2], scores[:, 2:]):
+        assert np.mean(part < 1.96) > 0.85
+        assert np.mean(part < 0.674) < 0.75
+
+    refits = fits[0].evaluate(batch[:2])
+    assert_allclose(refits.sd, errors[:2, :2], rtol=1e-4)

@@ -17,6 +17,7 @@ from .marquardt import descend
 from .model import Separable
 from .projection import Problem
 from .search import Search
+from .shared_noise import allow_for_shared_noise
 from .weights import Errors
 
 
@@ -35,7 +36,9 @@ def fit_separable(
         )
     with np.errstate(all="ignore"):
         if criterion == "least-squares":
-            return fit_least_squares(Problem(model, Y, errors), search)[0]
+            fit, point = fit_least_squares(Problem(model, Y, errors), search)
+            estimates = allow_for_shared_noise(point, fit.estimates, fit.variance)
+            return replace(fit, estimates=estimates)
         if errors is not None:
             raise SigmaspecError(
                 "the determinant criterion estimates the errors itself; leave out sd and the "

@@ -1,0 +1,108 @@
+"""Widens a least-squares fit's errors where its responses share noise that wasn't stated."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import chdtrc
+
+from sigmaspec import Array
+
+from .estimates import Estimates
+from .least_squares import embed
+from .projection import Projection
+
+_FALSE_ALARMS = 0.001
+# Leaving out a point that alone determines something would amplify its residual without limit.
+_MAX_LEVERAGE = 0.95
+
+
+def allow_for_shared_noise(point: Projection, estimates: Estimates, variance: float) -> Estimates:
+    """Widen the errors, which ``variance`` scaled, to a jackknife's if the noise is shared."""
+    problem, exact = point.problem, point.objective <= point.rounding**2
+    if problem.Y.shape[1] == 1 or not len(point.x) or exact or not _is_shared(point):
+        return estimates
+    root = np.linalg.inv(point.quadratic.factor)
+    steps, influence, misses = _jackknife(point, root)
+    variances, axes = np.linalg.eigh(steps.T @ steps)
+    if variances[-1] <= variance:
+        return estimates
+    sd = np.sqrt(variances.clip(variance))
+    spread = root @ axes * sd
+
+    # Noise that varies with time ties the coefficients to the parameters beyond their derivatives.
+    linear, free = problem.linear, problem.model.free
+    scores = (steps @ axes / sd).T
+    tied = np.concatenate(scores[:, None] * influence[:, None] @ misses[:, None], axis=-1)
+    sensitivity = estimates.sensitivity.copy()
+    sensitivity[np.ix_(free, linear)] += np.tensordot(np.linalg.inv(spread).T, tied, 1)
+    own = np.concatenate(influence**2 @ misses**2, axis=-1) - np.sum(tied**2, axis=0)
+    conditional = estimates.conditional_covariance
+    growth = np.ones(conditional.shape[:2])
+    growth[:, linear] = np.sqrt(np.fmax(own.T / conditional[:, linear, linear], 1))
+    remark = (
+        "the responses share noise or misfit at each point, so the standard errors are up to "
+        f"{np.sqrt(variances[-1] / variance):.3g} times wider than for independent noise"
+    )
+    return replace(
+        estimates,
+        covariance=embed(spread @ spread.T, free),
+        conditional_covariance=growth[:, None] * conditional * growth[..., None],
+        sensitivity=sensitivity,
+        remarks=estimates.remarks | {"shared-noise": remark},
+    )
+
+
+def _is_shared(point: Projection) -> bool:
+    """Say whether the cells of a point pull some parameter the same way, beyond chance.
+
+    For independent cells, the square of their sum averages the sum of their squares. The ratios
+    of the two are pooled equally, for steady noise, and by size, for noise that follows the
+    signal. Each pool is then about chi-squared.
+    """
+    outside, _, mixtures = point.kaufman
+    slopes, residuals, rank = outside.swapaxes(1, 2).copy(), point.residuals, mixtures.shape[1]
+    pairs = (mixtures[:, :, None] * mixtures[:, None]).reshape(len(mixtures), -1)
+    squares = (residuals**2 @ pairs).reshape(*residuals.shape[:2], rank, rank)
+    together = _by_point(point, slopes @ (residuals @ mixtures)[..., None])[..., 0] ** 2
+    apart = _by_point(point, np.einsum("grpm,grpm->grp", slopes @ squares, slopes))
+    ratios = together / np.where(apart > 0, apart, np.inf)
+    weights = np.stack([apart > 0, apart / apart.max(axis=0)])
+    weights *= weights.sum(axis=1, keepdims=True) / np.sum(weights**2, axis=1, keepdims=True)
+    chances = chdtrc(weights.sum(axis=1), np.sum(weights * ratios, axis=1))
+    return bool(np.any(chances < _FALSE_ALARMS / chances.size))
+
+
+def _jackknife(point: Projection, root: Array) -> tuple[Array, Array, Array]:
+    """Return what leaving out each point would change, in the linear approximation.
+
+    The parameters' steps are (points, parameters), in units of ``root``'s columns. Beyond what
+    follows from those, the coefficients shift by an influence, (groups, terms, points), times a
+    miss, (groups, points, sets in each). A plain sandwich estimate would be too narrow, because
+    a few early points decide a fast rate and so have small residuals.
+    """
+    outside, _, mixtures = point.kaufman
+    (groups, rows, terms), points = point.span.shape, len(point.problem.Y)
+    cells = rows // points
+    leverage = np.sum(point.span.reshape(groups, points, cells * terms) ** 2, axis=2, keepdims=True)
+    gain = 1 / (1 - leverage.repeat(cells, axis=1).clip(max=_MAX_LEVERAGE))
+
+    slopes = root.T @ outside.swapaxes(1, 2)
+    pulls = _by_point(point, slopes @ (gain * (point.residuals @ mixtures))[..., None])
+    shares = _by_point(point, gain[..., None] * slopes @ slopes.mT)
+    shares /= (np.linalg.norm(shares, axis=(1, 2), keepdims=True) / _MAX_LEVERAGE).clip(1)
+    steps = np.linalg.solve(np.eye(len(root)) - shares, pulls)
+
+    misses = (steps.repeat(cells, axis=0).mT @ slopes)[:, :, 0] @ mixtures.T
+    misses += point.residuals
+    influence = point.inverse @ (gain * point.span).mT
+    if cells > 1:
+        influence = (influence * misses.mT).reshape(1, terms, points, cells).sum(axis=3)
+        return steps[..., 0], influence, np.ones((1, points, 1))
+    misses = point.problem.weights.restore(misses).reshape(points, groups, -1)
+    return steps[..., 0], influence, misses.swapaxes(0, 1)
+
+
+def _by_point(point: Projection, values: Array) -> Array:
+    """Sum (groups, rows, ...) to (points, ...)."""
+    shape = len(values), len(point.problem.Y), -1, *values.shape[2:]
+    return np.einsum("gtc...->t...", values.reshape(shape))
