@@ -98,18 +98,6 @@ class Calibration:
         spectra = replace(self.data.spectra, values=X, axis=axis, sd=None)
         return replace(self.data, spectra=spectra, noise=noise)
 
-    def summary(self) -> dict[str, str]:
-        """Return the method's lines on its fit, and the samples that it doesn't describe."""
-        data = self.prepared()
-        # Residuals can't be judged against a noise level that was taken from them.
-        lines = self.estimator.summary(data if self.errors_stated else replace(data, noise=None))
-        spectra = data.spectra
-        status = zip(
-            spectra.samples, self.estimator.evaluate(spectra.values, data.noise).status, strict=True
-        )
-        outside = [name for name, state in status if state != "ok"]
-        return lines | {"outside the model": ", ".join(outside) or "none"}
-
     def evaluate(self, X: Array, noise: Covariance | None) -> Evaluation:
         """Evaluate raw measurements. Channels in the result are the raw ones."""
         if self.preprocessing is None:

@@ -37,13 +37,15 @@ class ResidualModel:
     outliers: tuple[int, ...] = ()
 
     @classmethod
-    def estimate(cls, held_out: _HeldOut, dof: float, max_leftover: int, redundancy: float) -> Self:
+    def estimate(
+        cls, held_out: _HeldOut, dof: float, max_leftover: int, redundancy: float
+    ) -> "ResidualModel":
         """Learn from projections, each with its leverages, onto models made without those rows.
 
         A few gross outliers are left out, or they would teach the limit to accept their like.
         """
 
-        def without(rows: Array) -> Self:
+        def without(rows: Array) -> "ResidualModel":
             kept = np.isin(np.arange(len(q)), rows, invert=True)
             return cls._estimate(held_out, kept, max(dof - len(rows), 2), max_leftover, redundancy)
 

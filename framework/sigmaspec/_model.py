@@ -1,7 +1,7 @@
 """A calibration and the instruments that it serves: the one path from measurement to result."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -115,6 +115,16 @@ class Model:
     ) -> Any:
         """Return the values of ``evaluate``, and their standard deviations if asked."""
         return self.evaluate(X, sd, instrument)._prediction(return_std)
+
+    def summary(self) -> dict[str, str]:
+        """Return the method's lines on its fit, and the samples that it doesn't describe."""
+        calibration, spectra = self.calibration, self.template()
+        data = calibration.prepared()
+        # Residuals can't be judged against a noise level that was taken from them.
+        data = data if calibration.errors_stated else replace(data, noise=None)
+        status = zip(spectra.samples, self.evaluate(spectra.values, spectra.sd).status, strict=True)
+        outside = ", ".join(name for name, state in status if state != "ok")
+        return calibration.estimator.summary(data) | {"outside the model": outside or "none"}
 
     def _baseline(self, instrument: str) -> Array | None:
         if instrument not in self._baselines:

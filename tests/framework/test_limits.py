@@ -79,7 +79,7 @@ def test_a_contaminated_calibration_sample_is_named_and_blinds_no_limit(rng, est
     X, Y = mixtures(rng, 30, PURE, SD)
     X[17] += band
     model, fresh = fit_model(estimator, dataset(X, Y)), mixtures(rng, 300, PURE, SD)[0]
-    summary = model.calibration.summary()
+    summary = model.summary()
     assert summary["outside the model"] == summary["unlike the other samples"] == "s17"
     assert flagged(model.evaluate(fresh + band / 2)) == 1
     assert flagged(model.evaluate(fresh)) < 0.03

@@ -34,7 +34,7 @@ class Lane:
         self.waiting: dict[str, deque[Record]] = {}
         self.count = self.bytes = 0
         self.job: list[Record] = []
-        self._pace = _QUICK_SECONDS / 2
+        self._slow = False
         self._size = 1
         self._busy_since = math.inf
         self._jobs: queue.SimpleQueue[list[Record]] = queue.SimpleQueue()
@@ -45,7 +45,7 @@ class Lane:
     def quick(self) -> bool:
         """Whether it makes room fast enough for the sources to wait for it."""
         overdue = time.monotonic() - self._busy_since > 8 * _JOB_SECONDS
-        return self._pace < _QUICK_SECONDS and not overdue
+        return not (self._slow or overdue)
 
     def add(self, record: Record) -> None:
         name = record.measurement.instrument
@@ -89,8 +89,10 @@ class Lane:
             if len(job) == 1:
                 # A method whose cost is all in the call must get to show that it takes batches.
                 allowed = min(max(_JOB_SECONDS, 2.5 * seconds), 16 * _JOB_SECONDS)
-            self._pace = seconds / len(job)
-            self._size = max(1, min(BATCH, int(allowed / self._pace)))
+            pace = seconds / len(job)
+            # A short batch that was merely held up says nothing of the method.
+            self._slow = pace > _QUICK_SECONDS and seconds > _JOB_SECONDS / 2.5
+            self._size = max(1, min(BATCH, int(allowed / pace)))
             finished.put(self)
             wake()
 

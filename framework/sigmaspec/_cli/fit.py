@@ -56,7 +56,7 @@ def fit(
         calibration = inputs.calibration(n_components=_rank(calibration, jobs), **parameters)
 
     model = Model(calibration._fitted(), instrument)
-    summary = model.calibration.summary()
+    summary = model.summary()
     save_model(model, output)
     for label, text in summary.items():
         print(f"{label}: {text}")

@@ -35,7 +35,7 @@ def render(model: Model, name: str) -> str:
     assessment = assess(model)
     sections = {
         "Model": _facts(_overview(model)),
-        "Figures of merit": _merit(model, assessment) + _facts(model.calibration.summary()),
+        "Figures of merit": _merit(model, assessment) + _facts(model.summary()),
     }
     if model.profiles:
         sections["Instruments"] = _fleet(model)
