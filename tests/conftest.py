@@ -17,6 +17,16 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Keep tests that share a costly fixture in one of pytest-xdist's processes."""
+    for item in items:
+        group = (
+            "demo" if "demo_run" in item.fixturenames else item.path.parent.name + item.path.stem
+        )
+        item.add_marker(pytest.mark.xdist_group(group))
+
+
 @pytest.fixture(scope="session")
 def data():
     """The folder of real data sets, which lies beside the checkout."""

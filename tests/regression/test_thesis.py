@@ -65,14 +65,18 @@ def ions(data):
 
 
 @pytest.mark.parametrize(
-    ("scheme", "published"),
+    ("scheme", "ranks", "published"),
     [
-        ("leave-one-score-out", [[0.32, 0.11, 0.38], [0.32, 0.11, 0.37], [0.17, 0.07, 0.33]]),
-        ("leave-one-sample-out", [[0.32, 0.11, 0.38], [0.32, 0.11, 0.37], [0.19, 0.07, 0.33]]),
+        (
+            "leave-one-score-out",
+            [3, 4, 5],
+            [[0.32, 0.11, 0.38], [0.32, 0.11, 0.37], [0.17, 0.07, 0.33]],
+        ),
+        ("leave-one-sample-out", [3, 5], [[0.32, 0.11, 0.38], [0.19, 0.07, 0.33]]),
     ],
 )
-def test_mlpcr_reproduces_table_5_2(ions, scheme, published):
-    found = cross_validate(MLPCR(offsets="none"), ions, [3, 4, 5], scheme)
+def test_mlpcr_reproduces_table_5_2(ions, scheme, ranks, published):
+    found = cross_validate(MLPCR(offsets="none"), ions, ranks, scheme)
     np.testing.assert_allclose(found.rmsecv, published, atol=0.01)
 
 

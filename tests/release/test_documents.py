@@ -9,6 +9,7 @@ import importlib
 import os
 import re
 import shlex
+import signal
 import subprocess
 import sys
 from collections import defaultdict
@@ -17,7 +18,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.support.cli import COMMAND, run
+from tests.support.cli import run
+from tests.support.forked import Forked
 from tests.support.monitor import free_address, until
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -80,13 +82,13 @@ def test_the_readme_lists_every_page():
 @pytest.mark.parametrize("example", sorted(ROOT.glob("configs/*.toml")), ids=lambda path: path.name)
 def test_each_example_configuration_runs(example, demo):
     (demo / example.name).write_text(on_free_ports(example.read_text()))
-    command, log = [*COMMAND, "monitor", example.name], demo / "example.log"
-    with log.open("wb") as file, subprocess.Popen(command, cwd=demo, stderr=file) as monitor:
-        try:
-            until(lambda: "ready" in log.read_text() or monitor.poll() is not None)
-        finally:
-            monitor.terminate()
-    assert monitor.returncode == 0, log.read_text()
+    (log := demo / "example.log").touch()
+    monitor = Forked(["monitor", example.name], log, demo)
+    try:
+        until(lambda: "ready: " in log.read_text() or monitor.poll() is not None)
+    finally:
+        monitor.send_signal(signal.SIGTERM)
+    assert monitor.wait(60) == 0, log.read_text()
 
 
 def test_the_service_starts_a_command_that_exists(demo):

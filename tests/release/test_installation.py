@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from sigmaspec import read_spectra
-from tests.support.cli import refusal, rows, write_table
+from tests.support.cli import refusal, rows, run, write_table
 from tests.support.environment import Environment
 from tests.support.mixtures import bands
 from tests.support.monitor import Monitor
@@ -43,38 +43,36 @@ def test_the_wheel_is_whole_and_runs_the_demo_outside_the_checkout(environment, 
 
 
 def test_a_new_plugin_goes_from_its_template_to_a_stored_result(environment, demo):
-    def sigmaspec(command):
-        return environment.run(*environment.sigmaspec, *command.split(), cwd=demo)
-
-    sigmaspec("new-plugin my-method")
-    environment.install(demo / "my-method")
-    environment.run(environment.python, "-m", "pytest", "my-method", cwd=demo)
-    assert "my-method" in sigmaspec("plugins")
-    sigmaspec("fit my-method nir1.csv --reference lab.csv --instrument nir1 -o my.model")
-    validated = rows(sigmaspec("validate my-method nir1.csv --reference lab.csv --components 3"))
-    assert min(float(row["r2"]) for row in validated) > 0.99
-    sigmaspec("report my.model")
-    assert "MyMethodMethod" in (demo / "my.html").read_text()
-    predicted = [float(row["fat"]) for row in rows(sigmaspec("predict my.model new_nir1.csv"))]
+    run("new-plugin", "my-ridge", cwd=demo)
+    commands = [
+        "plugins",
+        "fit my-ridge nir1.csv --reference lab.csv --instrument nir1 -o my.model",
+        "validate my-ridge nir1.csv --reference lab.csv --components 3",
+        "report my.model",
+        "predict my.model new_nir1.csv",
+    ]
+    listed, _, validated, _, table = environment.try_out(demo / "my-ridge", commands, demo)
+    assert "my-ridge" in listed
+    assert min(float(row["r2"]) for row in rows(validated)) > 0.99
+    assert "MyRidgeMethod" in (demo / "my.html").read_text("utf-8")
+    predicted = [float(row["fat"]) for row in rows(table)]
 
     (demo / "results.db").unlink()
     with Monitor(demo, {"nir1": {"model": "my.model"}}, command=environment.sigmaspec) as monitor:
         monitor.deliver("nir1", read_spectra(demo / "new_nir1.csv").values)
         stored = monitor.column("SELECT value FROM predictions WHERE property = 'fat' ORDER BY seq")
     np.testing.assert_allclose(stored, predicted, rtol=1e-9)
-    assert "'sigmaspec-my-method'" in refusal("predict", "my.model", "new_nir1.csv", cwd=demo)
+    assert "'sigmaspec-my-ridge'" in refusal("predict", "my.model", "new_nir1.csv", cwd=demo)
 
 
 def test_the_example_package_streams_through_its_own_source(environment, tmp_path, rng):
     package = shutil.copytree(ROOT / "examples" / "sigmaspec-beer", tmp_path / "beer")
-    environment.install(package)
-    environment.run(environment.python, "-m", "pytest", package, cwd=tmp_path)
     Y = rng.uniform(0.2, 0.8, (25, 2))
     X = rng.normal(Y @ bands(40, 2), 0.001)
     write_table(tmp_path / "spectra.csv", X[:20], np.arange(40) + 300)
     write_table(tmp_path / "lab.csv", Y[:20], ["a", "b"])
     fit = "fit cls spectra.csv --reference lab.csv --error-model shot-noise:sd=0.001 -o cls.model"
-    environment.run(*environment.sigmaspec, *fit.split(), cwd=tmp_path)
+    environment.try_out(package, [fit], tmp_path)
 
     lines = [{"sample": f"n{k}", "time": k, "values": x} for k, x in enumerate(X[20:].tolist())]
     (tmp_path / "uv1.jsonl").write_text("".join(json.dumps(line) + "\n" for line in lines))

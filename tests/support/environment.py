@@ -1,9 +1,20 @@
 """A fresh virtual environment to install into, without the network."""
 
+import json
 import site
 import subprocess
 import sys
 import venv
+from pathlib import Path
+
+# Imports take seconds, so a package's tests and then several commands share one process.
+SCRIPT = """
+import json, sys, pytest
+sys.path.append(sys.argv[1])
+from tests.support.cli import run
+assert pytest.main([sys.argv[2], "-p", "no:cacheprovider"]) == 0
+print(json.dumps([run(*line.split()).stdout for line in sys.argv[3:]]))
+"""
 
 
 class Environment:
@@ -22,6 +33,13 @@ class Environment:
         self.run(
             sys.executable, "-m", "pip", "--python", self.python, "install", *offline, requirement
         )
+
+    def try_out(self, package, commands, cwd):
+        """Install a package and run its tests. Then run the commands, and return their output."""
+        self.install(package)
+        root = Path(__file__).resolve().parents[2]
+        printed = self.run(self.python, "-c", SCRIPT, root, package, *commands, cwd=cwd)
+        return json.loads(printed.splitlines()[-1])
 
     def run(self, *command, cwd=None):
         done = subprocess.run(list(map(str, command)), cwd=cwd, capture_output=True, text=True)
