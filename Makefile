@@ -6,7 +6,7 @@ demo: .venv/.installed
 	.venv/bin/sigmaspec demo
 
 test: .venv/.installed-test
-	.venv/bin/pytest -n auto --maxprocesses 4
+	.venv/bin/pytest -n 3
 
 lint: .venv/.installed-lint
 	.venv/bin/ruff check .

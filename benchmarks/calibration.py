@@ -33,8 +33,8 @@ def run():
     for width in (70, 210):
         gapped = list(corn.with_gaps(X, width))
         ours = np.mean([corn.score(models[0].predict(x), m5) for x in gapped])
-        estimator = models[0].calibration.estimator
-        theirs = np.mean([corn.score(estimator.predict(interpolated(x)), m5) for x in gapped])
+        filled = map(models[0].calibration.estimator.evaluate, map(interpolated, gapped))
+        theirs = np.mean([corn.score(result.values, m5) for result in filled])
         name = f"The same with {width} channels missing: projected, interpolated"
         yield Row(name, f"{ours:.3f}, {theirs:.1f}", "15% worse", ours <= 1.15 * scores[0])
 

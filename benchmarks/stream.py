@@ -222,11 +222,14 @@ def throughput():
 
 def latency():
     # The bare loop shows how much of it is the disk's and the machine's.
-    for kind, name in ("monitor", "send to acknowledgement"), ("bare", "the same of the bare loop"):
-        with receiver(kind) as sender:
-            median, tail = np.percentile(sender.latencies(2000, payloads()), [50, 99])
+    frames = payloads()
+    with receiver("monitor") as ours, receiver("bare") as bare:
+        rounds = [[each.latencies(1000, frames) for each in (ours, bare)] for _ in range(6)]
+    names = "send to acknowledgement", "the same of the bare loop"
+    for name, times in zip(names, np.hstack(rounds), strict=True):
+        median, tail = np.percentile(times, [50, 99])
         figure = f"median {median:.1f} ms, 99th percentile {tail:.1f} ms"
-        verdict = ("under 10 ms", tail < 10) if kind == "monitor" else ()
+        verdict = ("under 10 ms", tail < 10) if name == names[0] else ()
         yield Row(f"{name}, at 200 a second", figure, *verdict)
 
 

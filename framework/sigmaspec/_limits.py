@@ -106,10 +106,12 @@ class ResidualModel:
         weights, rank = projection.precision.weights, projection.loadings.shape[1]
         count, (rows, channels) = projection._count, np.divmod(projection._gaps, len(self.noise))
         free = (count - rank).clip(0)
-        misfit, loading_error = (weights @ np.c_[self.misfit, self.loading_error]).T
+        misfit, loading_error = weights @ self.misfit, weights @ self.loading_error
         noise = self.noise.sum() - np.bincount(rows, self.noise[channels], len(count))
         level = _ratio(noise + misfit + leverage * loading_error, count, 0)
 
+        if not self.leftover.shape[1]:
+            return tuple(free * level**k * self.redundancy ** (k - 1) for k in (1, 2, 3))
         cross = gram[:, :rank, rank:]
         leftover = gram[:, rank:, rank:] - cross.mT @ projection.covariance @ cross
         size = leftover.shape[-1]
@@ -161,5 +163,5 @@ def _split(
 
 
 def _ratio(top: Array, bottom: Array, otherwise: float) -> Array:
-    result = np.full(np.broadcast_shapes(top.shape, bottom.shape), float(otherwise))
-    return np.divide(top, bottom, out=result, where=bottom > 0)
+    usable = bottom > 0
+    return np.where(usable, top / np.where(usable, bottom, 1), otherwise)

@@ -40,6 +40,9 @@ class Model:
     def __post_init__(self) -> None:
         self._properties = self.calibration.properties
         self._baselines: dict[str, Array | None] = {}
+        data, self._range = self.calibration.data, None
+        if data.references is not None and self._properties == data.properties:
+            self._range = np.fmin.reduce(data.references), np.fmax.reduce(data.references)
 
     @property
     def properties(self) -> list[str]:
@@ -171,9 +174,8 @@ class Model:
         sound = np.isfinite(result.values + result.sd).all(axis=1) & ~np.isinf(result.q + result.t2)
         for row in np.flatnonzero(~sound).tolist():
             result.reject(row, "the result is not finite; check the measurement's scale")
-        data = self.calibration.data
-        if data.references is not None and self.properties == data.properties:
-            low, high = np.fmin.reduce(data.references), np.fmax.reduce(data.references)
+        if self._range is not None:
+            low, high = self._range
             for row, column in np.argwhere((result.values < low) | (result.values > high)).tolist():
                 result.flags.setdefault(row, []).append(f"out-of-range:{self.properties[column]}")
 

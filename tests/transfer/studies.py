@@ -59,7 +59,9 @@ def simulated_errors(difference, standards, seed=0):
     pairs, amounts = plant.standards(model, second, standards), plant.samples(500)
     X = plant.measure(amounts, second).values
     fleets = {name: add_instrument(model, "second", *pairs, name) for name in ("auto", *SINGLE)}
-    return {name: error(f.predict(X, instrument="second"), amounts) for name, f in fleets.items()}
+    return {
+        name: error(f.evaluate(X, None, "second").values, amounts) for name, f in fleets.items()
+    }
 
 
 def simulated_alarms(difference, seeds, method="auto"):

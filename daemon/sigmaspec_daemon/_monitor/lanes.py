@@ -2,6 +2,7 @@
 
 import math
 import queue
+import sys
 import threading
 import time
 from collections import deque
@@ -22,6 +23,7 @@ _TURN = 64
 _JOB_SECONDS = 0.25
 # Waiting for a lane with this pace still leaves the others a hundred measurements a second.
 _QUICK_SECONDS = 0.01
+_BRIEF = 8
 
 
 class Lane:
@@ -152,6 +154,10 @@ class Lanes:
             lane.start()
             if not lane.job and model not in self._serving:
                 self._lanes.pop(model).close()
+        # The loop gives up the interpreter for every frame that it reads, and a long batch would
+        # keep it for 5 ms each time. Short ones are done soonest if they aren't interrupted.
+        brief = all(lane.quick and len(lane.job) <= _BRIEF for lane in self._lanes.values())
+        sys.setswitchinterval(5e-3 if brief else 1e-4)
         return done
 
     def abandon(self) -> list[Record]:

@@ -6,7 +6,6 @@ threads, sinks run in theirs, and files are loaded again in the loader's.
 
 import gc
 import os
-import sys
 import time
 from contextlib import ExitStack, suppress
 from importlib.metadata import version
@@ -63,9 +62,6 @@ def run(path: Path, signals: Signals) -> None:
 
 
 def _tune_interpreter() -> None:
-    # The loop gives up the interpreter for every frame that it reads. A method that is busy in
-    # pure Python would keep it for 5 ms each time.
-    sys.setswitchinterval(1e-4)
     # Left alone, the collector would go over every library and each batch in flight, many times.
     gc.freeze()
     gc.set_threshold(20_000)
