@@ -1,12 +1,15 @@
 PYTHON ?= python3
 
-.PHONY: demo test lint bench
+.PHONY: demo test studies lint bench
 
 demo: .venv/.installed
 	.venv/bin/sigmaspec demo
 
 test: .venv/.installed-test
-	.venv/bin/pytest -n 3
+	.venv/bin/pytest -n 3 -m "not study"
+
+studies: .venv/.installed-test
+	.venv/bin/pytest -n 2 -m study
 
 lint: .venv/.installed-lint
 	.venv/bin/ruff check .

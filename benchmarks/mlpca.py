@@ -7,7 +7,7 @@ import numpy as np
 from hyperspy.learn import mlpca
 
 from sigmaspec_plugins import MLPCA
-from tests.likelihood.thesis import data_set
+from tests.mlpca.thesis import data_set
 
 from ._harness import Row, best_time
 

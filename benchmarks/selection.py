@@ -6,7 +6,7 @@ import numpy as np
 
 from sigmaspec import Dataset, cross_validate, read_references, read_spectra
 from sigmaspec_plugins import PLS, SPA
-from tests.selection import literal
+from tests.regression import literal_spa as literal
 from tests.support import corn
 
 from ._harness import DATA, Row, best_time

@@ -15,18 +15,18 @@ import numpy as np
 from sklearn.base import clone
 
 from ._arrays import Array
-from ._component import Component
-from ._dataset import Dataset
-from ._error_model import ErrorModel
-from ._estimator import Estimator, as_covariance
-from ._evaluation import Evaluation
-from ._model import fit_model
-from ._preprocessor import Preprocessor
-from ._reading import Reader
-from ._spectra import Spectra
-from ._state import decode, encode
-from ._stream import Batch, DataSource, Event, Measurement, Result, Sink, Update
-from ._transfer import Standards, Transfer
+from ._data.dataset import Dataset
+from ._data.evaluation import Evaluation
+from ._data.spectra import Spectra
+from ._interfaces.component import Component
+from ._interfaces.error_model import ErrorModel
+from ._interfaces.estimator import Estimator, as_covariance
+from ._interfaces.preprocessor import Preprocessor
+from ._interfaces.stream import Batch, DataSource, Event, Measurement, Result, Sink, Update
+from ._interfaces.transfer import Standards, Transfer
+from ._io.reading import Reader
+from ._model.model import fit_model
+from ._model.state import decode, encode
 
 __all__ = [
     "check_error_model",

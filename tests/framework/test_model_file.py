@@ -7,7 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sigmaspec import SigmaspecError, _model_file, fit_model, load_model, save_model
+from sigmaspec import SigmaspecError, fit_model, load_model, save_model
+from sigmaspec._model import model_file as _model_file
 from sigmaspec_plugins import MLPCR, SNV, ProportionalError, SavitzkyGolay
 from tests.support.mixtures import bands, dataset, mixtures
 

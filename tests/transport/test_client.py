@@ -11,7 +11,7 @@ import zmq
 
 from sigmaspec import SigmaspecError
 from sigmaspec_plugins import InstrumentClient
-from sigmaspec_plugins._sources import courier
+from sigmaspec_plugins._transport.client import sender_thread
 from tests.support.monitor import free_address, until
 
 # Says what it has been promised, until it is killed.
@@ -71,7 +71,7 @@ def test_a_restarted_monitor_gets_what_the_last_one_never_stored(source):
 
 
 def test_only_the_right_acknowledgement_stops_the_resending(context, monkeypatch):
-    monkeypatch.setattr(courier, "RESEND_SECONDS", 0.05)
+    monkeypatch.setattr(sender_thread, "RESEND_SECONDS", 0.05)
     router = context.socket(zmq.ROUTER)
     router.bind(address := free_address())
     with InstrumentClient(address, "nir1", None) as client:

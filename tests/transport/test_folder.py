@@ -5,7 +5,8 @@ import signal
 import pytest
 
 from sigmaspec import SigmaspecError, find_plugin, testing
-from sigmaspec_plugins._sources import arrivals, collector
+from sigmaspec_plugins._transport.folder import arrivals
+from sigmaspec_plugins._transport.folder import reader_thread as collector
 from tests.support.cli import run, write_table
 from tests.support.monitor import forked_monitor
 

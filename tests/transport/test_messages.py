@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 from sigmaspec import find_plugin, testing
-from sigmaspec_plugins._sources.encoding import encode
-from sigmaspec_plugins._sources.messages import Unreadable, decode
+from sigmaspec_plugins._transport.zeromq.decoding import Unreadable, decode
+from sigmaspec_plugins._transport.zeromq.encoding import encode
 from tests.support.cli import write_table
 from tests.support.monitor import frames, free_address
 

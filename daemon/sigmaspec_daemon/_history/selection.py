@@ -84,7 +84,7 @@ def pages(db: Database, ids: Array, join: str = "") -> Iterator[list[Row]]:
         page = ids[start : start + _PAGE].tolist()
         among, listed = "IN (SELECT value FROM json_each(?))", [json.dumps(page)]
         found = db.query(f"SELECT * FROM results {joined} WHERE id {among}", listed)
-        rows = {row["id"]: row | {"predictions": {}} for row in found}
+        rows: dict[int, Any] = {row["id"]: row | {"predictions": {}} for row in found}
         sql = f"SELECT * FROM estimates WHERE result {among} ORDER BY result, position"
         for number, _, name, value, sd in db.execute(sql, listed).fetchall():
             rows[number]["predictions"][name] = value, sd

@@ -174,7 +174,7 @@ def _results(db: Database, ids: list[int]) -> dict[int, Json]:
         f"missing, t2, t2_limit, q, q_limit FROM results WHERE id {among} ORDER BY measured_at, id",
         chosen,
     )
-    results = {row["id"]: row | {"predictions": {}} for row in rows}
+    results: dict[int, Any] = {row["id"]: row | {"predictions": {}} for row in rows}
     estimates = f"SELECT result, property, value, sd FROM estimates WHERE result {among}"
     for number, name, value, sd in db.execute(estimates, chosen):
         results[number]["predictions"][name] = {"value": value, "sd": sd}

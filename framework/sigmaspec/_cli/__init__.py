@@ -11,7 +11,7 @@ from typing import Annotated, Any
 import typer
 
 from .._exceptions import SigmaspecError
-from .._registry import log, registry
+from .._registry.loading import log, registry
 from .convert import convert
 from .fit import fit
 from .new_plugin import new_plugin

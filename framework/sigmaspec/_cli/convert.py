@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from .._csv import write_csv
+from .._io.csv_output import write_csv
 from . import options
 
 if TYPE_CHECKING:
-    from .._spectra import Spectra
+    from .._data.spectra import Spectra
 
 
 def convert(
@@ -21,8 +21,8 @@ def convert(
     read: options.Read = None,
 ) -> None:
     """Print any readable file as the plain table."""
-    from .._reading import read_spectra
-    from .._settings import parse_settings
+    from .._io.reading import read_spectra
+    from .._registry.settings import parse_settings
 
     spectra = read_spectra(path, **parse_settings(read))
     kept = spectra.labels if labels else {}

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from .._exceptions import SigmaspecError
-from .._files import check_output
-from .._registry import log
+from .._io.file_output import check_output
+from .._registry.loading import log
 from . import options
 
 if TYPE_CHECKING:
-    from .._calibration import Calibration
+    from .._model.calibration import Calibration
 
 
 def fit(
@@ -38,8 +38,8 @@ def fit(
     jobs: options.Jobs = 1,
 ) -> None:
     """Calibrate a method, and write a model file."""
-    from .._model import Model
-    from .._model_file import save_model
+    from .._model.model import Model
+    from .._model.model_file import save_model
     from .inputs import Inputs
 
     if components not in (None, "auto") and not components.isdecimal():
@@ -65,9 +65,9 @@ def fit(
 
 def _rank(calibration: "Calibration", jobs: int) -> int | None:
     """Choose the rank. A method for matrices is left to find its own."""
-    from .._covariance import Covariance
-    from .._pca import signal_rank
-    from .._validation import candidate_ranks, cross_validate
+    from .._noise.covariance import Covariance
+    from .._subspace.pca import signal_rank
+    from .._validation.cross_validation import candidate_ranks, cross_validate
     from .inputs import progress_bar
 
     data, estimator = calibration.prepared(), calibration.estimator

@@ -11,15 +11,15 @@ from rich.console import Console
 from rich.progress import Progress
 
 from .._arrays import Array
-from .._calibration import Calibration
-from .._dataset import Dataset
-from .._estimator import Estimator
+from .._data.dataset import Dataset
+from .._data.matching import match_samples, sample_key
+from .._data.spectra import References
 from .._exceptions import SigmaspecError
-from .._matching import match_samples, sample_key
-from .._reading import read_references, read_spectra
-from .._registry import log
-from .._settings import make_plugin, parse_settings
-from .._spectra import References
+from .._interfaces.estimator import Estimator
+from .._io.reading import read_references, read_spectra
+from .._model.calibration import Calibration
+from .._registry.loading import log
+from .._registry.settings import make_plugin, parse_settings
 
 
 @dataclass(frozen=True)

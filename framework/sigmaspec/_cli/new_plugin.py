@@ -9,7 +9,7 @@ from typing import Annotated
 from typer import Argument
 
 from .._exceptions import SigmaspecError
-from .._registry import log, registry
+from .._registry.loading import log, registry
 
 _FILES = {
     "pyproject.toml": "pyproject.toml",
@@ -38,7 +38,7 @@ def new_plugin(name: Annotated[str, Argument(help="The method's name, and its fo
         "cls": "".join(map(str.title, words)) + "Method",
     }
     for template, place in _FILES.items():
-        text = (files("sigmaspec") / "_template" / f"{template}.txt").read_text("utf-8")
+        text = (files("sigmaspec._registry") / "template" / f"{template}.txt").read_text("utf-8")
         path = Path(name, Template(place).substitute(names))
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(Template(text).substitute(names), "utf-8")

@@ -3,7 +3,7 @@
 from collections import Counter
 
 from .._exceptions import SigmaspecError
-from .._registry import KINDS, registry
+from .._registry.loading import KINDS, registry
 
 
 def plugins() -> None:

@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from .._csv import write_csv
 from .._exceptions import SigmaspecError
-from .._files import check_output
-from .._registry import log
+from .._io.csv_output import write_csv
+from .._io.file_output import check_output
+from .._registry.loading import log
 from . import options
 
 if TYPE_CHECKING:
     from .._arrays import Array
-    from .._evaluation import Evaluation
-    from .._spectra import Spectra
+    from .._data.evaluation import Evaluation
+    from .._data.spectra import Spectra
 
 _DETAILS = ["t2_limit", "q_limit", "flags", "faults", "worst_channels", "reason"]
 
@@ -39,9 +39,9 @@ def predict(
     """Predict with error bars and outlier statistics, as CSV."""
     import numpy as np
 
-    from .._model_file import load_model
-    from .._reading import read_spectra
-    from .._settings import parse_settings
+    from .._io.reading import read_spectra
+    from .._model.model_file import load_model
+    from .._registry.settings import parse_settings
 
     check_output(imputed, model_path, spectra_path, sd)
     model = load_model(model_path)

@@ -5,8 +5,8 @@ from typing import Annotated
 
 from typer import Option
 
-from .._files import check_output, write_atomically
-from .._registry import log
+from .._io.file_output import check_output, write_atomically
+from .._registry.loading import log
 from . import options
 
 
@@ -17,7 +17,7 @@ def report(
     ] = None,
 ) -> None:
     """Write one self-contained HTML page on a model: data, validation, diagnostics and fleet."""
-    from .._model_file import load_model
+    from .._model.model_file import load_model
     from .._report.page import render
 
     output = output or model_path.with_suffix(".html")

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from .._csv import write_csv
-from .._files import check_output
-from .._registry import log
+from .._io.csv_output import write_csv
+from .._io.file_output import check_output
+from .._registry.loading import log
 from . import options
 
 if TYPE_CHECKING:
-    from .._model import Model
+    from .._model.model import Model
 
 
 def standards(
@@ -24,10 +24,10 @@ def standards(
     read: options.Read = None,
 ) -> None:
     """Choose the samples to measure on every instrument, the most telling first, as CSV."""
-    from .._model_file import load_model
-    from .._reading import read_spectra
-    from .._settings import parse_settings
-    from .._standards import select_standards
+    from .._io.reading import read_spectra
+    from .._model.model_file import load_model
+    from .._model.standards import select_standards
+    from .._registry.settings import parse_settings
 
     if _is_model(path):
         spectra = load_model(path).calibration.prepared().spectra
@@ -65,10 +65,10 @@ def transfer(
     read: options.Read = None,
 ) -> None:
     """Add an instrument to a model, from standards that both instruments have measured."""
-    from .._fleet import add_instrument
-    from .._model_file import load_model, save_model
-    from .._reading import read_references, read_spectra
-    from .._settings import parse_settings
+    from .._io.reading import read_references, read_spectra
+    from .._model.fleet import add_instrument
+    from .._model.model_file import load_model, save_model
+    from .._registry.settings import parse_settings
 
     check_output(output, primary, secondary, reference, primary_sd, secondary_sd)
     model, settings = load_model(model_path), parse_settings(read)
@@ -89,7 +89,7 @@ def transfer(
 
 
 def _summary(model: "Model", instrument: str) -> list[tuple[str, str]]:
-    from .._transfer import root_mean_square
+    from .._interfaces.transfer import root_mean_square
 
     profile = model.profiles[instrument]
     lines = [("method", profile.method), ("standards", str(len(profile.after)))]
@@ -105,8 +105,8 @@ def _summary(model: "Model", instrument: str) -> list[tuple[str, str]]:
 
 def fleet(model_path: options.ModelPath) -> None:
     """List a model's instruments with their method, standards and expected error, as CSV."""
-    from .._model_file import load_model
-    from .._transfer import root_mean_square
+    from .._interfaces.transfer import root_mean_square
+    from .._model.model_file import load_model
 
     model = load_model(model_path)
     spectra = model.template()

@@ -6,9 +6,9 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from .._csv import write_csv
 from .._exceptions import SigmaspecError
-from .._registry import log
+from .._io.csv_output import write_csv
+from .._registry.loading import log
 from . import options
 
 
@@ -38,7 +38,7 @@ def validate(
     """Cross-validate a method: RMSECV, bias and R² for each rank and property, as CSV."""
     import numpy as np
 
-    from .._validation import candidate_ranks, cross_validate
+    from .._validation.cross_validation import candidate_ranks, cross_validate
     from .inputs import Inputs, progress_bar
 
     calibration = Inputs(

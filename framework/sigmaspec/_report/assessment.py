@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 from .._arrays import Array
-from .._dataset import Dataset
-from .._evaluation import Evaluation
+from .._data.dataset import Dataset
+from .._data.evaluation import Evaluation
 from .._exceptions import SigmaspecError
-from .._model import Model
-from .._validation import Validation, candidate_ranks, cross_validate
+from .._model.model import Model
+from .._validation.cross_validation import Validation, candidate_ranks, cross_validate
 
 # How many ranks beyond the model's own are tried.
 _MORE_RANKS = 5

@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
-from .._model import Model
+from .._model.model import Model
 from .assessment import Assessment, assess
 from .plots import STYLE, draw
 

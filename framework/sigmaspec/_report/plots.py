@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from .._arrays import Array
-from .._model import Model
-from .._spectra import Spectra
-from .._validation import Validation
+from .._data.spectra import Spectra
+from .._model.model import Model
+from .._validation.cross_validation import Validation
 from .assessment import Assessment, assess
 
 # Users' names are text, even with dollar signs in them.

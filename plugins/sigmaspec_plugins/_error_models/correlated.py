@@ -17,8 +17,8 @@ from sigmaspec import (
     read_spectra,
 )
 
-from .._likelihood.joint import JointCovariance
-from .._likelihood.weights import cholesky, dense_weighting
+from .._mlpca.joint import JointCovariance
+from .._mlpca.weights import cholesky, dense_weighting
 
 # The whole covariance of this many values takes 128 MB, and a fit several such arrays.
 _MAX_VALUES = 4000

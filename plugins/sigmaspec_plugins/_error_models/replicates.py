@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 from sklearn.utils.extmath import randomized_svd
 from sklearn.utils.validation import check_is_fitted
 
-from sigmaspec import Array, Covariance, ErrorModel, SigmaspecError
+from sigmaspec import Array, Covariance, ErrorModel, SigmaspecError, noise_edge
 
 from .pooling import channel_variances, shrunk, signal_law
 
@@ -149,14 +149,13 @@ class _Replicates:
         return self._split(np.empty((0, self.values.shape[1])), self._deviations, 1.0)
 
     def correlated(self, scatter: _Scatter) -> bool:
-        """Say whether the residuals hold a component beyond the edge of noise (Johnstone 2001)."""
+        """Say whether the residuals hold a component above the noise."""
         # One noisy group would pass for a source, so each is scaled to the same size.
         scaled = scatter.residuals / np.sqrt(scatter.by_group()[self.labels])
         largest = _leading(scaled, 1)[1][0] ** 2
         rows, channels = (count - len(scatter.factors) for count in (self.dof, self.noisy.sum()))
-        edge = np.sqrt(rows) + np.sqrt(channels) + 1.5
         rest = (np.sum(scaled**2) - largest) / ((rows - 1) * (channels - 1))
-        return bool(largest > edge**2 * rest)
+        return bool(largest > noise_edge(rows, channels, rest) ** 2)
 
     def factored(self, scatter: _Scatter, rank: int) -> _Scatter:
         """Fit ``rank`` sources and the variances in turn, filling any gaps from the sources."""

@@ -6,10 +6,7 @@ from typing import Self
 import numpy as np
 from scipy.sparse import csr_array
 
-from sigmaspec import Array, Jacobian, Preprocessor, SigmaspecError
-
-# A step this many times the usual one is a gap in the axis, which no window may span.
-_GAP = 5
+from sigmaspec import Array, Jacobian, Preprocessor, SigmaspecError, axis_gaps
 
 
 class SavitzkyGolay(Preprocessor):
@@ -32,9 +29,8 @@ class SavitzkyGolay(Preprocessor):
                 "savgol needs whole numbers, an odd window, and derivative <= order < window; it "
                 f"has window={window}, order={self.order}, derivative={self.derivative}"
             )
-        steps, channel = np.abs(np.diff(axis)), np.arange(len(axis))
-        beside = np.minimum(np.r_[np.inf, steps[:-1]], np.r_[steps[1:], np.inf])
-        edges = np.r_[0, np.flatnonzero(steps > _GAP * beside) + 1, len(axis)]
+        channel = np.arange(len(axis))
+        edges = np.r_[0, np.flatnonzero(axis_gaps(axis)) + 1, len(axis)]
         if np.diff(edges).min() < window:
             raise SigmaspecError(
                 f"savgol's window of {window} is longer than a stretch of "

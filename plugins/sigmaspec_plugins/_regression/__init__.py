@@ -9,4 +9,5 @@ def register_estimators() -> dict[str, str]:
         "mlpcr": f"{__name__}.mlpcr:MLPCR",
         "mllrr": f"{__name__}.mllrr:MLLRR",
         "pls": f"{__name__}.pls:PLS",
+        "spa": f"{__name__}.spa:SPA",
     }

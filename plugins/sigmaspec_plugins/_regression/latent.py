@@ -20,8 +20,8 @@ from sigmaspec import (
 )
 
 from .._inputs import check_rank
-from .._likelihood.decomposition import Decomposition, decompose
-from .._likelihood.factors import Form
+from .._mlpca.decomposition import Decomposition, decompose
+from .._mlpca.factors import Form
 from .base import HeldOut, Regressor, reference_variance
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from sigmaspec import Array, Covariance, SigmaspecError
 
-from .._likelihood.joint import JointCovariance
+from .._mlpca.joint import JointCovariance
 from .latent import LatentFit, LatentRegressor
 from .mlpcr import regress
 

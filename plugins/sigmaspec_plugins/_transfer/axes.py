@@ -3,10 +3,7 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from sigmaspec import Array
-
-# A step this many times its neighbours is a gap in the axis.
-_GAP = 5
+from sigmaspec import Array, axis_gaps
 
 
 def nearest(source: Array, target: Array) -> Array:
@@ -21,8 +18,7 @@ def covers(source: Array, target: Array) -> Array:
     if len(nodes) < 2:
         return np.isin(target, nodes)
     steps = np.diff(nodes)
-    beside = np.minimum(np.r_[np.inf, steps[:-1]], np.r_[steps[1:], np.inf])
-    between = np.r_[False, steps <= _GAP * beside, False][np.searchsorted(nodes, target)]
+    between = np.r_[False, ~axis_gaps(nodes), False][np.searchsorted(nodes, target)]
     return between | (np.abs(source[nearest(source, target)] - target) < 0.01 * steps.min())
 
 

@@ -19,8 +19,8 @@ from sigmaspec import (
 from .affine import Affine
 from .agreement import judge_standards
 from .blend import Blend, Candidates, blend
+from .diagnostics import Monitor
 from .linearity import fit_curve, slope, straighten, straightened
-from .monitor import Monitor
 from .pairs import Pairs
 from .preparation import prepare
 

@@ -1,0 +1,1 @@
+"""Spectra, references and results, and the matching of their samples and axes."""

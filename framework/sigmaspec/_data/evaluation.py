@@ -1,0 +1,112 @@
+"""What a method says about a batch of measurements."""
+
+import warnings
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+
+from .._arrays import Array
+
+# So many times beyond a limit is no matter of chance.
+GROSS = 3
+
+_PER_ROW = ("values", "sd", "t2", "t2_limit", "q", "q_limit", "outlier", "missing")
+_PER_CHANNEL = ("imputed", "imputed_sd", "contributions")
+_SPARSE = ("rejected", "flags", "faults")
+
+
+@dataclass(eq=False)
+class Evaluation:
+    """Values and their standard deviations, (measurements, properties), with diagnostics.
+
+    Only those two are required. The others, for each measurement:
+
+    - ``t2``, ``q`` and their limits: NaN where a method has none.
+    - ``outlier``: true for a measurement that is outside the model for a reason of the
+      method's own. One beyond either limit is an outlier anyway.
+    - ``imputed``, ``imputed_sd`` and ``contributions`` are shaped like the measurements: the
+      values with their gaps filled, the uncertainty of what was filled in (zero elsewhere), and
+      each channel's share of ``q``. The first two are None if nothing was filled in.
+    - ``rejected`` maps a row that has no result to the reason.
+    - ``flags`` maps a row to short remarks on its result.
+    - ``missing`` counts the channels that weren't used, and ``faults`` maps a row to those of
+      them that the instrument didn't mark, as ``{channel: kind}``. The model fills in both.
+    """
+
+    values: Array
+    sd: Array
+    t2: Array = field(default_factory=lambda: np.empty(0))
+    t2_limit: Array = field(default_factory=lambda: np.empty(0))
+    q: Array = field(default_factory=lambda: np.empty(0))
+    q_limit: Array = field(default_factory=lambda: np.empty(0))
+    outlier: Array = field(default_factory=lambda: np.empty(0))
+    missing: Array = field(default_factory=lambda: np.empty(0))
+    imputed: Array | None = None
+    imputed_sd: Array | None = None
+    contributions: Array | None = None
+    rejected: dict[int, str] = field(default_factory=dict)
+    flags: dict[int, list[str]] = field(default_factory=dict)
+    faults: dict[int, dict[int, str]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        defaults = dict.fromkeys(_PER_ROW[2:], np.nan) | {"outlier": False, "missing": 0}
+        for name, default in defaults.items():
+            if not len(getattr(self, name)):
+                setattr(self, name, np.full(len(self.values), default))
+        for row, reason in list(self.rejected.items()):
+            self.reject(row, reason)
+
+    @classmethod
+    def _blank(cls, measurements: int, properties: int) -> Self:
+        return cls(*np.full((2, measurements, properties), np.nan))
+
+    @property
+    def status(self) -> list[str]:
+        """``ok``, ``outlier`` or ``rejected`` for each measurement."""
+        outside = self.outlier | (self.t2 > self.t2_limit) | (self.q > self.q_limit)
+        status = ["outlier" if flag else "ok" for flag in outside.tolist()]
+        for row in self.rejected:
+            status[row] = "rejected"
+        return status
+
+    def worst_channels(self, row: int, count: int = 5) -> list[int]:
+        """Return the channels that add most to ``q``, for a spectrum beyond that limit."""
+        shares = self.contributions
+        if shares is None or shares.ndim != 2 or not self.q[row] > self.q_limit[row]:
+            return []
+        return np.argsort(-shares[row])[:count].tolist()
+
+    def reject(self, row: int, reason: str) -> None:
+        """Withdraw one measurement's result. The first reason given stands."""
+        self.rejected.setdefault(int(row), reason)
+        for name in ("values", "sd", "t2", "t2_limit", "q", "q_limit", *_PER_CHANNEL):
+            if (array := getattr(self, name)) is not None:
+                array[row] = np.nan
+
+    def _prediction(self, return_std: bool) -> Array | tuple[Array, Array]:
+        if self.rejected:
+            row, reason = min(self.rejected.items())
+            message = f"{len(self.rejected)} rows are rejected, and NaN; row {row}: {reason}"
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
+        far = np.flatnonzero((self.q > GROSS * self.q_limit) | (self.t2 > GROSS * self.t2_limit))
+        if len(far):
+            message = f"{len(far)} rows are far outside the model, and not to be trusted"
+            warnings.warn(f"{message}; the first is row {far[0]}", RuntimeWarning, stacklevel=3)
+        return (self.values, self.sd) if return_std else self.values
+
+    def _put(self, rows: Array, part: "Evaluation", measured: Array) -> None:
+        """Replace ``rows`` by ``part``. ``measured`` holds the values of the whole batch."""
+        for name in _PER_ROW:
+            getattr(self, name)[rows] = getattr(part, name)
+        for name in _PER_CHANNEL:
+            if (given := getattr(part, name)) is not None:
+                if getattr(self, name) is None:
+                    blank = measured.copy() if name == "imputed" else np.zeros(measured.shape)
+                    setattr(self, name, blank)
+                getattr(self, name)[rows] = given
+        for name in _SPARSE:
+            entries = getattr(self, name)
+            for row in rows.tolist():
+                entries.pop(row, None)
+            entries.update({int(rows[row]): entry for row, entry in getattr(part, name).items()})

@@ -1,0 +1,29 @@
+"""The error-model interface."""
+
+from abc import ABC, abstractmethod
+from typing import Self
+
+from .._arrays import Array
+from .._data.dataset import Dataset
+from .._noise.covariance import Covariance
+from .component import Component
+
+
+class ErrorModel(Component, ABC):
+    """Says how uncertain a measurement is. It is saved with the model."""
+
+    def fit(self, X: Array, groups: Array | None = None) -> Self:
+        """Learn from calibration measurements, in which replicates share a ``groups`` label."""
+        return self
+
+    def calibrate(self, data: Dataset) -> Self:
+        """Fit for a model. Override this to use the axis."""
+        return self.fit(data.spectra.values, data.groups)
+
+    @abstractmethod
+    def covariance(self, X: Array) -> Covariance:
+        """Return the covariance of each new measurement. It is finite where ``X`` is NaN too."""
+
+    def calibration_covariance(self, X: Array, groups: Array | None = None) -> Covariance:
+        """Return the covariance of the measurements that ``fit`` saw, if more is known of them."""
+        return self.covariance(X)

@@ -1,0 +1,102 @@
+"""The interface of a method."""
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import clone
+
+from .._arrays import Array
+from .._data.dataset import Dataset
+from .._data.evaluation import Evaluation
+from .._data.spectra import Spectra
+from .._exceptions import SigmaspecError
+from .._noise.covariance import Covariance
+from .component import Component
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Estimator(Component, ABC):
+    """A scikit-learn estimator that can be saved, and can evaluate a batch of measurements.
+
+    A method needs only ``fit`` and ``evaluate``. In both, NaN is a missing value, and ``sd`` is
+    an array of standard deviations, a ``Covariance``, or None where the errors are unknown.
+    """
+
+    needs_references: ClassVar[bool] = True
+    """False for a method that fits without reference values, and so overrides ``outputs``."""
+
+    dimensions: ClassVar[tuple[int, ...]] = (1,)
+    """What one measurement may be: a vector (1), a matrix (2), or either."""
+
+    @abstractmethod
+    def fit(self, X: Any, y: Any, sd: Any = None) -> Self:
+        """Learn from measurements ``X`` and references ``y``, (samples, properties)."""
+
+    @abstractmethod
+    def evaluate(self, X: Any, sd: Any = None) -> Evaluation:
+        """Evaluate each measurement on its own. One that has no result is rejected, not raised."""
+
+    def predict(self, X: Any, sd: Any = None, return_std: bool = False) -> Any:
+        """Return the values of ``evaluate``, and their standard deviations if asked.
+
+        A rejected row is NaN, with a warning. A gross outlier gives a warning too.
+        """
+        return self.evaluate(X, sd)._prediction(return_std)
+
+    def arrange(self, spectra: Spectra) -> Spectra:
+        """Turn what a file holds into measurements, for a method that takes a table as one."""
+        return spectra
+
+    def template(self) -> Spectra:
+        """Return no measurements, but their shape and axes, for saving the bare estimator."""
+        if not hasattr(self, "n_features_in_") or self.dimensions != (1,):
+            raise SigmaspecError(
+                f"this {type(self).__name__} isn't fitted to spectra; build a model with fit_model"
+            )
+        channels = self.n_features_in_
+        return Spectra(np.empty((0, channels)), np.arange(channels, dtype=float), [], "channel")
+
+    def calibrate(self, data: Dataset) -> Self:
+        """Fit for a model. Override this to use the axis, the groups or the references' errors."""
+        return self.fit(data.spectra.values, data.references, sd=data.noise)
+
+    def outputs(self, properties: list[str]) -> list[str]:
+        """Name the columns that ``evaluate`` returns, given the names of the references."""
+        return properties
+
+    def predict_fold(self, train: Dataset, test: Dataset) -> Array:
+        """Predict ``test`` from ``train`` alone. ``self`` has seen both, and may lend a start."""
+        return clone(self).calibrate(train).evaluate(test.spectra.values, test.noise).values
+
+    def leave_one_score_out(self, data: Dataset) -> Array:
+        """Predict each sample of the fitted ``data`` with only the final regression refitted."""
+        raise SigmaspecError(
+            f"{type(self).__name__} has no regression on scores; choose another validation scheme"
+        )
+
+    def summary(self, data: Dataset) -> dict[str, str]:
+        """Return labelled lines on the fit to ``data``, for ``fit`` to print and the report."""
+        return {}
+
+    def plots(self, data: Dataset) -> "dict[str, Figure]":
+        """Return this method's own plots of its fit to ``data``, by title."""
+        return {}
+
+
+def as_covariance(sd: ArrayLike | Covariance, X: Array) -> Covariance:
+    """Return the ``sd`` argument of an estimator as the covariance of the measurements ``X``."""
+    if not isinstance(sd, Covariance):
+        return Covariance.from_sd(sd, X)
+    channels = int(np.prod(X.shape[1:]))
+    parts = [part for part in (sd.variance, sd.factors, sd.dense) if part is not None]
+    for part in parts:
+        if len(part) not in (1, len(X)) or part.shape[1] != channels:
+            raise SigmaspecError(
+                f"the error covariance is for {len(part)} measurements of {part.shape[1]} "
+                f"channels, but the data have {len(X)} of {channels}"
+            )
+    return sd

@@ -1,0 +1,74 @@
+"""The rule on listening beyond loopback, and a small HTTP server."""
+
+import ipaddress
+import socket
+import threading
+from typing import Any, Self
+
+from .._exceptions import SigmaspecError
+
+
+def check_exposure(host: str, *, authenticated: bool, allow_unauthenticated: bool) -> None:
+    """Refuse to listen beyond loopback without authentication, unless that is asked for.
+
+    Nothing is opened and no name is resolved, so ``localhost`` is the only name that counts as
+    loopback. Call this when a configuration is validated.
+    """
+    if not (authenticated or allow_unauthenticated or _is_loopback(host)):
+        raise SigmaspecError(
+            f"listening on '{host}' lets in anyone on the network; use 127.0.0.1, set up "
+            "authentication, or set allow_unauthenticated = true"
+        )
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host.removeprefix("[").removesuffix("]")).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+class HttpServer:
+    """Serves an ASGI application from a thread, from its creation until ``close``.
+
+    Port 0 takes a free one. ``port`` and ``url`` say where it listens.
+    """
+
+    def __init__(self, app: Any, host: str, port: int) -> None:
+        import uvicorn
+
+        # A log_config would replace the logging of the whole process.
+        config = uvicorn.Config(
+            app, log_config=None, log_level="error", access_log=False, server_header=False,
+            lifespan="off", ws="none", limit_concurrency=256, timeout_graceful_shutdown=1,
+        )  # fmt: skip
+        config.load()
+        host = "127.0.0.1" if host == "localhost" else host.strip("[]")
+        family, shown = (socket.AF_INET6, f"[{host}]") if ":" in host else (socket.AF_INET, host)
+        try:
+            # Bound here, since uvicorn would only log a failure, in its thread.
+            listener = socket.create_server((host, port), family=family)
+        except (OSError, OverflowError) as error:
+            cause = str(getattr(error, "strerror", error)).partition(" (while")[0]
+            raise SigmaspecError(
+                f"can't listen on {shown}:{port}: {cause}; stop what uses it, or choose another "
+                "host or port"
+            ) from error
+        self.port: int = listener.getsockname()[1]
+        self.url = f"http://{shown}:{self.port}"
+        self._server = uvicorn.Server(config)
+        self._thread = threading.Thread(
+            target=self._server.run, args=([listener],), name="http", daemon=True
+        )
+        self._thread.start()
+
+    def close(self) -> None:
+        """Stop serving, and free the port."""
+        self._server.should_exit = True
+        self._thread.join()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

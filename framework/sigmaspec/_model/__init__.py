@@ -1,0 +1,1 @@
+"""A calibration, its preprocessing, its fleet of instruments, and its file."""

@@ -1,0 +1,225 @@
+"""A calibration and the instruments that it serves: the one path from measurement to result."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._arrays import Array
+from .._data.dataset import Dataset
+from .._data.evaluation import Evaluation
+from .._data.matching import align
+from .._data.spectra import Spectra
+from .._exceptions import SigmaspecError
+from .._interfaces.error_model import ErrorModel
+from .._interfaces.estimator import Estimator
+from .._interfaces.preprocessor import Preprocessor
+from .._interfaces.transfer import Profile
+from .._subspace.faults import baseline, repair
+from .calibration import Calibration
+
+# Rows evaluated at once, which bounds the memory that a large file takes.
+_BLOCK = 512
+
+
+@dataclass(eq=False)
+class Model:
+    """What a model file holds. ``instrument`` is the one that was calibrated.
+
+    ``profiles`` holds the other instruments. ``hash`` is the SHA-256 of the file's content,
+    once the model has been saved or loaded.
+    """
+
+    calibration: Calibration
+    instrument: str = "primary"
+    profiles: dict[str, Profile] = field(default_factory=dict)
+    hash: str | None = None
+
+    def __post_init__(self) -> None:
+        self._properties = self.calibration.properties
+        self._baselines: dict[str, Array | None] = {}
+        data, self._range = self.calibration.data, None
+        if data.references is not None and self._properties == data.properties:
+            self._range = np.fmin.reduce(data.references), np.fmax.reduce(data.references)
+
+    @property
+    def properties(self) -> list[str]:
+        """The names of the values that it gives."""
+        return self._properties
+
+    @property
+    def instruments(self) -> list[str]:
+        """The instruments that it knows, the calibrated one first."""
+        return [self.instrument, *self.profiles]
+
+    def template(self, instrument: str | None = None) -> Spectra:
+        """Return measurements of an instrument, which have the shape and axes that it must send."""
+        if instrument in (None, self.instrument):
+            return self.calibration.data.spectra
+        if instrument not in self.profiles:
+            raise SigmaspecError(
+                f"the model doesn't know instrument '{instrument}', only "
+                f"{', '.join(self.instruments)}; add it with 'sigmaspec transfer'"
+            )
+        return self.profiles[instrument].standards.secondary
+
+    def conform(
+        self, spectra: Spectra, instrument: str | None = None, resample: bool = False
+    ) -> Spectra:
+        """Return what a file holds as measurements on an instrument's axis, or refuse it."""
+        return align(
+            self.calibration.estimator.arrange(spectra), self.template(instrument), resample
+        )
+
+    def evaluate(
+        self,
+        X: ArrayLike,
+        sd: ArrayLike | None = None,
+        instrument: str | None = None,
+        stuck: Array | None = None,
+    ) -> Evaluation:
+        """Evaluate a batch. A measurement that can't be evaluated is rejected, and costs no other.
+
+        ``sd`` is shaped like ``X`` or like one measurement. ``stuck`` marks channels that have
+        stopped changing; they are imputed if they also disagree with the model.
+        """
+        X, shape = np.asarray(X, dtype=float), self.template(instrument).values.shape[1:]
+        if X.shape[1:] != shape:
+            raise SigmaspecError(
+                f"the model takes a batch of measurements of shape {shape}, not {X.shape[1:]}"
+            )
+        if sd is not None:
+            sd = np.asarray(sd, dtype=float)
+            if sd.shape not in (X.shape, shape, ()):
+                raise SigmaspecError(f"sd has shape {sd.shape}; give it {X.shape} or {shape}")
+            sd = np.broadcast_to(sd, X.shape)
+        with np.errstate(all="ignore"):
+            X, missing, reasons = _screen(X, sd)
+            result = self._evaluate_rows(X, sd, instrument, reasons)
+            result.missing = missing
+            repair(
+                result,
+                X,
+                self._baseline(instrument or self.instrument),
+                stuck,
+                lambda rows, X: self._evaluate_rows(X, _rows(sd, rows), instrument, {}),
+            )
+        self._check(result)
+        return result
+
+    def predict(
+        self,
+        X: ArrayLike,
+        sd: ArrayLike | None = None,
+        instrument: str | None = None,
+        return_std: bool = False,
+    ) -> Any:
+        """Return the values of ``evaluate``, and their standard deviations if asked."""
+        return self.evaluate(X, sd, instrument)._prediction(return_std)
+
+    def summary(self) -> dict[str, str]:
+        """Return the method's lines on its fit, and the samples that it doesn't describe."""
+        calibration, spectra = self.calibration, self.template()
+        data = calibration.prepared()
+        # Residuals can't be judged against a noise level that was taken from them.
+        data = data if calibration.errors_stated else replace(data, noise=None)
+        status = zip(spectra.samples, self.evaluate(spectra.values, spectra.sd).status, strict=True)
+        outside = ", ".join(name for name, state in status if state != "ok")
+        return calibration.estimator.summary(data) | {"outside the model": outside or "none"}
+
+    def _baseline(self, instrument: str) -> Array | None:
+        if instrument not in self._baselines:
+            self._baselines[instrument] = baseline(self.template(instrument).values)
+        return self._baselines[instrument]
+
+    def _evaluate_rows(
+        self, X: Array, sd: Array | None, instrument: str | None, reasons: dict[int, str]
+    ) -> Evaluation:
+        """Evaluate the rows that have no reason against them, halving a batch that raises."""
+        rows = np.arange(len(X))
+        if reasons or not 0 < len(X) <= _BLOCK:
+            parts = np.array_split(np.delete(rows, list(reasons)), len(X) // _BLOCK + 1)
+        else:
+            try:
+                return self._serve(X, sd, instrument)
+            except Exception as error:
+                parts = np.array_split(rows, 2) if len(X) > 1 else []
+                if not parts:
+                    plain = isinstance(error, SigmaspecError)
+                    reasons = {0: str(error) if plain else f"{type(error).__name__}: {error}"}
+        result = Evaluation._blank(len(X), len(self.properties))
+        for part in filter(len, parts):
+            done = self._evaluate_rows(X[part], _rows(sd, part), instrument, {})
+            result._put(part, done, X)
+        for row, reason in reasons.items():
+            result.reject(row, reason)
+        return result
+
+    def _serve(self, X: Array, sd: Array | None, instrument: str | None) -> Evaluation:
+        if instrument is None or instrument == self.instrument:
+            result = self.calibration.evaluate(X, self.calibration.noise(X, sd))
+        else:
+            result = self.profiles[instrument].transfer.evaluate(X, sd, self.calibration)
+        if not result.values.shape == result.sd.shape == (len(X), len(self.properties)):
+            raise SigmaspecError(
+                f"the method returned values of shape {result.values.shape} for {len(X)} "
+                f"measurements of {len(self.properties)} properties"
+            )
+        return result
+
+    def _check(self, result: Evaluation) -> None:
+        """Reject what isn't a number, and flag what the calibration doesn't cover."""
+        sound = np.isfinite(result.values + result.sd).all(axis=1) & ~np.isinf(result.q + result.t2)
+        for row in np.flatnonzero(~sound).tolist():
+            result.reject(row, "the result is not finite; check the measurement's scale")
+        if self._range is not None:
+            low, high = self._range
+            for row, column in np.argwhere((result.values < low) | (result.values > high)).tolist():
+                result.flags.setdefault(row, []).append(f"out-of-range:{self.properties[column]}")
+
+
+def _rows(sd: Array | None, rows: Array) -> Array | None:
+    return None if sd is None else sd[rows]
+
+
+def _screen(X: Array, sd: Array | None) -> tuple[Array, Array, dict[int, str]]:
+    """Return the values with NaN for infinity, their count, and why some rows can't be used."""
+    cells = tuple(range(1, X.ndim))
+    observed, reasons = np.isfinite(X), {}
+    if sd is not None and sd.size and not (sd.min() > 1e-150 and sd.max() < 1e150):
+        observed &= ~(sd >= 1e150)
+        for row, *cell in np.argwhere(observed & ~(sd > 1e-150))[::-1].tolist():
+            reasons[row] = (
+                f"the standard deviation of channel {', '.join(map(str, cell))} is "
+                f"{sd[row, *cell]:g}; it must be positive, and at least 1e-150"
+            )
+    if observed.all():
+        return X, np.zeros(len(X), dtype=int), reasons
+    count = np.count_nonzero(observed, axis=cells)
+    reasons |= dict.fromkeys(np.flatnonzero(count == 0).tolist(), "every channel is missing")
+    if np.count_nonzero(np.isnan(X)) < X.size - count.sum():
+        X = np.where(observed, X, np.nan)
+    return X, X[0].size - count, reasons
+
+
+def fit_model(
+    estimator: Estimator,
+    data: Dataset,
+    instrument: str = "primary",
+    error_model: ErrorModel | None = None,
+    preprocessing: Sequence[Preprocessor] = (),
+) -> Model:
+    """Calibrate a copy of ``estimator`` on one instrument's ``data``."""
+    return Model(
+        Calibration._prepare(estimator, data, error_model, preprocessing)._fitted(), instrument
+    )
+
+
+def wrap_estimator(estimator: Estimator) -> Model:
+    """Make a model of a method fitted to bare arrays, with its properties numbered."""
+    spectra = estimator.template()
+    count = estimator.evaluate(np.ones((1, *spectra.values.shape[1:]))).values.shape[1]
+    data = Dataset(spectra, properties=[f"y{k + 1}" for k in range(count)])
+    return Model(Calibration(data, estimator))

@@ -1,0 +1,120 @@
+"""The model file: a zip of ``manifest.json`` and ``.npy`` arrays."""
+
+import hashlib
+import io
+import json
+import math
+import os
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel
+
+from .._arrays import Array
+from .._exceptions import SigmaspecError
+from .._interfaces.estimator import Estimator
+from .._io.file_output import write_atomically
+from .model import Model, wrap_estimator
+from .state import decode, encode
+
+FORMAT_VERSION = 1
+MAX_BYTES = 2 * 1024**3
+MAX_MANIFEST_BYTES = 64 * 1024**2
+
+
+class _Manifest(BaseModel):
+    format: str
+    format_version: int
+    arrays: int
+    instrument: str
+    calibration: Any
+    profiles: Any
+
+
+def save_model(model: Model | Estimator, path: str | os.PathLike[str]) -> None:
+    """Write a model, or a fitted estimator as one. A file at ``path`` is replaced atomically."""
+    model = model if isinstance(model, Model) else wrap_estimator(model)
+    arrays: list[Array] = []
+    parts = {name: encode(getattr(model, name), arrays) for name in ("calibration", "profiles")}
+    manifest = _Manifest(
+        format="sigmaspec-model",
+        format_version=FORMAT_VERSION,
+        arrays=len(arrays),
+        instrument=model.instrument,
+        **parts,
+    )
+    members = {"manifest.json": json.dumps(manifest.model_dump(), indent=1).encode()}
+    for place, array in enumerate(arrays):
+        np.save(stream := io.BytesIO(), array, allow_pickle=False)
+        members[f"{place}.npy"] = stream.getvalue()
+    _check_size(path, {name: len(content) for name, content in members.items()})
+    with write_atomically(Path(path)) as file, zipfile.ZipFile(file, "w") as archive:
+        # ZipInfo's fixed date makes the same model the same file.
+        for name, content in members.items():
+            archive.writestr(zipfile.ZipInfo(name), content)
+    model.hash = _hash(list(members.values()))
+
+
+def load_model(path: str | os.PathLike[str]) -> Model:
+    """Read a model. Nothing in the file is run or imported."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            _check_size(path, {info.filename: info.file_size for info in archive.infolist()})
+            members = [archive.read("manifest.json")]
+            manifest = _read_manifest(path, members[0])
+            members += [archive.read(f"{place}.npy") for place in range(manifest.arrays)]
+        arrays = [_read_array(content) for content in members[1:]]
+        try:
+            calibration, profiles = decode([manifest.calibration, manifest.profiles], arrays)
+        except SigmaspecError as error:
+            raise SigmaspecError(f"{path}: {error}") from error
+        return Model(calibration, manifest.instrument, profiles, _hash(members))
+    except SigmaspecError:
+        raise
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise SigmaspecError(f"{path}: {error.strerror}; check the model's path") from error
+    except Exception as error:
+        cause = f"{type(error).__name__}: {error}".splitlines()[0]
+        raise SigmaspecError(
+            f"{path} is damaged or is not a sigmaspec model ({cause}); restore it from a copy, "
+            "or make one with 'sigmaspec fit'"
+        ) from error
+
+
+def _read_manifest(path: object, content: bytes) -> _Manifest:
+    raw = json.loads(content)
+    if raw["format"] != "sigmaspec-model":
+        raise ValueError("its manifest is of another format")
+    if raw["format_version"] > FORMAT_VERSION:
+        raise SigmaspecError(
+            f"{path} has the newer format version {raw['format_version']}, and this sigmaspec "
+            f"reads up to {FORMAT_VERSION}; upgrade sigmaspec"
+        )
+    return _Manifest.model_validate(raw)
+
+
+def _read_array(content: bytes) -> Array:
+    stream = io.BytesIO(content)
+    np.lib.format.read_magic(stream)
+    shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
+    # The header is checked before numpy allocates what it claims.
+    if dtype.kind not in "biufc" or math.prod(shape) * dtype.itemsize > len(content):
+        raise ValueError("an array is not numeric, or is shorter than its header says")
+    return np.load(io.BytesIO(content), allow_pickle=False)
+
+
+def _check_size(path: object, sizes: dict[str, int]) -> None:
+    if sum(sizes.values()) > MAX_BYTES or sizes.get("manifest.json", 0) > MAX_MANIFEST_BYTES:
+        raise SigmaspecError(
+            f"{path} is too large: a model may hold {MAX_BYTES >> 30} GiB, with a manifest of "
+            f"{MAX_MANIFEST_BYTES >> 20} MiB; calibrate on fewer samples or channels"
+        )
+
+
+def _hash(members: list[bytes]) -> str:
+    digest = hashlib.sha256()
+    for content in members:
+        digest.update(content)
+    return digest.hexdigest()

@@ -1,0 +1,74 @@
+"""Chooses the samples to measure on every instrument."""
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from .._arrays import Array
+from .._exceptions import SigmaspecError
+from .._noise.covariance import Covariance
+from .._subspace.pca import principal_components, signal_rank
+
+_BLOCK = 1024
+
+
+def select_standards(X: Array, count: int = 10, method: str = "kennard-stone") -> list[int]:
+    """Return the rows of ``count`` spectra that span ``X``, the most telling first.
+
+    ``kennard-stone`` begins with the two that are furthest apart, and adds the one furthest
+    from all those chosen (Kennard and Stone 1969). ``leverage`` takes the one furthest from the
+    mean, projects it out of the rest, and repeats (Wang, Veltkamp and Kowalski 1991).
+
+    >>> select_standards(np.array([[0.0], [1.0], [4.0], [9.0]]), 3)
+    [0, 3, 2]
+    """
+    methods = {"kennard-stone": _kennard_stone, "leverage": _leverage}
+    if method not in methods:
+        raise SigmaspecError(f"there is no selection '{method}'; choose from: {', '.join(methods)}")
+    X = np.asarray(X, dtype=float).reshape(len(X), -1)
+    # A spectrum that is mostly gaps would make a poor standard.
+    observed = np.count_nonzero(np.isfinite(X), axis=1)
+    rows = np.flatnonzero(observed > observed.max(initial=0) / 2)
+    if not 2 <= count <= len(rows):
+        raise SigmaspecError(
+            f"can't choose {count} standards from {len(rows)} usable spectra; ask for at least 2, "
+            "and no more than there are"
+        )
+    return rows[methods[method](_centred(X[rows]), count)].tolist()
+
+
+def _centred(X: Array) -> Array:
+    """Centre the spectra, and fill their gaps from their principal components."""
+    observed = np.isfinite(X)
+    if observed.all():
+        return X - X.mean(axis=0)
+    noise = Covariance.from_sd(1.0, X)
+    mean, loadings, _ = principal_components(X, noise, signal_rank(X, noise))
+    centred = np.where(observed, X - mean, 0)
+    for _ in range(20):
+        centred = np.where(observed, centred, centred @ loadings @ loadings.T)
+    return centred
+
+
+def _kennard_stone(X: Array, count: int) -> list[int]:
+    blocks = np.array_split(X, len(X) // _BLOCK + 1)
+    squares = np.sum(X**2, axis=1)
+    reach = squares + np.concatenate([np.max(squares - 2 * b @ X.T, axis=1) for b in blocks])
+    first = int(np.argmax(reach))
+    second = int(np.argmax(np.where(np.arange(len(X)) == first, -1, cdist(X[[first]], X)[0])))
+    chosen = sorted([first, second])
+    nearest = cdist(X[chosen], X).min(axis=0)
+    while len(chosen) < count:
+        nearest[chosen] = -1
+        chosen.append(int(np.argmax(nearest)))
+        nearest = np.minimum(nearest, cdist(X[chosen[-1:]], X)[0])
+    return chosen
+
+
+def _leverage(X: Array, count: int) -> list[int]:
+    chosen: list[int] = []
+    while len(chosen) < count:
+        squares = np.sum(X**2, axis=1)
+        squares[chosen] = -1
+        chosen.append(row := int(np.argmax(squares)))
+        X = X - np.outer(X @ X[row], X[row] / (squares[row] or 1))
+    return chosen

@@ -1,0 +1,98 @@
+"""Turns the parts of a model into JSON and numeric arrays, and back, without running their text."""
+
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array
+from .._data.dataset import Dataset
+from .._data.spectra import Spectra
+from .._exceptions import SigmaspecError
+from .._interfaces.component import Component
+from .._interfaces.transfer import Profile, Standards
+from .._noise.covariance import Covariance
+from .._registry.loading import registry
+from .._subspace.q_residuals import ResidualModel
+from .._subspace.subspace import Subspace
+from .calibration import Calibration
+from .preprocessing import Preprocessing
+
+# The keys are part of the file format.
+_RECORDS: dict[str, Any] = {
+    "calibration": Calibration,
+    "covariance": Covariance,
+    "dataset": Dataset,
+    "preprocessing": Preprocessing,
+    "profile": Profile,
+    "residual-model": ResidualModel,
+    "spectra": Spectra,
+    "standards": Standards,
+    "subspace": Subspace,
+}
+
+
+def encode(value: Any, arrays: list[Array]) -> Any:
+    """Return ``value`` as JSON. Its arrays are appended to ``arrays``, and referred to by place."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and not np.isfinite(value):
+        return {"float": str(value)}
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, np.ndarray):
+        if value.dtype.kind in "OU":
+            return {"text": encode(value.tolist(), arrays)}
+        arrays.append(value)
+        return {"array": len(arrays) - 1}
+    if isinstance(value, list | tuple):
+        items = [encode(item, arrays) for item in value]
+        return items if isinstance(value, list) else {"tuple": items}
+    if isinstance(value, dict) and all(isinstance(key, str) for key in value):
+        return {"dict": {key: encode(item, arrays) for key, item in value.items()}}
+    for tag, record in _RECORDS.items():
+        if isinstance(value, record):
+            state = {f.name: getattr(value, f.name) for f in fields(record) if f.name[0] != "_"}
+            return {"record": tag, "state": encode(state, arrays)}
+    if isinstance(value, Component):
+        entry = registry().identify(type(value))
+        state = encode(value.get_state(), arrays)
+        return {"plugin": [entry.kind, entry.package, entry.name], "state": state}
+    raise SigmaspecError(
+        f"a model file can't hold a {type(value).__name__}; use a registered plugin in its "
+        "place, or have get_state return arrays and JSON values"
+    )
+
+
+def decode(node: Any, arrays: list[Array]) -> Any:
+    """Rebuild what ``encode`` was given. Only registered classes are ever made."""
+    match node:
+        case list():
+            return [decode(item, arrays) for item in node]
+        case {"float": text}:
+            return float(text)
+        case {"text": items}:
+            return np.array(decode(items, arrays), dtype=object)
+        case {"array": place}:
+            return arrays[place]
+        case {"tuple": items}:
+            return tuple(decode(items, arrays))
+        case {"dict": items}:
+            return {key: decode(item, arrays) for key, item in items.items()}
+        case {"record": tag, "state": state}:
+            return _RECORDS[tag](**decode(state, arrays))
+        case {"plugin": [kind, package, name], "state": state}:
+            return _component(kind, package, name).from_state(decode(state, arrays))
+        case dict():
+            raise ValueError(f"unknown entry {list(node)}")
+    return node
+
+
+def _component(kind: str, package: str, name: str) -> type[Component]:
+    for entry in registry().entries(kind):
+        if (entry.package, entry.name) == (package, name):
+            return entry.load()
+    raise SigmaspecError(
+        f"it needs the plugin '{name}', which isn't installed or is disabled; install the "
+        f"package '{package}', and check it with 'sigmaspec plugins'"
+    )

@@ -1,0 +1,1 @@
+"""Measurement errors: covariances, their inverses, and their way through a step."""

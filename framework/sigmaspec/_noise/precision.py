@@ -1,0 +1,115 @@
+"""Inverse error covariances, with missing channels marginalised out exactly."""
+
+from typing import Protocol
+
+import numpy as np
+from scipy.linalg import LinAlgError, cho_factor, cho_solve
+
+from .._arrays import Array
+from .._exceptions import SigmaspecError
+
+
+class Precision(Protocol):
+    """The inverse ``P`` of each measurement's covariance, zero at its missing channels.
+
+    ``weights`` is (measurements or 1, channels): the inverse of the independent variance.
+    """
+
+    weights: Array
+    dense: bool
+
+    def gram(self, basis: Array) -> Array:
+        """Return ``B.T P B``, (measurements or 1, terms, terms), for ``B`` (channels, terms)."""
+
+    def times(self, vectors: Array) -> Array:
+        """Return ``P v`` for each finite row of (measurements, channels)."""
+
+
+def weighted_gram(weights: Array, left: Array, right: Array) -> Array:
+    """Return ``left.T diag(w) right`` for each row ``w``; the bases may be one for each row."""
+    if left.ndim == right.ndim == 2 and len(weights) > right.shape[1]:
+        # One product with the table of column products serves the whole batch.
+        if left is right:
+            i, j = np.triu_indices(left.shape[1])
+            place = np.empty((left.shape[1],) * 2, dtype=int)
+            place[i, j] = place[j, i] = np.arange(len(i))
+            return (weights @ (left.T[i] * left.T[j]).T)[:, place]
+        table = (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)
+        return (weights @ table).reshape(len(weights), left.shape[1], right.shape[1])
+    return (left.mT * weights[:, None, :]) @ right
+
+
+class LowRankPrecision:
+    """Diagonal plus low rank, by Woodbury's identity: a missing channel is a zero weight."""
+
+    dense = False
+
+    def __init__(self, variance: Array, factors: Array | None, observed: Array) -> None:
+        self.weights = 1 / variance if observed.all() else observed / variance
+        self._factors = factors[0] if factors is not None and len(factors) == 1 else factors
+        if self._factors is not None:
+            inner = weighted_gram(self.weights, self._factors, self._factors)
+            self._inner = np.linalg.inv(inner + np.eye(inner.shape[-1]))
+
+    def gram(self, basis: Array) -> Array:
+        gram = weighted_gram(self.weights, basis, basis)
+        if self._factors is None:
+            return gram
+        cross = weighted_gram(self.weights, basis, self._factors)
+        return gram - cross @ self._inner @ cross.mT
+
+    def given_scores(self, basis: Array) -> tuple[Array, Array, Array] | None:
+        """Return shared factors, their amounts' slopes on the scores, and those amounts' errors."""
+        if self._factors is None or self._factors.ndim != 2:
+            return None
+        slopes = self._inner @ weighted_gram(self.weights, self._factors, basis)
+        return self._factors, slopes, self._inner
+
+    def times(self, vectors: Array) -> Array:
+        weighted = self.weights * vectors
+        if self._factors is None:
+            return weighted
+        amounts = _row_products(weighted, self._factors)[:, None, :] @ self._inner
+        return self.weights * (vectors - _row_products(amounts[:, 0], self._factors.mT))
+
+
+def _row_products(rows: Array, matrices: Array) -> Array:
+    return rows @ matrices if matrices.ndim == 2 else (rows[:, None, :] @ matrices)[:, 0]
+
+
+class DensePrecision:
+    """One Cholesky factor for each distinct covariance and pattern of missing channels."""
+
+    dense = True
+
+    def __init__(self, dense: Array, observed: Array) -> None:
+        self.weights = observed / np.diagonal(dense, axis1=1, axis2=2)
+        groups: dict[bytes | int, list[int]] = {}
+        for row, pattern in enumerate(observed):
+            groups.setdefault(pattern.tobytes() if len(dense) == 1 else row, []).append(row)
+        self._groups = []
+        for rows in groups.values():
+            kept = np.flatnonzero(observed[rows[0]])
+            block = dense[rows[0] % len(dense)][np.ix_(kept, kept)]
+            try:
+                self._groups.append((rows, kept, cho_factor(block, check_finite=False)))
+            except LinAlgError:
+                raise SigmaspecError(
+                    "the error covariance is not positive definite; add a diagonal to it, "
+                    "or estimate it with shrinkage"
+                ) from None
+
+    def gram(self, basis: Array) -> Array:
+        gram = np.zeros((len(self.weights), basis.shape[1], basis.shape[1]))
+        for rows, kept, factor in self._groups:
+            if kept.size:
+                gram[rows] = basis[kept].T @ cho_solve(factor, basis[kept], check_finite=False)
+        return gram
+
+    def times(self, vectors: Array) -> Array:
+        result = np.zeros(vectors.shape)
+        for rows, kept, factor in self._groups:
+            if kept.size:
+                block = np.ix_(np.array(rows), kept)
+                result[block] = cho_solve(factor, vectors[block].T, check_finite=False).T
+        return result

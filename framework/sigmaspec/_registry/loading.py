@@ -1,0 +1,142 @@
+"""Finds the installed plugins, and what each has registered."""
+
+import logging
+import pkgutil
+from dataclasses import dataclass
+from functools import cache
+from importlib.metadata import entry_points
+from typing import Any
+
+import pluggy
+
+from .._exceptions import SigmaspecError
+from . import hookspecs
+
+KINDS = {
+    "estimators": "method",
+    "error_models": "error model",
+    "preprocessors": "preprocessing step",
+    "transfers": "transfer",
+    "bases": "basis",
+    "readers": "reader",
+    "sources": "source",
+    "sinks": "sink",
+    "commands": "command",
+}
+
+log = logging.getLogger("sigmaspec")
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One registered name, and the package that it came in."""
+
+    kind: str
+    name: str
+    package: str
+    target: Any
+
+    def load(self) -> Any:
+        if not isinstance(self.target, str):
+            return self.target
+        try:
+            return pkgutil.resolve_name(self.target)
+        except Exception as error:
+            raise SigmaspecError(
+                f"the {KINDS[self.kind]} '{self.name}' of package '{self.package}' failed to "
+                f"import ({type(error).__name__}: {error}); install what it needs"
+            ) from error
+
+
+class Registry:
+    """The installed plugins. One that is broken is noted in ``problems`` and left out."""
+
+    def __init__(self) -> None:
+        self.problems: list[str] = []
+        self._manager = pluggy.PluginManager("sigmaspec")
+        self._manager.add_hookspecs(hookspecs)
+        self._entries: dict[str, list[Entry]] = {}
+        for point in entry_points(group="sigmaspec"):
+            name = f"{point.dist.name if point.dist else point.module}/{point.name}"
+            try:
+                self._register(point.load(), name)
+            except (Exception, SystemExit) as error:
+                self._manager.unregister(name=name)
+                self._disable(name, error)
+
+    def _register(self, plugin: Any, name: str) -> None:
+        version = getattr(plugin, "SIGMASPEC_API", 1)
+        if version != hookspecs.API_VERSION:
+            raise SigmaspecError(
+                f"it is written for plugin API {version}, and this sigmaspec has API "
+                f"{hookspecs.API_VERSION}"
+            )
+        self._manager.register(plugin, name)
+        self._manager.check_pending()
+
+    def _disable(self, name: str, error: BaseException) -> None:
+        cause = error if isinstance(error, SigmaspecError) else f"{type(error).__name__}: {error}"
+        package = name.partition("/")[0]
+        self.problems.append(
+            f"plugin '{name}' is disabled ({cause}); install a release of '{package}' that "
+            "suits this sigmaspec, or uninstall it"
+        )
+        log.warning(self.problems[-1])
+
+    def entries(self, kind: str) -> list[Entry]:
+        """Return everything registered of one kind."""
+        if kind not in self._entries:
+            found = []
+            # Each plugin is called on its own, so that one that raises costs no other.
+            for hook in getattr(self._manager.hook, f"register_{kind}").get_hookimpls():
+                package = hook.plugin_name.partition("/")[0]
+                try:
+                    names: Any = hook.function()
+                    found += [Entry(kind, name, package, names[name]) for name in names]
+                except Exception as error:
+                    self._disable(hook.plugin_name, error)
+            self._entries[kind] = sorted(found, key=lambda entry: (entry.name, entry.package))
+        return self._entries[kind]
+
+    def find(self, kind: str, name: str) -> Entry:
+        """Return the entry called ``name`` or ``package/name``."""
+        entries = self.entries(kind)
+        matches = [e for e in entries if name in (e.name, f"{e.package}/{e.name}")]
+        if len(matches) == 1:
+            return matches[0]
+        if matches:
+            choices = " or ".join(f"'{entry.package}/{entry.name}'" for entry in matches)
+            raise SigmaspecError(
+                f"several packages have a {KINDS[kind]} called '{name}'; write {choices}, "
+                "or uninstall one of them"
+            )
+        known = ", ".join(sorted({entry.name for entry in entries})) or "none"
+        raise SigmaspecError(
+            f"there is no {KINDS[kind]} '{name}'; install its plugin, or choose from: {known}"
+        )
+
+    def identify(self, cls: type) -> Entry:
+        """Return the entry under which a class is registered."""
+        package = cls.__module__.partition(".")[0]
+        for kind in ("estimators", "error_models", "preprocessors", "transfers", "bases"):
+            for entry in self.entries(kind):
+                target = entry.target
+                if isinstance(target, str) and target.endswith(f":{cls.__name__}"):
+                    target = entry.load() if target.startswith(package) else None
+                if target is cls:
+                    return entry
+        raise SigmaspecError(
+            f"{cls.__name__} is not registered by any plugin, so a model can't name it; "
+            "register it (see 'sigmaspec new-plugin')"
+        )
+
+
+@cache
+def registry() -> Registry:
+    """Return this process's registry."""
+    return Registry()
+
+
+def find_plugin(kind: str, name: str) -> Any:
+    """Return the class that ``register_<kind>`` gave for ``name``, or for ``package/name``."""
+    return registry().find(kind, name).load()

@@ -1,0 +1,1 @@
+"""The maximum-likelihood projection, imputation, Hotelling's T², Q and faulty channels."""

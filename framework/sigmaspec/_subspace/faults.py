@@ -1,0 +1,119 @@
+"""Finds faulty channels that the instrument didn't mark.
+
+Only a spectrum that is outside the model is examined. A channel is blamed when it looks like a
+detector's fault, disagrees with the value that the others imply, and leaving it out helps.
+Chemistry moves neighbouring channels together, so a real band fails the first test.
+"""
+
+from collections.abc import Callable
+from itertools import pairwise
+
+import numpy as np
+from scipy.ndimage import binary_dilation, median_filter
+
+from .._arrays import Array
+from .._data.evaluation import Evaluation
+
+_KINDS = ("", "spike", "stuck", "saturated", "dead")
+_SPIKE, _STUCK, _SATURATED, _DEAD = 1, 2, 3, 4
+_SIGMAS = 5
+_MAX_SPIKE_WIDTH = 2
+
+
+def baseline(examples: Array) -> Array | None:
+    """Return the typical spectrum, or None where channels vary singly and a spike may be real."""
+    if examples.ndim != 2 or len(examples) < 3 or examples.shape[1] < 20:
+        return None
+    typical = np.ma.median(np.ma.masked_invalid(examples), axis=0).filled(0)
+    variation = np.nan_to_num(examples - typical)
+    variation /= np.linalg.norm(variation, axis=0).clip(1e-300)
+    neighbours = np.sum(variation[:, 1:] * variation[:, :-1], axis=0)
+    return typical if np.quantile(neighbours, 0.75) > 0.7 else None
+
+
+def repair(
+    result: Evaluation,
+    X: Array,
+    typical: Array | None,
+    stuck: Array | None,
+    evaluate: Callable[[Array, Array], Evaluation],
+) -> None:
+    """Replace the results that faults spoiled. ``evaluate`` takes rows and their values."""
+    rows = np.flatnonzero((result.q > result.q_limit) | (result.t2 > result.t2_limit))
+    if X.ndim != 2 or not len(rows):
+        return
+    suspects = _suspects(X[rows], typical, None if stuck is None else stuck[rows])
+    rows, suspects = _with_any(rows, suspects)
+    if not len(rows):
+        return
+
+    # The neighbours are left out too, to see whether they share the deviation.
+    near = binary_dilation(suspects == _SPIKE, np.ones((1, 3))) | (suspects > 0)
+    trial = evaluate(rows, np.where(near, np.nan, X[rows]))
+    if trial.imputed is None or trial.imputed_sd is None:
+        return
+    deviations = np.where(near, X[rows] - trial.imputed, 0)
+    faults = np.array(list(map(_confirmed, suspects, deviations, trial.imputed_sd)))
+    rows, faults = _with_any(rows, faults)
+    if not len(rows):
+        return
+
+    trial = evaluate(rows, np.where(faults > 0, np.nan, X[rows]))
+    helped = (np.array(trial.status) == "ok") | (trial.q < result.q[rows] / 2)
+    rows, faults = rows[helped], faults[helped]
+    if len(rows):
+        repaired = trial if helped.all() else evaluate(rows, np.where(faults > 0, np.nan, X[rows]))
+        repaired.missing = result.missing[rows] + np.count_nonzero(faults, axis=1)
+        for row, kinds in enumerate(faults):
+            repaired.faults[row] = {int(j): _KINDS[kinds[j]] for j in np.flatnonzero(kinds)}
+        result._put(rows, repaired, X)
+
+
+def _with_any(rows: Array, kinds: Array) -> tuple[Array, Array]:
+    # Where most channels look faulty, the spectrum as a whole is wrong.
+    count = np.count_nonzero(kinds, axis=1)
+    chosen = (count > 0) & (count <= kinds.shape[1] // 2)
+    return rows[chosen], kinds[chosen]
+
+
+def _suspects(X: Array, typical: Array | None, stuck: Array | None) -> Array:
+    """Return the kind of fault that each channel looks like, or zero."""
+    kinds = np.zeros(X.shape, dtype=np.int8)
+    if stuck is not None:
+        kinds[stuck] = _STUCK
+    if typical is None:
+        return kinds * np.isfinite(X)
+    flat = (X[:, :-2] == X[:, 1:-1]) & (X[:, 2:] == X[:, 1:-1])
+    for part in (kinds[:, :-2], kinds[:, 1:-1], kinds[:, 2:]):
+        part[flat] = _STUCK
+    highest = np.fmax.reduce(X, axis=1, keepdims=True) == X
+    kinds[highest & (highest.sum(axis=1, keepdims=True) > 1)] = _SATURATED
+    kinds[X == 0] = _DEAD
+    for x, found in zip(X - typical, kinds, strict=True):
+        rest = np.flatnonzero(np.isfinite(x) & (found == 0))
+        if len(rest) > 10:
+            found[rest[_spikes(x[rest])]] = _SPIKE
+    return kinds * np.isfinite(X)
+
+
+def _spikes(x: Array) -> Array:
+    """Mark the values that leave their neighbours by far more than the local steps."""
+    roughness, steps = np.abs(x - median_filter(x, 5, mode="mirror")), np.abs(x[1:] - x[:-1])
+    # Eight median steps are about seven standard deviations of white noise.
+    return roughness > 8 * median_filter(np.append(steps, steps[-1]), 31)
+
+
+def _confirmed(kinds: Array, deviation: Array, sd: Array) -> Array:
+    """Keep each run of suspects that disagrees with the model in the way that its kind would."""
+    kinds, size = kinds.copy(), np.nan_to_num(np.abs(deviation))
+    edges = np.flatnonzero(np.diff(kinds, prepend=0, append=0))
+    for start, stop in pairwise(edges):
+        run = slice(start, stop)
+        wrong = size[run] > _SIGMAS * sd[run]
+        if kinds[start] == _SPIKE:
+            sides = [j for j in (start - 1, stop) if 0 <= j < len(kinds) and not kinds[j]]
+            shoulders = np.any((size[sides] > size[run].max() / 4) & (size[sides] > 3 * sd[sides]))
+            kinds[run] *= wrong & ~shoulders & (stop - start <= _MAX_SPIKE_WIDTH)
+        elif not wrong.any():
+            kinds[run] = 0
+    return kinds

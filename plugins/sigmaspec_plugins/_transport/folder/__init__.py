@@ -1,0 +1,1 @@
+"""The source for instruments that only drop files."""

@@ -1,0 +1,1 @@
+"""The ZeroMQ sources and sink, and the protocol that they speak."""

@@ -1,0 +1,104 @@
+"""What the ZeroMQ sources and sink share: their addresses, their keys and their socket."""
+
+import time
+from collections.abc import Collection
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    PrivateAttr,
+    ValidationInfo,
+    model_validator,
+)
+
+from sigmaspec import Event, check_exposure
+
+from ..config_checks import claim, directory_to_check
+from . import sockets
+from .curve import Gate, read_key
+from .reconnection import Watcher
+
+
+def _checked(address: str) -> str:
+    sockets.host_of(address)
+    return address
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
+Addresses = Annotated[list[Annotated[str, AfterValidator(_checked)]], BeforeValidator(_listed)]
+
+
+class ZeroMQEndpoint(BaseModel, strict=True):
+    """With a ``secret_key`` it is the CURVE server, whichever side connects."""
+
+    bind: Addresses = []
+    connect: Addresses = []
+    secret_key: str | None = None
+    # A source and a sink each give this its type.
+    allowed_keys: Any = None
+    allow_unauthenticated: bool = False
+
+    _socket: sockets.Socket = PrivateAttr()
+    _watcher: Watcher = PrivateAttr()
+    _gate: Gate | None = None
+    _is_open: bool = False
+
+    @model_validator(mode="after")
+    def _check(self, info: ValidationInfo) -> Self:
+        if not self.bind and not self.connect:
+            raise ValueError("it has no address; add bind or connect")
+        if bool(self.secret_key) != bool(self.allowed_keys):
+            raise ValueError("CURVE needs both secret_key and allowed_keys; add the other")
+        for address in self.bind:
+            check_exposure(
+                sockets.host_of(address),
+                authenticated=bool(self.secret_key),
+                allow_unauthenticated=self.allow_unauthenticated,
+            )
+            if address.startswith("tcp://"):
+                claim(info, sockets.host_of(address), int(address.rpartition(":")[2]))
+            else:
+                claim(info, address)
+        if self.secret_key and (directory := directory_to_check(info)):
+            read_key(directory / self.secret_key, "secret")
+            for name in self.allowed_keys:
+                read_key(directory / name, "public")
+        return self
+
+    def _create(self, kind: int) -> sockets.Socket:
+        self._socket, self._is_open = sockets.new_socket(kind), True
+        return self._socket
+
+    def _attach(self, directory: Path, allowed: Collection[bytes]) -> None:
+        """Bind and connect."""
+        self._watcher = Watcher(self._socket)
+        if self.secret_key:
+            self._gate = Gate(self._socket, directory / self.secret_key, allowed)
+        for address in self.bind:
+            sockets.bind(self._socket, address, directory)
+        self._watcher.dialled = [
+            sockets.connect(self._socket, address, directory) for address in self.connect
+        ]
+
+    def _tend(self) -> list[Event]:
+        """Mend the connections, and say what has gone wrong with them."""
+        events = self._watcher.check()
+        while self._gate and self._gate.refused:
+            detail = f"the key {self._gate.refused.popleft()} is not in allowed_keys"
+            events.append(Event(time.time(), None, "refused", detail))
+        return events
+
+    def close(self) -> None:
+        if not self._is_open:
+            return
+        self._is_open = False
+        if self._gate:
+            self._gate.close()
+        # The last acknowledgements or results get a moment to leave.
+        sockets.close(self._socket, linger=0.5)
