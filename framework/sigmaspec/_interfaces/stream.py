@@ -1,9 +1,11 @@
 """The interfaces through which measurements reach the monitor, and results leave it."""
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 from pydantic import BaseModel, ConfigDict
 
@@ -12,11 +14,35 @@ from .._arrays import Array
 
 @dataclass(slots=True, eq=False)
 class Measurement:
-    """One vector or matrix, known by ``(instrument, run, seq)``; ``time`` is Unix seconds.
+    """One vector or matrix, as a source hands it to the monitor.
 
-    ``values`` and ``sd`` are float32 or float64. A source that knows the ``axis`` gives it, with
-    ``unit``, ``row_axis`` and ``channels`` as in ``Spectra``, and the monitor compares them with
-    the model's. A measurement with a ``problem`` is stored as rejected for that reason.
+    Parameters
+    ----------
+    instrument, run : str
+    seq : int
+        Together these identify it. ``seq`` rises within a run.
+    time : float
+        When it was measured, in Unix seconds.
+    values : array of shape (n_channels,) or (n_rows, n_channels)
+        float32 or float64. NaN marks a missing channel.
+    sd : array like ``values``, optional
+        The standard deviation of each value.
+    sample : str, optional
+        The sample's name.
+    axis, unit, row_axis, channels : optional
+        As in ``Spectra``. The monitor compares them with the model's.
+    problem : str, optional
+        Has it stored as rejected, for this reason. Floating-point ``values`` can still be
+        exported and reprocessed, so give bytes (uint8) for what can't be trusted as numbers.
+    product : str, optional
+        Chooses among the instrument's products. Without one, its own model serves.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sigmaspec import Measurement
+    >>> Measurement("nir1", "monday", 0, 1.8e9, np.ones(700), product="diesel").values.shape
+    (700,)
     """
 
     instrument: str
@@ -31,29 +57,92 @@ class Measurement:
     problem: str | None = None
     row_axis: Array | None = None
     channels: list[str] | None = None
+    product: str | None = None
 
 
-class Event(NamedTuple):
-    """A line of the event log."""
+class _NamedOnly:
+    """Gives a named tuple attributes beyond its items, as ``os.stat_result`` has.
 
+    Programs unpack these tuples, so their length can never change.
+    """
+
+    def _with(self, **attributes: Any) -> Self:
+        for name, value in attributes.items():
+            if value is not None:
+                setattr(self, name, value)
+        return self
+
+    def _replace(self, **changes: Any) -> Self:
+        return type(self)(**self._asdict() | vars(self) | changes)  # type: ignore[attr-defined]
+
+
+class _EventItems(NamedTuple):
     time: float
     instrument: str | None
     kind: str
     detail: str
 
 
+class Event(_NamedOnly, _EventItems):
+    """A line of the event log. It unpacks as its first four parameters.
+
+    Parameters
+    ----------
+    time : float
+        Unix seconds.
+    instrument : str or None
+        None for the monitor as a whole.
+    kind, detail : str
+        For ``alarm`` and ``alarm-cleared``, the detail begins with the alarm's name and ": ".
+    product : str, optional
+        The product whose alarm or model it is.
+
+    Examples
+    --------
+    >>> from sigmaspec import Event
+    >>> Event(1.8e9, "nir1", "unreadable", "the header isn't JSON").kind
+    'unreadable'
+    """
+
+    product: str | None = None
+
+    def __new__(
+        cls,
+        time: float,
+        instrument: str | None,
+        kind: str,
+        detail: str,
+        *,
+        product: str | None = None,
+    ) -> Self:
+        return tuple.__new__(cls, (time, instrument, kind, detail))._with(product=product)
+
+
 @dataclass(eq=False)
 class Batch:
-    """What a source has received. ``receipt`` is the source's own, for when it is stored."""
+    """What a source has received.
+
+    Parameters
+    ----------
+    measurements : list of Measurement
+    events : list of Event
+        What the source wants logged, such as a message that it couldn't read.
+    receipt : object, optional
+        The source's own, for when it is told that the batch is stored.
+
+    Examples
+    --------
+    >>> from sigmaspec import Batch
+    >>> Batch().measurements
+    []
+    """
 
     measurements: list[Measurement] = field(default_factory=list)
     events: list[Event] = field(default_factory=list)
     receipt: Any = None
 
 
-class Result(NamedTuple):
-    """A stored result. ``predictions`` maps a property to its value and standard deviation."""
-
+class _ResultItems(NamedTuple):
     instrument: str
     run: str
     seq: int
@@ -71,16 +160,180 @@ class Result(NamedTuple):
     predictions: dict[str, tuple[float, float]]
 
 
-class Update(NamedTuple):
-    """What one commit stored, and each instrument's NAMUR NE 107 state after it.
+class Result(_NamedOnly, _ResultItems):
+    """A stored result. It unpacks as its parameters up to ``predictions``.
 
-    A state is ``good``, ``maintenance-required``, ``out-of-specification``, ``function-check``
-    or ``failure``. Alarms are the events of kind ``alarm`` and ``alarm-cleared``.
+    Parameters
+    ----------
+    instrument, run, seq, sample, measured_at
+        Those of the measurement.
+    model : str
+        The content hash of the model that evaluated it.
+    status : {"ok", "outlier", "rejected"}
+    reason : str or None
+        Why it was rejected.
+    flags : tuple of str
+        Remarks, such as ``out-of-range:protein`` or ``superseded``.
+    missing : int
+        How many channels weren't used.
+    t2, t2_limit, q, q_limit : float or None
+        Hotelling's T², the Q residual, and their limits.
+    predictions : dict
+        Maps a property to its value and standard deviation.
+    product : str, optional
+        The product that the measurement named.
+
+    Examples
+    --------
+    >>> from sigmaspec import Result
+    >>> result = Result(
+    ...     "nir1", "monday", 0, None, 1.8e9, "5be1c0", "ok", None, (), 0,
+    ...     2.1, 9.5, 640.0, 810.0, {"protein": (8.7, 0.1)}, product="maize",
+    ... )
+    >>> result.product, result.predictions["protein"]
+    ('maize', (8.7, 0.1))
     """
 
+    product: str | None = None
+
+    def __new__(
+        cls, instrument: str, run: str, seq: int, sample: str | None, measured_at: float,
+        model: str, status: str, reason: str | None, flags: tuple[str, ...], missing: int,
+        t2: float | None, t2_limit: float | None, q: float | None, q_limit: float | None,
+        predictions: dict[str, tuple[float, float]], *, product: str | None = None,
+    ) -> Self:  # fmt: skip
+        result = tuple.__new__(cls, (
+            instrument, run, seq, sample, measured_at, model, status, reason, flags, missing,
+            t2, t2_limit, q, q_limit, predictions,
+        ))  # fmt: skip
+        return result if product is None else result._with(product=product)
+
+
+@dataclass(frozen=True, slots=True)
+class LiveValue:
+    """An instrument's present state, as the monitor has decided it. Every output shows this.
+
+    Parameters
+    ----------
+    health : str
+        Its NAMUR NE 107 state: ``good``, ``maintenance-required``, ``out-of-specification``,
+        ``function-check`` or ``failure``.
+    result : Result, optional
+        Its newest result, of whichever product. None until one has come.
+    current : bool
+        Whether ``result`` still stands for the process. One from before a failure never does.
+    alarms : frozenset of str
+        The active alarms of the instrument as a whole, and of the product of ``result``.
+    count : int
+        How many results have become the live one since the monitor started.
+    products : mapping of str to LiveValue
+        The same for each of its named products, with that product's newest result and alarms.
+    held : bool
+        Set for a product while another is being measured. Its value is then uncertain at best.
+
+    Examples
+    --------
+    >>> from sigmaspec import LiveValue
+    >>> LiveValue("failure").prediction("protein")
+    (nan, nan, 'bad')
+    """
+
+    health: str
+    result: Result | None = None
+    current: bool = False
+    alarms: frozenset[str] = frozenset()
+    count: int = 0
+    products: Mapping[str, "LiveValue"] = field(default_factory=dict)
+    held: bool = False
+
+    @property
+    def quality(self) -> str:
+        """``good``, ``uncertain`` or ``bad``: how far to trust every field of ``result``."""
+        status = self.result.status if self.result and self.current else "rejected"
+        if status == "rejected" or self.health == "failure":
+            return "bad"
+        valid = status == "ok" and self.health in ("good", "maintenance-required")
+        return "good" if valid and not self.held else "uncertain"
+
+    def prediction(self, name: str) -> tuple[float, float, str]:
+        """Return a property's value, standard deviation and quality. Bad ones are NaN."""
+        value, sd = (self.result.predictions if self.result else {}).get(name, (math.nan,) * 2)
+        if self.quality == "bad" or not math.isfinite(value):
+            return math.nan, math.nan, "bad"
+        return value, sd, self.quality
+
+
+class _UpdateItems(NamedTuple):
     results: list[Result]
     events: list[Event]
     health: dict[str, str]
+
+
+class Update(_NamedOnly, _UpdateItems):
+    """What one commit stored, and the state after it. It unpacks as its first three parameters.
+
+    Parameters
+    ----------
+    results : list of Result
+    events : list of Event
+        Alarms that rose or cleared are those of kind ``alarm`` and ``alarm-cleared``.
+    health : dict
+        Each instrument's ``LiveValue.health``.
+    live : mapping of str to LiveValue, optional
+        Each instrument's whole state. The monitor always gives it, so a sink that has missed
+        updates is right again with the next.
+    heartbeat : int, optional
+        Rises by one each second, for as long as the monitor is working.
+
+    Examples
+    --------
+    >>> from sigmaspec import LiveValue, Update
+    >>> update = Update([], [], {"nir1": "good"}, live={"nir1": LiveValue("good")})
+    >>> update.live["nir1"].quality
+    'bad'
+    """
+
+    live: Mapping[str, LiveValue] | None = None
+    heartbeat: int = 0
+
+    def __new__(
+        cls,
+        results: list[Result],
+        events: list[Event],
+        health: dict[str, str],
+        *,
+        live: Mapping[str, LiveValue] | None = None,
+        heartbeat: int = 0,
+    ) -> Self:
+        return tuple.__new__(cls, (results, events, health))._with(live=live, heartbeat=heartbeat)
+
+
+@dataclass(frozen=True)
+class InstrumentSetup:
+    """What the configuration and the models say that an instrument can report.
+
+    Parameters
+    ----------
+    products : mapping
+        Each product's properties, in the configuration's order. The key None is the
+        instrument's own model, if it has one.
+    alarms : tuple of str
+        Every alarm that it or one of its products can raise.
+
+    Examples
+    --------
+    >>> from sigmaspec import InstrumentSetup
+    >>> InstrumentSetup({None: ("water",), "maize": ("water", "oil")}, ("silent",)).properties
+    ('water', 'oil')
+    """
+
+    products: Mapping[str | None, tuple[str, ...]]
+    alarms: tuple[str, ...] = ()
+
+    @property
+    def properties(self) -> tuple[str, ...]:
+        """The properties of all its products, each once."""
+        return tuple(dict.fromkeys(name for names in self.products.values() for name in names))
 
 
 class Endpoint(BaseModel):
@@ -90,6 +343,13 @@ class Endpoint(BaseModel):
     """
 
     model_config = ConfigDict(extra="forbid")
+
+    def set_instruments(self, instruments: Mapping[str, InstrumentSetup], directory: Path) -> None:
+        """Learn the configured instruments, or raise to refuse them.
+
+        The monitor's own thread calls this before ``open`` and at each reload. So does
+        ``monitor --check``, so it must change no file.
+        """
 
     def open(self, directory: Path) -> None:
         """Get ready. Paths in the configuration are relative to ``directory``."""
@@ -102,7 +362,17 @@ class DataSource(Endpoint, ABC):
     """Yields batches of measurements, and is told when each is stored.
 
     One thread makes all the calls. The monitor stores a repeated measurement only once, so a
-    source should offer again whatever it wasn't told is stored.
+    source should offer again whatever it wasn't told is stored. Its pydantic fields are its keys
+    in the configuration.
+
+    Examples
+    --------
+    >>> from sigmaspec import Batch, DataSource
+    >>> class Idle(DataSource):
+    ...     def receive(self, limit):
+    ...         return Batch()
+    >>> Idle().receive(256).measurements
+    []
     """
 
     def pollables(self) -> list[Any]:
@@ -122,10 +392,44 @@ class DataSource(Endpoint, ABC):
     def partly_stored(self, batch: Batch, rows: list[int]) -> None:
         """Hear that these rows of a batch are committed early. ``stored`` still follows."""
 
+    def current_faults(self) -> Mapping[str | None, str]:
+        """Return, by instrument, what now keeps its measurements from arriving.
+
+        It is asked several times a second, and the ``source`` alarm is active for as long as
+        there is an entry. The key None stands for every instrument that this source serves.
+        """
+        return {}
+
 
 class Sink(Endpoint, ABC):
-    """Passes results on. It has a thread of its own, and misses updates if it falls behind."""
+    """Passes results on. It has a thread of its own, and misses updates if it falls behind.
+
+    Its pydantic fields are its keys in the configuration.
+
+    Attributes
+    ----------
+    wants_heartbeats : bool
+        Set it on the class to get several updates a second, even when nothing is committed.
+
+    Examples
+    --------
+    >>> from sigmaspec import Sink, Update
+    >>> class Printer(Sink):
+    ...     def publish(self, update):
+    ...         print(update.health)
+    >>> Printer().publish(Update([], [], {"nir1": "good"}))
+    {'nir1': 'good'}
+    """
+
+    wants_heartbeats: ClassVar[bool] = False
 
     @abstractmethod
     def publish(self, update: Update) -> None:
         """Pass on what has just been committed."""
+
+    def address_table(self) -> Sequence[Sequence[object]]:
+        """Return a header and rows that tell clients where each value is, or nothing.
+
+        ``monitor --check`` calls this after ``set_instruments``, and prints it as CSV.
+        """
+        return []
