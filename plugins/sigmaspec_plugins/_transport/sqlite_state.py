@@ -7,7 +7,7 @@ import zlib
 from sigmaspec import SigmaspecError
 
 
-def open_notebook(
+def open_state(
     path: str | os.PathLike[str] | None, table: str, columns: str, *, durable: bool
 ) -> sqlite3.Connection:
     """Return a database of one table, for any thread of this process alone.

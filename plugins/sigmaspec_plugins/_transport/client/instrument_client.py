@@ -10,7 +10,7 @@ from sigmaspec import SigmaspecError
 
 from ..zeromq.curve import ClientKeys
 from ..zeromq.encoding import MAX_MESSAGE_BYTES, encode, name_frame, new_run
-from .sender_thread import Courier
+from .sender_thread import SenderThread
 from .spool import Spool
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ class InstrumentClient:
         keys = ClientKeys.read(secret_key, server_key)
         self._spool = Spool(spool or None)
         try:
-            self._courier = Courier(self._spool, address, keys)
+            self._sender = SenderThread(self._spool, address, keys)
         except BaseException:
             self._spool.close()
             raise
@@ -81,7 +81,7 @@ class InstrumentClient:
             # First, so that not even an interrupt can give two measurements one number.
             self._seq += 1
             self._spool.add(self.run, seq, frames)
-            self._courier.wake()
+            self._sender.wake()
         return seq
 
     def flush(self) -> None:
@@ -122,12 +122,12 @@ class InstrumentClient:
     def _stalled(self) -> str:
         return (
             f"{self._address} hasn't acknowledged {self.pending} measurements: "
-            f"{self._courier.trouble}"
+            f"{self._sender.trouble}"
         )
 
     def _stop(self) -> None:
         with self._sending:
             if not self._closed:
                 self._closed = True
-                self._courier.stop()
+                self._sender.stop()
                 self._spool.close()

@@ -24,7 +24,7 @@ _WINDOW, _WINDOW_BYTES = 512, 32 * 1024**2
 _SILENT = "it is connected but silent; see the monitor's log"
 
 
-class Courier:
+class SenderThread:
     """Runs from its creation until ``stop``. ``trouble`` is why nothing is getting through."""
 
     def __init__(self, spool: Spool, address: str, keys: ClientKeys | None) -> None:
@@ -32,22 +32,22 @@ class Courier:
         self._stopping = threading.Event()
         self._warned: set[str] = set()
         self._dial()
-        self._bell, self._ringer = socket.socketpair()
-        self._ringer.setblocking(False)
+        self._wakeups, self._waker = socket.socketpair()
+        self._waker.setblocking(False)
         self.trouble = "nothing answers there; start the monitor, or check the address"
         self._thread = threading.Thread(target=self._work, name="sigmaspec-client", daemon=True)
         self._thread.start()
 
     def wake(self) -> None:
         with suppress(OSError):
-            self._ringer.send(b"!")
+            self._waker.send(b"!")
 
     def stop(self) -> None:
         self._stopping.set()
         self.wake()
         self._thread.join()
-        self._bell.close()
-        self._ringer.close()
+        self._wakeups.close()
+        self._waker.close()
 
     def _dial(self) -> None:
         """Start afresh, since ZeroMQ doesn't try again after a failed handshake."""
@@ -70,22 +70,22 @@ class Courier:
     def _work(self) -> None:
         while True:
             try:
-                self._converse()
+                self._serve_connection()
             except (sqlite3.Error, zmq.ZMQError) as error:
-                self._complain(f"the client failed with '{error}'; check the spool's disk")
+                self._warn(f"the client failed with '{error}'; check the spool's disk")
             sockets.close(self._socket)
             if self._stopping.wait(0.1 if self._connected else 1):
                 return
             self._dial()
 
-    def _converse(self) -> None:
+    def _serve_connection(self) -> None:
         """Serve one connection, until it is lost."""
-        bell = self._bell.fileno()
-        waited = [(each, zmq.POLLIN) for each in (self._socket, self._reports, bell)]
+        wakeups = self._wakeups.fileno()
+        waited = [(each, zmq.POLLIN) for each in (self._socket, self._reports, wakeups)]
         while not self._stopping.is_set():
             ready: dict[Any, int] = dict(zmq.zmq_poll(waited, 250))
-            if bell in ready:
-                self._bell.recv(4096)
+            if wakeups in ready:
+                self._wakeups.recv(4096)
             self._take_replies()
             if self._reports in ready:
                 if recv_monitor_message(self._reports)["event"] == zmq.EVENT_DISCONNECTED:
@@ -95,7 +95,7 @@ class Courier:
                 self.trouble = _SILENT
             # On the same connection, so that copies can't pile up in a monitor that is blocked.
             if self._sent and time.monotonic() - self._oldest_since > RESEND_SECONDS:
-                self._complain(_SILENT)
+                self._warn(_SILENT)
                 self._rewind()
             if self._connected:
                 self._send_more()
@@ -131,11 +131,11 @@ class Courier:
 
     def _explain_loss(self) -> None:
         if not self._connected:
-            self._complain("it refused the connection; check the keys, and that it is zeromq-acked")
+            self._warn("it refused the connection; check the keys, and that it is zeromq-acked")
         elif self._sent:
-            self._complain("it hung up; if it hasn't stopped, check its max_message_bytes")
+            self._warn("it hung up; if it hasn't stopped, check its max_message_bytes")
 
-    def _complain(self, trouble: str) -> None:
+    def _warn(self, trouble: str) -> None:
         self.trouble = trouble
         if trouble not in self._warned:
             self._warned.add(trouble)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from sigmaspec import SigmaspecError
 
-from ..sqlite_state import open_notebook
+from ..sqlite_state import open_state
 
 _COLUMNS = """id INTEGER PRIMARY KEY AUTOINCREMENT, size INTEGER, run TEXT, seq INTEGER,
     name BLOB, header BLOB, numbers BLOB, sd BLOB"""
@@ -27,7 +27,7 @@ class Spool:
 
     def __init__(self, path: str | os.PathLike[str] | None) -> None:
         self.path = path
-        self._db = open_notebook(path, "spool", _COLUMNS, durable=True)
+        self._db = open_state(path, "spool", _COLUMNS, durable=True)
         self._removal = threading.Condition()
         totals = self._db.execute("SELECT count(*), ifnull(sum(size), 0) FROM spool").fetchone()
         self.count: int = totals[0]

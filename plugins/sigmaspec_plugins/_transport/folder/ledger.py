@@ -5,7 +5,7 @@ import threading
 from collections.abc import Iterable
 from pathlib import Path
 
-from ..sqlite_state import open_notebook
+from ..sqlite_state import open_state
 
 
 class Ledger:
@@ -17,7 +17,7 @@ class Ledger:
 
     def __init__(self, path: Path | None, reading: str) -> None:
         columns = "name BLOB PRIMARY KEY, stamp TEXT, digests TEXT"
-        self._db = open_notebook(path, "ledger", columns, durable=False)
+        self._db = open_state(path, "ledger", columns, durable=False)
         self._lock, self._suffix = threading.Lock(), f" {reading}"
 
     def stamps(self) -> dict[str, str]:

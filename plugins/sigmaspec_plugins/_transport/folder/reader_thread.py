@@ -10,7 +10,6 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,9 +18,7 @@ from sigmaspec import Event, Measurement, SigmaspecError, read_spectra
 from ..zeromq.encoding import LAST_TIME, MAX_NAME
 from .arrivals import Arrivals, stamp_of
 from .ledger import Ledger
-
-if TYPE_CHECKING:
-    from .source import FolderSource
+from .settings import FolderSettings
 
 RETRY_SECONDS = 10
 _READ_AHEAD = 512
@@ -38,10 +35,10 @@ class File:
     unstored: int
 
 
-class Collector:
+class ReaderThread:
     """Fills ``found`` from its creation until ``stop``."""
 
-    def __init__(self, settings: "FolderSource", folder: Path, ledger: Ledger) -> None:
+    def __init__(self, settings: FolderSettings, folder: Path, ledger: Ledger) -> None:
         self.found: queue.Queue[Event | tuple[Measurement, File]] = queue.Queue(_READ_AHEAD)
         self.ledger, self._settings, self._folder = ledger, settings, folder
         self._files = Arrivals(folder, settings.pattern, settings.settle_seconds, ledger.stamps())

@@ -1,88 +1,38 @@
 """The source for instruments that only drop files."""
 
-import os
 import queue
 from contextlib import suppress
-from pathlib import Path, PurePath
-from typing import Any, Self
+from pathlib import Path
 
-from pydantic import Field, PrivateAttr, ValidationInfo, field_validator, model_validator
+from pydantic import PrivateAttr
 
-from sigmaspec import Batch, DataSource, Event, SigmaspecError, read_spectra
+from sigmaspec import Batch, DataSource, Event
 
-from ..config_checks import Instrument, directory_to_check
 from .ledger import Ledger
-from .reader_thread import Collector
+from .reader_thread import ReaderThread
+from .settings import FolderSettings
 
 
-class FolderSource(DataSource, strict=True):
+class FolderSource(FolderSettings, DataSource):
     """Reads each file that settles in a folder, in a thread of its own, and never changes one.
 
     A measurement's ``run`` is its file's name and a digest of its content. So it is stored once
     however often it is read, and a file that grows or is overwritten gives only what is new.
     """
 
-    path: str = Field(min_length=1)
-    instrument: Instrument = Field(min_length=1)
-    pattern: str = "*"
-    settle_seconds: float = Field(default=2.0, ge=0, le=86_400)
-    matrix: bool = False
-    read: dict[str, Any] = Field(default={})
-    ledger: str | None = Field(default=None, min_length=1)
-    max_file_bytes: int = Field(default=64 * 1024**2, gt=0)
-
-    _collector: Collector | None = PrivateAttr(default=None)
-
-    @field_validator("pattern")
-    @classmethod
-    def _check_pattern(cls, pattern: str) -> str:
-        parts = PurePath(pattern).parts
-        wild = any("**" in part and part != "**" for part in parts)
-        if not parts or PurePath(pattern).anchor or ".." in parts or wild or parts[-1] == "**":
-            raise ValueError("it must match files inside the folder, like *.csv or **/*.spc")
-        return pattern
-
-    @field_validator("read")
-    @classmethod
-    def _check_options(cls, options: dict[str, Any]) -> dict[str, Any]:
-        try:
-            if options:
-                read_spectra(os.devnull, **options)
-        except SigmaspecError as error:
-            # The options are judged before the file is.
-            if os.devnull not in str(error):
-                raise
-        return options
-
-    @model_validator(mode="after")
-    def _check_paths(self, info: ValidationInfo) -> Self:
-        if directory := directory_to_check(info):
-            self._locate(directory)
-        return self
-
-    def _locate(self, directory: Path) -> tuple[Path, Path | None]:
-        """Return the folder and the ledger."""
-        folder = directory / self.path
-        if not folder.is_dir():
-            raise SigmaspecError(f"{folder} is not a folder; create it, or correct path")
-        ledger = directory / self.ledger if self.ledger else None
-        if ledger and ledger.resolve().is_relative_to(folder.resolve()):
-            raise SigmaspecError(f"the ledger {ledger} is in the watched folder; move it out")
-        if ledger and not ledger.parent.is_dir():
-            raise SigmaspecError(f"the ledger's folder {ledger.parent} doesn't exist; create it")
-        return folder, ledger
+    _reader: ReaderThread | None = PrivateAttr(default=None)
 
     def open(self, directory: Path) -> None:
         folder, ledger = self._locate(directory)
         reading = ascii((self.instrument, self.matrix, self.read))
-        self._collector = Collector(self, folder, Ledger(ledger, reading))
+        self._reader = ReaderThread(self, folder, Ledger(ledger, reading))
 
     def receive(self, limit: int) -> Batch:
-        assert self._collector is not None
+        assert self._reader is not None
         batch = Batch(receipt=[])
         with suppress(queue.Empty):
             while len(batch.measurements) + len(batch.events) < limit:
-                item = self._collector.found.get_nowait()
+                item = self._reader.found.get_nowait()
                 if isinstance(item, Event):
                     batch.events.append(item)
                 else:
@@ -91,13 +41,13 @@ class FolderSource(DataSource, strict=True):
         return batch
 
     def stored(self, batch: Batch) -> None:
-        assert self._collector is not None
+        assert self._reader is not None
         for file in batch.receipt:
             file.unstored -= 1
             if not file.unstored:
-                self._collector.ledger.enter(file.name, file.stamp, file.digests)
+                self._reader.ledger.enter(file.name, file.stamp, file.digests)
 
     def close(self) -> None:
-        if self._collector:
-            self._collector.stop()
-            self._collector = None
+        if self._reader:
+            self._reader.stop()
+            self._reader = None

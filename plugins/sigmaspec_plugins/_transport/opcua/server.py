@@ -5,7 +5,7 @@ import socket
 from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from asyncua import ua
 from asyncua.common.utils import ServiceError
@@ -18,9 +18,6 @@ from asyncua.ua.status_codes import StatusCodes
 from cryptography import x509
 
 from sigmaspec import SigmaspecError
-
-if TYPE_CHECKING:
-    from .sink import OpcUaSink
 
 NAMESPACE = "urn:sigmaspec"
 _ENCRYPTED = [
@@ -64,10 +61,12 @@ class _Services(InternalServer):
         raise ServiceError(StatusCodes.BadServiceUnsupported)
 
 
-async def start_server(settings: "OpcUaSink", directory: Path) -> Server:
+async def start_server(
+    host: str, port: int, clients: list[Any], own: tuple[Any, Any] | None
+) -> Server:
+    """Listen, admitting only ``clients`` if there are any. ``own`` is a certificate and key."""
     # It would log every request that it refuses, without limit.
     logging.getLogger("asyncua").setLevel(logging.CRITICAL)
-    clients, own = await read_certificates(settings, directory)
     users: Any = _Users({uacrypto.der_from_x509(each) for each in clients})
     server, uri = Server(_Services(users)), f"urn:{socket.gethostname()}:sigmaspec"
     if own:
@@ -80,8 +79,8 @@ async def start_server(settings: "OpcUaSink", directory: Path) -> Server:
     server.allow_remote_admin(False)
     server.limits.max_message_size, server.limits.max_chunk_count = 4 * 1024**2, 512
 
-    host = "127.0.0.1" if settings.host == "localhost" else settings.host.strip("[]")
-    address = f"[{host}]:{settings.port}" if ":" in host else f"{host}:{settings.port}"
+    host = "127.0.0.1" if host == "localhost" else host.strip("[]")
+    address = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
     server.set_endpoint(f"opc.tcp://{address}/")
     server.set_server_name("sigmaspec")
     await server.init()
@@ -101,13 +100,13 @@ async def start_server(settings: "OpcUaSink", directory: Path) -> Server:
 
 
 async def read_certificates(
-    settings: "OpcUaSink", directory: Path
+    directory: Path, allowed: list[str], own: str | None, private_key: str | None
 ) -> tuple[list[Any], tuple[Any, Any] | None]:
     """Return the clients' certificates, and the server's own with its key if it has one."""
-    clients = [await _load(directory / name) for name in settings.allowed_certificates]
-    if not (settings.certificate and settings.private_key):
+    clients = [await _load(directory / name) for name in allowed]
+    if not (own and private_key):
         return clients, None
-    certificate_path, key_path = directory / settings.certificate, directory / settings.private_key
+    certificate_path, key_path = directory / own, directory / private_key
     certificate, key = await _load(certificate_path), await _load(key_path, "private key")
     if key.public_key() != certificate.public_key():
         raise SigmaspecError(f"{key_path} is not the key of {certificate_path}; name that one")

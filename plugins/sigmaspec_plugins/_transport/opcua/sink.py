@@ -5,7 +5,7 @@ import threading
 from concurrent.futures import Future
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
 
@@ -50,10 +50,14 @@ class OpcUaSink(Sink, strict=True):
         check_exposure(self.host, authenticated=all(given), allow_unauthenticated=allowed)
         claim(info, self.host, self.port)
         if all(given) and (directory := directory_to_check(info)):
-            from .server import read_certificates
-
-            asyncio.run(read_certificates(self, directory))
+            asyncio.run(self._certificates(directory))
         return self
+
+    async def _certificates(self, directory: Path) -> tuple[list[Any], tuple[Any, Any] | None]:
+        from .server import read_certificates
+
+        names = self.allowed_certificates, self.certificate, self.private_key
+        return await read_certificates(directory, *names)
 
     def open(self, directory: Path) -> None:
         self._states, self._stopping, self._failure = {}, threading.Event(), None
@@ -81,7 +85,7 @@ class OpcUaSink(Sink, strict=True):
             from .nodes import Nodes
             from .server import start_server
 
-            server = await start_server(self, directory)
+            server = await start_server(self.host, self.port, *await self._certificates(directory))
         except Exception as error:
             started.set_exception(error)
             return

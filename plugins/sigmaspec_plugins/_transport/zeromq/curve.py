@@ -68,7 +68,7 @@ class ClientKeys(NamedTuple):
         socket.curve_serverkey = self.server
 
 
-class Gate:
+class CurveServer:
     """Makes a socket a CURVE server that admits only ``allowed`` public keys.
 
     ``refused`` holds the latest keys that were turned away. Each frame that comes in has its

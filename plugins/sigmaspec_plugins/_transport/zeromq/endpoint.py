@@ -18,8 +18,8 @@ from sigmaspec import Event, check_exposure
 
 from ..config_checks import claim, directory_to_check
 from . import sockets
-from .curve import Gate, read_key
-from .reconnection import Watcher
+from .curve import CurveServer, read_key
+from .reconnection import ConnectionWatcher
 
 
 def _checked(address: str) -> str:
@@ -45,8 +45,8 @@ class ZeroMQEndpoint(BaseModel, strict=True):
     allow_unauthenticated: bool = False
 
     _socket: sockets.Socket = PrivateAttr()
-    _watcher: Watcher = PrivateAttr()
-    _gate: Gate | None = None
+    _watcher: ConnectionWatcher = PrivateAttr()
+    _curve: CurveServer | None = None
     _is_open: bool = False
 
     @model_validator(mode="after")
@@ -77,20 +77,20 @@ class ZeroMQEndpoint(BaseModel, strict=True):
 
     def _attach(self, directory: Path, allowed: Collection[bytes]) -> None:
         """Bind and connect."""
-        self._watcher = Watcher(self._socket)
+        self._watcher = ConnectionWatcher(self._socket)
         if self.secret_key:
-            self._gate = Gate(self._socket, directory / self.secret_key, allowed)
+            self._curve = CurveServer(self._socket, directory / self.secret_key, allowed)
         for address in self.bind:
             sockets.bind(self._socket, address, directory)
         self._watcher.dialled = [
             sockets.connect(self._socket, address, directory) for address in self.connect
         ]
 
-    def _tend(self) -> list[Event]:
+    def _check_connections(self) -> list[Event]:
         """Mend the connections, and say what has gone wrong with them."""
         events = self._watcher.check()
-        while self._gate and self._gate.refused:
-            detail = f"the key {self._gate.refused.popleft()} is not in allowed_keys"
+        while self._curve and self._curve.refused:
+            detail = f"the key {self._curve.refused.popleft()} is not in allowed_keys"
             events.append(Event(time.time(), None, "refused", detail))
         return events
 
@@ -98,7 +98,7 @@ class ZeroMQEndpoint(BaseModel, strict=True):
         if not self._is_open:
             return
         self._is_open = False
-        if self._gate:
-            self._gate.close()
+        if self._curve:
+            self._curve.close()
         # The last acknowledgements or results get a moment to leave.
         sockets.close(self._socket, linger=0.5)

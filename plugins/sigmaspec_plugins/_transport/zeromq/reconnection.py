@@ -14,7 +14,7 @@ _PATIENCE_SECONDS = 0.5
 _WATCHED = zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
 
 
-class Watcher:
+class ConnectionWatcher:
     """Watches a socket's connections, of which it made those to the addresses in ``dialled``.
 
     ZeroMQ retries after a network failure, but never after an oversized frame or a failed

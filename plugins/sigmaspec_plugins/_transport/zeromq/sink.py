@@ -43,7 +43,7 @@ class PublishingSink(ZeroMQEndpoint, Sink):
                 self._send("health", instrument, {"health": health})
         self._health = update.health
         # A sink's only way into the event log.
-        if troubles := self._tend():
+        if troubles := self._check_connections():
             raise SigmaspecError(troubles[-1].detail)
 
     def _send(self, kind: str, instrument: str | None, body: dict[str, Any]) -> None:

@@ -53,7 +53,7 @@ class _ZeroMQSource(ZeroMQEndpoint, DataSource):
         return [self._socket]
 
     def receive(self, limit: int) -> Batch:
-        measurements, events, senders = [], self._tend(), []
+        measurements, events, senders = [], self._check_connections(), []
         # Private attributes of a pydantic model are slow to reach.
         recv, rights, max_bytes = self._socket.recv, self._rights, self.max_message_bytes
         routed, room = self._kind == zmq.ROUTER, _BATCH_BYTES
