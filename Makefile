@@ -1,6 +1,11 @@
 PYTHON ?= python3
 
-.PHONY: demo test studies lint bench
+# Quick, and between them they use every dependency.
+LOWEST_TESTS = tests/framework tests/regression tests/readers tests/status/test_api.py \
+	tests/daemon/test_commands.py tests/transport/test_sinks.py tests/transfer/test_commands.py \
+	tests/release/test_contracts.py tests/release/test_released_files.py
+
+.PHONY: demo test studies test-lowest lint docs bench
 
 demo: .venv/.installed
 	.venv/bin/sigmaspec demo
@@ -11,11 +16,18 @@ test: .venv/.installed-test
 studies: .venv/.installed-test
 	.venv/bin/pytest -n 2 -m study
 
+test-lowest: .venv-lowest/.installed
+	.venv-lowest/bin/pytest -n 2 -m "not study" $(LOWEST_TESTS)
+
 lint: .venv/.installed-lint
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
 	.venv/bin/lint-imports
+
+docs: .venv/.installed-docs
+	NO_MKDOCS_2_WARNING=1 .venv/bin/mkdocs build --strict
+	@echo "To read and search it: $(PYTHON) -m http.server --bind 127.0.0.1 --directory site"
 
 bench: .venv-bench/.installed
 	.venv-bench/bin/python -m benchmarks
@@ -31,6 +43,16 @@ bench: .venv-bench/.installed
 
 .venv/.installed-lint: .venv/.installed-test
 	.venv/bin/pip install --quiet -e ".[lint]"
+	touch $@
+
+.venv/.installed-docs: .venv/.installed
+	.venv/bin/pip install --quiet -e ".[docs]"
+	touch $@
+
+.venv-lowest/.installed: pyproject.toml .ci/lowest.py
+	$(PYTHON) -m venv --clear .venv-lowest
+	$(PYTHON) .ci/lowest.py > .venv-lowest/constraints.txt
+	.venv-lowest/bin/pip install --quiet -e ".[test]" -c .venv-lowest/constraints.txt
 	touch $@
 
 # The peers pin their own dependencies, so they get an environment of their own.

@@ -23,7 +23,10 @@ def run():
     theirs = 20 * best_time(lambda: literal.search(X, Y, 25, range(0, 700, 20)), 1)
     figure = f"{theirs / ours:.0f}x ({ours:.2f} s, {theirs:.0f} s)"
     yield Row(
-        "SPA on corn, whole fit, against the literal search", figure, "200x", theirs > 200 * ours
+        "SPA on corn, whole fit, against the literal search (timed on 1 start in 20, times 20)",
+        figure,
+        "200x",
+        theirs > 200 * ours,
     )
 
     wide = np.repeat(X, 10, axis=1) + np.random.default_rng(0).normal(0, 1e-5, (60, 7000))

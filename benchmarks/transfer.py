@@ -2,6 +2,7 @@
 
 import numpy as np
 from chemotools import adaptation
+from chemotools.projection import ExternalParameterOrthogonalization
 from sklearn.cross_decomposition import PLSRegression
 
 from tests.support import corn
@@ -13,14 +14,49 @@ from ._harness import DATA, Row, best_time
 
 NEEDS_DATA = True
 
-# The peer gets its best setting on the test samples. Ours are never tuned on them.
+
+def _mapped(transfer, data, pair):
+    pls = PLSRegression(corn.RANK, scale=False).fit(data.spectra.values, data.references)
+    transfer.fit(pair.secondary.values, X_source=pair.primary.values)
+    return pls.predict(transfer.transform(pair.test))
+
+
+def _orthogonalised(removed, data, pair):
+    """External parameter orthogonalisation (Roger and others 2003), after a mean offset."""
+    differences = pair.secondary.values - pair.primary.values
+    epo = ExternalParameterOrthogonalization(removed).fit(data.spectra.values, None, differences)
+    pls = PLSRegression(corn.RANK, scale=False).fit(
+        epo.transform(data.spectra.values), data.references
+    )
+    return pls.predict(epo.transform(pair.test - differences.mean(axis=0)))
+
+
+def _augmented(weight, data, pair):
+    """PLS with the standards' centred differences as further samples of zero response."""
+    X, Y = data.spectra.values, data.references
+    differences = pair.secondary.values - pair.primary.values
+    offset = differences.mean(axis=0)
+    pls = PLSRegression(corn.RANK, scale=False).fit(
+        np.r_[X, X.mean(axis=0) + weight * (differences - offset)],
+        np.r_[Y, np.tile(Y.mean(axis=0), (len(differences), 1))],
+    )
+    return pls.predict(pair.test - offset)
+
+
+# A peer gets its best setting on the test samples. Our settings were chosen on calibration samples
+# and in simulation, but some after the test scores had been seen, so they are a little optimistic.
 PEERS = {
-    "DS": [adaptation.DirectStandardization()],
-    "PDS": [
-        adaptation.PiecewiseDirectStandardization(window, rank, scale=False)
-        for window, rank in ((1, 1), (5, 1), (25, 1), (25, 2))
-    ],
-    "SST": [adaptation.SpectralSpaceTransform(rank) for rank in (1, 2, 3, 5)],
+    "chemotools DS": (_mapped, [adaptation.DirectStandardization()]),
+    "chemotools PDS": (
+        _mapped,
+        [
+            adaptation.PiecewiseDirectStandardization(window, rank, scale=False)
+            for window, rank in ((1, 1), (5, 1), (25, 1), (25, 2))
+        ],
+    ),
+    "chemotools SST": (_mapped, [adaptation.SpectralSpaceTransform(rank) for rank in (1, 2, 3, 5)]),
+    "chemotools ExternalParameterOrthogonalization": (_orthogonalised, range(1, 10)),
+    "scikit-learn, augmented with the standards' differences": (_augmented, (1, 3, 10)),
 }
 
 
@@ -41,16 +77,13 @@ def _scores(pairs, fleets):
     yield Row("Corn score, six pairs and m5 to mp5: auto", both(scores), "0.45, 0.52", met)
     for name in studies.SINGLE:
         yield Row(f"The same: {name}", both([pair.score(pair.transferred(name)) for pair in pairs]))
-    for name, settings in PEERS.items():
-        best = min(([_peer_score(peer, pair) for pair in pairs] for peer in settings), key=np.mean)
-        yield Row(f"The same: chemotools {name} at its best setting, with PLS", both(best))
+    for name, (peer, settings) in PEERS.items():
+        runs = ([_peer_score(peer, setting, pair) for pair in pairs] for setting in settings)
+        yield Row(f"The same, with PLS at the best setting: {name}", both(min(runs, key=np.mean)))
 
 
-def _peer_score(peer, pair):
-    data = pair.model.calibration.data
-    pls = PLSRegression(corn.RANK, scale=False).fit(data.spectra.values, data.references)
-    peer.fit(pair.secondary.values, X_source=pair.primary.values)
-    return corn.score(pls.predict(peer.transform(pair.test)), pair.second)
+def _peer_score(peer, setting, pair):
+    return corn.score(peer(setting, pair.model.calibration.data, pair), pair.second)
 
 
 def _diagnostics(pairs, fleets):

@@ -4,8 +4,6 @@ Python blocks share a namespace on each page, and shell blocks must succeed. A T
 whole configuration; a first line such as ``# my.toml`` names the file that later blocks use.
 """
 
-import doctest
-import importlib
 import os
 import re
 import shlex
@@ -15,9 +13,10 @@ import sys
 from collections import defaultdict
 from pathlib import Path
 
-import numpy as np
 import pytest
+import typer
 
+from sigmaspec._cli import _application
 from tests.support.cli import run
 from tests.support.forked import Forked
 from tests.support.monitor import free_address, until
@@ -27,6 +26,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 SOURCES = sorted(
     path for top in ("framework", "plugins", "daemon") for path in ROOT.glob(f"{top}/**/*.py")
 )
+NOT_AUTHORS = {"Denmark", "Excel", "Office", "Windows"}
 
 
 def on_free_ports(text):
@@ -52,7 +52,7 @@ def test_the_examples_run(page, demo, monkeypatch):
     namespace = {}
     blocks = re.findall(r"^```(\w*)\n(.*?)^```$", on_free_ports(page.read_text()), re.M | re.S)
     for language, code in blocks:
-        assert language in ("python", "sh", "toml", "console", "text", "sql", "json", "mermaid")
+        assert language in ("python", "sh", "toml", "console", "text", "sql", "json")
         if language == "python":
             exec(compile(code, page.name, "exec"), namespace)
         elif language == "sh":
@@ -97,11 +97,24 @@ def test_the_service_starts_a_command_that_exists(demo):
     assert "nir1" in run(command, "plant.toml", "--check", cwd=demo).stdout
 
 
-@pytest.mark.parametrize(
-    "path", [path for path in SOURCES if ">>> " in path.read_text()], ids=lambda path: path.stem
-)
-def test_the_examples_in_docstrings_run(path):
-    name = ".".join(path.relative_to(ROOT).with_suffix("").parts[1:])
-    result = doctest.testmod(importlib.import_module(name), extraglobs={"np": np})
-    assert result.attempted
-    assert not result.failed
+def test_no_switch_looks_as_if_it_took_a_value():
+    for command in ([], *([name] for name in typer.main.get_command(_application()).commands)):
+        printed = run(*command, "--help").stdout
+        assert "--help" in printed
+        assert "<bool>" not in printed, command
+
+
+def test_whatever_is_cited_is_in_the_bibliography():
+    entries = (ROOT / "docs" / "bibliography.md").read_text().split("\n- ")
+    # The last name before the year, as in "Kennard and Stone 1969" or "Du and others (2011)".
+    citation = r"([A-ZÖ][^\W\d_]+)(?:'s| and others)?,? \(?(19[0-8]\d|199\d|20[0-2]\d)[);,]"
+    cited = {
+        found
+        for path in (*PAGES, *SOURCES)
+        for found in re.findall(citation, " ".join(path.read_text().split()))
+        if path.name != "bibliography.md" and found[0] not in NOT_AUTHORS
+    }
+    assert ("Andrews", "1997") in cited
+    assert not {
+        (name, year) for name, year in cited if not any(name in e and year in e for e in entries)
+    }

@@ -9,6 +9,7 @@ from importlib.metadata import version
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from .._exceptions import SigmaspecError
 from .._registry.loading import log, registry
@@ -20,6 +21,24 @@ from .predict import predict
 from .report import report
 from .transfer import fleet, standards, transfer
 from .validate import validate
+
+
+class _PlainSwitches:
+    """Keeps ``<bool>`` out of the help, where it reads as if a switch took a value."""
+
+    def format_help(self: Any, ctx: Any, formatter: Any) -> None:
+        for parameter in self.get_params(ctx):
+            if getattr(parameter, "is_flag", False):
+                parameter.metavar = ""
+        super().format_help(ctx, formatter)  # type: ignore[misc]
+
+
+class _Command(_PlainSwitches, TyperCommand):
+    pass
+
+
+class _Group(_PlainSwitches, TyperGroup):
+    pass
 
 
 def _print_version(wanted: bool) -> None:
@@ -40,7 +59,7 @@ def _options(
 
 
 def _application() -> typer.Typer:
-    app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
+    app = typer.Typer(cls=_Group, add_completion=False, pretty_exceptions_enable=False)
     app.callback()(_options)
     commands: dict[str, Any] = {
         command.__name__.replace("_", "-"): command
@@ -67,7 +86,7 @@ def _application() -> typer.Typer:
         except SigmaspecError as error:
             log.warning(error)
     for name, command in commands.items():
-        app.command(name)(command)
+        app.command(name, cls=_Command)(command)
     return app
 
 
