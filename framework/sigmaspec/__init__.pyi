@@ -3,6 +3,7 @@ from ._data.axes import axis_gaps as axis_gaps
 from ._data.dataset import Dataset as Dataset
 from ._data.evaluation import Evaluation as Evaluation
 from ._data.folds import calibration_folds as calibration_folds
+from ._data.folds import hold_out as hold_out
 from ._data.matching import align as align
 from ._data.matching import match_samples as match_samples
 from ._data.matching import sample_key as sample_key
@@ -12,11 +13,12 @@ from ._exceptions import SigmaspecError as SigmaspecError
 from ._interfaces.component import Component as Component
 from ._interfaces.error_model import ErrorModel as ErrorModel
 from ._interfaces.estimator import Estimator as Estimator
-from ._interfaces.estimator import as_covariance as as_covariance
 from ._interfaces.preprocessor import Preprocessor as Preprocessor
 from ._interfaces.stream import Batch as Batch
 from ._interfaces.stream import DataSource as DataSource
 from ._interfaces.stream import Event as Event
+from ._interfaces.stream import InstrumentSetup as InstrumentSetup
+from ._interfaces.stream import LiveValue as LiveValue
 from ._interfaces.stream import Measurement as Measurement
 from ._interfaces.stream import Result as Result
 from ._interfaces.stream import Sink as Sink
@@ -30,6 +32,7 @@ from ._io.network import check_exposure as check_exposure
 from ._io.reading import Reader as Reader
 from ._io.reading import read_references as read_references
 from ._io.reading import read_spectra as read_spectra
+from ._methods.spectral import SpectralEstimator as SpectralEstimator
 from ._model.calibration import Calibration as Calibration
 from ._model.fleet import add_instrument as add_instrument
 from ._model.model import Model as Model
@@ -40,6 +43,8 @@ from ._model.standards import select_standards as select_standards
 from ._noise.covariance import Covariance as Covariance
 from ._noise.edge import noise_edge as noise_edge
 from ._noise.jacobian import Jacobian as Jacobian
+from ._noise.precedence import applicable_errors as applicable_errors
+from ._noise.precedence import as_covariance as as_covariance
 from ._registry.hookspecs import hookimpl as hookimpl
 from ._registry.loading import find_plugin as find_plugin
 from ._registry.settings import make_plugin as make_plugin
@@ -48,6 +53,7 @@ from ._report.plots import plot_model as plot_model
 from ._subspace.pca import estimate_noise as estimate_noise
 from ._subspace.projection import Projection as Projection
 from ._subspace.projection import project as project
+from ._subspace.q_limit import q_limit as q_limit
 from ._subspace.subspace import Placement as Placement
 from ._subspace.subspace import Subspace as Subspace
 from ._validation.cross_validation import Validation as Validation

@@ -20,13 +20,14 @@ from ._data.evaluation import Evaluation
 from ._data.spectra import Spectra
 from ._interfaces.component import Component
 from ._interfaces.error_model import ErrorModel
-from ._interfaces.estimator import Estimator, as_covariance
+from ._interfaces.estimator import Estimator
 from ._interfaces.preprocessor import Preprocessor
 from ._interfaces.stream import Batch, DataSource, Event, Measurement, Result, Sink, Update
 from ._interfaces.transfer import Standards, Transfer
 from ._io.reading import Reader
 from ._model.model import fit_model
 from ._model.state import decode, encode
+from ._noise.precedence import as_covariance
 
 __all__ = [
     "check_error_model",

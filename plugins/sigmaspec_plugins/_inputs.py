@@ -1,71 +1,12 @@
-"""How the methods that take spectra check their input, and settle its errors."""
+"""Checks the references and the rank that a method is given."""
 
 from numbers import Integral
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
-from sklearn.base import clone
-from sklearn.utils import Tags
-from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+from sklearn.utils.validation import check_array
 
-from sigmaspec import Array, Covariance, ErrorModel, Estimator, SigmaspecError, as_covariance
-
-
-class SpectralEstimator(Estimator):
-    """A method for spectra with gaps, whose errors are ``sd``, or ``error_model``, or estimated.
-
-    ``typical_noise_`` serves new spectra that come with neither: it is the calibration's typical
-    error, or the estimated noise level.
-    """
-
-    __metadata_request__fit: ClassVar = {"sd": True, "reference_sd": True, "groups": False}
-    __metadata_request__predict: ClassVar = {"sd": True}
-    __metadata_request__score: ClassVar = {"sd": True}
-    __metadata_request__transform: ClassVar = {"sd": True}
-
-    error_model: ErrorModel | None
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        return tags
-
-    @property
-    def typical_sd_(self) -> Array:
-        """The standard deviation of each channel in ``typical_noise_``."""
-        return np.sqrt(self.typical_noise_.diagonal()[0])
-
-    def _calibration_spectra(
-        self, X: Any, sd: Any, groups: Array | None = None
-    ) -> tuple[Array, Covariance | None]:
-        """Check what ``fit`` was given. Where the errors are None, call ``_set_noise`` later."""
-        X = validate_data(self, X, dtype=np.float64, ensure_all_finite=False, ensure_min_samples=2)
-        if np.isinf(X).any():
-            X = np.where(np.isinf(X), np.nan, X)
-        self.error_model_ = self.error_model and clone(self.error_model).fit(X, groups)
-        if sd is None and self.error_model_ is not None:
-            sd = self.error_model_.calibration_covariance(X, groups)
-        if sd is None:
-            return X, None
-        noise = as_covariance(sd, X)
-        self.typical_noise_ = noise.typical()
-        return X, noise
-
-    def _set_noise(self, level: float, X: Array) -> Covariance:
-        """Adopt an estimated noise level, kept above rounding error."""
-        level = max(level, 1e-12 * np.nanmax(np.abs(X))) or 1.0
-        self.typical_noise_ = Covariance.from_sd(level, X)
-        return self.typical_noise_
-
-    def _new_spectra(self, X: Any, sd: Any) -> tuple[Array, Covariance]:
-        # scikit-learn's checks cost more than a projection, so plain arrays skip them.
-        plain = type(X) is np.ndarray and X.dtype == np.float64 and X.size
-        if not (plain and X.shape[1:] == (getattr(self, "n_features_in_", None),)):
-            check_is_fitted(self)
-            X = validate_data(self, X, dtype=np.float64, ensure_all_finite=False, reset=False)
-        if sd is None:
-            sd = self.error_model_.covariance(X) if self.error_model_ else self.typical_noise_
-        return X, as_covariance(sd, X)
+from sigmaspec import Array, SigmaspecError
 
 
 def check_references(y: Any, samples: int) -> Array:

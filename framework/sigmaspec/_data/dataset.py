@@ -1,19 +1,46 @@
 """Everything that a calibration learns from."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from .._arrays import Array
+from .._exceptions import SigmaspecError
 from .._noise.covariance import Covariance
+from .._noise.precedence import applicable_errors
 from .spectra import Spectra
 
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """Measurements with their references, row for row.
+    """Measurements with their reference values, row for row.
 
-    ``references`` and ``reference_sd`` are (samples, properties). Replicates share a number in
-    ``groups``. ``noise`` is None where nothing is known of the errors.
+    Parameters
+    ----------
+    spectra : Spectra
+        The measurements, with their axis, their names and any standard deviations.
+    references : array of shape (n_samples, n_properties), optional
+        The laboratory's values; NaN where one is absent.
+    properties : list of str
+        Their names.
+    reference_sd : array of shape (n_samples, n_properties), optional
+        Their standard deviations.
+    groups : array of shape (n_samples,), optional
+        Numbers that replicates share.
+    noise : Covariance, optional
+        The measurements' errors, where ``spectra.sd`` doesn't give them. Read ``errors``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sigmaspec import Dataset
+    >>> X, y = np.ones((4, 3)), [1.0, 2.0, 3.0, 4.0]
+    >>> data = Dataset.from_arrays(X, y, axis=[900, 902, 904], properties=["fat"], sd=0.01)
+    >>> data.references.shape, data.spectra.samples
+    ((4, 1), ['1', '2', '3', '4'])
     """
 
     spectra: Spectra
@@ -22,6 +49,68 @@ class Dataset:
     reference_sd: Array | None = None
     groups: Array | None = None
     noise: Covariance | None = None
+
+    @classmethod
+    def from_arrays(
+        cls,
+        X: ArrayLike,
+        y: ArrayLike | None = None,
+        *,
+        axis: ArrayLike | None = None,
+        properties: Sequence[str] | None = None,
+        samples: Sequence[str] | None = None,
+        sd: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+    ) -> Self:
+        """Make a data set of plain arrays, and check that their shapes agree.
+
+        Parameters
+        ----------
+        X : array of shape (n_samples, n_channels) or (n_samples, n_rows, n_channels)
+            The measurements. NaN marks a missing value.
+        y : array of shape (n_samples,) or (n_samples, n_properties), optional
+            The reference values.
+        axis : array of shape (n_channels,), optional
+            Wavelengths or the like. By default the channels are counted from 0.
+        properties, samples : sequence of str, optional
+            Names. By default they are numbered from 1.
+        sd : float, or array shaped like X or one row, optional
+            The standard deviations of ``X``.
+        groups : array of shape (n_samples,), optional
+            Labels that replicates share.
+        """
+        X = np.asarray(X, dtype=float)
+        if X.ndim not in (2, 3):
+            raise SigmaspecError(f"X has shape {X.shape}; give it a row for each sample")
+        Y = None if y is None else np.column_stack([np.asarray(y, dtype=float)])
+        count = 0 if Y is None else Y.shape[1]
+        sizes: dict[str, tuple[Any, int]] = {
+            "y": (Y, len(X)),
+            "axis": (axis, X.shape[-1]),
+            "properties": (properties, count),
+            "samples": (samples, len(X)),
+            "groups": (groups, len(X)),
+        }
+        for name, (given, size) in sizes.items():
+            if given is not None and len(given) != size:
+                raise SigmaspecError(f"{name} has {len(given)} entries; give it {size}")
+        if sd is not None:
+            Covariance.from_sd(sd, X)
+        spectra = Spectra(
+            X,
+            np.asarray(np.arange(X.shape[-1]) if axis is None else axis, dtype=float),
+            list(map(str, range(1, len(X) + 1) if samples is None else samples)),
+            "channel" if axis is None else None,
+            sd=None if sd is None else np.broadcast_to(sd, X.shape).astype(float),
+        )
+        names = [f"y{k + 1}" for k in range(count)] if properties is None else list(properties)
+        labels = None if groups is None else np.unique(groups, return_inverse=True)[1]
+        return cls(spectra, Y, names, groups=labels)
+
+    @property
+    def errors(self) -> Covariance | None:
+        """The errors that the data state: ``spectra.sd``, or else ``noise``, or else None."""
+        return applicable_errors(self.spectra.values, self.spectra.sd, otherwise=self.noise)
 
     def take(self, rows: Array) -> Self:
         """Return the samples at the given positions."""

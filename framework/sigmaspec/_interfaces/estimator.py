@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 from sklearn.base import clone
 
 from .._arrays import Array
@@ -12,7 +11,6 @@ from .._data.dataset import Dataset
 from .._data.evaluation import Evaluation
 from .._data.spectra import Spectra
 from .._exceptions import SigmaspecError
-from .._noise.covariance import Covariance
 from .component import Component
 
 if TYPE_CHECKING:
@@ -62,7 +60,7 @@ class Estimator(Component, ABC):
 
     def calibrate(self, data: Dataset) -> Self:
         """Fit for a model. Override this to use the axis, the groups or the references' errors."""
-        return self.fit(data.spectra.values, data.references, sd=data.noise)
+        return self.fit(data.spectra.values, data.references, sd=data.errors)
 
     def outputs(self, properties: list[str]) -> list[str]:
         """Name the columns that ``evaluate`` returns, given the names of the references."""
@@ -70,7 +68,7 @@ class Estimator(Component, ABC):
 
     def predict_fold(self, train: Dataset, test: Dataset) -> Array:
         """Predict ``test`` from ``train`` alone. ``self`` has seen both, and may lend a start."""
-        return clone(self).calibrate(train).evaluate(test.spectra.values, test.noise).values
+        return clone(self).calibrate(train).evaluate(test.spectra.values, test.errors).values
 
     def leave_one_score_out(self, data: Dataset) -> Array:
         """Predict each sample of the fitted ``data`` with only the final regression refitted."""
@@ -85,18 +83,3 @@ class Estimator(Component, ABC):
     def plots(self, data: Dataset) -> "dict[str, Figure]":
         """Return this method's own plots of its fit to ``data``, by title."""
         return {}
-
-
-def as_covariance(sd: ArrayLike | Covariance, X: Array) -> Covariance:
-    """Return the ``sd`` argument of an estimator as the covariance of the measurements ``X``."""
-    if not isinstance(sd, Covariance):
-        return Covariance.from_sd(sd, X)
-    channels = int(np.prod(X.shape[1:]))
-    parts = [part for part in (sd.variance, sd.factors, sd.dense) if part is not None]
-    for part in parts:
-        if len(part) not in (1, len(X)) or part.shape[1] != channels:
-            raise SigmaspecError(
-                f"the error covariance is for {len(part)} measurements of {part.shape[1]} "
-                f"channels, but the data have {len(X)} of {channels}"
-            )
-    return sd

@@ -15,6 +15,7 @@ from .._interfaces.error_model import ErrorModel
 from .._interfaces.estimator import Estimator
 from .._interfaces.preprocessor import Preprocessor
 from .._noise.covariance import Covariance
+from .._noise.precedence import applicable_errors
 from .._subspace.pca import estimate_noise
 from .preprocessing import Preprocessing
 
@@ -42,19 +43,17 @@ class Calibration:
         steps: Sequence[Preprocessor],
     ) -> Self:
         """Fit copies of everything but the estimator."""
-        X, noise = data.spectra.values, data.noise
+        X, noise = data.spectra.values, data.errors
         if X.ndim - 1 not in estimator.dimensions:
             kind = "a spectrum" if X.ndim == 2 else "a matrix"
             raise SigmaspecError(
                 f"{data.spectra.source} holds {kind} for each sample, which "
                 f"{type(estimator).__name__} doesn't take; choose another method or file"
             )
-        if data.spectra.sd is not None:
-            noise = Covariance.from_sd(data.spectra.sd, X)
         error_model = error_model or getattr(estimator, "error_model", None)
         if error_model is not None:
             error_model = clone(error_model).calibrate(data)
-            noise = noise or error_model.calibration_covariance(X, data.groups)
+        noise = applicable_errors(X, noise, error_model, calibrating=True, groups=data.groups)
         stated = noise is not None
         if steps and not stated:
             noise = Covariance.from_sd(_white_noise(estimator, data, steps), X)
@@ -74,9 +73,7 @@ class Calibration:
 
     def noise(self, X: Array, sd: Array | None = None) -> Covariance | None:
         """Return the errors of raw measurements, or None if nothing is known of them."""
-        if sd is not None:
-            return Covariance.from_sd(sd, X)
-        return self._typical if self.error_model is None else self.error_model.covariance(X)
+        return applicable_errors(X, sd, self.error_model, self._typical)
 
     @cached_property
     def _typical(self) -> Covariance | None:

@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy.special import chdtri, fdtri, ndtri, stdtrit
+from scipy.special import chdtri, ndtri, stdtrit
 
-from .._arrays import Array
+from .._arrays import Array, ratio
 from .._data.evaluation import GROSS
 from .._noise.edge import noise_edge
 from .projection import Projection
+from .q_limit import q_limit
 
 _HeldOut = Sequence[tuple[Projection, Array]]
 
@@ -72,8 +73,8 @@ class ResidualModel:
         leverage = np.concatenate([leverage for _, leverage in held_out])[kept, None]
         weighted = np.vstack([projection.weighted for projection, _ in held_out])[kept]
         count = np.count_nonzero(weights, axis=0)
-        variance = _ratio(count, weights.sum(axis=0), 0)
-        standardised = _ratio(weighted, np.sqrt(weights * (1 + leverage * variance * weights)), 0)
+        variance = ratio(count, weights.sum(axis=0), 0)
+        standardised = ratio(weighted, np.sqrt(weights * (1 + leverage * variance * weights)), 0)
 
         channels, rank = held_out[0][0].loadings.shape
         if held_out[0][0].precision.dense:
@@ -87,20 +88,14 @@ class ResidualModel:
         return model._corrected(held_out, kept)
 
     def limit(self, projection: Projection, leverage: Array, risk: float) -> Array:
-        """Return the Q that each spectrum exceeds with probability ``risk``.
-
-        Q is a weighted sum of chi-squares. It is matched in three moments by a shifted one
-        (Imhof 1961), which unlike the Jackson-Mudholkar form holds for any weights; an F in
-        its place allows for the moments being estimates.
-        """
+        """Return the Q that each spectrum exceeds with probability ``risk``."""
         first, second, third = self._moments(projection, projection.gram, leverage)
         second, third = second * self.dispersion, third * self.dispersion**2
-        terms = _ratio(second**3, third**2, 1).clip(0.2, 1e6)
-        quantile = fdtri(terms, terms * self.dof, 1 - risk)
-        excess = np.sqrt(second * terms) * (quantile - 1)
+        terms = ratio(second**3, third**2, 1).clip(0.2, 1e6)
+        excess = q_limit(first, second, third, terms * self.dof, 1 - risk) - first
         if self.dispersion > 1:
             excess *= stdtrit(self.dof, 1 - risk) / ndtri(1 - risk)
-        return np.where(first > 0, self.scale * (first + excess), np.nan)
+        return self.scale * (first + excess)
 
     def _moments(self, projection: Projection, gram: Array, leverage: Array) -> tuple[Array, ...]:
         """Return the sums of the first three powers of the weights of Q's chi-squares."""
@@ -109,7 +104,7 @@ class ResidualModel:
         free = (count - rank).clip(0)
         misfit, loading_error = weights @ self.misfit, weights @ self.loading_error
         noise = self.noise.sum() - np.bincount(rows, self.noise[channels], len(count))
-        level = _ratio(noise + misfit + leverage * loading_error, count, 0)
+        level = ratio(noise + misfit + leverage * loading_error, count, 0)
 
         if not self.leftover.shape[1]:
             return tuple(free * level**k * self.redundancy ** (k - 1) for k in (1, 2, 3))
@@ -155,14 +150,9 @@ def _split(
         rank, bulk = rank + 1, rest
     leftover = right[:rank].T * np.sqrt((power[:rank] - bulk) / rows)
     remainder = residuals - left[:, :rank] * singular[:rank] @ right[:rank]
-    profile = _ratio(np.sum(remainder**2, axis=0), count, 0) * dof / (dof - rank)
+    profile = ratio(np.sum(remainder**2, axis=0), count, 0) * dof / (dof - rank)
     # Shrink towards the mean by as much of the scatter as sampling alone explains.
     mean, scatter = profile[count > 0].mean(), profile[count > 0].var()
     chance = 2 * np.mean(profile[count > 0] ** 2) / (dof - rank + 2)
     kept = max(1 - chance / scatter, 0) if scatter > 0 else 0
     return leftover, np.where(count > 0, mean + kept * (profile - mean), mean)
-
-
-def _ratio(top: Array, bottom: Array, otherwise: float) -> Array:
-    usable = bottom > 0
-    return np.where(usable, top / np.where(usable, bottom, 1), otherwise)

@@ -210,8 +210,12 @@ class Placement:
             added.append(gaps * (loadings @ self._shrinkage))
         return self.filled(), replace(self.noise, _exact=Propagated(source, jacobian, tuple(added)))
 
-    def evaluation(self, values: Array, sd: Array) -> Evaluation:
-        """Return values and their standard deviations, with this placement's diagnostics."""
+    def evaluation(self, values: Array, sd: Array, inflation: Array | float = 1.0) -> Evaluation:
+        """Return values and their standard deviations, with this placement's diagnostics.
+
+        ``inflation`` is the factor by which each spectrum's residual variance is expected to
+        exceed that of the held-out spectra. The limit of Q and the imputed errors follow it.
+        """
         projection, subspace = self.projection, self.subspace
         result = Evaluation(values, sd, t2=self.t2.copy(), q=projection.q.copy())
         result.contributions = projection.residuals * projection.weighted
@@ -224,9 +228,12 @@ class Placement:
             # A wild spectrum must not widen its own limit.
             leverage = np.minimum(self.leverage, 1 / samples + limit / max(samples - 1, 1))
             result.t2_limit[:] = limit
-            result.q_limit = subspace.residuals.limit(projection, leverage, _Q_SHARE * risk)
+            result.q_limit = inflation * subspace.residuals.limit(
+                projection, leverage, _Q_SHARE * risk
+            )
         if projection._gaps.size:
-            result.imputed, result.imputed_sd = self.filled(), self._imputed_sd()
+            result.imputed = self.filled()
+            result.imputed_sd = self._imputed_sd() * np.sqrt(np.reshape(inflation, (-1, 1)))
         for row in np.flatnonzero(~projection.determined).tolist():
             left = f"{projection._count[row]} of {self.X.shape[1]}"
             result.reject(row, f"too few channels are left ({left}) to fix {rank} components")

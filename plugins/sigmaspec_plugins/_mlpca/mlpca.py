@@ -19,10 +19,11 @@ from sigmaspec import (
     Evaluation,
     Placement,
     SigmaspecError,
+    SpectralEstimator,
     Subspace,
 )
 
-from .._inputs import SpectralEstimator, check_rank
+from .._inputs import check_rank
 from .decomposition import decompose
 from .factors import Form
 from .limits import PendingSubspace
@@ -73,7 +74,7 @@ class MLPCA(TransformerMixin, SpectralEstimator):
     def fit(self, X: Any, y: Any = None, sd: Any = None, groups: Any = None) -> Self:
         """Fit ``X``; ``y`` is ignored. Replicates share a label in ``groups``."""
         form = Form.named(self.n_components, self.offsets)
-        X, noise = self._calibration_spectra(X, sd, groups)
+        X, noise = self.calibration_input(X, sd, groups)
         rank = check_rank(form.rank, len(X) - form.columns, X.shape[1] - form.rows)
         solve = partial(
             decompose, rank=rank, offsets=self.offsets, tol=self.tol, max_iter=self.max_iter
@@ -81,7 +82,7 @@ class MLPCA(TransformerMixin, SpectralEstimator):
         found = solve(X, noise or Covariance.from_sd(1.0, X), restarts=self._restarts(X))
         self.objective_, self.dof_, self.p_value_ = found.objective, found.dof, np.nan
         if noise is None:
-            noise = self._set_noise(np.sqrt(found.objective / max(found.dof, 1)), X)
+            noise = self.assume_noise(np.sqrt(found.objective / max(found.dof, 1)), X)
             self.objective_ /= float(noise.variance[0, 0])
         elif found.dof > 0:
             self.p_value_ = float(chdtrc(found.dof, found.objective))
@@ -108,7 +109,7 @@ class MLPCA(TransformerMixin, SpectralEstimator):
 
     def calibrate(self, data: Dataset) -> Self:
         # A model is served at once, and has its own copy of the data.
-        self._subspace = self.fit(data.spectra.values, sd=data.noise, groups=data.groups).subspace_
+        self._subspace = self.fit(data.spectra.values, sd=data.errors, groups=data.groups).subspace_
         return self
 
     def fit_transform(self, X: Any, y: Any = None, sd: Any = None, groups: Any = None) -> Array:
@@ -151,7 +152,7 @@ class MLPCA(TransformerMixin, SpectralEstimator):
         return -0.5 * float(np.mean(deviance[projection.determined]))
 
     def evaluate(self, X: Any, sd: Any = None) -> Evaluation:
-        X, noise = self._new_spectra(X, sd)
+        X, noise = self.new_input(X, sd)
         placed = self.subspace_.place(X, noise)
         picks = np.eye(placed.projection.scores.shape[1], len(self.components_))
         variance = placed.noise_variance(picks) + placed.leak_variance(picks)
@@ -180,7 +181,7 @@ class MLPCA(TransformerMixin, SpectralEstimator):
         squares = np.nansum(self.scores_**2, axis=0)
         shares = ", ".join(f"{share:.1%}" for share in squares / (squares.sum() or 1))
         lines = {"components": str(len(self.components_)), "shares of the fit": shares}
-        if data.noise is None and self.error_model is None:
+        if data.errors is None and self.error_model is None:
             lines["noise"] = f"{self.typical_sd_[0]:.3g}, estimated from the residuals"
         else:
             lines["S²"] = f"{self.objective_:.6g} with {self.dof_} degrees of freedom"
@@ -192,7 +193,7 @@ class MLPCA(TransformerMixin, SpectralEstimator):
     def plots(self, data: Dataset) -> "dict[str, Figure]":
         from .plots import plots
 
-        X, noise = self._new_spectra(data.spectra.values, data.noise)
+        X, noise = self.new_input(data.spectra.values, data.errors)
         return plots(data, self.subspace_.place(X, noise), self.evaluate(X, noise))
 
     def _restarts(self, X: Array) -> int:
@@ -203,7 +204,7 @@ class MLPCA(TransformerMixin, SpectralEstimator):
         return self.restarts
 
     def _place(self, X: Any, sd: Any) -> Placement:
-        X, noise = self._new_spectra(X, sd)
+        X, noise = self.new_input(X, sd)
         known = self._subspace
         placed = (known if isinstance(known, Subspace) else known.without_limits).place(X, noise)
         if lost := np.flatnonzero(~placed.projection.determined).tolist():

@@ -15,11 +15,12 @@ from sigmaspec import (
     Evaluation,
     Placement,
     SigmaspecError,
+    SpectralEstimator,
     Subspace,
     calibration_folds,
 )
 
-from .._inputs import SpectralEstimator, check_references
+from .._inputs import check_references
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -64,7 +65,7 @@ class Regressor(RegressorMixin, SpectralEstimator):
 
     def calibrate(self, data: Dataset) -> Self:
         X = data.spectra.values
-        return self.fit(X, data.references, data.noise, data.reference_sd, data.groups)
+        return self.fit(X, data.references, data.errors, data.reference_sd, data.groups)
 
     def predict(self, X: Any, sd: Any = None, return_std: bool = False) -> Any:
         """Return predictions shaped as ``y`` was, and their standard deviations if asked."""

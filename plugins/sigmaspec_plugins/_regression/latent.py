@@ -64,7 +64,7 @@ class LatentRegressor(Regressor):
         self, X: Any, y: Any, sd: Any = None, reference_sd: Any = None, groups: Any = None
     ) -> Self:
         """Calibrate. Replicates share a label in ``groups``, and are validated together."""
-        X, noise = self._calibration_spectra(X, sd, groups)
+        X, noise = self.calibration_input(X, sd, groups)
         rank = check_rank(self.n_components, len(X) - self._centred, X.shape[1] - self._nuisances)
         Y = self._references(y, len(X), rank)
         if noise is None:
@@ -72,7 +72,7 @@ class LatentRegressor(Regressor):
             if plain.dof < 1 and rank < X.shape[1]:
                 message = f"{rank} components fit {len(X)} spectra exactly, so the noise is unknown"
                 warnings.warn(f"{message}; use fewer, or state the errors", RuntimeWarning, 2)
-            noise = self._set_noise(np.sqrt(plain.objective / max(plain.dof, 1)), X)
+            noise = self.assume_noise(np.sqrt(plain.objective / max(plain.dof, 1)), X)
         fitting_sd = self._reference_sd(X, Y, noise, reference_sd)
         whole = self._solve(X, Y, noise, fitting_sd, None)
         self._adopt(whole)
@@ -95,7 +95,7 @@ class LatentRegressor(Regressor):
         return self
 
     def evaluate(self, X: Any, sd: Any = None) -> Evaluation:
-        X, noise = self._new_spectra(X, sd)
+        X, noise = self.new_input(X, sd)
         placed, slopes = self.subspace_.place(X, noise), self.coefficients_
         values = self.intercept_ + placed.projection.scores @ slopes
         variance, leak = placed.noise_variance(slopes), placed.leak_variance(slopes)
@@ -107,16 +107,16 @@ class LatentRegressor(Regressor):
 
     def predict_fold(self, train: Dataset, test: Dataset) -> Array:
         assert train.references is not None
-        X, noise = self._new_spectra(train.spectra.values, train.noise)
+        X, noise = self.new_input(train.spectra.values, train.errors)
         reference_sd = self._reference_sd(X, train.references, noise, train.reference_sd)
         fold = self._solve(X, train.references, noise, reference_sd, self._start())
-        placed = fold.subspace.place(*self._new_spectra(test.spectra.values, test.noise)).projection
+        placed = fold.subspace.place(*self.new_input(test.spectra.values, test.errors)).projection
         values = fold.intercept + placed.scores @ fold.coefficients
         return np.where(placed.determined[:, None], values, np.nan)
 
     def summary(self, data: Dataset) -> dict[str, str]:
         lines = super().summary(data)
-        if data.noise is None:
+        if data.errors is None:
             lines["noise"] = f"{self.typical_sd_[0]:.3g}, estimated from the residuals"
         else:
             lines["S²"] = f"{self.objective_:.6g} with {self.dof_} degrees of freedom"

@@ -22,7 +22,7 @@ class LinearRegressor(Regressor):
         return self.coef_.T
 
     def evaluate(self, X: object, sd: object = None) -> Evaluation:
-        spectra, errors = self._new_spectra(X, sd)
+        spectra, errors = self.new_input(X, sd)
         placed = self.subspace_.place(spectra, errors)
         filled, noise = placed.completed()
         variance = np.broadcast_to(
@@ -45,7 +45,7 @@ class LinearRegressor(Regressor):
         self, X: Array, Y: Array, noise: Covariance | None, rank: int | None, groups: Any
     ) -> tuple[Array, Array]:
         """Fit ``subspace_``. Return the spectra, filled, and the references that they can serve."""
-        noise = noise or self._set_noise(estimate_noise(X, rank), X)
+        noise = noise or self.assume_noise(estimate_noise(X, rank), X)
         self.subspace_ = Subspace.fit(X, noise, rank, groups, self.confidence)
         placed = self.subspace_.place(X, noise)
         if (vague := placed.projection.vague).any():
@@ -63,7 +63,7 @@ class LinearRegressor(Regressor):
         implied = noise.variance_of(self.coef_[None])[0]
         if stated is None and (implied > 4 * seen).any():
             share = np.min(seen / implied.clip(1e-300))
-            noise = self._set_noise(self.typical_sd_[0] * np.sqrt(share), X)
+            noise = self.assume_noise(self.typical_sd_[0] * np.sqrt(share), X)
             rank = max(len(self.subspace_.score_mean), min(held_out.terms, X.shape[1] - 1))
             self.subspace_ = Subspace.fit(X, noise, rank, held_out.groups, self.confidence)
         variance = self.subspace_.place(X, noise).completed()[1].variance_of(self.coef_[None])

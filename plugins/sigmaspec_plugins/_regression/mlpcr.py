@@ -33,7 +33,7 @@ class MLPCR(LatentRegressor):
 
     def leave_one_score_out(self, data: Dataset) -> Array:
         assert data.references is not None
-        X, noise = self._new_spectra(data.spectra.values, data.noise)
+        X, noise = self.new_input(data.spectra.values, data.errors)
         scores = self._span(X, noise, self.offset_, self.components_.T)[1]
         design = np.c_[scores, np.ones((len(X), int(self._centred)))]
         predictions = np.full(data.references.shape, np.nan)

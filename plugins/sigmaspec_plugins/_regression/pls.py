@@ -36,7 +36,7 @@ class PLS(LinearRegressor):
         self, X: Any, y: Any, sd: Any = None, reference_sd: Any = None, groups: Any = None
     ) -> Self:
         """Calibrate. Replicates share a label in ``groups``, and are validated together."""
-        raw, stated = self._calibration_spectra(X, sd, groups)
+        raw, stated = self.calibration_input(X, sd, groups)
         rank = check_rank(self.n_components, len(raw) - 1, raw.shape[1])
         X, Y = self._complete(raw, self._references(y, len(raw), rank), stated, rank, groups)
 

@@ -78,7 +78,7 @@ class SPA(SelectorMixin, LinearRegressor):
 
     def calibrate(self, data: Dataset) -> Self:
         X, axis = data.spectra.values, data.spectra.axis
-        return self._fit(X, data.references, data.noise, data.reference_sd, data.groups, axis)
+        return self._fit(X, data.references, data.errors, data.reference_sd, data.groups, axis)
 
     def predict_fold(self, train: Dataset, test: Dataset) -> Array:
         if self.validation is not None:
@@ -123,7 +123,7 @@ class SPA(SelectorMixin, LinearRegressor):
         return np.isin(np.arange(self.n_features_in_), self.channels_)
 
     def _fit(self, X: Any, y: Any, sd: Any, reference_sd: Any, groups: Any, axis: Any) -> Self:
-        raw, stated = self._calibration_spectra(X, sd, groups)
+        raw, stated = self.calibration_input(X, sd, groups)
         X, Y = self._complete(raw, self._references(y, len(raw)), stated, None, groups)
         axis = np.arange(X.shape[1], dtype=float) if axis is None else axis
         shortest, judging = self._shortest(Y.shape[1]), self._validation_rows(len(X))

@@ -1,0 +1,1 @@
+"""Base classes that give a method its errors, error bars and limits."""

@@ -1,0 +1,92 @@
+"""How the methods that take spectra check their input, and settle its errors."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from .._arrays import Array
+from .._interfaces.error_model import ErrorModel
+from .._interfaces.estimator import Estimator
+from .._noise.covariance import Covariance
+from .._noise.precedence import applicable_errors
+
+
+class SpectralEstimator(Estimator):
+    """A method for spectra with gaps, which checks its input and settles which errors apply.
+
+    They are ``sd``, or else those of the parameter ``error_model``, or else the calibration's.
+
+    Attributes
+    ----------
+    error_model_ : ErrorModel or None
+        The fitted copy of ``error_model``.
+    typical_noise_ : Covariance
+        The calibration's typical errors, or the estimated noise level.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sigmaspec import Evaluation, SpectralEstimator
+    >>> class Total(SpectralEstimator):
+    ...     def fit(self, X, y=None, sd=None):
+    ...         X, noise = self.calibration_input(X, sd)
+    ...         if noise is None:
+    ...             self.assume_noise(np.diff(X).std() / np.sqrt(2), X)
+    ...         return self
+    ...     def evaluate(self, X, sd=None):
+    ...         X, noise = self.new_input(X, sd)
+    ...         variance = noise.variance_of(np.ones((len(X), 1, X.shape[1])))
+    ...         return Evaluation(X.sum(axis=1, keepdims=True), np.sqrt(variance))
+    >>> Total().fit(np.ones((2, 4)), sd=0.5).evaluate(np.ones((1, 4))).sd.tolist()
+    [[1.0]]
+    """
+
+    __metadata_request__fit: ClassVar = {"sd": True, "reference_sd": True, "groups": False}
+    __metadata_request__predict: ClassVar = {"sd": True}
+    __metadata_request__score: ClassVar = {"sd": True}
+    __metadata_request__transform: ClassVar = {"sd": True}
+
+    error_model: ErrorModel | None = None
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    @property
+    def typical_sd_(self) -> Array:
+        """The standard deviation of each channel in ``typical_noise_``."""
+        return np.sqrt(self.typical_noise_.diagonal()[0])
+
+    def calibration_input(
+        self, X: Any, sd: Any, groups: Array | None = None
+    ) -> tuple[Array, Covariance | None]:
+        """Check what ``fit`` was given. Where the errors are None, call ``assume_noise``."""
+        X = validate_data(self, X, dtype=np.float64, ensure_all_finite=False, ensure_min_samples=2)
+        if np.isinf(X).any():
+            X = np.where(np.isinf(X), np.nan, X)
+        self.error_model_ = self.error_model and clone(self.error_model).fit(X, groups)
+        noise = applicable_errors(X, sd, self.error_model_, calibrating=True, groups=groups)
+        if noise is not None:
+            self.typical_noise_ = noise.typical()
+        return X, noise
+
+    def assume_noise(self, level: float, X: Array) -> Covariance:
+        """Adopt an estimated standard deviation for spectra like ``X``, kept above rounding."""
+        level = max(level, 1e-12 * np.nanmax(np.abs(X))) or 1.0
+        self.typical_noise_ = Covariance.from_sd(level, X)
+        return self.typical_noise_
+
+    def new_input(self, X: Any, sd: Any) -> tuple[Array, Covariance]:
+        """Check what ``evaluate`` was given, and return the spectra with their errors."""
+        # scikit-learn's checks cost more than a projection, so plain arrays skip them.
+        plain = type(X) is np.ndarray and X.dtype == np.float64 and X.size
+        if not (plain and X.shape[1:] == (getattr(self, "n_features_in_", None),)):
+            check_is_fitted(self)
+            X = validate_data(self, X, dtype=np.float64, ensure_all_finite=False, reset=False)
+        noise = applicable_errors(X, sd, self.error_model_, self.typical_noise_)
+        assert noise is not None
+        return X, noise
