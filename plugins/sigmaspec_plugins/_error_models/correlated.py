@@ -51,10 +51,30 @@ class _Stated(ErrorModel):
 class SharedCovariance(_Stated):
     """One covariance for every spectrum: ``matrix + diag(sd**2) + factors.T @ factors``.
 
-    Give ``matrix``, (channels, channels), or ``sd``, or both. Each row of ``factors`` is the
-    spectrum that one standard deviation of an independent source of error adds. Any of them may
-    be the name of a file.
+    Give ``matrix``, or ``sd``, or both. A file is laid out like spectra, and is read by ``fit``.
 
+    Parameters
+    ----------
+    matrix : array of shape (n_channels, n_channels) or path, optional
+        A dense covariance.
+    sd : float, array of shape (n_channels,) or path, optional
+        The standard deviations of independent errors.
+    factors : array of shape (n_sources, n_channels) or path, optional
+        The spectrum that one standard deviation of each independent source of error adds.
+
+    Attributes
+    ----------
+    variance_ : array of shape (n_channels,)
+        The squares of ``sd``.
+    factors_ : array of shape (n_sources, n_channels) or None
+        The values of ``factors``.
+    dense_ : array of shape (n_channels, n_channels) or None
+        The values of ``matrix``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sigmaspec_plugins import SharedCovariance
     >>> baseline = SharedCovariance(sd=0.1, factors=[[1.0, 1.0]])
     >>> baseline.covariance(np.zeros((5, 2))).to_dense()[0].round(2).tolist()
     [[1.01, 1.0], [1.0, 1.01]]
@@ -104,10 +124,25 @@ class SharedCovariance(_Stated):
 class FullCovariance(_Stated):
     """The covariance of a whole calibration matrix (Andrews 1997, Table 4.2).
 
-    ``matrix``, an array or a file, is the covariance of ``X.ravel()``, for at most 4,000 values.
-    Where rows are independent of each other it may be (rows, channels, channels), of any size.
-    A new spectrum has the mean of the rows' own covariances.
+    Parameters
+    ----------
+    matrix : array or path
+        The covariance of ``X.ravel()``, for at most 4,000 values. Where the rows are independent
+        of each other it may have the shape (n_samples, n_channels, n_channels), and any size.
 
+    Attributes
+    ----------
+    dense_ : array of shape (n_channels, n_channels)
+        The mean of the rows' own covariances, which a new spectrum is given.
+    variance_ : array of shape (n_channels,)
+        Zeros, as ``dense_`` holds everything.
+    factors_ : None
+        There are no separate sources of error.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sigmaspec_plugins import FullCovariance
     >>> X = np.zeros((3, 2))
     >>> FullCovariance(np.eye(6) + 1).fit(X).covariance(X).to_dense().tolist()
     [[[2.0, 1.0], [1.0, 2.0]]]

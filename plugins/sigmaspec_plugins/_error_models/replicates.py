@@ -20,14 +20,30 @@ _MAX_AUTO_RANK = 10
 class ReplicateError(ErrorModel):
     """Errors from the scatter of replicates. However few they are, the result is invertible.
 
-    ``pooling`` says which values share a variance: those of a ``"channel"``, those of a channel
-    in one ``"group"`` of replicates, or those of equal ``"signal"``. ``rank`` is the number of
-    correlated sources of error, such as a shifting baseline, or ``"auto"`` for as many as stand
-    above the noise.
+    Parameters
+    ----------
+    pooling : {"channel", "group", "signal"}, default="channel"
+        Which values share a variance: those of a channel, those of a channel in one group of
+        replicates, or those of equal signal.
+    rank : int or "auto", default="auto"
+        The number of correlated sources of error, such as a shifting baseline. By default, as
+        many as stand above the noise, up to 10.
 
-    ``sd_`` is each channel's independent error, ``factors_`` is (sources, channels), and ``dof_``
-    counts the repeats. Pooled by signal, ``proportional_`` times it adds to ``sd_`` in quadrature.
+    Attributes
+    ----------
+    sd_ : array of shape (n_channels,)
+        The standard deviation of each channel's independent error.
+    factors_ : array of shape (n_sources, n_channels)
+        The spectrum that one standard deviation of each correlated source adds.
+    proportional_ : float
+        With ``pooling="signal"``, this share of the signal adds to ``sd_`` in quadrature.
+    dof_ : int
+        The degrees of freedom: the measurements less the groups.
 
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sigmaspec_plugins import ReplicateError
     >>> X = np.random.default_rng(0).normal(1, 0.1, (40, 50))
     >>> errors = ReplicateError().fit(X, groups=np.arange(40) // 2)
     >>> bool(np.allclose(errors.sd_, 0.1, rtol=0.2))

@@ -30,7 +30,7 @@ class Step(NamedTuple):
 
 
 def descend(surface: Surface, start: Factors, tol: float, max_iter: int) -> Minimum:
-    """Go downhill until a complete Newton step expects to gain less than ``tol`` of S².
+    """Descend until a complete Newton step expects to gain less than ``tol`` of S².
 
     How little the last step gained is no test: alternation can crawl for thousands of rounds.
     """
@@ -39,23 +39,23 @@ def descend(surface: Surface, start: Factors, tol: float, max_iter: int) -> Mini
     radius, exact, converged = np.inf, False, False
     while not converged and iterations < max_iter:
         iterations += 1
-        blur = 100 * surface.rounding + np.sqrt(surface.rounding * point.objective)
-        negligible = tol * point.objective + blur
+        resolution = 100 * surface.rounding + np.sqrt(surface.rounding * point.objective)
+        negligible = tol * point.objective + resolution
         if point.objective <= negligible:
             converged = True
             break
-        step = newton_step(point, point.downhill, exact, radius)
+        step = newton_step(point, point.negative_gradient, exact, radius)
         trial = point.moved(step.change)
         gain = point.objective - trial.objective
         converged = step.complete and step.gain <= negligible
-        if not gain + blur > 0.25 * step.gain:
+        if not gain + resolution > 0.25 * step.gain:
             radius = step.length / 4
-        elif gain + blur > 0.75 * step.gain:
+        elif gain + resolution > 0.75 * step.gain:
             radius = max(radius, 3 * step.length)
         # Gauss-Newton finds the better valleys, but is slow in them if the residuals are large.
         if not exact and abs(gain) < 1e-3 * point.objective:
             exact, radius = True, min(radius, 10 * step.length)
-        if gain > -blur:
+        if gain > -resolution:
             point = trial
         del trial
     return Minimum(point.factors(), point.objective, converged, iterations)
@@ -64,8 +64,8 @@ def descend(surface: Surface, start: Factors, tol: float, max_iter: int) -> Mini
 def _alternate(point: Point, tol: float, max_iter: int) -> tuple[Point, int]:
     previous, rounds = np.inf, 0
     while rounds < max_iter - 1:
-        step = point.preconditioner(coupled=False)(point.downhill)
-        expected = float(np.vdot(step, point.downhill))
+        step = point.preconditioner(coupled=False)(point.negative_gradient)
+        expected = float(np.vdot(step, point.negative_gradient))
         if not tol * point.objective < expected < _FAST_RATE * previous:
             break
         trial = point.moved(step)
@@ -76,13 +76,21 @@ def _alternate(point: Point, tol: float, max_iter: int) -> tuple[Point, int]:
 
 
 def newton_step(
-    point: Point, downhill: Array, exact: bool, radius: float, accuracy: float | None = None
+    point: Point,
+    negative_gradient: Array,
+    exact: bool,
+    radius: float,
+    accuracy: float | None = None,
 ) -> Step:
     """Solve for a step by conjugate gradients, stopping at the ``radius`` (Steihaug 1983).
 
     The Hessian is never formed. Lengths are in the metric of the preconditioner.
     """
-    step, slope, precondition = np.zeros(downhill.shape), downhill, point.preconditioner(True)
+    step, slope, precondition = (
+        np.zeros(negative_gradient.shape),
+        negative_gradient,
+        point.preconditioner(True),
+    )
     direction = precondition(slope)
     power = float(np.vdot(slope, direction))
     if accuracy is None:

@@ -16,10 +16,29 @@ _ANGLES = np.r_[np.arctan(np.r_[-_SLOPES[::-1], _SLOPES]), np.pi - np.arctan(_SL
 
 @dataclass(frozen=True, eq=False)
 class Line:
-    """``y = intercept + slope * x``. ``covariance`` is that of the two, in this order.
+    """The line ``y = intercept + slope * x``, as ``fit_line`` returns it.
 
-    It follows from the stated errors alone. ``p_value`` is the chance of an S² above
-    ``objective`` if they are right.
+    Attributes
+    ----------
+    intercept, slope : float
+        The maximum-likelihood estimates.
+    intercept_sd, slope_sd : float
+        Their standard errors, which follow from the stated errors alone.
+    covariance : array of shape (2, 2)
+        The covariance of the intercept and the slope, in this order.
+    objective : float
+        The weighted sum of squares, S².
+    dof : int
+        Its degrees of freedom: the points less two.
+    p_value : float
+        The chance of a larger S², if the stated errors are right.
+
+    Examples
+    --------
+    >>> from sigmaspec_plugins import fit_line
+    >>> line = fit_line([0, 1, 2, 3], [1, 3, 5, 7], x_sd=0.05, y_sd=0.1)
+    >>> round(line.intercept, 2), round(line.slope, 2), line.dof
+    (1.0, 2.0, 2)
     """
 
     intercept: float
@@ -35,11 +54,25 @@ class Line:
 def fit_line(
     x: ArrayLike, y: ArrayLike, x_sd: ArrayLike, y_sd: ArrayLike, correlation: ArrayLike = 0.0
 ) -> Line:
-    """Fit the maximum-likelihood line, with its standard errors.
+    """Fit the maximum-likelihood line to points with errors in both variables.
 
-    ``x_sd``, ``y_sd`` and the ``correlation`` of the two errors are one number, or one a point.
-    Either error may be zero. Points with a NaN coordinate are left out.
+    Parameters
+    ----------
+    x, y : array of shape (n_points,)
+        The coordinates. A point with a NaN is left out.
+    x_sd, y_sd : float or array of shape (n_points,)
+        The standard deviations of their errors. Either may be zero.
+    correlation : float or array of shape (n_points,), default=0.0
+        The correlation between a point's two errors.
 
+    Returns
+    -------
+    Line
+        The intercept and the slope, with their standard errors.
+
+    Examples
+    --------
+    >>> from sigmaspec_plugins import fit_line
     >>> round(fit_line([0, 1, 2, 3], [1.1, 2.9, 5.1, 6.9], x_sd=0.05, y_sd=0.1).slope, 2)
     1.96
     """
@@ -104,7 +137,8 @@ def _checked(*given: ArrayLike) -> Array:
     table = np.array(np.broadcast_arrays(*arrays))
     kept, sd = np.isfinite(table[:2]).all(axis=0), table[2:4]
     usable = np.all((sd >= 0) & (sd < np.inf), axis=0) & sd.any(axis=0) & (np.abs(table[4]) < 1)
-    for point in np.flatnonzero(kept & ~usable):
+    if (unusable := kept & ~usable).any():
+        point = unusable.argmax()
         raise SigmaspecError(
             f"the errors of point {point} can't be used; give standard deviations that are "
             "finite, not negative and not both zero, and a correlation between -1 and 1"

@@ -43,7 +43,7 @@ def check_linked(observed: Array, form: Form) -> None:
     loadings = rng.normal(size=(channels, form.rank))
     X = rng.normal(size=(samples, form.rank)) @ loadings.T
     point = Surface(X, weights, form, scales).at(loadings, np.zeros(channels))
-    probe = point.preconditioner(coupled=False)(rng.normal(size=point.downhill.shape))
+    probe = point.preconditioner(coupled=False)(rng.normal(size=point.negative_gradient.shape))
     found = newton_step(point, point.curvature(probe, False), False, np.inf, accuracy=1e-14)
     if found.complete and np.linalg.norm(found.change - probe) > 1e-3 * np.linalg.norm(probe):
         raise SigmaspecError(

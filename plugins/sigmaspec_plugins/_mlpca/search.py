@@ -49,7 +49,9 @@ class Problem:
             return best
         rng = np.random.default_rng(0)
         for attempt in range(-self._independent, restarts):
-            start = self._eased_fit() if attempt < 0 else self._shaken(best, attempt, rng)
+            start = (
+                self._annealed_start() if attempt < 0 else self._perturbed_start(best, attempt, rng)
+            )
             found = self._descend(start, _SAME / 10, min(max_iter, 100))
             if abs(found.objective - best.objective) <= _SAME * best.objective and attempt >= 0:
                 break
@@ -75,17 +77,19 @@ class Problem:
     def _first_fit(self, max_rounds: int) -> Factors:
         return first_fit(self.X, self.observed, self.noise, self.form, self.scales, max_rounds)
 
-    def _eased_fit(self) -> Factors:
+    def _annealed_start(self) -> Factors:
         """Even out the errors, then let them back: very precise values carve false valleys."""
         fit, typical = None, np.outer(*self.scales) ** 2
         for floor in (300, 10, 0.1):
             noise = Covariance(self.noise.variance + floor * typical)
-            eased = replace(self, noise=noise, scales=error_scales(noise.variance, self.observed))
-            fit = eased._descend(fit or eased._first_fit(100), 1e-3, 30).factors
+            annealed = replace(
+                self, noise=noise, scales=error_scales(noise.variance, self.observed)
+            )
+            fit = annealed._descend(fit or annealed._first_fit(100), 1e-3, 30).factors
         assert fit is not None
         return fit
 
-    def _shaken(self, best: Minimum, attempt: int, rng: np.random.Generator) -> Guess:
+    def _perturbed_start(self, best: Minimum, attempt: int, rng: np.random.Generator) -> Guess:
         """Draw the weaker components afresh. Those that only fit noise have many minima."""
         factors, kept = best.factors.principal(self.form, self.scales), attempt % self.form.rank
         fresh = rng.normal(size=factors.loadings[:, kept:].shape) * self.scales.columns[:, None]

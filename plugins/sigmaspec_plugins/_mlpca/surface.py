@@ -68,7 +68,7 @@ class Point:
         return np.hstack([scores, np.ones((len(scores), 1))]) if form.columns else scores
 
     @cached_property
-    def downhill(self) -> Array:
+    def negative_gradient(self) -> Array:
         return (self.design.T @ self.weighted).T
 
     def preconditioner(self, coupled: bool) -> Solver:

@@ -1,4 +1,4 @@
-"""Separable nonlinear models, fitted by variable projection, and their built-in bases."""
+"""SeparableModel nonlinear models, fitted by variable projection, and their built-in bases."""
 
 from sigmaspec import hookimpl
 

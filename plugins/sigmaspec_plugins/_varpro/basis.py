@@ -15,6 +15,10 @@ class Basis(Component, ABC):
     A basis needs only ``__call__``. Register it with the hook ``register_bases``, so that it has
     a name on the command line and in model files.
 
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sigmaspec_plugins import Basis
     >>> class Power(Basis):
     ...     def __call__(self, t, theta):
     ...         return t[:, None] ** theta
@@ -24,9 +28,20 @@ class Basis(Component, ABC):
 
     @abstractmethod
     def __call__(self, t: Array, theta: Array) -> Array:
-        """Return (points, terms), and each response has coefficients of its own.
+        """Return the basis.
 
-        Or return (points, responses, terms), and all responses share one set of coefficients.
+        Parameters
+        ----------
+        t : array of shape (n_points,) or (n_points, n_predictors)
+            The predictors, such as times.
+        theta : array of shape (n_parameters,)
+            The nonlinear parameters.
+
+        Returns
+        -------
+        array of shape (n_points, n_terms) or (n_points, n_responses, n_terms)
+            In the first form each response has coefficients of its own. In the second they all
+            share one set.
         """
 
     def derivatives(self, t: Array, theta: Array) -> Array | None:

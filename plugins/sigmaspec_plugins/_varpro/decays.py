@@ -10,7 +10,7 @@ from sigmaspec import Array, SigmaspecError
 from .basis import Basis, numbered, one_predictor, with_baseline
 
 # This many widths from its centre, a Gaussian is below rounding error.
-_REACH = 9
+_GAUSSIAN_EXTENT = 9
 
 
 def decays(t: Array, rates: Array, response: Array) -> Array:
@@ -25,7 +25,7 @@ def decays(t: Array, rates: Array, response: Array) -> Array:
     late = z > k.real
     curves = np.exp(k * (k / 2 - z) * late) * late
     # With the rise written through erfcx, no factor overflows.
-    rise = np.flatnonzero(z < _REACH + k.real.max().clip(0))
+    rise = np.flatnonzero(z < _GAUSSIAN_EXTENT + k.real.max().clip(0))
     sign = np.where(late[:, rise], -1.0, 1.0)
     edge = erfcx(sign * (k - z[rise]) / np.sqrt(2))
     curves[:, rise] += sign * edge * np.exp(-(z[rise] ** 2) / 2) / 2

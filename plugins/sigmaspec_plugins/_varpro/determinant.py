@@ -9,7 +9,7 @@ from sigmaspec import Array, SigmaspecError
 
 from .diagnosis import involved, listed
 from .marquardt import Quadratic
-from .projection import Problem, Projection, triangulate
+from .projection import Problem, ResponseProjection, triangulate
 
 
 class Determinant:
@@ -21,7 +21,7 @@ class Determinant:
 
     def __init__(self, problem: Problem, x: Array) -> None:
         self.problem, self.x, self.objective = problem, x, np.inf
-        self.projection = fit = Projection(problem, x[: problem.model.free.sum()])
+        self.projection = fit = ResponseProjection(problem, x[: problem.model.free.sum()])
         if not np.isfinite(fit.objective):
             return
         residuals, self.coefficients = fit.residual_table(), problem.held.copy()

@@ -8,7 +8,7 @@ from scipy.special import fdtri
 from sigmaspec import Array
 
 from .marquardt import Descent, Quadratic
-from .projection import Projection
+from .projection import ResponseProjection
 
 # The least singular value, of columns scaled alike, below which a matrix counts as singular;
 # and the one below which it is blamed for a descent that has failed anyway.
@@ -16,7 +16,7 @@ _SINGULAR, _SUSPECT = 1e-9, 1e-3
 _SIGNIFICANCE = 0.999
 
 
-def failure(descent: Descent[Projection]) -> str | None:
+def failure(descent: Descent[ResponseProjection]) -> str | None:
     """Return why a descent found no usable minimum, if it didn't."""
     point, model = descent.point, descent.point.problem.model
     if not np.isfinite(point.objective):
@@ -33,9 +33,9 @@ def failure(descent: Descent[Projection]) -> str | None:
                 f"the basis is rank-deficient at {_where(point)}: {listed(found)} {cause}; "
                 "use fewer terms, or another start"
             )
-    if loose := undetermined(point.quadratic, np.array(model.names)[model.free], tolerance):
+    if lost := undetermined(point.quadratic, np.array(model.names)[model.free], tolerance):
         return (
-            f"the data don't determine {listed(loose)} at {_where(point)}; "
+            f"the data don't determine {listed(lost)} at {_where(point)}; "
             "fix a parameter, use fewer terms, or start elsewhere"
         )
     if not descent.converged:
@@ -48,7 +48,9 @@ def failure(descent: Descent[Projection]) -> str | None:
 
 def undetermined(quadratic: Quadratic, names: Array, tolerance: float = _SINGULAR) -> list[str]:
     """Name the parameters that can move together without changing the objective."""
-    scaled = quadratic.factor / np.where(quadratic.reach > 0, quadratic.reach, 1)
+    scaled = quadratic.factor / np.where(
+        quadratic.unprojected_norms > 0, quadratic.unprojected_norms, 1
+    )
     if not len(names) or not np.isfinite(scaled).all():
         return names[~np.isfinite(scaled).all(axis=0)].tolist()[:1]
     _, singular, directions = np.linalg.svd(scaled)
@@ -56,7 +58,7 @@ def undetermined(quadratic: Quadratic, names: Array, tolerance: float = _SINGULA
     return involved(np.linalg.norm(flat, axis=0), names) if len(flat) else []
 
 
-def unsupported(point: Projection) -> list[str]:
+def insignificant(point: ResponseProjection) -> list[str]:
     """Name the parameters that act only on terms whose coefficients are lost in the noise.
 
     Their linearised errors mean nothing, as any value would fit about as well.
@@ -73,7 +75,7 @@ def unsupported(point: Projection) -> list[str]:
     return np.array(problem.model.names)[problem.model.free][~supported].tolist()
 
 
-def roughness_ratio(point: Projection) -> float:
+def roughness_ratio(point: ResponseProjection) -> float:
     """Return the residuals' mean square over the noise that their successive differences show.
 
     This is near 1 for noise, and far above it where the model misses a feature (von Neumann 1941).
@@ -100,5 +102,5 @@ def listed(names: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
-def _where(point: Projection) -> str:
+def _where(point: ResponseProjection) -> str:
     return "[" + ", ".join(f"{value:.5g}" for value in point.problem.model.theta(point.x)) + "]"

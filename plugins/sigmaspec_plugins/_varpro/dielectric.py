@@ -14,6 +14,10 @@ class HavriliakNegami(Basis):
     The parameters are the natural logarithm of ``f0``, ``alpha`` and ``beta``, as in Bates and
     Watts (1988). Both responses share the coefficients ``eps_0`` and ``eps_inf``.
 
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sigmaspec_plugins import HavriliakNegami
     >>> debye = HavriliakNegami()(np.array([1 / (2 * np.pi)]), np.array([0.0, 1.0, 1.0]))
     >>> (debye @ [4.0, 2.0]).round(2).tolist()
     [[3.0, 1.0]]

@@ -26,9 +26,9 @@ from . import layout
 from .basis import Basis, resolve
 from .estimates import Estimates, probability
 from .fitting import fit_separable
-from .inputs import response_table, stated_errors, warn_of_doubts
+from .inputs import response_table, stated_errors, warn_of_remarks
 from .least_squares import Fit
-from .model import Separable, real_array, specify
+from .model import SeparableModel, real_array, specify
 from .refitting import curve, refit_each
 from .search import Search
 from .weights import Errors
@@ -42,7 +42,7 @@ def _estimate(name: str) -> Any:
 
 
 class VariableProjection(Estimator):
-    """Separable nonlinear least squares (Golub and Pereyra 1973; Kaufman 1975).
+    """SeparableModel nonlinear least squares (Golub and Pereyra 1973; Kaufman 1975).
 
     It fits ``Y = basis(t, theta) @ coefficients`` from ``theta = start``. ``basis`` is a function,
     a ``Basis``, or the name of one. ``bounds`` has a (lower, upper) for each parameter, or maps
@@ -118,7 +118,7 @@ class VariableProjection(Estimator):
         if np.ndim(y) == 2 and not model.shared:
             coefficients = self.coefficients_.reshape(-1, Y.shape[1])
             self.estimates_: Estimates = replace(self.estimates_, coefficients=coefficients)
-        warn_of_doubts(self.estimates_)
+        warn_of_remarks(self.estimates_)
         return self
 
     def predict(self, X: Any, sd: Any = None, return_std: bool = False) -> Any:
@@ -229,18 +229,18 @@ class VariableProjection(Estimator):
                 "built-in basis, or make yours a Basis and register it with register_bases"
             )
 
-    def _model(self, t: Any, start: Any) -> Separable:
+    def _model(self, t: Any, start: Any) -> SeparableModel:
         basis = resolve(self.basis)
         return specify(basis, t, start, self.bounds, self.fixed, self.fixed_coefficients)
 
     def _solve(
-        self, model: Separable, Y: Array, errors: Errors | None, names: Any, usual: float = 1.0
+        self, model: SeparableModel, Y: Array, errors: Errors | None, names: Any, usual: float = 1.0
     ) -> Fit:
         names = names or self.responses or model.basis.responses()
         search = Search(self.max_iter, self.restarts, usual)
         return fit_separable(model, Y, errors, self.criterion, names, search)
 
-    def _learn(self, model: Separable, shape: tuple[int, ...], found: Fit) -> None:
+    def _learn(self, model: SeparableModel, shape: tuple[int, ...], found: Fit) -> None:
         probability(self.confidence)
         if self.report_coefficients and not model.shared and np.prod(shape[1:]) > 1:
             raise SigmaspecError(
@@ -261,7 +261,7 @@ class VariableProjection(Estimator):
         self.misfit_, self.roughness_ = np.median(alone or [[1, 1]], axis=0).clip(1).tolist()
 
     def _refit(
-        self, model: Separable, X: Array, noise: Covariance | None, row: int
+        self, model: SeparableModel, X: Array, noise: Covariance | None, row: int
     ) -> tuple[Fit, Errors | None]:
         Y = X[row].reshape(len(self.t_), -1)
         errors = layout.errors_of(noise and noise.take(np.array([row])), X)

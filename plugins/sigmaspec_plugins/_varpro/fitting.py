@@ -14,7 +14,7 @@ from .diagnosis import undetermined
 from .estimates import Estimates, inverse_gram
 from .least_squares import Fit, at_bounds, coefficients_of, embed, fit_least_squares
 from .marquardt import descend
-from .model import Separable
+from .model import SeparableModel
 from .projection import Problem
 from .search import Search
 from .shared_noise import allow_for_shared_noise
@@ -22,7 +22,7 @@ from .weights import Errors
 
 
 def fit_separable(
-    model: Separable,
+    model: SeparableModel,
     Y: Array,
     errors: Errors | None,
     criterion: str,
@@ -49,7 +49,7 @@ def fit_separable(
         return _determinant(model, Y, responses, search)
 
 
-def _determinant(model: Separable, Y: Array, names: Sequence[str], search: Search) -> Fit:
+def _determinant(model: SeparableModel, Y: Array, names: Sequence[str], search: Search) -> Fit:
     complete = np.isfinite(Y.sum(axis=1))
     problem = Problem(model, np.where(complete[:, None], Y, np.nan), None)
     check_counts(problem)

@@ -34,7 +34,7 @@ def stated_errors(sd: Any, Y: Array) -> Errors | None:
     return Errors(as_covariance(sd, Y.T if single else Y), "columns" if single else "rows")
 
 
-def warn_of_doubts(estimates: Estimates) -> None:
+def warn_of_remarks(estimates: Estimates) -> None:
     """Warn the caller's caller of any remark that puts the estimates in doubt."""
     for flag in ("poor-fit", "no-signal", "few-points"):
         if flag in estimates.remarks:

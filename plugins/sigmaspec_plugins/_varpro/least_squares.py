@@ -7,10 +7,10 @@ from scipy.special import fdtri
 
 from sigmaspec import Array, SigmaspecError
 
-from .diagnosis import listed, roughness_ratio, unsupported
+from .diagnosis import insignificant, listed, roughness_ratio
 from .estimates import Estimates, inverse_gram
-from .model import Separable
-from .projection import Problem, Projection
+from .model import SeparableModel
+from .projection import Problem, ResponseProjection
 from .search import Search, minimise
 
 
@@ -29,7 +29,7 @@ class Fit:
     iterations: int
 
 
-def fit_least_squares(problem: Problem, search: Search) -> tuple[Fit, Projection]:
+def fit_least_squares(problem: Problem, search: Search) -> tuple[Fit, ResponseProjection]:
     """Return the fit and the minimum that it describes, or raise the diagnosis."""
     _check_count(problem)
     descent, restarted = minimise(problem, search)
@@ -66,7 +66,7 @@ def _check_count(problem: Problem) -> None:
         )
 
 
-def coefficients_of(point: Projection) -> tuple[Array, Array, Array]:
+def coefficients_of(point: ResponseProjection) -> tuple[Array, Array, Array]:
     """Return them, their covariance at known parameters, and their derivatives by those."""
     problem, (_, inside, mixtures) = point.problem, point.kaufman
     weights, linear, free = problem.weights, problem.linear, problem.model.free
@@ -92,7 +92,7 @@ def embed(covariance: Array, fitted: Array) -> Array:
     return full
 
 
-def _remarks(point: Projection, roughness: float, restarted: bool) -> dict[str, str]:
+def _remarks(point: ResponseProjection, roughness: float, restarted: bool) -> dict[str, str]:
     remarks, points = {}, len(point.problem.Y)
     if restarted:
         remarks["restarted"] = "the start led to no good minimum; this one came from another"
@@ -102,9 +102,9 @@ def _remarks(point: Projection, roughness: float, restarted: bool) -> dict[str, 
             "so the standard errors are too small; the model is incomplete, the noise is "
             "correlated, or this is a local minimum"
         )
-    if loose := unsupported(point):
+    if lost := insignificant(point):
         remarks["no-signal"] = (
-            f"the data don't determine {listed(loose)}, whose terms are lost in the noise; "
+            f"the data don't determine {listed(lost)}, whose terms are lost in the noise; "
             "use fewer terms, or check the measurement"
         )
     if unseen := np.count_nonzero(~point.kept.all(axis=1)):
@@ -112,7 +112,7 @@ def _remarks(point: Projection, roughness: float, restarted: bool) -> dict[str, 
     return remarks
 
 
-def at_bounds(model: Separable, x: Array) -> dict[str, str]:
+def at_bounds(model: SeparableModel, x: Array) -> dict[str, str]:
     """Return a remark on each free parameter that lies on a bound."""
     names = np.array(model.names)[model.free][(x == model.lower) | (x == model.upper)]
     return {

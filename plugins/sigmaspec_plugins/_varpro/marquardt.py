@@ -17,12 +17,13 @@ _AIM, _ENOUGH = 1e-14, 1e-3
 class Quadratic(NamedTuple):
     """A step changes the objective by about ``|target - factor @ step|**2 - |target|**2``.
 
-    ``reach`` is how far each parameter moves the model before the linear coefficients respond.
+    ``unprojected_norms`` are those of the Jacobian's columns before the linear coefficients
+    are projected out.
     """
 
     factor: Array
     target: Array
-    reach: Array
+    unprojected_norms: Array
 
 
 class Point(Protocol):
@@ -71,10 +72,10 @@ def descend(
         before, left = left, float(target @ target)
         if not np.all(room):
             left = _step(factor, target, lengths, 1e-24, *room)[1]
-        # Below the blur the objective can't judge a step, but the gradient still can.
-        blur = point.rounding * (2 * np.sqrt(point.objective) + point.rounding)
+        # Below the resolution the objective can't judge a step, but the gradient still can.
+        resolution = point.rounding * (2 * np.sqrt(point.objective) + point.rounding)
         aim = max(_AIM * point.variance, 1e-16 * point.objective)
-        if left <= aim or before <= left <= blur or iteration == max_iter:
+        if left <= aim or before <= left <= resolution or iteration == max_iter:
             break
         factor, target = secant.corrected(point, near=left < 0.01 * point.objective)
         scale, growth = np.maximum(lengths, scale / 2), 2.0
@@ -82,12 +83,12 @@ def descend(
             step, promised = _step(factor, target, scale, damping, *room)
             trial = locate((point.x + step).clip(lower, upper))
             gained = point.objective - trial.objective
-            if gained > max(1e-4 * promised, 0) or (left <= blur and gained > -blur):
+            if gained > max(1e-4 * promised, 0) or (left <= resolution and gained > -resolution):
                 break
             damping, growth = max(damping, 1e-12) * growth, growth * 2
         else:
             break
-        ratio = min(gained / promised, 1.0) if promised > blur else 1.0
+        ratio = min(gained / promised, 1.0) if promised > resolution else 1.0
         point, damping = trial, damping * max(0.1, 1 - (2 * ratio - 1) ** 3)
     return Descent(point, left <= max(_ENOUGH * point.variance, point.rounding**2), iteration)
 

@@ -14,7 +14,7 @@ from .differences import differentiate
 
 
 @dataclass(frozen=True, eq=False)
-class Separable:
+class SeparableModel:
     """A separable model at the points ``t``. Its methods take ``x``, the free parameters.
 
     ``lower`` and ``upper`` bound those. ``held`` is the coefficient of each term, or NaN for one
@@ -67,7 +67,7 @@ class Separable:
 
 def specify(
     basis: Basis, t: Any, start: Any, bounds: Any = None, fixed: Any = None, held: Any = None
-) -> Separable:
+) -> SeparableModel:
     """Check a user's choices against the basis, and return them as arrays."""
     t, start = real_array(t, "t"), real_array(start, "start").ravel()
     if not t.ndim or not t.size or not np.isfinite(t).all() or not np.isfinite(start).all():
@@ -79,7 +79,8 @@ def specify(
             f"{', '.join(names)}"
         )
     lower, upper = _bounds(basis, bounds, names)
-    for i in np.flatnonzero(~((lower <= start) & (start <= upper))):
+    if (outside := ~((lower <= start) & (start <= upper))).any():
+        i = int(outside.argmax())
         raise SigmaspecError(
             f"{names[i]} starts at {start[i]:g}, outside its bounds [{lower[i]:g}, {upper[i]:g}]; "
             "change the start or the bounds"
@@ -97,7 +98,7 @@ def specify(
         raise SigmaspecError(f"fixed_coefficients is {held!r}; map each term to its value")
     for key, value in (held or {}).items():
         coefficients[_position(key, terms, "term")] = real_array(value, f"the value of {key}")
-    return Separable(
+    return SeparableModel(
         basis, t, start, free, lower[free], upper[free], coefficients, names, terms, shape
     )
 

@@ -12,7 +12,7 @@ from .basis import FunctionBasis, numbered
 from .diagnosis import involved, listed
 from .estimates import Estimates, inverse_gram
 from .fitting import fit_separable
-from .inputs import response_table, stated_errors, warn_of_doubts
+from .inputs import response_table, stated_errors, warn_of_remarks
 from .model import real_array, specify
 from .search import Search
 
@@ -32,13 +32,43 @@ def fit_multiresponse(
     max_iter: int = 200,
     restarts: int = 12,
 ) -> Estimates:
-    """Fit ``model(t, theta)``, which returns an array shaped like ``Y`` (Bates and Watts 1988).
+    """Fit a nonlinear model of one or several responses (Bates and Watts 1988).
 
-    Least squares is weighted by ``sd``, or by the known ``covariance`` of the responses at one
-    point, which is the Gauss-Markoff estimate. The ``"determinant"`` criterion estimates that
-    covariance too. ``responses`` names the columns of ``Y`` in messages. The other arguments are
-    those of ``VariableProjection``.
+    Parameters
+    ----------
+    model : callable
+        ``model(t, theta)`` returns an array shaped like ``Y``.
+    t : array of shape (n_points,) or (n_points, n_predictors)
+        The predictors.
+    Y : array of shape (n_points,) or (n_points, n_responses)
+        The observations. NaN marks a missing cell.
+    start : array of shape (n_parameters,)
+        Where the search for ``theta`` begins.
+    criterion : {"least-squares", "determinant"}, default="least-squares"
+        The determinant criterion also estimates the covariance of the responses.
+    sd : float or array, optional
+        Standard deviations to weight by, as for ``VariableProjection.fit``.
+    covariance : array of shape (n_responses, n_responses), optional
+        In place of ``sd``, the known covariance of the responses at one point. The result is the
+        Gauss-Markoff estimate.
+    bounds, fixed : optional
+        As for ``VariableProjection``. The parameters are named ``theta_1``, ``theta_2`` and so on.
+    responses : list of str, optional
+        The names of the columns of ``Y``, for messages.
+    max_iter : int, default=200
+        The most iterations of one descent.
+    restarts : int, default=12
+        The most other starts to try, where a descent fails or fits badly.
 
+    Returns
+    -------
+    Estimates
+        The parameters with their covariance. There are no coefficients.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sigmaspec_plugins import fit_multiresponse
     >>> def model(t, theta):
     ...     return np.c_[np.exp(-theta[0] * t), 1 - np.exp(-theta[0] * t)]
     >>> t = np.linspace(0, 5, 30)
@@ -64,7 +94,7 @@ def fit_multiresponse(
     separable = specify(FunctionBasis(one_term), t, start, bounds, fixed, held={0: 1.0})
     errors, search = stated_errors(sd, table), Search(max_iter, restarts)
     estimates = fit_separable(separable, table, errors, criterion, responses, search).estimates
-    warn_of_doubts(estimates)
+    warn_of_remarks(estimates)
     return replace(
         estimates,
         terms=[],
@@ -77,9 +107,24 @@ def fit_multiresponse(
 def fit_gauss_markoff(X: Any, Y: Any) -> Estimates:
     """Fit ``Y = X @ coefficients``, and estimate the covariance of the responses.
 
-    ``X`` is (points, terms). Each response's own least-squares fit is the best one whatever that
-    covariance is. Points with a missing cell are left out.
+    Each response's own least-squares fit is the best one, whatever that covariance is.
 
+    Parameters
+    ----------
+    X : array of shape (n_points, n_terms)
+        The design matrix.
+    Y : array of shape (n_points,) or (n_points, n_responses)
+        The observations. A point with a missing cell is left out.
+
+    Returns
+    -------
+    Estimates
+        The coefficients with their errors, and ``response_covariance``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sigmaspec_plugins import fit_gauss_markoff
     >>> X = np.c_[np.ones(4), np.arange(4)]
     >>> fit_gauss_markoff(X, [[1, 0], [3, 2], [5, 2], [7, 0]]).coefficients[:, 0].round(2)
     array([1., 2.])

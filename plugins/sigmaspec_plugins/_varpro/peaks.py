@@ -40,8 +40,19 @@ class _Peaks(Basis):
 
 
 class GaussianPeaks(_Peaks):
-    """Gaussian peaks of unit height, each with a centre and a full width at half maximum.
+    """Gaussian peaks of unit height.
 
+    The nonlinear parameters are each peak's centre and full width at half maximum, in turn.
+
+    Parameters
+    ----------
+    baseline : bool, default=False
+        Whether to add a constant term.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sigmaspec_plugins import GaussianPeaks
     >>> GaussianPeaks()(np.array([5.0, 6.0]), np.array([5.0, 2.0])).round(2).tolist()
     [[1.0], [0.5]]
     """
@@ -52,8 +63,19 @@ class GaussianPeaks(_Peaks):
 
 
 class LorentzianPeaks(_Peaks):
-    """Lorentzian peaks of unit height, each with a centre and a full width at half maximum.
+    """Lorentzian peaks of unit height.
 
+    The nonlinear parameters are each peak's centre and full width at half maximum, in turn.
+
+    Parameters
+    ----------
+    baseline : bool, default=False
+        Whether to add a constant term.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sigmaspec_plugins import LorentzianPeaks
     >>> LorentzianPeaks()(np.array([5.0, 6.0]), np.array([5.0, 2.0])).round(2).tolist()
     [[1.0], [0.5]]
     """

@@ -8,7 +8,7 @@ from scipy.linalg.lapack import dgeqrf
 from sigmaspec import Array, SigmaspecError
 
 from .marquardt import Quadratic
-from .model import Separable
+from .model import SeparableModel
 from .weights import Errors, weights_for
 
 _EPS = np.finfo(float).eps
@@ -18,7 +18,7 @@ _RANK_TOLERANCE = 1e-12
 class Problem:
     """A model and a (points, responses) table to fit it to. NaN is a missing cell."""
 
-    def __init__(self, model: Separable, Y: Array, errors: Errors | None) -> None:
+    def __init__(self, model: SeparableModel, Y: Array, errors: Errors | None) -> None:
         if len(Y) != len(model.t):
             raise SigmaspecError(
                 f"Y has {len(Y)} rows for {len(model.t)} values of t; give it a row for each, "
@@ -41,7 +41,7 @@ class Problem:
         self.held = np.nan_to_num(model.held)[:, None] * ones[: self.values.shape[2]]
 
 
-class Projection:
+class ResponseProjection:
     """The least-squares fit at the nonlinear parameters ``x`` (Golub and Pereyra 1973).
 
     Arrays are whitened, and grouped as ``Weights`` describes. ``span`` is an orthonormal basis
@@ -119,8 +119,8 @@ class Projection:
         residuals = mixtures.T @ self.residuals.mT
         jacobian = outside.mT.swapaxes(0, 1).reshape(len(self.x), residuals.size)
         factor, target = triangulate(jacobian, residuals.ravel())
-        reach = np.sqrt(np.sum(factor**2, axis=0) + np.sum(inside**2, axis=(0, 2, 3)))
-        return Quadratic(factor, target, reach)
+        unprojected_norms = np.sqrt(np.sum(factor**2, axis=0) + np.sum(inside**2, axis=(0, 2, 3)))
+        return Quadratic(factor, target, unprojected_norms)
 
     def residual_table(self) -> Array:
         """Return the whitened residuals as (points, responses)."""

@@ -9,13 +9,13 @@ from sigmaspec import Array, Evaluation, SigmaspecError
 
 from .estimates import Estimates
 from .least_squares import Fit
-from .model import Separable
+from .model import SeparableModel
 from .weights import Errors
 
 
 def refit_each(
     X: Array,
-    model: Separable,
+    model: SeparableModel,
     refit: Callable[[int], tuple[Fit, Errors | None]],
     usual: float,
     confidence: float,
@@ -53,7 +53,7 @@ def refit_each(
     return result
 
 
-def curve(model: Separable, estimates: Estimates) -> tuple[Array, Array]:
+def curve(model: SeparableModel, estimates: Estimates) -> tuple[Array, Array]:
     """Return the fitted responses at the model's points, and their variances."""
     x, free = estimates.parameters[model.free], model.free
     coefficients = estimates.coefficients.reshape(len(model.terms), -1)

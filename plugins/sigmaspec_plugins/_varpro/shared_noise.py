@@ -9,20 +9,22 @@ from sigmaspec import Array
 
 from .estimates import Estimates
 from .least_squares import embed
-from .projection import Projection
+from .projection import ResponseProjection
 
 _FALSE_ALARMS = 0.001
 # Leaving out a point that alone determines something would amplify its residual without limit.
 _MAX_LEVERAGE = 0.95
 
 
-def allow_for_shared_noise(point: Projection, estimates: Estimates, variance: float) -> Estimates:
+def allow_for_shared_noise(
+    point: ResponseProjection, estimates: Estimates, variance: float
+) -> Estimates:
     """Widen the errors, which ``variance`` scaled, to a jackknife's if the noise is shared."""
     problem, exact = point.problem, point.objective <= point.rounding**2
     if problem.Y.shape[1] == 1 or not len(point.x) or exact or not _is_shared(point):
         return estimates
     root = np.linalg.inv(point.quadratic.factor)
-    steps, influence, misses = _jackknife(point, root)
+    steps, influence, deleted_residuals = _jackknife(point, root)
     variances, axes = np.linalg.eigh(steps.T @ steps)
     if variances[-1] <= variance:
         return estimates
@@ -32,10 +34,12 @@ def allow_for_shared_noise(point: Projection, estimates: Estimates, variance: fl
     # Noise that varies with time ties the coefficients to the parameters beyond their derivatives.
     linear, free = problem.linear, problem.model.free
     scores = (steps @ axes / sd).T
-    tied = np.concatenate(scores[:, None] * influence[:, None] @ misses[:, None], axis=-1)
+    tied = np.concatenate(
+        scores[:, None] * influence[:, None] @ deleted_residuals[:, None], axis=-1
+    )
     sensitivity = estimates.sensitivity.copy()
     sensitivity[np.ix_(free, linear)] += np.tensordot(np.linalg.inv(spread).T, tied, 1)
-    own = np.concatenate(influence**2 @ misses**2, axis=-1) - np.sum(tied**2, axis=0)
+    own = np.concatenate(influence**2 @ deleted_residuals**2, axis=-1) - np.sum(tied**2, axis=0)
     conditional = estimates.conditional_covariance
     growth = np.ones(conditional.shape[:2])
     growth[:, linear] = np.sqrt(np.fmax(own.T / conditional[:, linear, linear], 1))
@@ -52,7 +56,7 @@ def allow_for_shared_noise(point: Projection, estimates: Estimates, variance: fl
     )
 
 
-def _is_shared(point: Projection) -> bool:
+def _is_shared(point: ResponseProjection) -> bool:
     """Say whether the cells of a point pull some parameter the same way, beyond chance.
 
     For independent cells, the square of their sum averages the sum of their squares. The ratios
@@ -72,13 +76,13 @@ def _is_shared(point: Projection) -> bool:
     return bool(np.any(chances < _FALSE_ALARMS / chances.size))
 
 
-def _jackknife(point: Projection, root: Array) -> tuple[Array, Array, Array]:
+def _jackknife(point: ResponseProjection, root: Array) -> tuple[Array, Array, Array]:
     """Return what leaving out each point would change, in the linear approximation.
 
     The parameters' steps are (points, parameters), in units of ``root``'s columns. Beyond what
     follows from those, the coefficients shift by an influence, (groups, terms, points), times a
-    miss, (groups, points, sets in each). A plain sandwich estimate would be too narrow, because
-    a few early points decide a fast rate and so have small residuals.
+    deleted residual, (groups, points, sets in each). A plain sandwich estimate would be too
+    narrow, because a few early points decide a fast rate and so have small residuals.
     """
     outside, _, mixtures = point.kaufman
     (groups, rows, terms), points = point.span.shape, len(point.problem.Y)
@@ -87,22 +91,22 @@ def _jackknife(point: Projection, root: Array) -> tuple[Array, Array, Array]:
     gain = 1 / (1 - leverage.repeat(cells, axis=1).clip(max=_MAX_LEVERAGE))
 
     slopes = root.T @ outside.swapaxes(1, 2)
-    pulls = _by_point(point, slopes @ (gain * (point.residuals @ mixtures))[..., None])
+    gradients = _by_point(point, slopes @ (gain * (point.residuals @ mixtures))[..., None])
     shares = _by_point(point, gain[..., None] * slopes @ slopes.mT)
     shares /= (np.linalg.norm(shares, axis=(1, 2), keepdims=True) / _MAX_LEVERAGE).clip(1)
-    steps = np.linalg.solve(np.eye(len(root)) - shares, pulls)
+    steps = np.linalg.solve(np.eye(len(root)) - shares, gradients)
 
-    misses = (steps.repeat(cells, axis=0).mT @ slopes)[:, :, 0] @ mixtures.T
-    misses += point.residuals
+    deleted_residuals = (steps.repeat(cells, axis=0).mT @ slopes)[:, :, 0] @ mixtures.T
+    deleted_residuals += point.residuals
     influence = point.inverse @ (gain * point.span).mT
     if cells > 1:
-        influence = (influence * misses.mT).reshape(1, terms, points, cells).sum(axis=3)
+        influence = (influence * deleted_residuals.mT).reshape(1, terms, points, cells).sum(axis=3)
         return steps[..., 0], influence, np.ones((1, points, 1))
-    misses = point.problem.weights.restore(misses).reshape(points, groups, -1)
-    return steps[..., 0], influence, misses.swapaxes(0, 1)
+    deleted_residuals = point.problem.weights.restore(deleted_residuals).reshape(points, groups, -1)
+    return steps[..., 0], influence, deleted_residuals.swapaxes(0, 1)
 
 
-def _by_point(point: Projection, values: Array) -> Array:
+def _by_point(point: ResponseProjection, values: Array) -> Array:
     """Sum (groups, rows, ...) to (points, ...)."""
     shape = len(values), len(point.problem.Y), -1, *values.shape[2:]
     return np.einsum("gtc...->t...", values.reshape(shape))
