@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 import sklearn
@@ -175,3 +177,24 @@ def test_the_commands_fit_serve_and_report_it(uneven, tmp_path):
 def test_a_bad_setting_is_named_when_fitting(uneven, settings, message):
     with pytest.raises(SigmaspecError, match=message):
         MLPCA(**settings).fit(uneven[0])
+
+
+def test_the_explained_variance_is_scikit_learns_also_from_a_file_of_release_1_0(uneven):
+    ours, peer = MLPCA(2).fit(uneven[0]), PCA(2).fit(uneven[0])
+    state = ours.get_state()
+    del state["residual_variance_"]
+    for pca in (ours, MLPCA.from_state(state)):
+        assert pca.explained_variance_ == pytest.approx(peer.explained_variance_)
+        assert pca.explained_variance_ratio_ == pytest.approx(peer.explained_variance_ratio_)
+
+    released = load_model(Path(__file__).parents[1] / "release" / "files" / "mlpca.model")
+    expected = PCA(2).fit(released.template().values).explained_variance_ratio_
+    ratio = released.calibration.estimator.explained_variance_ratio_
+    assert ratio == pytest.approx(expected, abs=1e-3)
+
+
+def test_the_explained_variance_under_uneven_errors_and_gaps_is_near_the_complete_datas(uneven):
+    X, _, sd = uneven
+    expected = PCA(3).fit(X).explained_variance_ratio_
+    X[::7, ::5] = np.nan
+    assert MLPCA(3).fit(X, sd=sd).explained_variance_ratio_ == pytest.approx(expected, abs=0.01)

@@ -8,7 +8,16 @@ from functools import cached_property
 
 import numpy as np
 
-from sigmaspec import Array, Covariance, SigmaspecError, Subspace, calibration_folds, project
+from sigmaspec import (
+    Array,
+    Covariance,
+    Placement,
+    SigmaspecError,
+    Subspace,
+    calibration_folds,
+    hold_out,
+    project,
+)
 
 from .decomposition import Decomposition
 
@@ -35,20 +44,22 @@ class PendingSubspace:
 
     @cached_property
     def with_limits(self) -> Subspace:
-        held_out = []
-        for train, test in calibration_folds(len(self.X), self.groups):
-            if len(train) <= self.found.loadings.shape[1]:
-                continue
-            X, noise = self.X[train], self.noise.take(train)
-            # The rows left out may be the only ones that fix a component.
-            with suppress(SigmaspecError):
-                fold = self._span(X, noise, self.decompose(X, noise, start=self.found))
-                held_out.append(fold.place(self.X[test], self.noise.take(test)))
+        folds = hold_out(self._place_held_out, calibration_folds(len(self.X), self.groups))
+        held_out = [placed for placed in folds if placed is not None]
         if held_out:
             return self.without_limits.with_limits(held_out, self.confidence)
         message = "there are no outlier limits, as no sample can be spared; use fewer components"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
         return self.without_limits
+
+    def _place_held_out(self, train: Array, test: Array) -> Placement | None:
+        X, noise = self.X[train], self.noise.take(train)
+        if len(train) > self.found.loadings.shape[1]:
+            # The rows left out may be the only ones that fix a component.
+            with suppress(SigmaspecError):
+                fold = self._span(X, noise, self.decompose(X, noise, start=self.found))
+                return fold.place(self.X[test], self.noise.take(test))
+        return None
 
     def _span(self, X: Array, noise: Covariance, found: Decomposition) -> Subspace:
         basis = np.c_[found.loadings, np.ones((X.shape[1], int(self.row_offsets)))]

@@ -36,13 +36,68 @@ class MLPCA(TransformerMixin, SpectralEstimator):
     """Maximum-likelihood principal component analysis (Andrews 1997, chapter 4).
 
     It fits ``offset_ + row_offsets_[:, None] + scores_ @ components_`` to ``X``, weighting by the
-    inverse of the errors' covariance. ``objective_`` is the weighted sum of squares S². If the
-    rank and the errors are right it is chi-square with ``dof_`` degrees of freedom, and
-    ``p_value_`` is the chance of a larger one. With no error information this is PCA.
+    inverse of the errors' covariance. With no error information this is PCA.
 
-    Where S² has several minima, up to ``restarts`` further starts are tried: by default 20, and
-    fewer for a large matrix.
+    Parameters
+    ----------
+    n_components : int, default=2
+        The rank, not counting offsets.
+    offsets : {"columns", "rows", "both", "none"}, default="columns"
+        The offsets that are fitted with the rest. ``"columns"`` is the counterpart of
+        mean-centring.
+    error_model : ErrorModel, optional
+        Gives the errors wherever ``sd`` isn't passed.
+    confidence : float, default=0.99
+        The share of in-control spectra that the limits of Hotelling's T² and Q let pass.
+    tol : float, default=1e-10
+        The fit ends when a Newton step expects to gain less than this share of S².
+    max_iter : int, default=500
+        The most iterations. A fit that needs more warns.
+    restarts : int, optional
+        The most further starts, which are tried only where S² shows signs of several minima. By
+        default 20, and fewer for a large matrix.
 
+    Attributes
+    ----------
+    components_ : array of shape (n_components, n_channels)
+        Orthonormal loadings, in order of falling variance.
+    scores_ : array of shape (n_samples, n_components)
+        The calibration's scores; NaN for a row with too few values.
+    offset_ : array of shape (n_channels,)
+        The column offsets, or zeros.
+    row_offsets_ : array of shape (n_samples,)
+        The row offsets, or zeros.
+    explained_variance_ : array of shape (n_components,)
+        Each component's sum of squared scores, over ``n_samples - 1``.
+    explained_variance_ratio_ : array of shape (n_components,)
+        Each one's share of the components' and the residuals' variance together.
+    residual_variance_ : float
+        The unweighted sum of squared residuals, over ``n_samples - 1``.
+    objective_ : float
+        The weighted sum of squared residuals, S².
+    dof_ : int
+        The degrees of freedom of S², which is chi-square if the rank and the errors are right.
+    p_value_ : float
+        The chance of a larger S²; NaN if the errors weren't given.
+    converged_ : bool
+        Whether ``tol`` was met.
+    n_iter_ : int
+        The iterations that the fit took.
+    subspace_ : Subspace
+        The fitted subspace, with its outlier limits.
+    error_model_ : ErrorModel or None
+        The fitted copy of ``error_model``.
+    typical_noise_ : Covariance
+        The errors of a new spectrum that has none, where there is no error model.
+    typical_sd_ : array of shape (n_channels,)
+        Each channel's standard deviation in ``typical_noise_``.
+    n_features_in_ : int
+        The number of channels.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sigmaspec_plugins import MLPCA
     >>> rng = np.random.default_rng(0)
     >>> sd = rng.uniform(0.001, 0.1, (20, 50))
     >>> X = rng.normal(rng.random((20, 2)) @ rng.random((2, 50)), sd)
@@ -72,7 +127,25 @@ class MLPCA(TransformerMixin, SpectralEstimator):
         self.restarts = restarts
 
     def fit(self, X: Any, y: Any = None, sd: Any = None, groups: Any = None) -> Self:
-        """Fit ``X``; ``y`` is ignored. Replicates share a label in ``groups``."""
+        """Find the maximum-likelihood subspace.
+
+        Parameters
+        ----------
+        X : array of shape (n_samples, n_channels)
+            Spectra. NaN marks a missing channel.
+        y : None
+            Ignored.
+        sd : float, array of shape (n_channels,) or like X, or Covariance, optional
+            Measurement errors. By default those of ``error_model``, or else white noise of an
+            estimated level.
+        groups : array of shape (n_samples,), optional
+            Replicates share a label, and are held out together.
+
+        Returns
+        -------
+        MLPCA
+            The fitted estimator.
+        """
         form = Form.named(self.n_components, self.offsets)
         X, noise = self.calibration_input(X, sd, groups)
         rank = check_rank(form.rank, len(X) - form.columns, X.shape[1] - form.rows)
@@ -88,6 +161,8 @@ class MLPCA(TransformerMixin, SpectralEstimator):
             self.p_value_ = float(chdtrc(found.dof, found.objective))
         self.components_, self.scores_ = found.loadings.T, found.scores
         self.offset_, self.row_offsets_ = found.offset, found.row_offsets
+        fitted = found.offset + found.row_offsets[:, None] + found.scores @ self.components_
+        self.residual_variance_ = float(np.nansum((X - fitted) ** 2)) / self._sample_dof
         self.converged_, self.n_iter_ = found.converged, found.iterations
         if not found.converged:
             message = f"MLPCA did not converge in {found.iterations} iterations"
@@ -96,6 +171,21 @@ class MLPCA(TransformerMixin, SpectralEstimator):
             X.copy(), noise, groups, found, form.rows, self.confidence, solve
         )
         return self
+
+    @property
+    def explained_variance_(self) -> Array:
+        """The variance of each component's scores."""
+        return np.nansum(self.scores_**2, axis=0) / self._sample_dof
+
+    @property
+    def explained_variance_ratio_(self) -> Array:
+        """Each component's share of the variance that the offsets leave."""
+        explained = self.explained_variance_
+        return explained / (explained.sum() + self.residual_variance_ or 1)
+
+    @property
+    def _sample_dof(self) -> int:
+        return max(int(np.isfinite(self.scores_[:, 0]).sum()) - 1, 1)
 
     @property
     def subspace_(self) -> Subspace:
@@ -117,7 +207,20 @@ class MLPCA(TransformerMixin, SpectralEstimator):
         return self.fit(X, sd=sd, groups=groups).transform(X, sd)
 
     def transform(self, X: Any, sd: Any = None) -> Array:
-        """Return the scores. A row with too few channels left is NaN, with a warning."""
+        """Project spectra by maximum likelihood.
+
+        Parameters
+        ----------
+        X : array of shape (n_samples, n_channels)
+            Spectra. NaN marks a missing channel.
+        sd : float, array of shape (n_channels,) or like X, or Covariance, optional
+            Measurement errors. By default those of ``error_model``, or else the calibration's.
+
+        Returns
+        -------
+        array of shape (n_samples, n_components)
+            The scores. A row with too few channels left is NaN, with a warning.
+        """
         projection = self._place(X, sd).projection
         scores = projection.scores[:, : len(self.components_)]
         return np.where(projection.determined[:, None], scores, np.nan)
@@ -177,10 +280,20 @@ class MLPCA(TransformerMixin, SpectralEstimator):
         fitted = hasattr(self, "components_")
         return super().get_state() | ({"subspace_": self.subspace_} if fitted else {})
 
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        pca = super().from_state(state)
+        if "scores_" in state and "residual_variance_" not in state:
+            # Release 1.0 kept only the weighted sum, which gives this exactly for uniform errors.
+            squares = pca.objective_ * float(np.mean(pca.typical_sd_**2))
+            pca.residual_variance_ = squares / pca._sample_dof
+        return pca
+
     def summary(self, data: Dataset) -> dict[str, str]:
-        squares = np.nansum(self.scores_**2, axis=0)
+        squares = self.explained_variance_
         shares = ", ".join(f"{share:.1%}" for share in squares / (squares.sum() or 1))
         lines = {"components": str(len(self.components_)), "shares of the fit": shares}
+        lines["explained variance"] = f"{self.explained_variance_ratio_.sum():.2%}"
         if data.errors is None and self.error_model is None:
             lines["noise"] = f"{self.typical_sd_[0]:.3g}, estimated from the residuals"
         else:
