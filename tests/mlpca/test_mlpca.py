@@ -187,7 +187,7 @@ def test_the_explained_variance_is_scikit_learns_also_from_a_file_of_release_1_0
         assert pca.explained_variance_ == pytest.approx(peer.explained_variance_)
         assert pca.explained_variance_ratio_ == pytest.approx(peer.explained_variance_ratio_)
 
-    released = load_model(Path(__file__).parents[1] / "release" / "files" / "mlpca.model")
+    released = load_model(Path(__file__).parents[1] / "release" / "files" / "1.0.0" / "mlpca.model")
     expected = PCA(2).fit(released.template().values).explained_variance_ratio_
     ratio = released.calibration.estimator.explained_variance_ratio_
     assert ratio == pytest.approx(expected, abs=1e-3)
