@@ -1,0 +1,193 @@
+"""Watches a folder for files that are new or changed, and judges when they are whole."""
+
+from __future__ import annotations
+
+import os
+import re
+import stat
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path, PurePath
+
+from .errors import SigmaspecError
+
+_TEMPORARY = re.compile(
+    r"[.~].*|.*(~|\.(tmp|temp|part|partial|filepart|crdownload|lock))|thumbs\.db|desktop\.ini",
+    re.IGNORECASE,
+)
+# Text that stops inside a line of numbers, or the zeros of space that a copy has reserved.
+_UNFINISHED = re.compile(rb"[\t\r\n -~]*[-+.,;\t0-9]|\0+")
+# Such a file waits so many times as long as another.
+_UNFINISHED_WAIT = 5
+# One whose last number seems to have lost digits waits this long.
+CUT_NUMBER_SECONDS = 60
+# A program may write a file twice in saving it once.
+_REWRITES = 3
+# A file that only grows may be a slow copy, and is given this long.
+COPY_SECONDS = 300
+_TAIL_BYTES = 2048
+
+
+@dataclass(eq=False)
+class Arrival:
+    """A file that has changed since it was last handled, and what has been seen of its changes."""
+
+    name: str
+    status: os.stat_result
+    # Timed here, since the writer's clock may be another machine's.
+    first_change: float = field(default_factory=time.monotonic)
+    last_change: float = field(default_factory=time.monotonic)
+    tail: bytes = b""
+    # Seconds for which scans have found it the same. Negative if the last one found a change.
+    still: float = -1.0
+    appends: int = 0
+    rewrites: int = 0
+    not_before: float = 0.0
+
+    @property
+    def stamp(self) -> str:
+        return stamp_of(self.status)
+
+    def is_whole(self, settle: float) -> bool:
+        """Say whether it has been left alone for long enough, given how it ends."""
+        if self.tail and not _UNFINISHED.fullmatch(self.tail[-64:]):
+            return self.still >= settle
+        return self.still >= max(_UNFINISHED_WAIT * settle, CUT_NUMBER_SECONDS * self.looks_cut)
+
+    @property
+    def looks_cut(self) -> bool:
+        """Whether it ends in a number with fewer decimals than nearly all of those before it."""
+        if not re.fullmatch(rb"[-+.0-9Ee]", self.tail[-1:]):
+            return False
+        commas = b"." not in self.tail and re.search(rb"[;\t]", self.tail)
+        cells = re.split(rb"[;\t\r\n ]+" if commas else rb"[,;\t\r\n |]+", self.tail)[1:]
+        numbers = [cell for cell in cells if re.fullmatch(rb"[-+.,0-9][-+.,0-9Ee]*", cell)]
+        decimals = [len(cell.partition(b"," if commas else b".")[2]) for cell in numbers]
+        # Headings are numbers too, but whole ones.
+        others = sorted(filter(None, decimals[:-1]))
+        return bool(others) and decimals[-1] < others[len(others) // 50]
+
+    def never_settles(self, settle: float) -> str | None:
+        """Return what is wrong, if it keeps changing without ever having been read."""
+        seconds = self.last_change - self.first_change
+        if self.rewrites >= _REWRITES and seconds > settle:
+            return f"{self.name} is rewritten before it has been still for {settle:g} s"
+        if self.appends and seconds > COPY_SECONDS + settle:
+            return f"{self.name} keeps growing, and is never still for {settle:g} s"
+        return None
+
+    def postpone(self, seconds: float) -> None:
+        self.not_before = time.monotonic() + seconds
+
+    def count_afresh(self) -> None:
+        """Note that nothing written so far has been missed."""
+        self.first_change, self.rewrites = self.last_change, 0
+
+
+class Arrivals:
+    """Watches a folder. ``handled`` has the stamps of the files that need no more attention."""
+
+    def __init__(self, folder: Path, patterns: Sequence[str], handled: dict[str, str]) -> None:
+        self.folder, self.patterns, self.handled = folder, patterns, handled
+        self._waiting: dict[str, Arrival] = {}
+        self._effort = 0.0
+
+    def scan(self) -> tuple[list[Arrival], set[str]]:
+        """Return the files that need attention, oldest first, and handled ones that are gone."""
+        began, self._effort = time.thread_time(), 0.0
+        present = self._present()
+        self._waiting = {
+            name: self._observe(name, status)
+            for name, status in present.items()
+            if stamp_of(status) != self.handled.get(name)
+        }
+        gone = self.handled.keys() - present.keys()
+        for name in gone:
+            del self.handled[name]
+        self._effort = time.thread_time() - began
+        return sorted(self._waiting.values(), key=lambda a: (a.status.st_mtime_ns, a.name)), gone
+
+    def pause(self, settle: float) -> float:
+        """Return the seconds until the next scan. A crowded folder is scanned less often."""
+        return max(min(max(settle / 4, 0.05), 0.5), 10 * self._effort)
+
+    def finish(self, arrival: Arrival) -> None:
+        """Leave a file alone until it changes."""
+        self.handled[arrival.name] = arrival.stamp
+        self._waiting.pop(arrival.name, None)
+
+    def has_changed(self, arrival: Arrival) -> bool:
+        """Say whether a file is no longer as it was scanned."""
+        try:
+            return stamp_of((self.folder / arrival.name).stat()) != arrival.stamp
+        except OSError:
+            return False
+
+    def _present(self) -> dict[str, os.stat_result]:
+        # A glob is silent about a folder that is gone or closed.
+        os.scandir(self.folder).close()
+        present = {}
+        for path in (path for pattern in self.patterns for path in self.folder.glob(pattern)):
+            name = path.relative_to(self.folder)
+            if not any(map(_TEMPORARY.fullmatch, name.parts)):
+                with suppress(OSError):
+                    if stat.S_ISREG((status := path.stat()).st_mode):
+                        present[name.as_posix()] = status
+        return present
+
+    def _observe(self, name: str, status: os.stat_result) -> Arrival:
+        arrival = self._waiting.get(name)
+        if arrival is None:
+            return Arrival(name, status, tail=self._tail(name, status.st_size))
+        if stamp_of(status) == arrival.stamp:
+            arrival.still = time.monotonic() - arrival.last_change
+            return arrival
+        size = arrival.status.st_size
+        if status.st_size > size and self._tail(name, size) == arrival.tail:
+            arrival.appends += 1
+        elif arrival.tail.strip(b"\0") or status.st_size != size:
+            arrival.appends, arrival.rewrites = 0, arrival.rewrites + 1
+        arrival.status, arrival.tail = status, self._tail(name, status.st_size)
+        arrival.still, arrival.last_change = -1.0, time.monotonic()
+        return arrival
+
+    def _tail(self, name: str, end: int) -> bytes:
+        try:
+            with (self.folder / name).open("rb") as file:
+                file.seek(max(0, end - _TAIL_BYTES))
+                return file.read(min(end, _TAIL_BYTES))
+        except OSError:
+            return b""
+
+
+def stamp_of(status: os.stat_result) -> str:
+    """Return a text that changes whenever the file does."""
+    return f"{status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
+
+
+def label_of(name: str) -> str:
+    """Return a file's name as text that can be stored and sent."""
+    return os.fsencode(name).decode(errors="backslashreplace")
+
+
+def subfolder_of(name: str) -> str | None:
+    """Return the first folder of a name that ``scan`` gave, if it has one."""
+    return label_of(name).partition("/")[0] if "/" in name else None
+
+
+def check_pattern(pattern: str) -> str:
+    """Return a glob pattern, unless it is malformed or leads out of the folder."""
+    parts = PurePath(pattern).parts
+    wild = any("**" in part and part != "**" for part in parts)
+    if not parts or PurePath(pattern).anchor or ".." in parts or wild or parts[-1] == "**":
+        raise SigmaspecError(
+            "the pattern must match files inside the folder, like *.csv or **/*.spc"
+        )
+    return pattern
+
+
+def with_subfolders(pattern: str) -> list[str]:
+    """Return patterns that also look one folder down, unless this one names folders itself."""
+    return [pattern] if len(PurePath(pattern).parts) > 1 else [pattern, f"*/{pattern}"]
