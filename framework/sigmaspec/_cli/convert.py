@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from .._io.csv_output import write_csv
+from .._registry.loading import log
 from . import options
 
 if TYPE_CHECKING:
@@ -20,7 +21,7 @@ def convert(
     ] = False,
     read: options.Read = None,
 ) -> None:
-    """Print any readable file as the plain table."""
+    """Print any readable file as the plain table, and say how it was understood."""
     from .._io.reading import read_spectra
     from .._registry.settings import parse_settings
 
@@ -29,6 +30,7 @@ def convert(
     channels = spectra.channels or map(_short, spectra.axis.tolist())
     header = ["sample", *kept, *(["row_axis"] if spectra.values.ndim == 3 else []), *channels]
     write_csv(sys.stdout, header, _rows(spectra, kept))
+    log.info("read %s", spectra.describe())
 
 
 def _rows(spectra: "Spectra", labels: dict[str, list[str]]) -> Iterator[list[object]]:

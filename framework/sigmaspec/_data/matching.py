@@ -5,6 +5,7 @@ import unicodedata
 from collections import defaultdict
 from dataclasses import replace
 from pathlib import PurePath
+from typing import Any
 
 import numpy as np
 
@@ -32,7 +33,19 @@ _UNITS = {
 
 
 def sample_key(name: str) -> str:
-    """Return the form in which names are compared: without case or spacing."""
+    """Return the form in which names are compared: without case or spacing.
+
+    Parameters
+    ----------
+    name : str
+        The name of a sample, a property or a channel.
+
+    Examples
+    --------
+    >>> from sigmaspec import sample_key
+    >>> sample_key("Corn 17")
+    'corn17'
+    """
     return "".join(unicodedata.normalize("NFKC", name).split()).casefold()
 
 
@@ -48,10 +61,34 @@ def standard_unit(unit: str | None) -> str | None:
 def match_samples(
     wanted: Spectra | References, table: Spectra | References, skip_unmatched: bool = False
 ) -> tuple[Array, Array]:
-    """Return the rows of ``wanted`` that ``table`` has, and the row of ``table`` for each.
+    """Match the samples of two files by name.
 
-    Case and spacing count only where they tell samples apart. A name may recur in ``wanted``,
-    and in ``table`` if its rows agree.
+    Case and spacing count only where they tell samples apart.
+
+    Parameters
+    ----------
+    wanted : Spectra or References
+        The samples to look up. A name may recur.
+    table : Spectra or References
+        Where to look them up. A name may recur only if its rows agree.
+    skip_unmatched : bool, default False
+        Leave out the samples that ``table`` lacks, which are otherwise an error.
+
+    Returns
+    -------
+    kept : int array of shape (n_matched,)
+        The rows of ``wanted`` that ``table`` has.
+    rows : int array of shape (n_matched,)
+        The row of ``table`` for each.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sigmaspec import References, Spectra, match_samples
+    >>> spectra = Spectra(np.ones((2, 3)), np.arange(3), ["corn 1", "corn 2"])
+    >>> lab = References(np.array([[3.5], [3.7]]), ["oil"], ["Corn2", "Corn1"])
+    >>> match_samples(spectra, lab)
+    (array([0, 1]), array([1, 0]))
     """
     for side in (wanted, table):
         if all(name.startswith(UNNAMED) for name in side.samples):
@@ -107,13 +144,54 @@ def _lacks(
     return f"{table.source} has no row for sample {absent[0]!r}{more} of {wanted.source}; {cure}"
 
 
+def check_leakage(spectra: Spectra, references: Array, properties: list[str]) -> None:
+    """Refuse a channel that has a property's name or values, for it would predict itself.
+
+    ``references`` is (samples, properties), row for row with the spectra.
+    """
+    X, names = spectra.values, spectra.channels or [f"{value:.15g}" for value in spectra.axis]
+    for name, y in zip(properties, references.T, strict=True):
+        same = [sample_key(channel) == sample_key(name) for channel in spectra.channels or []]
+        shared, known = "name", np.isfinite(y)
+        if not any(same) and X.ndim == 2 and len(np.unique(y[known])) > 1:
+            # Single precision is the least in which a copy may have been kept.
+            close = np.isclose(X[known], y[known, None], rtol=1e-6, atol=0)
+            copies = (close | np.isnan(X[known])).all(axis=0) & (2 * close.sum(axis=0) > len(close))
+            shared, same = "values", copies.tolist()
+        if any(same):
+            channel = names[same.index(True)]
+            raise SigmaspecError(
+                f"{spectra.source}: the channel {channel!r} has the {shared} of the property "
+                f"{name!r}, which would then predict itself; remove that column, or pass "
+                f"--read {'properties=' + channel!r}"
+            )
+
+
 def align(spectra: Spectra, like: Spectra, resample: bool = False) -> Spectra:
     """Return ``spectra`` on the axes of ``like``, or refuse them.
 
-    Channels in another order are put in order. Another grid is interpolated only with
-    ``resample``, which leaves missing whatever lies beyond the measured range or in a gap.
+    Channels in another order are put in order, and a transposed matrix is turned back.
+
+    Parameters
+    ----------
+    spectra : Spectra
+        The measurements.
+    like : Spectra
+        Any with the wanted axes and unit.
+    resample : bool, default False
+        Interpolate another grid linearly, leaving missing whatever lies beyond the measured
+        range or in a gap. Otherwise another grid is an error.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sigmaspec import Spectra, align
+    >>> spectra = Spectra(np.array([[3.0, 1.0]]), np.array([1104.0, 1100.0]), ["a"])
+    >>> like = Spectra(np.empty((0, 3)), np.array([1100.0, 1102.0, 1104.0]), [])
+    >>> align(spectra, like, resample=True).values
+    array([[1., 2., 3.]])
     """
-    spectra = _with_dimensions(spectra, like)
+    spectra = _with_orientation(_with_dimensions(spectra, like), like)
     unit, wanted = standard_unit(spectra.unit), standard_unit(like.unit)
     if spectra.channels and like.channels:
         spectra = _take(spectra, _named_places(spectra, like), -1)
@@ -167,6 +245,20 @@ def _with_dimensions(spectra: Spectra, like: Spectra) -> Spectra:
         f"{spectra.source} has {kinds[0]} for each sample, but {like.source} has {kinds[1]}; "
         "check that they come from the same kind of instrument"
     )
+
+
+def _with_orientation(spectra: Spectra, like: Spectra) -> Spectra:
+    """Transpose matrices whose axes are those of ``like``, but exchanged."""
+    if spectra.row_axis is None or like.row_axis is None or spectra.channels or like.channels:
+        return spectra
+    axis, rows, wanted, wanted_rows = map(
+        np.sort, (spectra.axis, spectra.row_axis, like.axis, like.row_axis)
+    )
+    if same_grid(axis, wanted) or not (same_grid(rows, wanted) and same_grid(axis, wanted_rows)):
+        return spectra
+    sd = None if spectra.sd is None else spectra.sd.mT
+    axes: dict[str, Any] = {"axis": spectra.row_axis, "row_axis": spectra.axis, "unit": None}
+    return replace(spectra, values=spectra.values.mT, sd=sd, **axes)
 
 
 def _named_places(spectra: Spectra, like: Spectra) -> Array:

@@ -1,59 +1,110 @@
-"""The reader interface, and the choice of a reader for a file."""
+"""Chooses the reader for a file, and checks what it returns."""
 
 import os
-from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, ClassVar, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from .._data.matching import UNNAMED, align, match_samples, standard_unit
 from .._data.spectra import References, Spectra
 from .._exceptions import SigmaspecError
+from .._interfaces.reader import Reader as Reader
+from .._interfaces.reader import unused_options
 from .._registry.loading import log, registry
 
 _MAX_BYTES = 2 * 2**30
 _Table = TypeVar("_Table", Spectra, References)
 
 
-class Reader(ABC):
-    """Reads one kind of file.
+@dataclass
+class _OptionUse:
+    """The options that served some file, and why each of the others didn't."""
 
-    ``options`` names the options that it understands. It is given all of a command's options,
-    and ignores the others. A sample that has no name in the file gets the name ``""``.
-    A ``fallback`` reader is asked only about files that no other reader accepts.
+    used: set[str] = field(default_factory=set)
+    unused: dict[str, str] = field(default_factory=dict)
+
+
+_option_use: ContextVar[_OptionUse] = ContextVar("option_use")
+
+
+@contextmanager
+def shared_read_options(strict: bool = True) -> Iterator[None]:
+    """Let the files that are read in a ``with`` block share their options, as a command's do.
+
+    An option is then refused only if it has no effect on any of them, when the block ends.
+
+    Parameters
+    ----------
+    strict : bool, default True
+        If false it isn't refused even then, as suits options that stand for files yet to come.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from sigmaspec import read_references, read_spectra, shared_read_options
+    >>> _ = Path("nir.csv").write_text("sample,1100,1102\\ncorn01,0.25,0.27\\n")
+    >>> _ = Path("lab.csv").write_text("sample,corn01\\noil,3.7\\n")
+    >>> options = {"reference_layout": "columns"}
+    >>> with shared_read_options():
+    ...     spectra, lab = read_spectra("nir.csv", **options), read_references("lab.csv", **options)
+    >>> lab.properties
+    ['oil']
     """
-
-    options: ClassVar[tuple[str, ...]] = ()
-    fallback: ClassVar[bool] = False
-
-    @abstractmethod
-    def accepts(self, path: Path, head: bytes) -> bool:
-        """Say whether the file is of this kind. ``head`` is its first 4 KiB; a folder has none."""
-
-    @abstractmethod
-    def read(self, path: Path, **options: Any) -> Spectra:
-        """Return the file's measurements, with the channels in the file's order."""
-
-    def read_references(self, path: Path, **options: Any) -> References:
-        """Return the file's reference values."""
-        raise SigmaspecError(f"{path} holds no reference values; give them as a table")
+    if _option_use.get(None) is not None:
+        yield
+        return
+    token = _option_use.set(use := _OptionUse())
+    try:
+        yield
+    finally:
+        _option_use.reset(token)
+    if strict and (idle := [key for key in use.unused if key not in use.used]):
+        raise SigmaspecError(
+            f"the reading option {idle[0]} has no effect on {use.unused[idle[0]]}; correct it, or "
+            "leave it out"
+        )
 
 
 def read_spectra(
     path: str | os.PathLike[str], sd: str | os.PathLike[str] | None = None, /, **options: Any
 ) -> Spectra:
-    """Read the measurements in a file or folder. ``options`` settle what a file leaves open.
+    """Read the measurements in a file or folder, whose kind is known by its content.
 
-    A second file holds their standard deviations: a row for each sample, or one for all.
+    Parameters
+    ----------
+    path : str or path
+        The file or folder.
+    sd : str or path, optional
+        A file of their standard deviations: a row for each sample, or one for all.
+    **options
+        What the file leaves open, such as ``layout="columns"``; the manual's page on files lists
+        them. One that has no effect is an error.
+
+    Returns
+    -------
+    Spectra
+        With the channels in the file's order.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from sigmaspec import read_spectra
+    >>> _ = Path("nir.csv").write_text("Wavelength (nm);corn01\\n1100;0,25\\n1102;0,27\\n")
+    >>> spectra = read_spectra("nir.csv")
+    >>> spectra.samples, spectra.values, spectra.unit
+    (['corn01'], array([[0.25, 0.27]]), 'nm')
     """
     file = Path(path)
-    spectra = _read(file, options, lambda reader: _checked(reader.read(file, **options)))
-    if sd is None:
-        return spectra
-    errors = align(read_spectra(sd, **options), spectra)
+    with shared_read_options():
+        spectra = _read(file, options, lambda reader: _checked(reader.read(file, **options)))
+        if sd is None:
+            return spectra
+        errors = align(read_spectra(sd, **options), spectra)
     if len(errors.samples) == 1:
         errors = errors.take([0] * len(spectra.samples))
     elif errors.samples != spectra.samples:
@@ -62,12 +113,41 @@ def read_spectra(
 
 
 def read_references(path: str | os.PathLike[str], /, **options: Any) -> References:
-    """Read a table of reference values. ``options`` are those of ``read_spectra``."""
-    return _read(Path(path), options, lambda reader: reader.read_references(Path(path), **options))
+    """Read a table of reference values. Each column of numbers is a property.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+    **options
+        As for ``read_spectra``.
+
+    Returns
+    -------
+    References
+        With NaN where a value is missing.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from sigmaspec import read_references
+    >>> _ = Path("lab.csv").write_text("sample,oil,water\\ncorn01,3.7,-999\\n")
+    >>> lab = read_references("lab.csv", missing=-999)
+    >>> lab.properties, lab.values
+    (['oil', 'water'], array([[3.7, nan]]))
+    """
+    file = Path(path)
+    with shared_read_options():
+        return _read(file, options, lambda reader: reader.read_references(file, **options))
 
 
 def _read(path: Path, options: dict[str, Any], read: Callable[[Reader], _Table]) -> _Table:
     name, reader = _choose(path, options)
+    own = {"number_samples", *reader.options}
+    if "reader" in options and registry().find("readers", str(options["reader"])).name == name:
+        own.add("reader")
+    unused = dict.fromkeys(options.keys() - own, f"the reader '{name}' takes no such option")
+    token = unused_options.set(unused)
     try:
         table = read(reader)
     except SigmaspecError:
@@ -77,6 +157,12 @@ def _read(path: Path, options: dict[str, Any], read: Callable[[Reader], _Table])
         raise SigmaspecError(
             f"the reader '{name}' can't read {path} ({cause}); if it is damaged, save it again"
         ) from error
+    finally:
+        unused_options.reset(token)
+    use = _option_use.get()
+    use.used |= options.keys() - unused.keys()
+    for key in sorted(options.keys() & unused.keys()):
+        use.unused.setdefault(key, f"{path}: {unused[key]}")
     if not table.samples:
         raise SigmaspecError(f"{path} holds no samples; check that it was saved whole")
     invented = "{}" if options.get("number_samples") else UNNAMED + " {})"
@@ -98,9 +184,9 @@ def _checked(spectra: Spectra) -> Spectra:
 def _choose(path: Path, options: dict[str, Any]) -> tuple[str, Reader]:
     readers = _readers()
     known = {"reader", "number_samples"}.union(*(reader.options for _, reader in readers))
-    for key in options.keys() - known:
+    if unknown := sorted(options.keys() - known):
         raise SigmaspecError(
-            f"there is no reading option '{key}'; choose from: {', '.join(sorted(known))}"
+            f"there is no reading option '{unknown[0]}'; choose from: {', '.join(sorted(known))}"
         )
     if not isinstance(options.get("number_samples", False), bool):
         raise SigmaspecError("the reading option number_samples must be true or false")
