@@ -142,6 +142,7 @@ def read_references(path: str | os.PathLike[str], /, **options: Any) -> Referenc
 
 
 def _read(path: Path, options: dict[str, Any], read: Callable[[Reader], _Table]) -> _Table:
+    reader: Reader
     name, reader = _choose(path, options)
     own = {"number_samples", *reader.options}
     if "reader" in options and registry().find("readers", str(options["reader"])).name == name:
