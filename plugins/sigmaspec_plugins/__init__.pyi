@@ -1,5 +1,6 @@
 from ._error_models.correlated import FullCovariance as FullCovariance
 from ._error_models.correlated import SharedCovariance as SharedCovariance
+from ._error_models.poisson import PoissonError as PoissonError
 from ._error_models.replicates import ReplicateError as ReplicateError
 from ._error_models.stated import ChannelError as ChannelError
 from ._error_models.stated import ProportionalError as ProportionalError
