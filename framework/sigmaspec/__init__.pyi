@@ -14,6 +14,7 @@ from ._interfaces.component import Component as Component
 from ._interfaces.error_model import ErrorModel as ErrorModel
 from ._interfaces.estimator import Estimator as Estimator
 from ._interfaces.preprocessor import Preprocessor as Preprocessor
+from ._interfaces.reader import Reader as Reader
 from ._interfaces.stream import Batch as Batch
 from ._interfaces.stream import DataSource as DataSource
 from ._interfaces.stream import Event as Event
@@ -29,9 +30,9 @@ from ._interfaces.transfer import Transfer as Transfer
 from ._io.csv_output import write_csv as write_csv
 from ._io.network import HttpServer as HttpServer
 from ._io.network import check_exposure as check_exposure
-from ._io.reading import Reader as Reader
 from ._io.reading import read_references as read_references
 from ._io.reading import read_spectra as read_spectra
+from ._io.reading import shared_read_options as shared_read_options
 from ._methods.spectral import SpectralEstimator as SpectralEstimator
 from ._model.calibration import Calibration as Calibration
 from ._model.fleet import add_instrument as add_instrument

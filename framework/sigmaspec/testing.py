@@ -22,9 +22,9 @@ from ._interfaces.component import Component
 from ._interfaces.error_model import ErrorModel
 from ._interfaces.estimator import Estimator
 from ._interfaces.preprocessor import Preprocessor
+from ._interfaces.reader import Reader
 from ._interfaces.stream import Batch, DataSource, Event, Measurement, Result, Sink, Update
 from ._interfaces.transfer import Standards, Transfer
-from ._io.reading import Reader
 from ._model.model import fit_model
 from ._model.state import decode, encode
 from ._noise.precedence import as_covariance

@@ -12,11 +12,11 @@ from rich.progress import Progress
 
 from .._arrays import Array
 from .._data.dataset import Dataset
-from .._data.matching import match_samples, sample_key
+from .._data.matching import check_leakage, match_samples, sample_key
 from .._data.spectra import References
 from .._exceptions import SigmaspecError
 from .._interfaces.estimator import Estimator
-from .._io.reading import read_references, read_spectra
+from .._io.reading import read_references, read_spectra, shared_read_options
 from .._model.calibration import Calibration
 from .._registry.loading import log
 from .._registry.settings import make_plugin, parse_settings
@@ -48,6 +48,7 @@ class Inputs:
         error_model = make_plugin("error_models", spec) if spec else None
         return Calibration._prepare(estimator, self._dataset(estimator), error_model, steps)
 
+    @shared_read_options()
     def _dataset(self, estimator: Estimator) -> Dataset:
         options = parse_settings(self.read)
         spectra = estimator.arrange(read_spectra(self.spectra, self.sd, **options))
@@ -73,10 +74,15 @@ class Inputs:
                 [0] * len(kept) if len(errors.samples) == 1 else match_samples(spectra, errors)[1]
             )
             reference_sd = errors.values[place][:, _columns(errors, self.properties or names)]
+        references, properties = (
+            table.values[rows][:, columns],
+            [table.properties[j] for j in columns],
+        )
+        check_leakage(spectra, references, properties)
         return Dataset(
             spectra,
-            table.values[rows][:, columns],
-            [table.properties[column] for column in columns],
+            references,
+            properties,
             reference_sd,
             self._groups(spectra.samples, spectra.labels | labels | numbers),
         )

@@ -52,7 +52,8 @@ def encode(value: Any, arrays: list[Array]) -> Any:
         return {"dict": {key: encode(item, arrays) for key, item in value.items()}}
     for tag, record in _RECORDS.items():
         if isinstance(value, record):
-            state = {f.name: getattr(value, f.name) for f in fields(record) if f.name[0] != "_"}
+            saved = [f for f in fields(record) if f.metadata.get("saved", f.name[0] != "_")]
+            state = {f.name: getattr(value, f.name) for f in saved}
             return {"record": tag, "state": encode(state, arrays)}
     if isinstance(value, Component):
         entry = registry().identify(type(value))
