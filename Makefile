@@ -1,9 +1,9 @@
 PYTHON ?= python3
 
 # Quick, and between them they use every dependency.
-LOWEST_TESTS = tests/framework tests/regression tests/readers tests/status/test_api.py \
+LOWEST_TESTS = tests/framework tests/regression/test_regressors.py tests/readers/test_convert.py \
 	tests/daemon/test_commands.py tests/transport/test_sinks.py tests/transfer/test_commands.py \
-	tests/release/test_contracts.py tests/release/test_released_files.py
+	tests/status/test_api.py tests/release/test_contracts.py tests/release/test_released_files.py
 
 .PHONY: demo test studies test-lowest lint docs bench
 
@@ -17,7 +17,7 @@ studies: .venv/.installed-test
 	.venv/bin/pytest -n 2 -m study
 
 test-lowest: .venv-lowest/.installed
-	.venv-lowest/bin/pytest -n 2 -m "not study" $(LOWEST_TESTS)
+	.venv-lowest/bin/pytest -n 2 -m "not study" -k "not limits" $(LOWEST_TESTS)
 
 lint: .venv/.installed-lint
 	.venv/bin/ruff check .

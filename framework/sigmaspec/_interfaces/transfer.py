@@ -9,7 +9,7 @@ from sklearn.base import clone
 
 from .._arrays import Array
 from .._data.evaluation import Evaluation
-from .._data.folds import calibration_folds
+from .._data.folds import calibration_folds, hold_out
 from .._data.spectra import Spectra
 from .._model.calibration import Calibration
 from .component import Component
@@ -46,12 +46,13 @@ class Transfer(Component, ABC):
 
     def held_out(self, standards: Standards, calibration: Calibration) -> Array:
         """Predict each of the fitted ``standards`` by a transfer fitted without it."""
-        values = np.empty((len(standards.secondary.samples), len(calibration.properties)))
-        for train, test in calibration_folds(len(values), folds=20):
+
+        def predict(train: Array, test: Array) -> Array:
             fold = clone(self).fit(standards.take(train), calibration)
             spectra = standards.secondary.take(test)
-            values[test] = fold.evaluate(spectra.values, spectra.sd, calibration).values
-        return values
+            return fold.evaluate(spectra.values, spectra.sd, calibration).values
+
+        return hold_out(predict, calibration_folds(len(standards.secondary.samples), folds=20))
 
     def summary(self) -> dict[str, str]:
         """Return labelled lines on the fit, for ``transfer`` to print and for the report."""

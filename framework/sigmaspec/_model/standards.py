@@ -12,12 +12,28 @@ _BLOCK = 1024
 
 
 def select_standards(X: Array, count: int = 10, method: str = "kennard-stone") -> list[int]:
-    """Return the rows of ``count`` spectra that span ``X``, the most telling first.
+    """Choose the samples to measure on every instrument.
 
-    ``kennard-stone`` begins with the two that are furthest apart, and adds the one furthest
-    from all those chosen (Kennard and Stone 1969). ``leverage`` takes the one furthest from the
-    mean, projects it out of the rest, and repeats (Wang, Veltkamp and Kowalski 1991).
+    Parameters
+    ----------
+    X : array of shape (n_samples, n_channels)
+        Spectra. NaN marks a missing channel.
+    count : int, default=10
+        How many to choose.
+    method : {"kennard-stone", "leverage"}, default="kennard-stone"
+        The first begins with the two that are furthest apart, and adds the one furthest from all
+        those chosen (Kennard and Stone 1969). The second takes the one furthest from the mean,
+        projects it out of the rest, and repeats (Wang, Veltkamp and Kowalski 1991).
 
+    Returns
+    -------
+    list of int
+        Their rows, the most telling first.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sigmaspec import select_standards
     >>> select_standards(np.array([[0.0], [1.0], [4.0], [9.0]]), 3)
     [0, 3, 2]
     """

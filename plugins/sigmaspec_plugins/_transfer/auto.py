@@ -16,6 +16,27 @@ class AutoTransfer(MappedTransfer):
 
     None of them wins everywhere, and ten standards seldom tell the best from the next, so the
     maps are averaged. A clear winner gets all the weight.
+
+    Attributes
+    ----------
+    held_out_ : array of shape (n_standards, n_properties)
+        Each standard's prediction by a transfer that was fitted without it.
+    added_variance_ : array of shape (n_properties,)
+        What the transfer adds to the variance of a prediction.
+
+    Examples
+    --------
+    >>> from dataclasses import replace
+    >>> from sigmaspec import add_instrument, fit_model
+    >>> from sigmaspec.testing import simulated_dataset
+    >>> from sigmaspec_plugins import MLPCR, AutoTransfer
+    >>> data = simulated_dataset()
+    >>> model, first = fit_model(MLPCR(3), data), data.spectra.take(range(10))
+    >>> second = replace(first, values=first.values + 0.05)
+    >>> transfer = AutoTransfer()
+    >>> fleet = add_instrument(model, "nir2", first, second, transfer)
+    >>> bool(fleet.profiles["nir2"].transfer_error.max() < 0.01)
+    True
     """
 
     _needs_overlap = False

@@ -17,10 +17,10 @@ from sigmaspec import (
 )
 
 from .affine import Affine
-from .agreement import judge_standards
 from .blend import Blend, Candidates, blend
-from .diagnostics import Monitor
+from .limits import ControlLimits
 from .linearity import fit_curve, slope, straighten, straightened
+from .outlying_standards import judge_standards
 from .pairs import Pairs
 from .preparation import prepare
 
@@ -49,13 +49,13 @@ class MappedTransfer(Transfer):
         target = calibration.evaluate(X, calibration.noise(X, sd)).values
         pairs = self._learn_map(prepared.pairs, standards.secondary.samples, target, calibration)
         errors = self.sd_ * slope(prepared.pairs.secondary, self.curve_)
-        self.monitor_ = Monitor.fit(pairs, errors, prepared.confidence)
+        self.limits_ = ControlLimits.fit(pairs, errors, prepared.confidence)
 
         # The two readings of a standard each have noise, which the calibration's bars count.
         excess = self._mean_square(self.held_out_ - target) - 2 * prepared.noise_variance
         self.added_variance_ = excess.clip(0)
-        self.directions_ = (self.map_.backward(prepared.gains) @ self.monitor_.subspace.loadings).T
-        self.usual_variance_ = self._variance(self.monitor_.place(pairs.secondary[:1]))[0]
+        self.directions_ = (self.map_.backward(prepared.gains) @ self.limits_.subspace.loadings).T
+        self.usual_variance_ = self._variance(self.limits_.place(pairs.secondary[:1]))[0]
         return self
 
     def _learn_map(
@@ -99,7 +99,7 @@ class MappedTransfer(Transfer):
         else:
             known = np.isfinite(read)
             stretched = (self.sd_ if sd is None else sd) * slope(read, self.curve_)
-            sd = np.where(known, stretched, self.monitor_.sd)
+            sd = np.where(known, stretched, self.limits_.sd)
             result = self._evaluate_linear(straighten(read, self.curve_), sd, calibration)
             if result.imputed is not None and result.imputed_sd is not None:
                 bent = straighten(result.imputed, self.curve_[::-1])
@@ -110,19 +110,19 @@ class MappedTransfer(Transfer):
         return result
 
     def _evaluate_linear(self, X: Array, sd: Array | None, calibration: Calibration) -> Evaluation:
-        placed = self.monitor_.place(X, sd)
+        placed = self.limits_.place(X, sd)
         complete = placed.projection.observed.all()
         filled = X if complete else placed.filled()
         if sd is not None:
             # The map is made for typical noise, so the model takes over where there is more.
-            surplus = (placed.noise.variance - self.monitor_.sd**2).clip(0)
+            surplus = (placed.noise.variance - self.limits_.sd**2).clip(0)
             filled = filled - placed.projection.weighted * surplus
         served = self._predict(self.map_(filled), calibration)
 
         variance = served.sd**2 + self.added_variance_
         if sd is not None or not complete:
             variance += (self._variance(placed) - self.usual_variance_).clip(0)
-        result = self.monitor_.evaluation(placed, served.values, np.sqrt(variance))
+        result = self.limits_.evaluation(placed, served.values, np.sqrt(variance))
         result.outlier, result.flags = served.outlier, served.flags
         for row, reason in served.rejected.items():
             result.reject(row, reason)
@@ -137,7 +137,7 @@ class MappedTransfer(Transfer):
 
     def _variance(self, placed: Placement) -> Array:
         stated = placed.noise_variance(self.directions_)
-        return self.monitor_.noise_level * stated + placed.leak_variance(self.directions_)
+        return self.limits_.noise_level * stated + placed.leak_variance(self.directions_)
 
     def _widen(self, result: Evaluation, X: Array) -> None:
         for name in ("imputed", "imputed_sd", "contributions"):
@@ -159,12 +159,15 @@ class MappedTransfer(Transfer):
 
     def get_state(self) -> dict[str, Any]:
         state = super().get_state()
-        return state | {"map_": self.map_.to_state(), "monitor_": self.monitor_.to_state()}
+        state["map_"], state["monitor_"] = self.map_.to_state(), state.pop("limits_").to_state()
+        return state
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:
-        parts = {"map_": Affine.from_state(state["map_"]), "monitor_": Monitor(**state["monitor_"])}
-        return super().from_state(state | parts)
+        state = dict(state)
+        state["map_"] = Affine.from_state(state["map_"])
+        state["limits_"] = ControlLimits.from_state(dict(state.pop("monitor_")))
+        return super().from_state(state)
 
 
 def component_count(wanted: Any, standards: int, default: int) -> int:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sigmaspec import Array
+from sigmaspec import Array, hold_out
 
 from .affine import Affine
 from .pairs import Pairs
@@ -45,19 +45,23 @@ def blend(
     candidates: Candidates, pairs: Pairs, predict: Callable[[Array], Array], target: Array
 ) -> Blend:
     """``predict`` takes mapped spectra to values, which for the standards should be ``target``."""
-    fitters, mapped = list(candidates.values()), np.empty((len(candidates), *pairs.primary.shape))
-    for fold, test in pairs.folds:
-        mapped[:, test] = [fit(fold)(pairs.secondary[test]) for fit in fitters]
+    fitters = list(candidates.values())
+
+    def by_each(train: Array, test: Array) -> Array:
+        return np.stack([fit(pairs.fold(train))(pairs.secondary[test]) for fit in fitters], axis=1)
+
+    mapped = hold_out(by_each, pairs.splits).swapaxes(0, 1)
     errors = np.array([predict(spectra) for spectra in mapped]) - target
-    scores = pairs.population.scores(mapped) - pairs.population.scores(pairs.primary)
+    scores = pairs.pca.scores(mapped) - pairs.pca.scores(pairs.primary)
 
     # A method's settings share its prior.
     methods = [label.partition(":")[0] for label in candidates]
     prior = np.array([_PRIOR.get(method, 1) / methods.count(method) for method in methods])
-    held_out = np.empty(pairs.primary.shape)
-    for _, test in pairs.folds:
-        weights = _weights(prior, np.delete(errors, test, 1), np.delete(scores, test, 1))
-        held_out[test] = np.tensordot(weights, mapped[:, test], 1)
+
+    def by_blend(train: Array, test: Array) -> Array:
+        return np.tensordot(_weights(prior, errors[:, train], scores[:, train]), mapped[:, test], 1)
+
+    held_out = hold_out(by_blend, pairs.splits)
     weights = _weights(prior, errors, scores)
     maps = [fitters[k](pairs) for k in np.flatnonzero(weights)]
     values = predict(held_out)

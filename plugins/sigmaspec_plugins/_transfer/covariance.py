@@ -24,6 +24,27 @@ class ErrorCovarianceTransfer(MappedTransfer):
     A reading becomes the spectrum that it most likely stands for, given that error and how the
     calibration spectra vary. For a linear calibration, this is refitting the regression with
     the differences as further samples of zero response.
+
+    Attributes
+    ----------
+    held_out_ : array of shape (n_standards, n_properties)
+        Each standard's prediction by a transfer that was fitted without it.
+    added_variance_ : array of shape (n_properties,)
+        What the transfer adds to the variance of a prediction.
+
+    Examples
+    --------
+    >>> from dataclasses import replace
+    >>> from sigmaspec import add_instrument, fit_model
+    >>> from sigmaspec.testing import simulated_dataset
+    >>> from sigmaspec_plugins import MLPCR, ErrorCovarianceTransfer
+    >>> data = simulated_dataset()
+    >>> model, first = fit_model(MLPCR(3), data), data.spectra.take(range(10))
+    >>> second = replace(first, values=first.values + 0.05)
+    >>> transfer = ErrorCovarianceTransfer()
+    >>> fleet = add_instrument(model, "nir2", first, second, transfer)
+    >>> bool(fleet.profiles["nir2"].transfer_error.max() < 0.01)
+    True
     """
 
     def _candidates(self, pairs: Pairs) -> Candidates:
@@ -33,9 +54,34 @@ class ErrorCovarianceTransfer(MappedTransfer):
 class ResponseTransfer(MappedTransfer):
     """``error-covariance``, once the second instrument's optics are fitted.
 
-    They are a smooth gain, wavelength shift and line width, and any nonlinearity. Of what they
-    leave, a part may still be a linear function of the sample: ``coupling`` is its prior
-    variance, as a multiple of the part that is error. A large one tends towards ``sst``.
+    They are a smooth gain, wavelength shift and line width, and any nonlinearity.
+
+    Parameters
+    ----------
+    coupling : float, default=1
+        Of what the optics leave, a part may still be a linear function of the sample. This is its
+        prior variance, as a multiple of the part that is error. A large one tends towards ``sst``.
+
+    Attributes
+    ----------
+    held_out_ : array of shape (n_standards, n_properties)
+        Each standard's prediction by a transfer that was fitted without it.
+    added_variance_ : array of shape (n_properties,)
+        What the transfer adds to the variance of a prediction.
+
+    Examples
+    --------
+    >>> from dataclasses import replace
+    >>> from sigmaspec import add_instrument, fit_model
+    >>> from sigmaspec.testing import simulated_dataset
+    >>> from sigmaspec_plugins import MLPCR, ResponseTransfer
+    >>> data = simulated_dataset()
+    >>> model, first = fit_model(MLPCR(3), data), data.spectra.take(range(10))
+    >>> second = replace(first, values=first.values + 0.05)
+    >>> transfer = ResponseTransfer()
+    >>> fleet = add_instrument(model, "nir2", first, second, transfer)
+    >>> bool(fleet.profiles["nir2"].transfer_error.max() < 0.01)
+    True
     """
 
     _linearises = True
@@ -57,8 +103,8 @@ def _expectation(pairs: Pairs, response: Response, coupling: float) -> Affine:
     axis, with the power spectrum of what the others leave of each standard. They show a small
     drift only through their noise, so its known shapes are errors too.
     """
-    population, sd = pairs.population, pairs.grid.secondary_sd
-    differences = pairs.secondary - response(population.denoised(pairs.primary))
+    pca, sd = pairs.pca, pairs.grid.secondary_sd
+    differences = pairs.secondary - response(pca.denoised(pairs.primary))
     differences = dct((differences - differences.mean(axis=0)) / sd, norm="ortho")
     signal, errors = (part @ differences for part in _separation(pairs, coupling))
     power = np.mean(held_out_residuals(errors, len(pairs) - 1) ** 2, axis=0)
@@ -72,10 +118,10 @@ def _expectation(pairs: Pairs, response: Response, coupling: float) -> Affine:
     drift = dct(response.drift(pairs.secondary, sd).T, norm="ortho")
     size = np.mean((drift @ errors.T) ** 2, axis=1, keepdims=True) - 2 * white
     drift *= np.sqrt(_DRIFT_SHARE * size.clip(0))
-    seen = dct(response(population.factors.T) / sd, norm="ortho") + signal
+    seen = dct(response(pca.factors.T) / sd, norm="ortho") + signal
     basis = np.r_[seen, drift, errors / np.sqrt(len(pairs) - 1)] / rest
     gains = idct(posterior_gains(basis.T).T[: len(seen)] / rest, norm="ortho") / sd
-    return Affine.low_rank(population.factors, gains.T).matching(pairs.secondary, pairs.primary)
+    return Affine.low_rank(pca.factors, gains.T).matching(pairs.secondary, pairs.primary)
 
 
 def _separation(pairs: Pairs, coupling: float) -> tuple[Array, Array]:
@@ -84,10 +130,10 @@ def _separation(pairs: Pairs, coupling: float) -> tuple[Array, Array]:
     This is a Bayesian regression on the scores, in which a factor may change in proportion to
     its size. What remains uncertain of the change is an error too.
     """
-    population = pairs.population
-    size = np.sum((population.factors / pairs.grid.primary_sd[:, None]) ** 2, axis=0)
+    pca = pairs.pca
+    size = np.sum((pca.factors / pairs.grid.primary_sd[:, None]) ** 2, axis=0)
     prior = coupling * size / size.sum()
-    scores = (pairs.primary - pairs.primary.mean(axis=0)) @ population.dual
+    scores = (pairs.primary - pairs.primary.mean(axis=0)) @ pca.projector
     variance, mixes = np.linalg.eigh(scores * prior @ scores.T + np.eye(len(pairs)))
     slopes = (scores * prior).T @ (mixes / variance) @ mixes.T
     uncertain = prior.sum() - np.sum(slopes.T * scores * prior)

@@ -13,7 +13,33 @@ from .pairs import Pairs
 class DirectStandardisation(MappedTransfer):
     """Regress the primary's standards on the secondary's (Wang, Veltkamp and Kowalski 1991).
 
-    Both are centred, and ``n_components`` of the secondary's are kept: by default all.
+    Both are centred. It needs more standards than the samples have sources of variation.
+
+    Parameters
+    ----------
+    n_components : int, optional
+        How many principal components of the secondary's standards are kept. By default, all.
+
+    Attributes
+    ----------
+    held_out_ : array of shape (n_standards, n_properties)
+        Each standard's prediction by a transfer that was fitted without it.
+    added_variance_ : array of shape (n_properties,)
+        What the transfer adds to the variance of a prediction.
+
+    Examples
+    --------
+    >>> from dataclasses import replace
+    >>> from sigmaspec import add_instrument, fit_model
+    >>> from sigmaspec.testing import simulated_dataset
+    >>> from sigmaspec_plugins import MLPCR, DirectStandardisation
+    >>> data = simulated_dataset()
+    >>> model, first = fit_model(MLPCR(3), data), data.spectra.take(range(10))
+    >>> second = replace(first, values=first.values + 0.05)
+    >>> transfer = DirectStandardisation()
+    >>> fleet = add_instrument(model, "nir2", first, second, transfer)
+    >>> bool(fleet.profiles["nir2"].transfer_error.max() < 0.01)
+    True
     """
 
     _needs_overlap = False

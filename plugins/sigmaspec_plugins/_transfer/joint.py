@@ -19,7 +19,33 @@ class MLPCATransfer(MappedTransfer):
 
     The calibration samples that aren't standards are missing on the second instrument. A new
     spectrum is missing on the first, where the model fills it in, so the axes need have nothing
-    in common. ``n_components`` is by default the calibration's rank, if the standards carry it.
+    in common.
+
+    Parameters
+    ----------
+    n_components : int, optional
+        The rank. By default it is the calibration's, if the standards can carry it.
+
+    Attributes
+    ----------
+    held_out_ : array of shape (n_standards, n_properties)
+        Each standard's prediction by a transfer that was fitted without it.
+    added_variance_ : array of shape (n_properties,)
+        What the transfer adds to the variance of a prediction.
+
+    Examples
+    --------
+    >>> from dataclasses import replace
+    >>> from sigmaspec import add_instrument, fit_model
+    >>> from sigmaspec.testing import simulated_dataset
+    >>> from sigmaspec_plugins import MLPCR, MLPCATransfer
+    >>> data = simulated_dataset()
+    >>> model, first = fit_model(MLPCR(3), data), data.spectra.take(range(10))
+    >>> second = replace(first, values=first.values + 0.05)
+    >>> transfer = MLPCATransfer()
+    >>> fleet = add_instrument(model, "nir2", first, second, transfer)
+    >>> bool(fleet.profiles["nir2"].transfer_error.max() < 0.01)
+    True
     """
 
     _needs_overlap = False
@@ -33,13 +59,13 @@ class MLPCATransfer(MappedTransfer):
 
 
 def _complete(pairs: Pairs, n_components: int | None) -> Affine:
-    grid, spectra = pairs.grid, pairs.population.spectra
+    grid, spectra = pairs.grid, pairs.pca.spectra
     standards = {row.tobytes() for row in pairs.primary}
     others = [row for row in spectra if row.tobytes() not in standards]
     first, second = _joint_loadings(
         np.vstack([pairs.primary, *others]) / grid.primary_sd,
         pairs.secondary / grid.secondary_sd,
-        component_count(n_components, len(pairs), pairs.population.rank),
+        component_count(n_components, len(pairs), pairs.pca.rank),
     )
     gains = np.linalg.pinv(second, rtol=1e-10) / grid.secondary_sd[:, None]
     mapping = Affine.low_rank((first * grid.primary_sd).T, gains)

@@ -32,7 +32,7 @@ def fit_curve(pairs: Pairs) -> Array | None:
     weighted = centred / grid.secondary_sd**2
     slopes = np.tensordot(terms, weighted, 2) / np.sum(centred * weighted)
     terms -= slopes[:, None, None] * centred
-    standards = pairs.population.denoised(pairs.primary), X, grid.secondary_sd
+    standards = pairs.pca.denoised(pairs.primary), X, grid.secondary_sd
     amounts, misfit = grid.response.regress(*standards, terms)
     if not misfit < _MAX_SHARE * grid.response.regress(*standards, terms[:0])[1]:
         return None

@@ -4,7 +4,15 @@ from typing import Self
 
 import numpy as np
 
-from sigmaspec import Array, Calibration, Evaluation, SigmaspecError, Standards
+from sigmaspec import (
+    Array,
+    Calibration,
+    Evaluation,
+    SigmaspecError,
+    Standards,
+    calibration_folds,
+    hold_out,
+)
 
 from .base import MappedTransfer
 from .blend import Candidates
@@ -12,16 +20,62 @@ from .pairs import Pairs
 
 
 class OffsetTransfer(MappedTransfer):
-    """Take the standards' mean difference off every spectrum."""
+    """Take the standards' mean difference off every spectrum.
+
+    Attributes
+    ----------
+    held_out_ : array of shape (n_standards, n_properties)
+        Each standard's prediction by a transfer that was fitted without it.
+    added_variance_ : array of shape (n_properties,)
+        What the transfer adds to the variance of a prediction.
+
+    Examples
+    --------
+    >>> from dataclasses import replace
+    >>> from sigmaspec import add_instrument, fit_model
+    >>> from sigmaspec.testing import simulated_dataset
+    >>> from sigmaspec_plugins import MLPCR, OffsetTransfer
+    >>> data = simulated_dataset()
+    >>> model, first = fit_model(MLPCR(3), data), data.spectra.take(range(10))
+    >>> second = replace(first, values=first.values + 0.05)
+    >>> transfer = OffsetTransfer()
+    >>> fleet = add_instrument(model, "nir2", first, second, transfer)
+    >>> bool(fleet.profiles["nir2"].transfer_error.max() < 0.01)
+    True
+    """
 
     def _candidates(self, pairs: Pairs) -> Candidates:
-        return {"offset": lambda pairs: pairs.bridge}
+        return {"offset": lambda pairs: pairs.resampling}
 
 
 class SlopeBiasTransfer(OffsetTransfer):
     """Regress the standards' reference values on their predictions (Bouveresse and others 1996).
 
     The line follows a mean offset, which for a linear calibration changes only its intercept.
+
+    Attributes
+    ----------
+    held_out_ : array of shape (n_standards, n_properties)
+        Each standard's prediction by a transfer that was fitted without it.
+    added_variance_ : array of shape (n_properties,)
+        What the transfer adds to the variance of a prediction.
+    slope_, bias_ : array of shape (n_properties,)
+        The line from the predictions to the reference values.
+
+    Examples
+    --------
+    >>> from dataclasses import replace
+    >>> from sigmaspec import References, add_instrument, fit_model
+    >>> from sigmaspec.testing import simulated_dataset
+    >>> from sigmaspec_plugins import MLPCR, SlopeBiasTransfer
+    >>> data = simulated_dataset()
+    >>> model, first = fit_model(MLPCR(3), data), data.spectra.take(range(10))
+    >>> second = replace(first, values=first.values + 0.05)
+    >>> lab = References(data.references, data.properties, data.spectra.samples)
+    >>> transfer = SlopeBiasTransfer()
+    >>> fleet = add_instrument(model, "nir2", first, second, transfer, references=lab)
+    >>> bool(fleet.profiles["nir2"].transfer_error.max() < 0.01)
+    True
     """
 
     def fit(self, standards: Standards, calibration: Calibration) -> Self:
@@ -39,9 +93,12 @@ class SlopeBiasTransfer(OffsetTransfer):
         spectra = standards.secondary
         plain = super().evaluate(spectra.values, spectra.sd, calibration)
         self.slope_, self.bias_ = _lines(plain.values, Y)
-        for row, values in enumerate(plain.values):
-            slope, bias = _lines(np.delete(plain.values, row, 0), np.delete(Y, row, 0))
-            self.held_out_[row] = bias + slope * values
+
+        def held_out(train: Array, test: Array) -> Array:
+            slope, bias = _lines(plain.values[train], Y[train])
+            return bias + slope * plain.values[test]
+
+        self.held_out_ = hold_out(held_out, calibration_folds(len(Y), folds=len(Y)))
         # These errors are from the truth, so they include all that the calibration's bars do.
         excess = self._mean_square(self.held_out_ - Y) - np.nanmean(
             (self.slope_ * plain.sd) ** 2, 0

@@ -53,16 +53,16 @@ class Grid:
 
 
 @dataclass(frozen=True, eq=False)
-class Population:
+class CalibrationPCA:
     """The calibration spectra as ``mean + factors @ z``, with ``z`` of unit variance.
 
-    The ``rank`` leading factors are signal. ``dual`` takes a centred spectrum to its ``z``.
+    The ``rank`` leading factors are signal. ``projector`` takes a centred spectrum to its ``z``.
     """
 
     spectra: Array
     mean: Array
     factors: Array
-    dual: Array
+    projector: Array
     rank: int
 
     @classmethod
@@ -72,54 +72,62 @@ class Population:
         # A regression such as PLS reaches beyond the leading components.
         kept = max(min(2 * rank + 5, len(X) - 1, np.sum(singular > 1e-12 * singular[0])), 1)
         basis, size = right[:kept].T, singular[:kept] / np.sqrt(len(X) - 1)
-        factors, dual, rank = (
+        factors, projector, rank = (
             basis * sd[:, None] * size,
             basis / sd[:, None] / size,
             min(rank, kept),
         )
-        return cls(X, mean, factors, dual, int(rank))
+        return cls(X, mean, factors, projector, int(rank))
 
     def scores(self, X: Array) -> Array:
-        return (X - self.mean) @ self.dual[:, : self.rank]
+        return (X - self.mean) @ self.projector[:, : self.rank]
 
     def denoised(self, X: Array, rank: int | None = None) -> Array:
-        return self.mean + (X - self.mean) @ self.dual[:, :rank] @ self.factors[:, :rank].T
+        return self.mean + (X - self.mean) @ self.projector[:, :rank] @ self.factors[:, :rank].T
 
 
 @dataclass(frozen=True, eq=False)
 class Pairs:
-    """The standards on both instruments. ``twins`` is each one's calibration row, or -1."""
+    """The standards on both instruments.
+
+    ``calibration_rows`` is the place of each among the calibration spectra, or -1.
+    """
 
     primary: Array
     secondary: Array
     grid: Grid
-    population: Population
-    twins: Array
+    pca: CalibrationPCA
+    calibration_rows: Array
 
     def __len__(self) -> int:
         return len(self.primary)
 
     def take(self, rows: Array) -> Self:
         standards = self.primary[rows], self.secondary[rows]
-        return type(self)(*standards, self.grid, self.population, self.twins[rows])
+        return type(self)(*standards, self.grid, self.pca, self.calibration_rows[rows])
+
+    @property
+    def splits(self) -> list[tuple[Array, Array]]:
+        return calibration_folds(len(self), folds=20)
+
+    def fold(self, train: Array) -> Self:
+        """Return the pairs ``train``. The other standards leave the calibration set too."""
+        if (key := train.tobytes()) not in self._folds:
+            pca, gone = self.pca, np.delete(self.calibration_rows, train)
+            spectra = np.delete(pca.spectra, gone[gone >= 0], axis=0)
+            if gone.max() >= 0 and 2 < len(spectra) < _MANY:
+                pca = CalibrationPCA.fit(spectra, self.grid.primary_sd, pca.rank)
+            self._folds[key] = replace(self.take(train), pca=pca)
+        return self._folds[key]
 
     @cached_property
-    def folds(self) -> list[tuple[Self, Array]]:
-        """The pairs without some standards, which leave the calibration set too, and their rows."""
-        folds = []
-        for train, test in calibration_folds(len(self), folds=20):
-            population, twins = self.population, self.twins[test]
-            rows = np.delete(np.arange(len(population.spectra)), twins[twins >= 0])
-            if twins.max() >= 0 and 2 < len(rows) < _MANY:
-                spectra = population.spectra[rows]
-                population = Population.fit(spectra, self.grid.primary_sd, population.rank)
-            folds.append((replace(self.take(train), population=population), test))
-        return folds
+    def _folds(self) -> dict[bytes, Self]:
+        return {}
 
     @cached_property
-    def bridge(self) -> Affine:
+    def resampling(self) -> Affine:
         """Interpolates onto the primary's axis, and infers the channels that weren't measured."""
-        grid, factors = self.grid, self.population.factors
+        grid, factors = self.grid, self.pca.factors
         if grid.measured.all():
             plain = Affine.low_rank(factors[:, :0], np.empty((len(grid.shared), 0)))
         else:
@@ -131,7 +139,7 @@ class Pairs:
     @cached_property
     def response(self) -> Response:
         """The second instrument's gain, shift and line width, fitted to the standards."""
-        primary = self.population.denoised(self.primary, self.population.rank)
+        primary = self.pca.denoised(self.primary, self.pca.rank)
         return self.grid.response.fit(primary, self.secondary, self.grid.secondary_sd)
 
 

@@ -18,10 +18,37 @@ from .pairs import Pairs
 class PiecewiseStandardisation(MappedTransfer):
     """Regress each channel on a window of the secondary's (Wang, Veltkamp and Kowalski 1991).
 
-    The ``window`` is its whole width: the secondary's channels nearest on the axis, so that at
-    an end or a gap it slides inward. The correction to the interpolated channel is regressed on
-    the window's first ``n_components`` principal components. By default the standards choose
-    among one, two and three, as a component too many amplifies noise severalfold.
+    The correction to the interpolated channel is regressed on the window's principal components.
+
+    Parameters
+    ----------
+    window : int, default=11
+        The window's whole width, in channels. It holds the secondary's nearest on the axis, so at
+        an end or a gap it slides inward.
+    n_components : int, optional
+        How many components are used. By default the standards choose among one, two and three,
+        as a component too many amplifies noise severalfold.
+
+    Attributes
+    ----------
+    held_out_ : array of shape (n_standards, n_properties)
+        Each standard's prediction by a transfer that was fitted without it.
+    added_variance_ : array of shape (n_properties,)
+        What the transfer adds to the variance of a prediction.
+
+    Examples
+    --------
+    >>> from dataclasses import replace
+    >>> from sigmaspec import add_instrument, fit_model
+    >>> from sigmaspec.testing import simulated_dataset
+    >>> from sigmaspec_plugins import MLPCR, PiecewiseStandardisation
+    >>> data = simulated_dataset()
+    >>> model, first = fit_model(MLPCR(3), data), data.spectra.take(range(10))
+    >>> second = replace(first, values=first.values + 0.05)
+    >>> transfer = PiecewiseStandardisation(window=5)
+    >>> fleet = add_instrument(model, "nir2", first, second, transfer)
+    >>> bool(fleet.profiles["nir2"].transfer_error.max() < 0.01)
+    True
     """
 
     def __init__(self, window: int = 11, n_components: int | None = None) -> None:
@@ -38,17 +65,17 @@ class PiecewiseStandardisation(MappedTransfer):
 
 
 def _piecewise(pairs: Pairs, window: int, n_components: int) -> Affine:
-    bridge, grid = pairs.bridge, pairs.grid
+    resampling, grid = pairs.resampling, pairs.grid
     rank = component_count(n_components, len(pairs), 1)
     windows = _windows(grid.secondary_axis, grid.primary_axis, window)
     local = (pairs.secondary - pairs.secondary.mean(axis=0)).T[windows]
-    correction = (pairs.primary - bridge(pairs.secondary)).T * grid.measured[:, None]
+    correction = (pairs.primary - resampling(pairs.secondary)).T * grid.measured[:, None]
     power, vectors = np.linalg.eigh(local @ local.mT)
     power, vectors = power[:, -rank:, None], vectors[:, :, -rank:]
     power = np.where(power > 1e-13 * power[:, -1:], power, np.inf)
     weights = vectors @ (vectors.mT @ (local @ correction[:, :, None]) / power)
-    band = bridge.band + banded(weights[:, :, 0], windows, len(grid.secondary_axis))
-    return replace(bridge, band=band).matching(pairs.secondary, pairs.primary)
+    band = resampling.band + banded(weights[:, :, 0], windows, len(grid.secondary_axis))
+    return replace(resampling, band=band).matching(pairs.secondary, pairs.primary)
 
 
 def _windows(source: Array, target: Array, width: int) -> Array:

@@ -16,7 +16,7 @@ from sigmaspec import (
 )
 
 from .axes import covers, nearest
-from .pairs import Grid, Pairs, Population
+from .pairs import CalibrationPCA, Grid, Pairs
 
 _BLOCK = 256
 # More calibration spectra than this add time, and nothing that a transfer could use.
@@ -72,12 +72,12 @@ def prepare(standards: Standards, calibration: Calibration, whole_axis: bool) ->
     if rank and subspace.loadings.shape[1] < (rank := min(rank, len(X) - 1, X.shape[1])):
         subspace = Subspace.fit(X, white, rank)
     places = {row.tobytes(): place for place, row in enumerate(X)}
-    twins = np.array([places.get(row.tobytes(), -1) for row in primary])
+    calibration_rows = np.array([places.get(row.tobytes(), -1) for row in primary])
     X, primary = (subspace.place(part, white).filled() for part in (X, primary))
-    population = Population.fit(X, grid.primary_sd, subspace.loadings.shape[1])
+    pca = CalibrationPCA.fit(X, grid.primary_sd, subspace.loadings.shape[1])
     filled = _filled(secondary.values[:, inputs], grid.response(primary), grid.secondary_sd)
     return Preparation(
-        Pairs(primary, filled, grid, population, twins),
+        Pairs(primary, filled, grid, pca, calibration_rows),
         inputs,
         outputs,
         typical,

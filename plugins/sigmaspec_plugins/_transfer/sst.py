@@ -13,8 +13,32 @@ from .pairs import Pairs
 class SpectralSpaceTransformation(MappedTransfer):
     """Swap the secondary's loadings for the primary's, and keep the rest (Du and others 2011).
 
-    The loadings are the ``n_components`` of the standards' centred spectra, side by side: by
-    default the calibration's rank, if the standards can carry it.
+    Parameters
+    ----------
+    n_components : int, optional
+        How many principal components are taken of the standards' centred spectra, side by side. By
+        default it is the calibration's rank, if the standards can carry it.
+
+    Attributes
+    ----------
+    held_out_ : array of shape (n_standards, n_properties)
+        Each standard's prediction by a transfer that was fitted without it.
+    added_variance_ : array of shape (n_properties,)
+        What the transfer adds to the variance of a prediction.
+
+    Examples
+    --------
+    >>> from dataclasses import replace
+    >>> from sigmaspec import add_instrument, fit_model
+    >>> from sigmaspec.testing import simulated_dataset
+    >>> from sigmaspec_plugins import MLPCR, SpectralSpaceTransformation
+    >>> data = simulated_dataset()
+    >>> model, first = fit_model(MLPCR(3), data), data.spectra.take(range(10))
+    >>> second = replace(first, values=first.values + 0.05)
+    >>> transfer = SpectralSpaceTransformation()
+    >>> fleet = add_instrument(model, "nir2", first, second, transfer)
+    >>> bool(fleet.profiles["nir2"].transfer_error.max() < 0.01)
+    True
     """
 
     def __init__(self, n_components: int | None = None) -> None:
@@ -25,13 +49,13 @@ class SpectralSpaceTransformation(MappedTransfer):
 
 
 def _swap_loadings(pairs: Pairs, n_components: int | None) -> Affine:
-    bridge, grid = pairs.bridge, pairs.grid
+    resampling, grid = pairs.resampling, pairs.grid
     joint = np.c_[pairs.primary, pairs.secondary]
     joint -= joint.mean(axis=0)
     weighted = joint / np.r_[grid.primary_sd, grid.secondary_sd]
     scores = np.linalg.svd(weighted, full_matrices=False)[0]
-    rank = component_count(n_components, len(pairs), pairs.population.rank)
+    rank = component_count(n_components, len(pairs), pairs.pca.rank)
     first, second = np.split(scores[:, :rank].T @ joint, [len(grid.primary_sd)], axis=1)
-    change = first - (bridge(second) - bridge.offset)
+    change = first - (resampling(second) - resampling.offset)
     gains = np.linalg.pinv(second / grid.secondary_sd, rtol=1e-10) / grid.secondary_sd[:, None]
-    return bridge.plus(change.T, gains).matching(pairs.secondary, pairs.primary)
+    return resampling.plus(change.T, gains).matching(pairs.secondary, pairs.primary)

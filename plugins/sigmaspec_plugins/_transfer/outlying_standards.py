@@ -20,7 +20,7 @@ def judge_standards(pairs: Pairs, names: list[str]) -> dict[str, str]:
     Two standards with swapped names would each hide the other from a fit without only one.
     """
     core = np.arange(len(pairs))
-    least = 3 if pairs.grid.overlaps else pairs.population.rank + 3
+    least = 3 if pairs.grid.overlaps else pairs.pca.rank + 3
     if len(core) <= least:
         return {}
     for _ in range(min(len(core) - least, len(core) // 3 + 1, 4)):
@@ -35,10 +35,10 @@ def judge_standards(pairs: Pairs, names: list[str]) -> dict[str, str]:
 
 def _misfit(pairs: Pairs, core: Array) -> Array:
     """Return each standard's misfit, relative to the median one's, where it shows most."""
-    scores = pairs.population.scores(pairs.primary)
+    scores = pairs.pca.scores(pairs.primary)
     scores = scores - scores[core].mean(axis=0)
     if pairs.grid.overlaps:
-        expected = pairs.take(core).response(pairs.population.denoised(pairs.primary))
+        expected = pairs.take(core).response(pairs.pca.denoised(pairs.primary))
         distance = np.sum((pairs.primary - pairs.primary[core].mean(axis=0)) ** 2, axis=1)
         # What the fit lacks grows with the distance from the mean.
         allowance = 1 + distance / (np.median(distance) or 1)

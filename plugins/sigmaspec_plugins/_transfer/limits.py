@@ -1,8 +1,8 @@
 """Where a second instrument's spectrum stands, on its own channels and whatever predicts it.
 
-A transfer may map a contaminant out of sight, so T², Q and the imputation of gaps come from the
-calibration's subspace as that instrument would see it. What the standards show beyond that
-subspace is a correlated error.
+A transfer may map a contaminant out of sight, so Hotelling's T², Q and the imputation of gaps
+come from the calibration's subspace as that instrument would see it. What the standards show beyond
+that subspace is a correlated error.
 """
 
 from dataclasses import dataclass, fields, replace
@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import chdtri, fdtri
 
-from sigmaspec import Array, Covariance, Evaluation, Placement, Subspace, noise_edge
+from sigmaspec import Array, Covariance, Evaluation, Placement, Subspace, hold_out, noise_edge
 
 from .pairs import Pairs
 
@@ -21,12 +21,13 @@ _USUAL_DISPERSION = 2.5
 
 
 @dataclass(frozen=True, eq=False)
-class Monitor:
+class ControlLimits:
     """A subspace, and errors of ``sd`` and ``factors``, (channels, terms), around it.
 
     The leading factors are mixes of the ``standards``. With amounts ``u`` of them, a spectrum is
-    compared with a mix that has the scores ``centre + u @ tilt``. The further its own scores are
-    from those, the more of the loadings' noise is in its Q: ``loading_error`` times the square.
+    compared with a mix that has the scores ``centre + u @ factor_scores``. The further its own
+    scores are from those, the more of the loadings' noise is in its Q: ``loading_error`` times
+    the square.
     """
 
     subspace: Subspace
@@ -34,7 +35,7 @@ class Monitor:
     factors: Array
     standards: int
     centre: Array
-    tilt: Array
+    factor_scores: Array
     loading_error: float
 
     @classmethod
@@ -42,35 +43,39 @@ class Monitor:
         """``errors`` holds the standard deviation of each of the secondary's readings."""
         sd = pairs.grid.secondary_sd
         if not pairs.grid.overlaps:
-            noise, rank = Covariance(sd[None] ** 2), min(pairs.population.rank, len(pairs) - 2)
+            noise, rank = Covariance(sd[None] ** 2), min(pairs.pca.rank, len(pairs) - 2)
             subspace = Subspace.fit(pairs.secondary, noise, rank, confidence=confidence)
             return cls(subspace, sd, np.empty((len(sd), 0)), 0, np.empty(0), np.empty(0), 0)
-        whole, held_out = cls._span(pairs), []
-        # Errors that the factors lack move the small components' scores, which T² must allow.
-        excess = np.zeros(len(whole.centre))
-        for fold, test in pairs.folds:
+        whole = cls._span(pairs)
+
+        def held_out(train: Array, test: Array) -> tuple[Placement, Array]:
+            fold = pairs.fold(train)
             part = cls._span(fold)
             placed, rank = part.place(pairs.secondary[test], errors[test]), len(part.centre)
-            held_out.append(part._level(placed))
-            wrong = placed.projection.scores - fold.population.scores(pairs.primary[test])[:, :rank]
-            expected = np.diagonal(placed.projection.covariance, axis1=1, axis2=2)
-            excess[:rank] += np.sum(wrong**2 - expected, axis=0) / len(pairs)
-        subspace = whole.subspace.with_limits(held_out, confidence, len(pairs) - 1, max_leftover=0)
+            wrong = placed.projection.scores - fold.pca.scores(pairs.primary[test])[:, :rank]
+            excess = wrong**2 - np.diagonal(placed.projection.covariance, axis1=1, axis2=2)
+            return part._deflated(placed), np.pad(excess, ((0, 0), (0, len(whole.centre) - rank)))
+
+        placements, excess = hold_out(held_out, pairs.splits)
+        subspace = whole.subspace.with_limits(
+            placements, confidence, len(pairs) - 1, max_leftover=0
+        )
         assert subspace.residuals is not None
         residuals = replace(subspace.residuals, loading_error=np.zeros(len(sd)))
         if residuals.dispersion < _USUAL_DISPERSION:
             residuals = replace(residuals, dispersion=1.0)
-        spread = np.diag(1 + excess.clip(0))
+        # Errors that the factors lack move the small components' scores, which T² must allow.
+        spread = np.diag(1 + excess.mean(axis=0).clip(0))
         subspace = replace(subspace, residuals=residuals, score_covariance=spread)
         return replace(whole, subspace=subspace)
 
     @classmethod
     def _span(cls, pairs: Pairs) -> Self:
-        population, response, sd = pairs.population, pairs.response, pairs.grid.secondary_sd
-        rank = max(min(population.rank, int(pairs.grid.shared.sum()) - 1), 1)
-        samples, free = len(population.spectra), len(pairs) - 1
-        loadings = response(population.factors[:, :rank].T).T
-        scores = population.scores(pairs.primary)[:, :rank]
+        pca, response, sd = pairs.pca, pairs.response, pairs.grid.secondary_sd
+        rank = max(min(pca.rank, int(pairs.grid.shared.sum()) - 1), 1)
+        samples, free = len(pca.spectra), len(pairs) - 1
+        loadings = response(pca.factors[:, :rank].T).T
+        scores = pca.scores(pairs.primary)[:, :rank]
         differences = pairs.secondary - scores @ loadings.T
         offset, centre = differences.mean(axis=0), scores.mean(axis=0)
         subspace = Subspace(offset, loadings, np.zeros(rank), np.eye(rank), samples)
@@ -84,12 +89,12 @@ class Monitor:
         factors = np.c_[rest.T @ mixes, drift[:, size > 0] * np.sqrt(size[size > 0])]
         factors *= sd[:, None] / np.sqrt(free)
         # The differences carry the loadings' noise too, beside the second instrument's own.
-        residuals = response(population.spectra - population.denoised(population.spectra, rank))
+        residuals = response(pca.spectra - pca.denoised(pca.spectra, rank))
         share = np.mean((residuals / sd) ** 2) * samples / (samples - 1)
         share /= max(samples - 1 - rank, 1)
         own = max(noise - share * np.sum((scores - centre) ** 2) / free, noise / 4)
-        tilt = mixes.T @ scores / np.sqrt(free)
-        return cls(subspace, sd, factors, len(pairs), centre, tilt, share / own)
+        factor_scores = mixes.T @ scores / np.sqrt(free)
+        return cls(subspace, sd, factors, len(pairs), centre, factor_scores, share / own)
 
     @cached_property
     def noise_level(self) -> float:
@@ -98,7 +103,13 @@ class Monitor:
         return 1 + float(np.mean(residuals.misfit / self.sd**2)) if residuals else 1
 
     def to_state(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        state = {field.name: getattr(self, field.name) for field in fields(self)}
+        state["tilt"] = state.pop("factor_scores")
+        return state
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        return cls(factor_scores=state.pop("tilt"), **state)
 
     def place(self, X: Array, sd: Array | None = None) -> Placement:
         noise = Covariance(self.sd[None] ** 2) if sd is None else Covariance.from_sd(sd, X)
@@ -107,26 +118,20 @@ class Monitor:
         return self.subspace.place(X, noise)
 
     def evaluation(self, placed: Placement, values: Array, sd: Array) -> Evaluation:
-        result = placed.evaluation(values, sd)
-        if self.standards:
-            inflation = self._inflation(placed)
-            result.q_limit = result.q_limit * inflation
-            if result.imputed_sd is not None:
-                result.imputed_sd *= np.sqrt(inflation)[:, None]
-        return result
+        return placed.evaluation(values, sd, self._inflation(placed) if self.standards else 1.0)
 
     def _inflation(self, placed: Placement) -> Array:
         """Return the factor by which the noise of the standards and the loadings raises each Q."""
-        terms, free = len(self.tilt), self.standards - 1
+        terms, free = len(self.factor_scores), self.standards - 1
         amounts = placed.projection.weighted @ self.factors[:, :terms]
-        distance = placed.projection.scores - self.centre - amounts @ self.tilt
+        distance = placed.projection.scores - self.centre - amounts @ self.factor_scores
         # A wild spectrum must not widen its own limit.
         most = terms * fdtri(max(terms, 1), max(free - terms, 3), 0.99)
         mixing = np.sum(amounts**2, axis=1).clip(max=most) / free
         leverage = np.sum(distance**2, axis=1).clip(max=2 * chdtri(len(self.centre), 0.01))
         return 1 + 1 / self.standards + mixing + self.loading_error * leverage
 
-    def _level(self, placed: Placement) -> Placement:
+    def _deflated(self, placed: Placement) -> Placement:
         """Place held-out standards again, scaled so that their Q is free of that inflation."""
         offset, root = self.subspace.offset, np.sqrt(self._inflation(placed))
         placed = self.subspace.place(offset + (placed.X - offset) / root[:, None], placed.noise)
