@@ -1,0 +1,34 @@
+"""The standards' concentrations as a design without intercept: leverage and Hotelling's T²."""
+
+import numpy as np
+from scipy.special import fdtri
+
+from .._arrays import Array, ratio
+from .._data.evaluation import GROSS
+
+# In multiples of each analyte's highest standard. The methods are additive, so any mixture up to
+# the first is within the calibration; however few the standards, none beyond the second is.
+_WITHIN, REACH = 1.25, GROSS
+
+
+def design_inverse(C: Array) -> tuple[Array, int]:
+    """Return the pseudoinverse of C'C, for (standards, analytes) in any units, and its rank."""
+    size = np.linalg.norm(C, axis=0)
+    unit = ratio(np.ones(size.shape), size, 0)
+    _, singular, directions = np.linalg.svd(C * unit, full_matrices=False)
+    kept = singular > 1e-6 * singular.max(initial=0)
+    root = directions[kept] * unit / singular[kept, None]
+    return root.T @ root, int(kept.sum())
+
+
+def hotelling_t2(
+    values: Array, C: Array, inverse: Array, rank: int, confidence: float
+) -> tuple[Array, Array]:
+    """Return the T² about zero of (specimens, analytes) concentrations, and its limit."""
+    n = len(C)
+    t2 = n * np.einsum("kr,rs,ks->k", values, inverse, values)
+    limit = n * rank / (n - rank + 1) * fdtri(rank, n - rank + 1, confidence)
+    # The T² of a specimen of the same proportions, whose highest analyte matches its top standard.
+    multiple = ratio(np.abs(values), np.abs(C).max(axis=0), 0).max(axis=1, initial=0)
+    edge = ratio(t2, multiple**2, limit)
+    return t2, np.clip(limit, _WITHIN**2 * edge, REACH**2 * edge)

@@ -1,0 +1,443 @@
+"""The base of second-order methods: their input, their noise, error bars and limits."""
+
+import warnings
+from abc import abstractmethod
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import clone
+from sklearn.utils.validation import check_is_fitted
+
+from .._arrays import Array
+from .._data.dataset import Dataset
+from .._data.evaluation import GROSS, Evaluation
+from .._data.folds import calibration_folds, hold_out
+from .._data.spectra import Spectra
+from .._exceptions import SigmaspecError
+from .._interfaces.error_model import ErrorModel
+from .._interfaces.estimator import Estimator
+from .._noise.covariance import Covariance
+from .._noise.precedence import applicable_errors
+from .._subspace.q_limit import q_limit
+from .matrix_design import REACH, design_inverse, hotelling_t2
+from .matrix_inputs import check_concentrations, check_specimens, check_standards
+from .matrix_residuals import (
+    beyond_chance,
+    lack_of_fit,
+    noise_floor,
+    noise_growth,
+    roughness,
+    smooth_misfit,
+    typical_misfit,
+)
+from .matrix_stack import MatrixFit, MatrixStack
+
+# The share of a signal's norm that may be misfit, beyond what spare standards have shown; and
+# where there are none to show any, as when a peak moves by a third of its standard deviation.
+_SMALL_MISFIT, _UNCHECKED_MISFIT = 0.05, 0.25
+# Of a squared signal: the least that measured cells must cover, and the most that may be lost
+# above the highest of them.
+_SHARE = 0.25
+# A value so many standard deviations below zero, or a signal and a noise both so many times
+# weaker than the standards', is no specimen's.
+_IMPOSSIBLE = 5
+
+
+class Assessment(NamedTuple):
+    """A fit's full ``covariance``, and its Q with the ``limit`` that noise and the standards set.
+
+    Misfit may add ``tolerance`` to that before the specimen is an outlier. An interferent
+    whose sum of squares is under ``slight`` can't be told from misfit.
+    """
+
+    covariance: Array
+    contributions: Array
+    q: float
+    limit: float
+    tolerance: float
+    slight: float
+
+
+class MatrixRegressor(Estimator):
+    """A calibration on a matrix for each specimen, whose signal is proportional to concentration.
+
+    A method writes ``learn`` and ``solve``. This class checks the input, settles the noise, and
+    adds error bars, Q, Hotelling's T² and their limits. The error bars hold the noise of the
+    specimen and the standards, the errors of held-out standards, and the specimen's misfit.
+    A method may have the parameters ``confidence`` and ``error_model``.
+
+    Attributes
+    ----------
+    concentrations_ : array of shape (n_standards, n_analytes)
+        The standards' concentrations. Like ``labels_``, they are set before ``learn``.
+    labels_ : list of str
+        How messages name each analyte.
+    spare_ : int
+        The standards, other than blanks, beyond the fewest that the design needs.
+    typical_sd_ : array of shape (n_rows, n_columns)
+        The errors of a specimen that has neither its own nor an error model's.
+    noise_inflation_ : float
+        The factor of stated variances: over 1 if the standards' residuals exceeded them.
+    lack_of_fit_ : array of shape (n_analytes,)
+        The variance of the standards about the calibration, beyond their noise.
+    signal_, misfit_ : float
+        A standard's sum of squares, and the part that isn't fitted or noise, in units of noise.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sigmaspec import MatrixFit, MatrixRegressor
+    >>> class Unfolded(MatrixRegressor):
+    ...     def learn(self, standards, C):
+    ...         self.responses_ = np.tensordot(np.linalg.pinv(C), standards.values, 1)
+    ...         return np.tensordot(C, self.responses_, 1), self.responses_.size
+    ...     def solve(self, specimen):
+    ...         weighted = specimen.weights * self.responses_
+    ...         normal = np.einsum("rij,sij->rs", weighted, self.responses_)
+    ...         gains = np.tensordot(np.linalg.inv(normal), weighted, 1)
+    ...         values = np.tensordot(gains, specimen.filled)
+    ...         return MatrixFit(values, gains, np.tensordot(values, self.responses_, 1))
+    >>> rng = np.random.default_rng(0)
+    >>> C = rng.random((9, 2))
+    >>> Z = rng.normal(np.tensordot(C, rng.random((2, 20, 10)), 1), 0.001)
+    >>> c, c_sd = Unfolded().fit(Z[:8], C[:8]).predict(Z[8:], return_std=True)
+    >>> bool(np.all(np.abs(c - C[8:]) < 4 * c_sd))
+    True
+    """
+
+    dimensions = (2,)
+    __metadata_request__fit: ClassVar = {"sd": True}
+    __metadata_request__predict: ClassVar = {"sd": True}
+
+    needs_concentrations: ClassVar[bool] = True
+    """False for a method that can resolve profiles without any."""
+
+    error_model: ErrorModel | None = None
+    confidence: float = 0.99
+
+    # A model file of release 1.0 may lack these, and then gets none of the checks that need them.
+    coverage_: Array | None = None
+    reference_sd_: Array | None = None
+    spare_ = 1
+
+    @abstractmethod
+    def learn(self, standards: MatrixStack, C: Array) -> tuple[Array, ArrayLike]:
+        """Calibrate on concentrations ``C``, (standards, analytes), or raise ``SigmaspecError``.
+
+        Return the standards as fitted, NaN in any cell that is ignored, and the number of
+        parameters that it took: in all, or from each standard. If no errors were stated, every
+        variance is 1.
+        """
+
+    @abstractmethod
+    def solve(self, specimen: MatrixStack) -> MatrixFit:
+        """Fit one specimen, or raise ``SigmaspecError`` with the reason for rejecting it."""
+
+    def learn_errors(self, standards: MatrixStack, level: float) -> None:
+        """Set ``lack_of_fit_``, from standards that are held out in turn.
+
+        It follows ``learn``, whose variances have been found to need the factor ``level``.
+        Override it where a formula saves the refits.
+        """
+        C, Z, noise = self.concentrations_, standards.values, standards.noise
+
+        def predict(train: Array, test: Array) -> Array:
+            found = np.full((len(test), 2, self.n_analytes_), np.nan)
+            inverse, rank = design_inverse(C[train])
+            if rank == self.design_rank_:
+                fold = clone(self)
+                fold.concentrations_, fold.labels_ = C[train], self.labels_
+                fold.learn(MatrixStack(Z[train], noise.take(train)), C[train])
+                for k, row in enumerate(test):
+                    fit = fold.solve(specimen := MatrixStack(Z[row], noise.take(test[[k]])))
+                    errors = (fit.values - C[row]) / np.sqrt(1 + C[row] @ inverse @ C[row])
+                    found[k] = errors, level * specimen.propagate(fit.gains).diagonal()
+            return found
+
+        if self.spare_:
+            found = hold_out(predict, calibration_folds(len(C)))
+            errors, variances = found[np.isfinite(found).all(axis=(1, 2))].transpose(1, 2, 0)
+            if count := errors.shape[1]:
+                # Held-out residuals are many, but no freer than the design leaves them.
+                dof = min(count, len(C) - self.design_rank_)
+                pairs = zip(errors * np.sqrt(dof / count), variances, strict=True)
+                self.lack_of_fit_ = np.array([lack_of_fit(e, v, dof) for e, v in pairs])
+
+    def assess(self, specimen: MatrixStack, fit: MatrixFit) -> Assessment:
+        """Return a fit's full errors and its Q, as ``evaluate`` will, to choose between fits."""
+        used = specimen.observed & ~np.isnan(fit.fitted)
+        precision = 1 / specimen.variance
+        fitted = np.where(used, fit.fitted, 0) * np.sqrt(precision)
+        residual = specimen.filled * used * np.sqrt(precision) - fitted
+        contributions = residual**2 if fit.contributions is None else fit.contributions
+        dof = np.count_nonzero(used) - len(fit.values)
+        first, second = fit.q_moments or (dof, dof)
+
+        # All in units of this specimen's noise. No signal counts beyond the calibration's reach.
+        quieter = self.noise_inflation_ * np.mean(self._typical_variance * precision)
+        usual, own = self.signal_ * quieter, float(np.vdot(fitted, fitted))
+        signal = min(own, REACH**2 * usual)
+        if growth := 2 * self.noise_growth_:
+            # Twice, as the standards' fit absorbed up to half of the noise at their peaks.
+            cells = max(1 - growth * usual / used.size, 0.1) + growth * fitted**2 * (
+                signal / own if own else 0
+            )
+            mean = max(cells.mean(), 1)
+            first, second = first * mean, second * np.mean(cells**2) * (mean / cells.mean()) ** 2
+        limit = float(q_limit(first, second, None, self.noise_dof_, self.confidence))
+        if GROSS**2 * quieter < 1 and specimen.noise.factors is specimen.noise.dense is None:
+            # Errors stated far above the calibration's count only as far as the matrix shows them.
+            shown = roughness(np.where(used, residual, np.nan))
+            shown = np.nansum(shown) / max(np.count_nonzero(~np.isnan(shown)), 1)
+            limit *= min(max(GROSS**2 * quieter, 2 * shown), 1)
+        # A specimen may show twice the standards' misfit: its own, and theirs in the responses.
+        # It is given the widest spread that it can have, that of a single mode.
+        ordinary = max(usual, signal) * min(2 * self.misfit_ / self.signal_, _SMALL_MISFIT**2)
+        limit += ordinary * self._one_mode
+        tolerance = signal * (_SMALL_MISFIT if self.spare_ else _UNCHECKED_MISFIT) ** 2
+
+        # The lack of fit already holds what ordinary misfit does, but not beside an interferent.
+        misfit = smooth_misfit(residual) - ordinary * bool(self.spare_ and not fit.interferents)
+        if misfit > 0:
+            misfit = min(misfit, np.linalg.norm(residual, 2) ** 2)
+        # Where the standards show misfit, a slight interferent may be more of it, fitted away.
+        slight = own * _SMALL_MISFIT**2 * bool(self.misfit_)
+        misfit = max([0, misfit, *(size for size in fit.interferents if size < slight)])
+        covariance = self._covariance(specimen, fit, misfit)
+        return Assessment(
+            covariance, contributions, float(contributions.sum()), limit, tolerance, slight
+        )
+
+    def fit(self, X: Any, y: Any = None, sd: Any = None) -> Self:
+        """Calibrate.
+
+        Parameters
+        ----------
+        X : array of shape (n_standards, n_rows, n_columns)
+            The standards' matrices. NaN marks a missing cell.
+        y : array of shape (n_standards, n_analytes)
+            Their concentrations.
+        sd : float, array shaped like X or one matrix, or Covariance, optional
+            Measurement errors. By default those of ``error_model``, or else white noise of the
+            level that the residuals show.
+        """
+        return self._calibrate(X, y, sd, [])
+
+    def calibrate(self, data: Dataset) -> Self:
+        self._calibrate(data.spectra.values, data.references, data.errors, data.properties)
+        if data.reference_sd is not None:
+            self.reference_sd_ = np.nan_to_num(data.reference_sd)
+        return self
+
+    def evaluate(self, X: Any, sd: Any = None) -> Evaluation:
+        return self._evaluate(X, sd)[0]
+
+    def predict(self, X: Any, sd: Any = None, return_std: bool = False) -> Any:
+        """Return concentrations, (specimens, analytes), and their standard deviations if asked.
+
+        A rejected specimen is NaN. It gives a warning, and so does an outlier.
+        """
+        result = self.evaluate(X, sd)
+        if doubtful := [row for row, status in enumerate(result.status) if status != "ok"]:
+            row = min(result.rejected, default=doubtful[0])
+            why = result.rejected.get(row) or ", ".join(result.flags.get(row, ["Q is too high"]))
+            message = f"{len(doubtful)} specimens are outliers or rejected; row {row}: {why}"
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+        return (result.values, result.sd) if return_std else result.values
+
+    def predict_covariance(self, X: Any, sd: Any = None) -> Array:
+        """Return the covariance of each prediction, (specimens, analytes, analytes)."""
+        return self._evaluate(X, sd)[1]
+
+    def specimens(self, X: Any, sd: Any = None) -> list[MatrixStack]:
+        """Check what ``evaluate`` was given, and return each matrix with the errors that apply."""
+        if not hasattr(self, "n_analytes_"):
+            check_is_fitted(self, "n_analytes_")
+        Z = check_specimens(X, self.typical_sd_.shape)
+        noise = applicable_errors(Z, sd, self.error_model_, self._typical_noise)
+        assert noise is not None
+        if self.noise_inflation_ > 1:
+            noise = noise.scaled(np.sqrt(self.noise_inflation_))
+        return [MatrixStack(matrix, noise.take(np.array([row]))) for row, matrix in enumerate(Z)]
+
+    def predict_fold(self, train: Dataset, test: Dataset) -> Array:
+        try:
+            return super().predict_fold(train, test)
+        except SigmaspecError as error:
+            cause = str(error).partition(";")[0]
+            raise SigmaspecError(f"once a standard is left out, {cause}; add more") from None
+
+    def template(self) -> Spectra:
+        check_is_fitted(self)
+        rows, columns = (np.arange(size, dtype=float) for size in self.typical_sd_.shape)
+        return Spectra(np.empty((0, len(rows), len(columns))), columns, [], "channel", rows)
+
+    def summary(self, data: Dataset) -> dict[str, str]:
+        noise = f"{np.sqrt(np.mean(self.typical_sd_**2) * self.noise_inflation_):.3g}"
+        if self.noise_inflation_ > 1:
+            noise += f", {np.sqrt(self.noise_inflation_):.3g} times what was stated"
+        lines = {
+            "standards": "{}, of {} x {} cells".format(*data.spectra.values.shape),
+            "residual standard deviation": noise,
+            "misfit beyond noise": f"{np.sqrt(self.misfit_ / self.signal_):.1%} of the signal",
+        }
+        if not self.spare_ and self.reference_sd_ is None:
+            lines["warning"] = (
+                "no spare standard checks the calibration, so the error bars leave out errors of "
+                "preparation and of sensitivity; add standards, or pass --reference-sd"
+            )
+        return lines
+
+    def _calibrate(self, X: Any, y: Any, sd: Any, names: list[str]) -> Self:
+        if not (isinstance(self.confidence, float) and 0 < self.confidence < 1):
+            raise SigmaspecError(f"confidence is {self.confidence!r}; give a number like 0.99")
+        Z = check_standards(X)
+        if self.needs_concentrations and (y is None or not np.size(y)):
+            raise SigmaspecError(f"{type(self).__name__} needs the standards' concentrations")
+        C, labels = check_concentrations(y, len(Z), names)
+        self._forget()
+        self.concentrations_, self.labels_, self.lack_of_fit_ = C, labels, np.zeros(len(labels))
+        self.design_inverse_, self.design_rank_ = design_inverse(C)
+        self.spare_ = int(C.any(axis=1).sum()) - self.design_rank_
+        self.error_model_ = self.error_model and clone(self.error_model).fit(Z)
+        noise = applicable_errors(Z, sd, self.error_model_, calibrating=True)
+        standards = MatrixStack(Z, noise or Covariance(np.ones((1, Z[0].size))))
+        fitted, parameters = self.learn(standards, C)
+        level = self._learn_noise(standards, fitted, np.asarray(parameters), noise is not None)
+        self.learn_errors(standards, level)
+        self.n_analytes_ = len(labels)
+        return self
+
+    def _forget(self) -> None:
+        """Drop an earlier fit and what was cached of it, so a refused one leaves no mixture."""
+        for name in list(vars(self)):
+            if name.endswith("_") or isinstance(getattr(type(self), name, None), cached_property):
+                delattr(self, name)
+
+    def _learn_noise(
+        self, standards: MatrixStack, fitted: Array, parameters: Array, stated: bool
+    ) -> float:
+        """Learn from the standards' residuals, and return the factor that their variances need."""
+        Z, variance = standards.filled, standards.variance
+        used = standards.observed & ~np.isnan(fitted)
+        residuals = np.where(used, Z - fitted, 0) / np.sqrt(variance)
+        total, dof = float(np.vdot(residuals, residuals)), float(used.sum() - parameters.sum())
+        if not stated and dof < 1:
+            raise SigmaspecError(
+                "the standards have too few cells to estimate the noise from; give sd"
+            )
+        estimated = not stated or beyond_chance(total, dof, dof)
+        level = total / dof if estimated else 1.0
+        if not stated:
+            level = max(level, (1e-7 * np.abs(Z).max()) ** 2)
+        typical = variance.mean(axis=0) * (1 if stated else level)
+        self.typical_sd_ = np.broadcast_to(np.sqrt(typical), Z.shape[1:]).copy()
+        self.noise_inflation_ = level if stated else 1.0
+        self.noise_dof_ = dof if estimated else np.inf
+        signal, residuals = Z * used / np.sqrt(variance * level), residuals / np.sqrt(level)
+        squares = np.einsum("kij,kij->ij", signal, signal)
+        self.signal_, self.coverage_ = float(squares.sum() / len(Z)), squares / squares.sum()
+        self.misfit_ = typical_misfit(residuals, used, parameters.max())
+        self.noise_growth_ = noise_growth(residuals[used], signal[used])
+        self.noise_floor_ = noise_floor(standards.values)
+        return level
+
+    @cached_property
+    def _typical_noise(self) -> Covariance:
+        return Covariance(self.typical_sd_.reshape(1, -1) ** 2)
+
+    @cached_property
+    def _typical_variance(self) -> Array:
+        return MatrixStack(self.typical_sd_, self._typical_noise).variance
+
+    @cached_property
+    def _one_mode(self) -> float:
+        return float(q_limit(1, 1, confidence=self.confidence))
+
+    def _covariance(self, specimen: MatrixStack, fit: MatrixFit, misfit: float) -> Array:
+        """Add up a fit's errors. ``misfit`` is a sum of squares, in units of the noise."""
+        values, covariance = np.nan_to_num(fit.values), fit.covariance
+        if covariance is None or np.any(getattr(self, "lack_of_fit_", 0)):
+            leverage = values @ self.design_inverse_ @ values
+            if covariance is None:
+                covariance = specimen.propagate(fit.gains) * (1 + leverage)
+            covariance = covariance + np.diag(self.lack_of_fit_) * (1 + leverage)
+        if not misfit and self.reference_sd_ is None:
+            return covariance
+        # The misfit that mimics an analyte can't be seen, so it is taken to equal what can.
+        least = (1 + misfit) * np.sum(fit.gains**2 * specimen.variance, axis=(1, 2))
+        if self.reference_sd_ is not None:
+            shares = self.concentrations_ @ self.design_inverse_ @ values
+            least += shares**2 @ self.reference_sd_**2
+        return covariance + np.diag(np.fmax(least - covariance.diagonal(), 0))
+
+    def _evaluate(self, X: Any, sd: Any) -> tuple[Evaluation, Array]:
+        specimens, shape = self.specimens(X, sd), self.typical_sd_.shape
+        result = Evaluation._blank(len(specimens), self.n_analytes_)
+        covariance = np.full((len(specimens), self.n_analytes_, self.n_analytes_), np.nan)
+        result.missing = np.array([np.count_nonzero(~s.observed) for s in specimens], dtype=int)
+        result.contributions = np.zeros((len(specimens), *shape))
+        if result.missing.any():
+            result.imputed = np.array([specimen.values for specimen in specimens])
+        for row, specimen in enumerate(specimens):
+            try:
+                with np.errstate(over="raise", invalid="raise", divide="raise"):
+                    fit = self.solve(specimen)
+                    found = self.assess(specimen, fit)
+            except SigmaspecError as error:
+                result.reject(row, str(error))
+                continue
+            except (np.linalg.LinAlgError, FloatingPointError) as error:
+                result.reject(row, f"the matrix is degenerate ({error}); check its values")
+                continue
+            covariance[row], errors = found.covariance, np.sqrt(found.covariance.diagonal())
+            result.values[row], result.sd[row] = fit.values, errors
+            result.q[row], result.contributions[row] = found.q, found.contributions
+            result.q_limit[row] = found.limit + found.tolerance * (not fit.outlier)
+            doubts = self._doubts(specimen, fit, errors)
+            result.outlier[row] = fit.outlier or bool(doubts)
+            if (
+                flags := fit.flags
+                + doubts
+                + ["misfit"] * bool(found.limit < found.q <= result.q_limit[row])
+            ):
+                result.flags[row] = flags
+            if result.imputed is not None:
+                np.copyto(result.imputed[row], fit.fitted, where=~specimen.observed)
+        self._add_t2(result)
+        return result, covariance
+
+    def _doubts(self, specimen: MatrixStack, fit: MatrixFit, sd: Array) -> list[str]:
+        """Flag what no residual shows: a result or a matrix that can't be a specimen's."""
+        if self.coverage_ is None:
+            return []
+        C = self.concentrations_
+        negative = fit.values + _IMPOSSIBLE * sd < np.minimum(C.min(axis=0), 0)
+        flags = [f"negative:{self._name(r)}" for r in np.flatnonzero(negative)]
+        flags += [f"imprecise:{self._name(r)}" for r in np.flatnonzero(sd > np.abs(C).max(axis=0))]
+        if not specimen.observed.all():
+            squares = np.nan_to_num(fit.fitted) ** 2
+            above = squares > squares.max(where=specimen.observed, initial=0)
+            flags += ["saturated"] * bool(np.vdot(squares, above) > _SHARE * squares.sum())
+            flags += ["mostly-missing"] * bool(np.vdot(self.coverage_, specimen.observed) < _SHARE)
+        # A dilute specimen keeps the detector's noise, and one in other units doesn't.
+        cells = specimen.filled * (self.coverage_ > 0) * _IMPOSSIBLE
+        weak = np.vdot(cells, cells / self._typical_variance) < self.signal_ * self.noise_inflation_
+        if weak and _IMPOSSIBLE**2 * noise_floor(specimen.values) < self.noise_floor_:
+            flags.append("rescaled")
+        return flags
+
+    def _add_t2(self, result: Evaluation) -> None:
+        if self.coverage_ is None or not self.design_rank_:
+            return
+        design = self.concentrations_, self.design_inverse_, self.design_rank_
+        with np.errstate(over="ignore", invalid="ignore"):
+            found = hotelling_t2(np.nan_to_num(result.values), *design, self.confidence)
+        result.t2, result.t2_limit = np.where(np.isnan(result.q), np.nan, found)
+        for row in np.flatnonzero(result.t2 > result.t2_limit).tolist():
+            result.flags.setdefault(row, []).append("beyond-standards")
+
+    def _name(self, analyte: int) -> str:
+        return self.labels_[analyte].strip("'").removeprefix("constituent ")
