@@ -33,6 +33,10 @@ from ._io.network import check_exposure as check_exposure
 from ._io.reading import read_references as read_references
 from ._io.reading import read_spectra as read_spectra
 from ._io.reading import shared_read_options as shared_read_options
+from ._methods.matrix_regressor import MatrixRegressor as MatrixRegressor
+from ._methods.matrix_residuals import lack_of_fit as lack_of_fit
+from ._methods.matrix_stack import MatrixFit as MatrixFit
+from ._methods.matrix_stack import MatrixStack as MatrixStack
 from ._methods.spectral import SpectralEstimator as SpectralEstimator
 from ._model.calibration import Calibration as Calibration
 from ._model.fleet import add_instrument as add_instrument
