@@ -13,6 +13,25 @@ def check_exposure(host: str, *, authenticated: bool, allow_unauthenticated: boo
 
     Nothing is opened and no name is resolved, so ``localhost`` is the only name that counts as
     loopback. Call this when a configuration is validated.
+
+    Parameters
+    ----------
+    host : str
+        The address to listen on.
+    authenticated : bool
+        Whether the server will check who connects.
+    allow_unauthenticated : bool
+        Whether the user has chosen to let in anyone.
+
+    Raises
+    ------
+    SigmaspecError
+        If anyone on the network could connect, and the user hasn't chosen that.
+
+    Examples
+    --------
+    >>> from sigmaspec import check_exposure
+    >>> check_exposure("127.0.0.1", authenticated=False, allow_unauthenticated=False)
     """
     if not (authenticated or allow_unauthenticated or _is_loopback(host)):
         raise SigmaspecError(
@@ -31,7 +50,29 @@ def _is_loopback(host: str) -> bool:
 class HttpServer:
     """Serves an ASGI application from a thread, from its creation until ``close``.
 
-    Port 0 takes a free one. ``port`` and ``url`` say where it listens.
+    Parameters
+    ----------
+    app : ASGI application
+        What answers the requests.
+    host : str
+        The address to listen on.
+    port : int
+        0 takes a free one.
+
+    Attributes
+    ----------
+    port : int
+        The port that it listens on.
+    url : str
+        Its address, with no path.
+
+    Examples
+    --------
+    >>> from starlette.responses import PlainTextResponse
+    >>> from sigmaspec import HttpServer
+    >>> with HttpServer(PlainTextResponse("alive"), "127.0.0.1", 0) as server:
+    ...     server.url.startswith("http://127.0.0.1:")
+    True
     """
 
     def __init__(self, app: Any, host: str, port: int) -> None:
@@ -56,7 +97,7 @@ class HttpServer:
             ) from error
         self.port: int = listener.getsockname()[1]
         self.url = f"http://{shown}:{self.port}"
-        self._server = uvicorn.Server(config)
+        self._server, self._listener = uvicorn.Server(config), listener
         self._thread = threading.Thread(
             target=self._server.run, args=([listener],), name="http", daemon=True
         )
@@ -66,6 +107,8 @@ class HttpServer:
         """Stop serving, and free the port."""
         self._server.should_exit = True
         self._thread.join()
+        # Older uvicorns leave it open if they are told to exit while they start.
+        self._listener.close()
 
     def __enter__(self) -> Self:
         return self
