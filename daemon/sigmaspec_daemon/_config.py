@@ -50,11 +50,20 @@ class Specification(_Strict):
         return self
 
 
-class InstrumentConfig(_Strict):
-    """One table of ``[instruments]``."""
+class ProductConfig(_Strict):
+    """One table of an instrument's ``products``."""
 
     model: _Path
     profile: str | None = None
+    specifications: dict[str, Specification] = {}
+
+
+class InstrumentConfig(_Strict):
+    """One table of ``[instruments]``."""
+
+    model: _Path | None = None
+    profile: str | None = None
+    products: dict[Annotated[str, Field(min_length=1)], ProductConfig] = {}
     resample: bool = False
     maintenance: bool = False
     specifications: dict[str, Specification] = {}
@@ -63,6 +72,16 @@ class InstrumentConfig(_Strict):
     silence: float | None = Field(default=None, gt=0)
     drift_weight: float = Field(default=0.05, gt=0, le=1)
     drift_baseline: int = Field(default=50, ge=0)
+    max_age: float = Field(default=600, gt=0)
+    max_repeats: int = Field(default=5, ge=0)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.model is None and not self.products:
+            raise ValueError("model is missing; add it, or a table of products")
+        if self.model is None and self.specifications:
+            raise ValueError("it has specifications but no model; move them to its products")
+        return self
 
 
 class Config(_Strict):
@@ -74,13 +93,20 @@ class Config(_Strict):
     instruments: dict[str, InstrumentConfig] = Field(min_length=1)
     status: StatusConfig | None = None
     keep_raw_days: float | None = Field(default=None, ge=0)
+    keep_results_days: float | None = Field(default=None, gt=0)
+    min_free_mb: int = Field(default=256, ge=0)
     queue_limit: int = Field(default=10_000, ge=1)
-    wal_limit_mb: int = Field(default=256, ge=1)
+    wal_limit_mb: int | None = Field(default=None, ge=1)
     threads: int = Field(default=1, ge=1, le=1024)
 
 
 # The table that a key belongs to, by the number of parts in its place.
-_BY_DEPTH: dict[int, type[BaseModel]] = {2: StatusConfig, 3: InstrumentConfig, 5: Specification}
+_BY_DEPTH: dict[int, type[BaseModel]] = {
+    2: StatusConfig,
+    3: InstrumentConfig,
+    5: Specification,
+    7: Specification,
+}
 
 
 def read_config(path: Path, check_files: bool = False) -> Config:
@@ -89,18 +115,23 @@ def read_config(path: Path, check_files: bool = False) -> Config:
     claim = partial(_claim, [])
     if config.status and config.status.port:
         claim(config.status.host, config.status.port)
-    directory = path.parent if check_files else None
-    context = {"instruments": list(config.instruments), "claim": claim, "directory": directory}
-    make_endpoints(config, "sources", path, context)
-    make_endpoints(config, "sinks", path, context)
+    checks = {"claim": claim, "directory": path.parent if check_files else None}
+    make_endpoints(config, "sources", path, **checks)
+    make_endpoints(config, "sinks", path, **checks)
     return config
 
 
-def make_endpoints(config: Config, key: str, path: Path, context: Any = None) -> list[Any]:
+def make_endpoints(config: Config, key: str, path: Path, **checks: Any) -> list[Any]:
     """Return an unopened plugin for each table of ``sources`` or ``sinks``.
 
-    ``context`` goes to their validators.
+    ``checks`` go to their validators, in pydantic's context.
     """
+    context = {
+        "instruments": list(config.instruments),
+        "database": path.parent / config.database,
+        "claim": partial(_claim, []),
+        "directory": None,
+    } | checks
     endpoints = []
     for place, table in enumerate(getattr(config, key)):
         settings, where = dict(table), f"{path}: {_key((key, place, 'kind'))}"
@@ -174,6 +205,8 @@ def _validate(
         key, more = _key((*prefix, *first["loc"])), error.error_count() - 1
         if first["type"] == "extra_forbidden":
             owner = _BY_DEPTH.get(len(first["loc"]), cls) if cls is Config else cls
+            if owner is Specification and first["loc"][2:-2] == ("products",):
+                owner = ProductConfig
             known = list(owner.model_fields)
             close = difflib.get_close_matches(str(first["loc"][-1]), known, 1)
             cure = f"did you mean '{close[0]}'?" if close else f"the keys are {', '.join(known)}"

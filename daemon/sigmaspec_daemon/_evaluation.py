@@ -132,6 +132,7 @@ def _attach_results(records: tuple[Record, ...], found: Evaluation, model: Model
             tuple(map(str, flags[row])) if row in flags else (), missing[row],
             t2, t2_limit, q, q_limit,
             dict(zip(names, zip(values[row], sd[row], strict=True), strict=True)),
+            product=m.product,
         )  # fmt: skip
 
 

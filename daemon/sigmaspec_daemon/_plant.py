@@ -3,24 +3,36 @@
 import queue
 import threading
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from sigmaspec import Model, SigmaspecError, load_model
 
-from ._config import Config, InstrumentConfig, read_config
+from ._config import Config, InstrumentConfig, ProductConfig, Specification, read_config
+from ._model_archive import archive, archived
+from ._text import log
 
 _Stamp = tuple[int, int, int] | None
 
 
 @dataclass(frozen=True, eq=False)
 class Station:
-    """An instrument, and what serves it. ``profile`` is the instrument as its model knows it."""
+    """An instrument with one of its products, or with none, and what serves it.
+
+    ``profile`` is the instrument as the model knows it, and ``path`` the model's as configured.
+    """
 
     name: str
     config: InstrumentConfig
     model: Model
     profile: str
+    product: str | None = None
+    path: str = ""
+    specifications: dict[str, Specification] = field(default_factory=dict)
+
+
+Stations = dict[str, dict[str | None, Station]]
+"""By instrument and then by product. The product None is the instrument's own model."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,25 +41,36 @@ class Plant:
 
     path: Path
     config: Config
-    stations: dict[str, Station]
+    stations: Stations
     problems: dict[str, str]
 
     @property
     def database(self) -> Path:
-        return self.path.parent / self.config.database
+        return self.folder / self.config.database
+
+    @property
+    def folder(self) -> Path:
+        return self.path.parent
+
+    @property
+    def every_station(self) -> list[Station]:
+        return [station for products in self.stations.values() for station in products.values()]
 
 
 class PlantLoader:
     """Loads a plant, and loads it again in a thread of its own when asked or when files change.
 
     ``serving`` is the plant that the monitor has taken, which needn't be the last one loaded.
+    ``latest`` is the configuration of that last one. With ``keep_models``, each is archived.
     """
 
-    def __init__(self, path: Path) -> None:
+    latest: Config
+
+    def __init__(self, path: Path, keep_models: bool = False) -> None:
         self.reloads: queue.SimpleQueue[Plant | str] = queue.SimpleQueue()
         self.wanted = False
         self.serving: Plant | None = None
-        self._path = path
+        self._path, self._keep_models = path, keep_models
         self._stamps: dict[Path, _Stamp] = {}
         self._stopped = threading.Event()
 
@@ -58,20 +81,41 @@ class PlantLoader:
         config = read_config(self._path)
         if serving and config.database != serving.config.database:
             raise SigmaspecError(f"{self._path}: database has changed; restart the monitor")
-        paths = {name: self._path.parent / each.model for name, each in config.instruments.items()}
-        self._stamps = {self._path: self._stamps[self._path]} | _stamps(list(paths.values()))
-        old = serving.stations if serving else {}
-        models = _load_models(set(paths.values()), [station.model for station in old.values()])
-        stations, problems = {}, {}
-        for name, settings in config.instruments.items():
+        wanted = {
+            (name, product): self._path.parent / str(table.model)
+            for name, settings in config.instruments.items()
+            for product, table in _tables(settings).items()
+        }
+        self._stamps = {self._path: self._stamps[self._path]} | _stamps(list(wanted.values()))
+        old = {(each.name, each.product): each for each in serving.every_station} if serving else {}
+        models = _load_models(set(wanted.values()), [station.model for station in old.values()])
+        stations: Stations = {name: {} for name in config.instruments}
+        problems = {}
+        for (name, product), path in wanted.items():
+            settings = config.instruments[name]
             try:
-                stations[name] = _station(name, settings, models[paths[name]])
+                stations[name][product] = _station(name, product, settings, models[path])
             except SigmaspecError as error:
-                problems[name] = f"{self._path}: instruments.{name}{error}"
-                if not (kept := _with_old_model(old.get(name), settings)):
+                key = name if product is None else f"{name}.products.{product}"
+                problems[name] = f"{self._path}: instruments.{key}{error}"
+                if not (kept := _with_old_model(old.get((name, product)), settings)):
                     raise SigmaspecError(problems[name]) from error
-                stations[name] = kept
-        return Plant(self._path, config, stations, problems)
+                stations[name][product] = kept
+        plant, self.latest = Plant(self._path, config, stations, problems), config
+        for path, model in models.items():
+            if self._keep_models and isinstance(model, Model):
+                self._keep(plant.database, path, model)
+        return plant
+
+    def _keep(self, database: Path, path: Path, model: Model) -> None:
+        """Copy a model's file, unless it has changed since it was loaded."""
+        try:
+            if database.parent.is_dir() and not archived(database, model.hash).exists():
+                content = path.read_bytes()
+                if _stamps([path])[path] == self._stamps[path]:
+                    archive(database, model.hash, content)
+        except OSError as error:
+            log.warning("warning: no copy of %s is kept for backups: %s", path, error.strerror)
 
     def watch(self, serving: Plant) -> None:
         """Start putting each new plant, or the reason why there is none, into ``reloads``."""
@@ -119,29 +163,39 @@ def _load_models(paths: set[Path], loaded: list[Model]) -> dict[Path, Model | Si
     return models
 
 
+def _tables(config: InstrumentConfig) -> dict[str | None, InstrumentConfig | ProductConfig]:
+    """Return the table that names the model of each product, and of the instrument itself."""
+    return dict([(None, config)] * bool(config.model) + list(config.products.items()))
+
+
 def _with_old_model(old: Station | None, config: InstrumentConfig) -> Station | None:
     """Give new settings the model that has been serving, unless the fault is in them."""
-    if old and (old.config.model, old.config.profile) == (config.model, config.profile):
+    if old:
         with suppress(SigmaspecError):
-            return _station(old.name, config, old.model)
+            new = _station(old.name, old.product, config, old.model)
+            if (new.path, new.profile) == (old.path, old.profile):
+                return new
     return None
 
 
-def _station(name: str, config: InstrumentConfig, model: Model | SigmaspecError) -> Station:
-    """Check an instrument against its model. A message begins with the rest of its key."""
+def _station(
+    name: str, product: str | None, config: InstrumentConfig, model: Model | SigmaspecError
+) -> Station:
+    """Check a table against its model. A message begins with the rest of its key."""
     if isinstance(model, SigmaspecError):
         raise SigmaspecError(f".model: {model}")
-    profile = name if config.profile is None else config.profile
+    table = _tables(config)[product]
+    profile = next(each for each in (table.profile, config.profile, name) if each is not None)
     if profile not in model.instruments:
         raise SigmaspecError(
-            f"{'' if config.profile is None else '.profile'}: {config.model} doesn't know "
+            f"{'' if table.profile is None else '.profile'}: {table.model} doesn't know "
             f"instrument '{profile}', only {', '.join(model.instruments)}; add it with "
             f"'sigmaspec transfer', or borrow a calibration with profile = \"{model.instrument}\""
         )
-    for key in config.specifications:
+    for key in table.specifications:
         if key not in model.properties:
             raise SigmaspecError(
-                f".specifications.{key}: {config.model} has no such property; "
+                f".specifications.{key}: {table.model} has no such property; "
                 f"choose from: {', '.join(model.properties)}"
             )
-    return Station(name, config, model, profile)
+    return Station(name, config, model, profile, product, str(table.model), table.specifications)

@@ -9,9 +9,15 @@ from ._plant import Station
 from ._text import storable
 
 Key = tuple[str, str, int]
-UNKNOWN = "the configuration has no such instrument; add it to [instruments]"
 # The flag of a result that was older than its instrument's live one when it was stored.
 SUPERSEDED = "superseded"
+# The flag of a result whose run and seq were already taken by other values.
+REUSED = "reused-seq"
+
+
+def is_of_a_product(alarm: str) -> bool:
+    """Say whether an alarm is kept for each product, and not for the instrument as a whole."""
+    return alarm in ("outliers", "drift") or ":" in alarm
 
 
 @dataclass(slots=True, eq=False)
@@ -27,12 +33,13 @@ class Ticket:
 
 @dataclass(slots=True, eq=False)
 class Record:
-    """A measurement, and then its result. ``station`` is None for an unknown instrument.
+    """A measurement, and then its result. ``station`` is None if no model serves it.
 
     ``claims`` holds each ticket and row on which it arrived, and ``resent`` says whether its
-    source sends again what isn't stored. ``placed`` is the measurement on the model's axis, with
-    its evaluation and its row in that. ``imputed`` holds channels, values and their sd as stored.
-    ``number`` is its id in the database.
+    source sends again what isn't stored. ``raw`` is its values as they are stored, and ``reused``
+    describes the conflict if its ``seq`` was taken. ``number`` is its id in the database.
+    ``imputed`` holds channels, values and their sd as stored. ``placed`` is the measurement on
+    the model's axis, with its evaluation and its row in that.
     """
 
     measurement: Measurement
@@ -40,6 +47,8 @@ class Record:
     received_at: float = 0.0
     claims: list[tuple[Ticket, int]] = field(default_factory=list)
     resent: bool = False
+    raw: bytes = b""
+    reused: str | None = None
     result: Result = field(init=False)
     number: int = 0
     faults: str | None = None
@@ -52,5 +61,5 @@ class Record:
         m, model = self.measurement, self.station.model.hash if self.station else None
         self.result = Result(
             m.instrument, m.run, m.seq, m.sample, m.time, model or "", "rejected",
-            storable(reason)[:1000], (), missing, None, None, None, None, {},
+            storable(reason)[:1000], (), missing, None, None, None, None, {}, product=m.product,
         )  # fmt: skip

@@ -1,13 +1,18 @@
 """The database's layout, and the way to open it. ``docs/database.md`` describes each column."""
 
+import errno
+import os
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
+from tempfile import TemporaryFile
 
 from sqlite_utils import Database
 
 from sigmaspec import SigmaspecError
+
+from ._lock import take_lock
 
 APPLICATION_ID = int.from_bytes(b"SgSp")
 
@@ -88,8 +93,83 @@ MIGRATIONS = [
         value REAL NOT NULL, imported_at REAL NOT NULL, source TEXT NOT NULL,
         PRIMARY KEY (sample_key, property)
     ) WITHOUT ROWID;
+    """,
     """
+    ALTER TABLE results ADD COLUMN product TEXT;
+    CREATE INDEX results_by_product ON results (instrument, product, measured_at)
+        WHERE product IS NOT NULL;
+    ALTER TABLE events ADD COLUMN product TEXT;
+    CREATE INDEX events_by_time ON events (time);
+    ALTER TABLE instruments ADD COLUMN product TEXT;
+    ALTER TABLE instruments ADD COLUMN quality TEXT;
+    CREATE TABLE products (
+        instrument TEXT NOT NULL, product TEXT NOT NULL, model TEXT NOT NULL,
+        profile TEXT NOT NULL, specifications TEXT NOT NULL, quality TEXT, last_result INTEGER,
+        PRIMARY KEY (instrument, product)
+    ) WITHOUT ROWID;
+    ALTER TABLE alarms RENAME TO old_alarms;
+    CREATE TABLE alarms (
+        instrument TEXT NOT NULL, alarm TEXT NOT NULL, since REAL NOT NULL, detail TEXT NOT NULL,
+        product TEXT
+    );
+    CREATE INDEX alarms_by_name ON alarms (instrument, alarm, product);
+    INSERT INTO alarms SELECT *, NULL FROM old_alarms;
+    DROP TABLE old_alarms;
+
+    ALTER TABLE spectra ADD COLUMN axes INTEGER;
+    CREATE TABLE axes (
+        axes INTEGER PRIMARY KEY, unit TEXT, axis BLOB, row_axis BLOB, channels TEXT
+    );
+
+    ALTER TABLE laboratory ADD COLUMN instrument TEXT;
+    ALTER TABLE laboratory ADD COLUMN product TEXT;
+    ALTER TABLE laboratory ADD COLUMN sampled_at REAL;
+    ALTER TABLE laboratory ADD COLUMN delay REAL;
+    ALTER TABLE laboratory ADD COLUMN width REAL;
+
+    CREATE TABLE progress (last_result INTEGER NOT NULL, clock REAL);
+    INSERT INTO progress VALUES (
+        max(
+            (SELECT ifnull(max(last_result), 0) FROM instruments),
+            (SELECT ifnull(max(result), 0) FROM latest_spectra)
+        ),
+        max(
+            (SELECT time FROM events ORDER BY rowid DESC LIMIT 1),
+            ifnull((SELECT received_at FROM results ORDER BY id DESC LIMIT 1), 0)
+        )
+    );
+    CREATE TRIGGER results_keep_their_ids AFTER DELETE ON results BEGIN
+        UPDATE progress SET last_result = old.id WHERE last_result < old.id;
+    END;
+    UPDATE instruments SET last_result = NULL
+        WHERE instrument != (SELECT instrument FROM results WHERE id = last_result);
+    DELETE FROM latest_spectra
+        WHERE instrument != (SELECT instrument FROM results WHERE id = result);
+    CREATE TABLE clock_jumps (
+        time REAL NOT NULL, last_result INTEGER NOT NULL, seconds REAL NOT NULL
+    );
+    """,
 ]
+
+# What lets a reader take an older version for the present one, and change nothing in the file.
+_DISGUISES = {
+    1: """
+    CREATE TEMP VIEW results AS SELECT *, NULL AS product FROM main.results;
+    CREATE TEMP VIEW events AS SELECT *, NULL AS product, rowid AS rowid FROM main.events;
+    CREATE TEMP VIEW alarms AS SELECT *, NULL AS product FROM main.alarms;
+    CREATE TEMP VIEW instruments AS
+        SELECT *, NULL AS product, NULL AS quality FROM main.instruments;
+    CREATE TEMP VIEW spectra AS SELECT *, NULL AS axes FROM main.spectra;
+    CREATE TEMP VIEW laboratory AS
+        SELECT *, NULL AS instrument, NULL AS product, NULL AS sampled_at, NULL AS delay,
+            NULL AS width
+        FROM main.laboratory;
+    CREATE TEMP TABLE products (
+        instrument, product, model, profile, specifications, quality, last_result
+    );
+    CREATE TEMP TABLE axes (axes, unit, axis, row_axis, channels);
+    """
+}
 
 
 def connect(path: Path, mode: str) -> Database:
@@ -99,17 +179,24 @@ def connect(path: Path, mode: str) -> Database:
     uri = f"{path.absolute().as_uri()}?mode={mode}"
     db = Database(sqlite3.connect(uri, uri=True, isolation_level=None, timeout=10))
     try:
-        version = _version(db, path, may_migrate=mode == "rwc")
+        version = _version(db, path, may_create=mode == "rwc")
         db.execute("PRAGMA synchronous = FULL")
         if mode == "rwc":
             # Spectra fill pages quickly, and a page twice the usual size halves the system calls.
             db.execute("PRAGMA page_size = 8192")
             db.execute("PRAGMA journal_mode = WAL")
-            for number, script in enumerate(MIGRATIONS[version:], version + 1):
-                db.conn.executescript(
-                    f"BEGIN IMMEDIATE; {script}; PRAGMA application_id = {APPLICATION_ID}; "
-                    f"PRAGMA user_version = {number}; COMMIT"
+            _migrate(db, version)
+        elif version < len(MIGRATIONS):
+            if version not in _DISGUISES:
+                raise SigmaspecError(
+                    f"{path} has the older schema version {version}; start 'sigmaspec monitor' on "
+                    "it once, to upgrade it"
                 )
+            if mode == "ro":
+                db.conn.executescript(f"PRAGMA temp_store = MEMORY; {_DISGUISES[version]}")
+            else:
+                with closing(take_lock(path)):
+                    _migrate(db, _version(db, path, may_create=False))
     except BaseException:
         db.close()
         raise
@@ -137,7 +224,7 @@ def explained(path: Path) -> Iterator[None]:
         cure = (
             "check its folder, its permissions, the free space, and what else has it open"
             if passing
-            else "name a monitor's database, or restore it from a copy"
+            else "name a monitor's database, or put a backup in its place with 'sigmaspec restore'"
         )
         raise SigmaspecError(f"{path}: {error}; {cure}") from error
 
@@ -146,27 +233,42 @@ def check_database(path: Path) -> None:
     """Refuse what the monitor would refuse, and change nothing."""
     if not path.parent.is_dir():
         raise SigmaspecError(f"database: the folder {path.parent} doesn't exist; create it")
+    try:
+        # Permissions alone don't tell of a file system that is mounted read-only.
+        TemporaryFile(dir=path.resolve().parent).close()
+        if path.is_file() and not os.access(path, os.W_OK):
+            raise PermissionError(0, f"{path.name} is read-only")
+    except OSError as error:
+        if error.errno != errno.ENOSPC:
+            raise SigmaspecError(
+                f"database: the monitor can't write in {path.resolve().parent}: {error.strerror}; "
+                "give its user the right to, or choose another folder"
+            ) from error
     if path.exists():
         uri = f"{path.absolute().as_uri()}?mode=ro"
         with explained(path), closing(sqlite3.connect(uri, uri=True)) as connection:
-            _version(Database(connection), path, may_migrate=True)
+            _version(Database(connection), path, may_create=True)
 
 
-def _version(db: Database, path: Path, may_migrate: bool) -> int:
+def _migrate(db: Database, version: int) -> None:
+    """Each step is one transaction, so a kill leaves the version before it, whole."""
+    for number, script in enumerate(MIGRATIONS[version:], version + 1):
+        db.conn.executescript(
+            f"BEGIN IMMEDIATE; {script}; PRAGMA application_id = {APPLICATION_ID}; "
+            f"PRAGMA user_version = {number}; COMMIT"
+        )
+
+
+def _version(db: Database, path: Path, may_create: bool) -> int:
     owner, version, objects = db.execute(
         "SELECT *, (SELECT count(*) FROM sqlite_master) "
         "FROM pragma_application_id, pragma_user_version"
     ).fetchone()
-    if owner != APPLICATION_ID and (owner or version or objects or not may_migrate):
+    if owner != APPLICATION_ID and (owner or version or objects or not may_create):
         raise SigmaspecError(f"{path} is not a sigmaspec results database; name another file")
     if version > len(MIGRATIONS):
         raise SigmaspecError(
             f"{path} has the newer schema version {version}, and this sigmaspec knows up to "
             f"{len(MIGRATIONS)}; upgrade sigmaspec"
-        )
-    if version < len(MIGRATIONS) and not may_migrate:
-        raise SigmaspecError(
-            f"{path} has the older schema version {version}; start 'sigmaspec monitor' on it "
-            "once, to upgrade it"
         )
     return version

@@ -161,7 +161,7 @@ def test_a_foreign_or_newer_database_is_refused_and_left_alone(path, script, wor
 def test_a_later_release_migrates_whole_or_not_at_all(tmp_path, monkeypatch):
     path = tmp_path / "results.db"
     with _schema.opened(path, "rwc") as db:
-        db.execute("INSERT INTO events VALUES (1, NULL, 'start', 'kept')")
+        db.execute("INSERT INTO events (time, kind, detail) VALUES (1, 'start', 'kept')")
     released, step = _schema.MIGRATIONS, "ALTER TABLE events ADD COLUMN extra"
 
     monkeypatch.setattr(_schema, "MIGRATIONS", [*released, f"{step}; SELECT * FROM nothing"])

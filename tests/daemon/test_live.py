@@ -2,14 +2,6 @@
 
 import time
 
-import numpy as np
-import pytest
-
-from sigmaspec import Measurement
-from sigmaspec_daemon._config import InstrumentConfig
-from sigmaspec_daemon._monitor.alarms import Alarms
-from sigmaspec_daemon._monitor.events import EventLog
-from sigmaspec_daemon._record import Record
 from tests.status.history import api, request
 from tests.support.monitor import forked_monitor
 from tests.transport.bench import free_port
@@ -53,25 +45,3 @@ def test_neither_an_old_measurement_nor_a_wild_clock_takes_the_live_value(tmp_pa
     assert monitor.column("SELECT run FROM results JOIN instruments ON id = last_result") == ["b"]
     flagged = monitor.column("SELECT run FROM results WHERE flags = 'superseded' ORDER BY id")
     assert flagged == ["a", "last week", "last month"]
-
-
-@pytest.mark.parametrize("cure", ["clock", "maintenance"])
-def test_a_clock_that_was_set_back_is_a_failure_and_a_short_backlog_is_not(cure):
-    config = InstrumentConfig(model="nir.model")
-    alarms = Alarms("nir", config, EventLog())
-
-    def arrives(run, measured_at, received_at):
-        measurement = Measurement("nir", run, received_at, measured_at, np.ones(1))
-        record = Record(measurement, None, received_at)
-        record.reject("")
-        alarms.hear(received_at)
-        alarms.rank(record)
-        return alarms.health, *record.result.flags
-
-    assert arrives("a", 1000, 1000) == ("good",)
-    assert arrives("b", 1, 1001) == arrives("b", 9, 1009) == ("good", "superseded")
-    assert arrives("b", 20, 1020) == ("failure", "superseded")
-    if cure == "maintenance":
-        alarms.reconfigure(config.model_copy(update={"maintenance": True}), new_model=False)
-        alarms.reconfigure(config, new_model=False)
-    assert arrives("b", 1030 if cure == "clock" else 30, 1030) == ("good",)

@@ -2,6 +2,7 @@
 
 import json
 import sqlite3
+import time
 from contextlib import closing
 
 import numpy as np
@@ -13,7 +14,8 @@ from hypothesis import strategies as st
 from tests.support import cli
 from tests.support.monitor import forked_monitor, frames, free_address
 
-NAMES = "plain single bad twice holes gapped faulty stuck quantised fuzzed sub nir1 odd torn"
+NAMES = """plain single bad twice holes gapped faulty stuck quantised fuzzed sub nir1 odd torn
+milliseconds reused"""
 
 
 @pytest.fixture(scope="module")
@@ -99,7 +101,9 @@ def test_a_bad_measurement_is_rejected_with_its_reason_and_changes_no_other(moni
     np.testing.assert_allclose(predictions(monitor, "bad")[0].T, expected, rtol=1e-9)
 
 
-def test_a_faulty_message_is_kept_whole_and_never_taken_for_values(monitor, sim, rng):
+def test_a_faulty_message_is_kept_whole_and_reprocessed_only_if_its_values_are_sound(
+    monitor, sim, rng
+):
     x, sd = sim.steady(rng, 1)[0], np.full(120, 0.002)
     monitor.deliver("torn", [x], sd, dtype="i8")
     monitor.deliver("torn", [x], sd, shape=[119])
@@ -112,22 +116,43 @@ def test_a_faulty_message_is_kept_whole_and_never_taken_for_values(monitor, sim,
     assert forms == ["u1[960]", "u1[960]", "f8[120]", "f8[2, 60]"]
 
     again = cli.rows(cli.run("reprocess", monitor.database, sim.path, "--instrument=torn").stdout)
-    assert [(row["c0"], row["reason"]) for row in again] == [("", row["reason"]) for row in stored]
+    assert [row["status"] for row in again] == ["rejected", "rejected", "ok", "rejected"]
+    assert [row["reason"] for row in again[:2]] == [row["reason"] for row in stored[:2]]
+    assert float(again[2]["c0"]) == pytest.approx(sim.model.predict([x], sd)[0, 0])
     shown = cli.run("results", monitor.database, "--show=spectra", "--instrument=torn")
-    assert not cli.rows(shown.stdout) and "left out 4" in shown.stderr
+    assert len(cli.rows(shown.stdout)) == 1 and "left out 3" in shown.stderr
 
 
-def test_a_repeat_is_acknowledged_and_stored_once_and_a_changed_one_is_logged(monitor, sim, rng):
+@pytest.mark.parametrize("case", ["milliseconds", "reused"])
+def test_what_is_acknowledged_can_be_exported_and_reprocessed(monitor, sim, rng, case):
+    X = sim.draw(rng, 3)[0]
+    for row, x in enumerate(X):
+        header = {"seqs": [0]} if case == "reused" else {"time": 1000 * time.time()}
+        monitor.deliver(case, [x], samples=[f"s{row}"], **header)
+    shown = cli.run("results", monitor.database, "--show=spectra", f"--instrument={case}")
+    assert [[*map(float, list(row.values())[1:])] for row in cli.rows(shown.stdout)] == X.tolist()
+    again = cli.rows(cli.run("reprocess", monitor.database, sim.path, "--instrument", case).stdout)
+    assert [float(row["c1"]) for row in again] == pytest.approx(sim.model.predict(X)[:, 1])
+
+
+def test_a_repeat_is_acknowledged_and_stored_once_and_a_changed_one_is_kept_too(monitor, sim, rng):
     X = sim.steady(rng, 3)
     monitor.deliver("twice", X[[0, 0, 1, 1]], seqs=[0, 0, 1, 1])
     monitor.deliver("twice", X[:2], seqs=[0, 1])
     assert not events(monitor, "twice", "conflict")
+    monitor.deliver("twice", X[[2, 2]], seqs=[0, 0])
     monitor.deliver("twice", X[2:], seqs=[0])
     monitor.deliver("twice", X[2:], seqs=[0], run="b")
 
     assert len(events(monitor, "twice", "conflict")) == 1
     sql = "SELECT data FROM results JOIN spectra ON result = id WHERE instrument = 'twice'"
-    assert monitor.column(sql + " ORDER BY id") == [x.tobytes() for x in X]
+    assert monitor.column(sql + " ORDER BY id") == [x.tobytes() for x in X[[0, 1, 2, 2]]]
+    (kept,) = cli.rows(
+        cli.run("results", monitor.database, "--show=conflicts", "--instrument=twice").stdout
+    )
+    assert (kept["run"][:2], kept["seq"], kept["status"]) == ("a~", "0", "ok")
+    usual = cli.run("results", monitor.database, "--instrument=twice")
+    assert len(cli.rows(usual.stdout)) == 3 and "--show conflicts" in usual.stderr
 
 
 def test_gaps_say_exactly_what_is_missing_as_late_ones_arrive(monitor, sim, rng):

@@ -50,7 +50,7 @@ def write_history(path, count, names=("nir1",), channels=700):
             [json.dumps(PROPERTIES)],
         )
         db.execute(
-            "INSERT INTO events SELECT measured_at, instrument, "
+            "INSERT INTO events (time, instrument, kind, detail) SELECT measured_at, instrument, "
             "iif(id % 20, 'alarm', 'alarm-cleared'), 'outliers: at ' || id "
             "FROM results WHERE id % 10 = 0"
         )

@@ -100,7 +100,8 @@ def test_no_answer_takes_more_steps_as_the_database_grows(tmp_path, history):
 
 def test_alarms_come_newest_first_and_the_monitors_own_concern_every_instrument(tmp_path):
     events = (
-        f"INSERT INTO events VALUES ({START + 20}, NULL, 'alarm', 'storage: disk: full'), "
+        "INSERT INTO events (time, instrument, kind, detail) "
+        f"VALUES ({START + 20}, NULL, 'alarm', 'storage: disk: full'), "
         f"({START + 30}, 'nir2', 'alarm', 'silent: x'), ({START + 40}, 'nir1', 'gap', 'y'), "
         f"({START + 20}, 'nir1', 'alarm-cleared', 'drift:fat: it is back')"
     )
@@ -153,7 +154,7 @@ def test_an_instrument_without_results_gives_empty_answers(tmp_path):
 def test_a_writer_does_not_hold_up_an_answer_and_no_reader_is_left_to_pin_the_log(url, history):
     with closing(sqlite3.connect(history, isolation_level=None, timeout=0)) as writer:
         writer.execute("BEGIN IMMEDIATE")
-        writer.execute("INSERT INTO events VALUES (0, NULL, 'start', '')")
+        writer.execute("INSERT INTO events (time, kind) VALUES (0, 'start')")
         assert api(url, "trend", instrument="nir1")["results"]
         assert request(f"{url}/api/trend?instrument=nir9")[0] == 404
         writer.execute("COMMIT")

@@ -101,6 +101,7 @@ class Monitor:
             self.process.kill()
             self.process.wait()
             self.context.destroy()
+            self.database.with_name("results.db-reserve").unlink(missing_ok=True)
 
     def configure(self, **settings):
         """Write the configuration, with these keys changed. A running monitor reloads it."""

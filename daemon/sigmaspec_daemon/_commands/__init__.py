@@ -5,6 +5,10 @@ from sigmaspec import hookimpl
 
 @hookimpl
 def register_commands() -> dict[str, str]:
-    return {
-        name: f"{__name__}.{name}:{name}" for name in ("monitor", "results", "lab", "reprocess")
-    }
+    names = "monitor", "results", "lab", "reprocess", "backup", "restore"
+    return {name: f"{__name__}.{name}:{name}" for name in names}
+
+
+@hookimpl
+def register_readers() -> dict[str, str]:
+    return {"results": "sigmaspec_daemon._history.reader:ResultsReader"}

@@ -18,16 +18,11 @@ def monitor(
     # Before the slow imports, so that a signal during them is heard and isn't fatal.
     signals = None if check else Signals()
 
-    from .._config import read_config
-    from .._monitor.loop import run
-    from .._plant import PlantLoader
-    from .._schema import check_database
-
     if signals:
+        from .._monitor.loop import run
+
         run(config, signals)
-        return
-    read_config(config, check_files=True)
-    plant = PlantLoader(config).load()
-    check_database(plant.database)
-    for name, station in plant.stations.items():
-        print(f"{name}: {station.config.model}, profile '{station.profile}', {station.model.hash}")
+    else:
+        from .._monitor.check import check_plant
+
+        check_plant(config)

@@ -24,6 +24,7 @@ DatabasePath = Annotated[Path, Argument(metavar="DATABASE", help="A monitor's da
 Instruments = Annotated[
     list[str] | None, Option("--instrument", help="Only this instrument. Repeatable.")
 ]
+Products = Annotated[list[str] | None, Option("--product", help="Only this product. Repeatable.")]
 Since = Annotated[str | None, Option(metavar="TIME", help=f"From this time on: {_TIME}.")]
 Until = Annotated[str | None, Option(metavar="TIME", help="Before this time.")]
 Statuses = Annotated[list[Status] | None, Option("--status", help="Only this status. Repeatable.")]

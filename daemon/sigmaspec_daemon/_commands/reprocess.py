@@ -12,6 +12,7 @@ def reprocess(
     path: options.DatabasePath,
     model: Annotated[Path, Argument(help="The model to try.")],
     instruments: options.Instruments = None,
+    products: options.Products = None,
     since: options.Since = None,
     until: options.Until = None,
     statuses: options.Statuses = None,
@@ -32,7 +33,7 @@ def reprocess(
     from .._history.tables import print_table
     from .._schema import opened
 
-    selection = Selection.parse(instruments, since, until, statuses)
+    selection = Selection.parse(instruments, since, until, statuses, products)
     config = InstrumentConfig(model=str(model), profile=profile, resample=resample)
     with opened(path) as db:
         selection.check([db])

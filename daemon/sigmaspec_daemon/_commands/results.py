@@ -12,6 +12,7 @@ from . import options
 
 class Shown(StrEnum):
     results = "results"
+    conflicts = "conflicts"
     imputed = "imputed"
     spectra = "spectra"
     events = "events"
@@ -26,6 +27,7 @@ def results(
     ],
     show: Annotated[Shown, Option(help="The table to print.")] = Shown.results,
     instruments: options.Instruments = None,
+    products: options.Products = None,
     since: options.Since = None,
     until: options.Until = None,
     statuses: options.Statuses = None,
@@ -37,7 +39,7 @@ def results(
     from .._history.tables import TABLES, print_table
     from .._schema import opened
 
-    selection = Selection.parse(instruments, since, until, statuses)
+    selection = Selection.parse(instruments, since, until, statuses, products)
     with ExitStack() as stack:
         distinct = {path.resolve(): path for path in paths}.values()
         databases = [stack.enter_context(opened(path)) for path in distinct]

@@ -1,10 +1,12 @@
 """Runs stored measurements through another model, and changes nothing."""
 
+import json
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 from sqlite_utils import Database
 
 from sigmaspec import Model, SigmaspecError
@@ -15,7 +17,7 @@ from .._plant import Station
 from .._record import Record
 from .._text import log, printable
 from .selection import Row, Selection, format_time, layouts, measurement, pages
-from .tables import KEY, Table
+from .tables import KEY, Table, product_heading
 
 _SUFFIXES = ("", "_sd", "_was", "_change")
 
@@ -33,18 +35,20 @@ class Reprocessing:
         self._sums: dict[tuple[str, str], list[float]] = defaultdict(lambda: [0, 0.0, 0.0])
 
     def table(self, db: Database, selection: Selection) -> Table:
-        where, parameters = selection.where()
-        sql = f"SELECT DISTINCT instrument, profile FROM results WHERE {where}"
-        pairs = db.execute(sql, parameters).fetchall()
+        # In the order of arrival, which is how stuck channels were first found.
+        ids = np.sort(selection.ids(db))
+        sql = "SELECT DISTINCT instrument, profile FROM results WHERE id IN "
+        sql += "(SELECT value FROM json_each(?))"
+        parts = (ids[k : k + 10_000].tolist() for k in range(0, len(ids), 10_000))
+        pairs = {pair for part in parts for pair in db.execute(sql, [json.dumps(part)])}
         self._layouts = layouts(db)
         stations = {pair: self._station(*pair) for pair in pairs}
         if not any(stations.values()):
             raise SigmaspecError("no stored result is chosen; widen the filters")
         names = [name + suffix for name in self._model.properties for suffix in _SUFFIXES]
-        diagnostics = "t2", "q", "missing", "status", "status_was", "reason"
+        diagnostics = "t2", "q", "missing", "status", "status_was", "reason", product_heading(names)
         header = [*KEY, "measured_at", *names, *diagnostics]
-        # In the order of arrival, which is how stuck channels were first found.
-        chosen = pages(db, selection.ids(db, order="id"), "spectra")
+        chosen = pages(db, ids, "spectra")
         return header, (row for page in chosen for row in self._rows(page, stations))
 
     def summarise(self) -> None:
@@ -95,4 +99,4 @@ class Reprocessing:
                 if math.isfinite(difference):
                     sums = self._sums[new.instrument, name]
                     sums[:] = sums[0] + 1, sums[1] + difference, sums[2] + difference * difference
-            yield [*cells, new.t2, new.q, new.missing, new.status, was, new.reason]
+            yield [*cells, new.t2, new.q, new.missing, new.status, was, new.reason, new.product]

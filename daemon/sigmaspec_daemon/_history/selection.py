@@ -1,12 +1,14 @@
 """Chooses stored results, and reads them without holding the monitor up."""
 
+import heapq
 import json
 import math
 import re
 import time
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
+from itertools import islice, product
 from typing import Any, Self
 
 import numpy as np
@@ -14,10 +16,21 @@ from sqlite_utils import Database
 
 from sigmaspec import Array, Measurement, SigmaspecError
 
+from .._record import REUSED
+
 Row = dict[str, Any]
 
 _PAGE = 256
 _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
+# Steps from name to name in an index, where DISTINCT would read all of it.
+_INSTRUMENTS = """
+    WITH RECURSIVE names(name) AS (
+        SELECT min(instrument) FROM results UNION ALL
+        SELECT (SELECT min(instrument) FROM results WHERE instrument > name) FROM names
+        WHERE name IS NOT NULL
+    )
+    SELECT name FROM names WHERE name IS NOT NULL
+"""
 
 
 @dataclass(frozen=True)
@@ -28,6 +41,9 @@ class Selection:
     since: float | None = None
     until: float | None = None
     statuses: Sequence[str] = ()
+    products: Sequence[str] = ()
+    # Only those whose seq had been used before, or only the others.
+    reused: bool | None = None
 
     @classmethod
     def parse(
@@ -36,15 +52,23 @@ class Selection:
         since: str | None,
         until: str | None,
         statuses: Sequence[str] | None,
+        products: Sequence[str] | None,
     ) -> Self:
-        times = _parse_time(since, "--since"), _parse_time(until, "--until")
-        return cls(instruments or (), *times, [str(status) for status in statuses or ()])
+        times = (
+            None if since is None else parse_time(since, "--since"),
+            None if until is None else parse_time(until, "--until"),
+        )
+        return cls(
+            instruments or (), *times, [str(status) for status in statuses or ()], products or ()
+        )
 
     def where(self, clock: str = "measured_at") -> tuple[str, list[Any]]:
         """Return a condition, and its parameters. ``clock`` is the column of times."""
         terms: dict[str, Any] = {
             "instrument IN (SELECT value FROM json_each(?))": _listed(self.instruments),
             "status IN (SELECT value FROM json_each(?))": _listed(self.statuses),
+            "product IN (SELECT value FROM json_each(?))": _listed(self.products),
+            f"(instr(ifnull(flags, ''), '{REUSED}') > 0) = ?": self.reused,
             f"{clock} >= ?": self.since,
             f"{clock} < ?": self.until,
         }
@@ -53,25 +77,51 @@ class Selection:
 
     def check(self, databases: Sequence[Database]) -> None:
         """Refuse a name that no database knows, which would otherwise look like no results."""
-        sql = "SELECT instrument FROM instruments UNION SELECT DISTINCT instrument FROM results"
-        if self.instruments:
-            known = {name for db in databases for (name,) in db.execute(sql).fetchall()}
-            for name in set(self.instruments) - known:
-                choices = ", ".join(map(repr, sorted(known)[:30]))
-                raise SigmaspecError(f"there is no instrument {name!r}; choose from: {choices}")
+        sql = f"SELECT instrument FROM instruments UNION SELECT * FROM ({_INSTRUMENTS})"
+        _require("instrument", self.instruments, sql, databases)
+        sql = "SELECT product FROM products"
+        try:
+            _require("product", self.products, sql, databases)
+        except SigmaspecError:
+            sql += " UNION SELECT product FROM results WHERE product IS NOT NULL"
+            _require("product", self.products, sql, databases)
 
-    def ids(
-        self, db: Database, last: int | None = None, order: str = "measured_at", among: str = ""
-    ) -> Array:
+    def ids(self, db: Database, last: int | None = None, among: str = "") -> Array:
         """Return the ids of the chosen results, or of the ``last`` few, oldest first.
 
         ``among`` is a table in which they must have a row.
         """
-        where, parameters = self.where()
-        where += f" AND id IN (SELECT result FROM {among})" if among else ""
-        sql = f"SELECT id FROM results WHERE {where} ORDER BY {order} DESC, id DESC LIMIT ?"
-        rows = db.execute(sql, [*parameters, -1 if last is None else last])
-        return np.fromiter((number for (number,) in rows), np.int64)[::-1]
+        where, parameters = replace(self, instruments=(), statuses=(), products=()).where()
+        where += f" AND EXISTS (SELECT 1 FROM {among} WHERE result = id)" if among else ""
+        columns = {
+            "instrument": self.instruments or [name for (name,) in db.execute(_INSTRUMENTS)],
+            "product": self.products,
+            "status": self.statuses,
+        }
+        columns = {
+            name: sorted(set(values))
+            for name, values in columns.items()
+            if values or name == "instrument"
+        }
+        where += "".join(f" AND {name} = ?" for name in columns)
+        # SQLite uses a partial index only for a query that repeats its condition.
+        where += " AND status != 'ok'" if self.statuses and "ok" not in self.statuses else ""
+        # Each combination is one stretch of an index, which is read from its newest end.
+        sql = f"SELECT ifnull(measured_at, 0), id FROM results WHERE {where} "
+        sql += "ORDER BY measured_at DESC, id DESC"
+        stretches = [db.execute(sql, [*parameters, *each]) for each in product(*columns.values())]
+        newest = islice(heapq.merge(*stretches, reverse=True), last)
+        ids = np.fromiter((number for _, number in newest), np.int64)[::-1]
+        for cursor in stretches:
+            cursor.close()
+        return ids
+
+
+def _require(what: str, names: Sequence[str], sql: str, databases: Sequence[Database]) -> None:
+    known = {name for db in databases for (name,) in db.execute(sql).fetchall()} if names else set()
+    if unknown := sorted(set(names) - known):
+        choices = ", ".join(map(repr, sorted(known)[:30])) or "none"
+        raise SigmaspecError(f"there is no {what} {unknown[0]!r}; choose from: {choices}")
 
 
 def pages(db: Database, ids: Array, join: str = "") -> Iterator[list[Row]]:
@@ -80,11 +130,16 @@ def pages(db: Database, ids: Array, join: str = "") -> Iterator[list[Row]]:
     Each page is a transaction of its own, so output that is read slowly pins no snapshot.
     """
     joined = f"LEFT JOIN {join} ON result = id" if join else ""
+    axes: dict[int | None, Row] = {None: {}}
     for start in range(0, len(ids), _PAGE):
         page = ids[start : start + _PAGE].tolist()
         among, listed = "IN (SELECT value FROM json_each(?))", [json.dumps(page)]
         found = db.query(f"SELECT * FROM results {joined} WHERE id {among}", listed)
         rows: dict[int, Any] = {row["id"]: row | {"predictions": {}} for row in found}
+        for key in {row.get("axes") for row in rows.values()} - axes.keys():
+            (axes[key],) = db.query("SELECT * FROM axes WHERE axes = ?", [key])
+        for row in rows.values():
+            row.update(axes[row.get("axes")])
         sql = f"SELECT * FROM estimates WHERE result {among} ORDER BY result, position"
         for number, _, name, value, sd in db.execute(sql, listed).fetchall():
             rows[number]["predictions"][name] = value, sd
@@ -108,7 +163,11 @@ def measurement(row: Row, known: dict[tuple[str, str], Row]) -> Measurement:
         axes = {name: _array(row[name]) for name in ("axis", "row_axis")}
         axes |= {"unit": row["unit"], "channels": json.loads(row["channels"] or "null")}
     key = row["instrument"], row["run"], row["seq"], row["measured_at"]
-    return Measurement(*key, values, sd, row["sample"], problem=row["problem"], **axes)
+    # What was wrong with its header doesn't spoil values that could be decoded.
+    problem = row["problem"] if row["dtype"] == "u1" or not values.size else None
+    return Measurement(
+        *key, values, sd, row["sample"], problem=problem, product=row["product"], **axes
+    )
 
 
 def layouts(db: Database) -> dict[tuple[str, str], Row]:
@@ -141,20 +200,42 @@ def _listed(names: Sequence[str]) -> str | None:
     return json.dumps(list(names)) if names else None
 
 
-def _parse_time(text: str | None, option: str) -> float | None:
-    if text is None:
-        return None
-    if ago := re.fullmatch(r"(\d+\.?\d*)([smhd])", text):
+def parse_time(text: str, what: str, precise: bool = False) -> float:
+    """Return Unix seconds. A ``precise`` time is neither an age nor a bare date."""
+    if not precise and (ago := re.fullmatch(r"(\d+\.?\d*)([smhd])", text)):
         return time.time() - float(ago[1]) * _SECONDS[ago[2]]
     try:
         # Eight digits are a date: as Unix seconds they would be before 1974.
         number = re.fullmatch(r"(?!\d{8}$)\d+\.?\d*", text)
         seconds = float(text) if number else datetime.fromisoformat(text).timestamp()
-    except (ValueError, OverflowError):
-        seconds = math.nan
+    except (ValueError, OverflowError, OSError):
+        number, seconds = None, math.nan
+    # A spreadsheet's count of days, or milliseconds, would be far from any date that can be meant.
+    if precise and not (1e8 < seconds < 1e10 and (number or len(text) > len("2026-03-01"))):
+        raise SigmaspecError(
+            f"{what} is {text!r}; write 2026-03-01 06:00, 2026-03-01T06:00Z, or Unix seconds"
+        )
     if not math.isfinite(seconds):
         raise SigmaspecError(
-            f"{option} is {text!r}; write 2026-03-01, 2026-03-01T06:00Z, Unix seconds, or an age "
+            f"{what} is {text!r}; write 2026-03-01, 2026-03-01T06:00Z, Unix seconds, or an age "
             "such as 30m, 8h or 7d"
         )
     return seconds
+
+
+def parse_window(delay: str | None, window: str | None) -> tuple[float | None, float | None]:
+    """Return a delay and a window's width in seconds, or None for one that isn't given."""
+    lag, width = _parse_span(delay, "--delay"), _parse_span(window, "--window")
+    if width is not None and width <= 0:
+        raise SigmaspecError(f"--window is {window!r}; make it longer than zero")
+    return lag, width
+
+
+def _parse_span(text: str | None, option: str) -> float | None:
+    if text is None:
+        return None
+    if not (span := re.fullmatch(r"([+-]?\d{1,12}\.?\d*)([smhd]?)", text)):
+        raise SigmaspecError(
+            f"{option} is {text!r}; write seconds, or a span such as 90s, 10m or 1h"
+        )
+    return float(span[1]) * _SECONDS[span[2] or "s"]

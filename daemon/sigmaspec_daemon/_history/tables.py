@@ -18,10 +18,11 @@ from sqlite_utils import Database
 from sigmaspec import Measurement, SigmaspecError, write_csv
 
 from .._lock import is_locked
+from .._record import is_of_a_product
 from .._text import log
 from .selection import Row, Selection, format_time, layouts, measurement, pages
 
-Table = tuple[list[str], Iterable[Sequence[Any]]]
+Table = tuple[Sequence[Any], Iterable[Sequence[Any]]]
 Databases = Sequence[Database]
 
 KEY = ["instrument", "run", "seq", "sample"]
@@ -44,7 +45,25 @@ def print_table(table: Table, as_json: bool) -> None:
     print("\n]")
 
 
+def product_heading(properties: Sequence[str]) -> str:
+    """Return the heading of the products' column. A reaction may have a property of that name."""
+    return "product (name)" if "product" in properties else "product"
+
+
 def _results(databases: Databases, selection: Selection, last: int | None) -> Table:
+    """One row for each instrument, run and seq."""
+    where, parameters = replace(selection, statuses=(), products=()).where("time")
+    sql = f"SELECT 1 FROM events WHERE kind = 'conflict' AND {where} LIMIT 1"
+    if any(db.execute(sql, parameters).fetchall() for db in databases):
+        log.warning("note: a seq has come again with other values; see --show conflicts")
+    return _predictions(databases, replace(selection, reused=False), last)
+
+
+def _conflicts(databases: Databases, selection: Selection, last: int | None) -> Table:
+    return _predictions(databases, replace(selection, reused=True), last)
+
+
+def _predictions(databases: Databases, selection: Selection, last: int | None) -> Table:
     known = [layout for db in databases for layout in layouts(db).values()]
     names = list(dict.fromkeys(name for layout in known for name in layout["properties"]))
     header = [*KEY, "measured_at", "received_at"]
@@ -52,12 +71,12 @@ def _results(databases: Databases, selection: Selection, last: int | None) -> Ta
         # A property may be called "q" or "run", too.
         label = f"{name} (property)" if name in (*header, *_DIAGNOSTICS) else name
         header += [label, f"{label}_sd"]
-    return [*header, *_DIAGNOSTICS], (
+    return [*header, *_DIAGNOSTICS, product_heading(names)], (
         [
             *(row[key] for key in KEY),
             *(format_time(row[key]) for key in ("measured_at", "received_at")),
             *(number for name in names for number in row["predictions"].get(name, (None, None))),
-            *(row[key] for key in _DIAGNOSTICS),
+            *(row[key] for key in (*_DIAGNOSTICS, "product")),
         ]
         for row in _merged(databases, selection, last)
     )
@@ -110,14 +129,17 @@ def _spectra(databases: Databases, selection: Selection, last: int | None) -> Ta
 
 
 def _events(databases: Databases, selection: Selection, last: int | None) -> Table:
-    rows = _plain(databases, "events", "time", selection, last)
-    return ["time", "instrument", "kind", "detail"], ((format_time(r[0]), *r[1:]) for r in rows)
+    header = ["time", "instrument", "kind", "detail", "product"]
+    newest = f"ORDER BY time DESC, rowid DESC LIMIT {last or -1}"
+    source = f"SELECT {', '.join(header)} FROM events"
+    rows = _plain(databases, source, "time", selection, last, newest)
+    return header, ((format_time(r[0]), *r[1:]) for r in rows)
 
 
 def _alarms(databases: Databases, selection: Selection, last: int | None) -> Table:
-    source = "(SELECT since, instrument, alarm, detail FROM alarms)"
-    rows = _plain(databases, source, "since", selection, last)
-    return ["since", "instrument", "alarm", "detail"], ((format_time(r[0]), *r[1:]) for r in rows)
+    header = ["since", "instrument", "alarm", "detail", "product"]
+    rows = _plain(databases, f"SELECT {', '.join(header)} FROM alarms", "since", selection, last)
+    return header, ((format_time(r[0]), *r[1:]) for r in rows)
 
 
 def _health(databases: Databases, selection: Selection, last: int | None) -> Table:
@@ -125,28 +147,34 @@ def _health(databases: Databases, selection: Selection, last: int | None) -> Tab
     for db in databases:
         running = is_locked(Path(db.execute("PRAGMA database_list").fetchone()[2]))
         db.conn.create_function("monitored", 0, partial(bool, running))
-    source = """(
+        db.conn.create_function("of_a_product", 1, is_of_a_product)
+    source = """SELECT * FROM (
         SELECT i.instrument, iif(monitored(), health, 'failure'),
             (SELECT group_concat(alarm, ' ') FROM (
                 SELECT 'stopped' AS alarm WHERE NOT monitored()
-                UNION ALL SELECT alarm FROM alarms WHERE instrument = i.instrument
+                UNION ALL SELECT alarm FROM alarms WHERE instrument = i.instrument AND (
+                    product IS i.product OR product IS NULL AND NOT of_a_product(alarm)
+                )
             )),
-            status, received_at, i.model
+            status, received_at, i.model, i.product, iif(monitored(), quality, 'bad')
         FROM instruments AS i LEFT JOIN results ON id = last_result
     )"""
     rows = _plain(databases, source, None, selection, last)
     header = ["instrument", "health", "alarms", "last_status", "last_received_at", "model"]
-    return header, ((*r[:4], format_time(r[4]), r[5]) for r in rows)
+    return [*header, "product", "quality"], ((*r[:4], format_time(r[4]), *r[5:]) for r in rows)
 
 
 def _gaps(databases: Databases, selection: Selection, last: int | None) -> Table:
     header = ["instrument", "run", "first_seq", "last_seq"]
-    source = f"(SELECT {', '.join(header)} FROM gaps)"
+    if selection.products:
+        raise SigmaspecError("gaps can't be filtered by --product; leave that out")
+    source = f"SELECT {', '.join(header)} FROM gaps"
     return header, _plain(databases, source, None, selection, last)
 
 
 TABLES: dict[str, Callable[[Databases, Selection, int | None], Table]] = {
     "results": _results,
+    "conflicts": _conflicts,
     "imputed": _imputed,
     "spectra": _spectra,
     "events": _events,
@@ -168,14 +196,26 @@ def _merged(
 
 
 def _plain(
-    databases: Databases, source: str, clock: str | None, selection: Selection, last: int | None
+    databases: Databases,
+    source: str,
+    clock: str | None,
+    selection: Selection,
+    last: int | None,
+    newest: str = "",
 ) -> Iterable[Sequence[Any]]:
-    """Return the rows of a small table, in the order of its first column."""
+    """Return the rows of a query, in the order of its first column.
+
+    ``newest`` ends the query of a large table, and must give the latest rows first.
+    """
     timeless = replace(selection, since=None, until=None)
     if selection.statuses or (clock is None and selection != timeless):
         options = "--status" if selection.statuses else "--since or --until"
         raise SigmaspecError(f"this table can't be filtered by {options}; leave that out")
     where, parameters = selection.where(clock or "")
-    sql = f"SELECT * FROM {source} WHERE {where}"
-    rows = [row for db in databases for row in db.execute(sql, parameters).fetchall()]
+    sql = f"{source} WHERE {where} {newest}"
+    rows = [
+        row
+        for db in databases
+        for row in db.execute(sql, parameters).fetchall()[:: -1 if newest else 1]
+    ]
     return deque(sorted(rows, key=lambda row: row[0]), maxlen=last)

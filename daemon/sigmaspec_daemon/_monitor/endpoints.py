@@ -3,35 +3,39 @@
 import queue
 import threading
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
-from sigmaspec import Batch, DataSource, SigmaspecError, Sink, Update
+from sigmaspec import Batch, DataSource, Event, LiveValue, Result, SigmaspecError, Sink, Update
 
 from .._config import make_endpoints
 from .._plant import Plant
 from .._text import describe
+from .alarms import setups
 from .events import EventLog
 
 _SINK_BACKLOG = 256
+# The loop comes round several times a second, even while storage is blocked.
+_STALL_SECONDS = 10
 
 
 class Inlet:
     """An open source. ``resends`` is true if it cares whether what it gave was stored."""
 
     def __init__(self, table: dict[str, Any], source: DataSource, events: EventLog) -> None:
-        self.table, self.source, self._events = table, source, events
+        self.table, self.endpoint, self._events = table, source, events
         self.resends = type(source).stored is not DataSource.stored
         self._resting_until = 0.0
         self._open = True
 
     def pollables(self) -> list[Any]:
-        return self._call(self.source.pollables) or [] if self._awake() else []
+        return self._call(self.endpoint.pollables) or [] if self._awake() else []
 
     def receive(self, limit: int) -> Batch | None:
-        batch = self._call(self.source.receive, limit) if self._awake() else None
+        batch = self._call(self.endpoint.receive, limit) if self._awake() else None
         if batch and (batch.measurements or batch.events or batch.receipt):
             return batch
         return None
@@ -39,13 +43,16 @@ class Inlet:
     def stored(self, batch: Batch, rows: list[int] | None = None) -> None:
         """Tell the source that a batch, or some rows of it, are committed."""
         if self._open and rows is None:
-            self._call(self.source.stored, batch)
+            self._call(self.endpoint.stored, batch)
         elif self._open:
-            self._call(self.source.partly_stored, batch, rows)
+            self._call(self.endpoint.partly_stored, batch, rows)
+
+    def faults(self) -> Mapping[str | None, str]:
+        return self._call(self.endpoint.current_faults) or {}
 
     def close(self) -> None:
         self._open = False
-        self._call(self.source.close)
+        self._call(self.endpoint.close)
 
     def _awake(self) -> bool:
         return time.monotonic() >= self._resting_until
@@ -63,9 +70,11 @@ class Outlet:
     """An open sink, with its thread. If it falls behind, the oldest updates are dropped."""
 
     def __init__(self, table: dict[str, Any], sink: Sink, events: EventLog) -> None:
-        self.table, self._sink, self._events = table, sink, events
+        self.table, self.endpoint, self._events = table, sink, events
         self._updates: queue.SimpleQueue[Update | None] = queue.SimpleQueue()
         self._missed = 0
+        self._beat_at = time.monotonic()
+        self._stalled = False
         self._error: str | None = None
         self._thread = threading.Thread(target=self._work, name="sink", daemon=True)
         self._thread.start()
@@ -76,6 +85,12 @@ class Outlet:
                 self._updates.get_nowait()
                 self._missed += 1
         self._updates.put(update)
+
+    def beat(self, update: Update) -> None:
+        """Hear that the loop is alive, with an update that holds only the present state."""
+        self._beat_at = time.monotonic()
+        if (self.endpoint.wants_heartbeats or self._stalled) and self._updates.empty():
+            self._updates.put(update)
 
     def report(self) -> None:
         """Log what has gone wrong since the last call."""
@@ -91,13 +106,51 @@ class Outlet:
         self._thread.join(timeout=3)
 
     def _work(self) -> None:
-        while update := self._updates.get():
+        for update in self._coming():
             try:
-                self._sink.publish(update)
+                self.endpoint.publish(update)
             except Exception as error:
                 self._error = describe(error)
         with suppress(Exception):
-            self._sink.close()
+            self.endpoint.close()
+
+    def _coming(self) -> Iterator[Update]:
+        """Yield the updates, and one of failure if the loop hangs and so can't say so itself."""
+        last = None
+        while True:
+            try:
+                if (last := self._updates.get(timeout=1)) is None:
+                    return
+                self._stalled = False
+                yield last
+            except queue.Empty:
+                if last and not self._stalled and time.monotonic() - self._beat_at > _STALL_SECONDS:
+                    self._stalled = True
+                    yield update_of(failed(last.live or {}), last.heartbeat)
+
+
+def update_of(
+    live: Mapping[str, LiveValue],
+    heartbeat: int,
+    results: Sequence[Result] = (),
+    events: Sequence[Event] = (),
+) -> Update:
+    health = {name: value.health for name, value in live.items()}
+    return Update(list(results), list(events), health, live=live, heartbeat=heartbeat)
+
+
+def failed(live: Mapping[str, LiveValue], *alarms: str) -> dict[str, LiveValue]:
+    """Return live values as they are shown while the monitor itself can't work."""
+    return {
+        name: replace(
+            value,
+            health="failure",
+            current=False,
+            alarms=value.alarms.union(alarms),
+            products=failed(value.products, *alarms),
+        )
+        for name, value in live.items()
+    }
 
 
 _Open = TypeVar("_Open", Inlet, Outlet)
@@ -125,18 +178,27 @@ class Endpoints(Generic[_Open]):
         for each in leaving:
             self.open.remove(each)
             each.close()
-        kept = [each.table for each in self.open]
+        kept, instruments = list(self.open), setups(plant)
         endpoints = make_endpoints(plant.config, self._key, plant.path)
         for place, table in enumerate(getattr(plant.config, self._key)):
-            if table in kept:
-                continue
-            try:
-                # ZeroMQ lets go of an address a moment after its socket is closed.
-                _open(endpoints[place], plant.path.parent, patience=0.5 if leaving else 0)
-            except Exception as error:
-                where = f"{plant.path}: {self._key}[{place + 1}]"
-                raise SigmaspecError(f"{where}: {describe(error)}") from error
-            self.open.append(self._wrap(table, endpoints[place], self._events))
+            old = next((each.endpoint for each in kept if each.table == table), None)
+            with blamed(plant, self._key, place):
+                (endpoints[place] if old is None else old).set_instruments(
+                    instruments, plant.folder
+                )
+                if old is None:
+                    # ZeroMQ lets go of an address a moment after its socket is closed.
+                    _open(endpoints[place], plant.folder, patience=0.5 if leaving else 0)
+                    self.open.append(self._wrap(table, endpoints[place], self._events))
+
+
+@contextmanager
+def blamed(plant: Plant, key: str, place: int) -> Iterator[None]:
+    """Turn whatever a source or sink raises into an error that names its table."""
+    try:
+        yield
+    except Exception as error:
+        raise SigmaspecError(f"{plant.path}: {key}[{place + 1}]: {describe(error)}") from error
 
 
 def _open(endpoint: DataSource | Sink, directory: Path, patience: float) -> None:

@@ -25,9 +25,11 @@ class EventLog:
         self._suppressed: Counter[tuple[str | None, str]] = Counter()
         self._summarised = time.monotonic()
 
-    def add(self, instrument: str | None, kind: str, detail: str) -> None:
+    def add(
+        self, instrument: str | None, kind: str, detail: str, product: str | None = None
+    ) -> None:
         """Log one of the monitor's own decisions. These are never left out."""
-        self._append(Event(time.time(), instrument, kind, detail))
+        self._append(Event(time.time(), instrument, kind, detail, product=product))
 
     def limited(self, instrument: str | None, kind: str, detail: str) -> None:
         """Log something that the outside world could cause without end."""
@@ -62,5 +64,5 @@ class EventLog:
 
 def announce(event: Event) -> None:
     """Write an event to standard error."""
-    line = ": ".join(filter(None, (event.kind, event.instrument, event.detail)))
+    line = ": ".join(filter(None, (event.kind, event.instrument, event.product, event.detail)))
     log.log(logging.INFO if event.kind in _ROUTINE else logging.WARNING, "%s", printable(line))

@@ -1,122 +1,214 @@
-"""The alarms of the whole fleet, kept in the database so that they outlive a restart."""
+"""The state of the whole fleet, kept in the database so that it outlives a restart."""
 
 import json
 import time
+from collections import defaultdict
+from collections.abc import Mapping
 
 from sqlite_utils import Database
 
-from .._plant import Plant
-from .._record import SUPERSEDED, Record
-from .alarms import Alarms
-from .events import EventLog
-from .rows import Writes
+from sigmaspec import LiveValue
 
-STORAGE = "storage"
+from .._plant import Plant, Station
+from .._record import Record, is_of_a_product
+from .alarms import STORAGE, Alarms
+from .bias import Biases
+from .events import EventLog
+from .live import InstrumentState
+from .order import Pace
+from .products import ProductState
+from .rows import Writes, served_row
 
 
 class FleetHealth:
-    """Holds each instrument's ``Alarms``, and writes what has changed with each commit."""
+    """Holds each instrument's state, and writes what has changed with each commit.
+
+    ``live`` is replaced and never changed, so other threads may read it.
+    """
 
     def __init__(self, db: Database, events: EventLog) -> None:
-        self.alarms: dict[str, Alarms] = {}
+        self.live: dict[str, LiveValue] = {}
+        self._instruments: dict[str, InstrumentState] = {}
         self._db, self._events = db, events
         self._listened = time.monotonic()
-        self._models: dict[str, tuple[str | None, str]] = {}
+        self._touched: set[InstrumentState] = set()
+        self._shown: dict[str, Station] = {}
 
     def configure(self, plant: Plant) -> None:
-        for name in sorted(self.alarms.keys() - plant.stations.keys()):
-            for alarm in self.alarms.pop(name).active:
-                self._events.add(name, "alarm-cleared", f"{alarm}: the instrument was removed")
-        for name, station in plant.stations.items():
-            serving = station.model.hash, station.profile
-            new = name not in self.alarms
+        for name in sorted(self._instruments.keys() - plant.stations.keys()):
+            for alarms in _alarms_of(self._instruments.pop(name)):
+                alarms.keep_only([], "the instrument was removed")
+        self.live = {name: value for name, value in self.live.items() if name in plant.stations}
+        for name, stations in plant.stations.items():
+            config, new = plant.config.instruments[name], name not in self._instruments
             if new:
-                self.alarms[name] = Alarms(name, station.config, self._events)
-                self._restore(self.alarms[name])
-            changed = self._models.get(name) != serving
-            if new or changed:
-                detail = f"{serving[0]} from {station.config.model}, profile '{station.profile}'"
-                self._events.add(name, "model", detail)
-            self._models[name] = serving
-            self.alarms[name].reconfigure(station.config, changed)
-            self.alarms[name].changed = True
+                self._instruments[name] = InstrumentState(name, config, self._events)
+            state = self._instruments[name]
+            before = {product: _serving(each.station) for product, each in state.products.items()}
+            for product in state.products.keys() - stations.keys():
+                state.products.pop(product).alarms.keep_only([], "the product was removed")
+            state.products = {
+                product: state.products.get(product) or ProductState(station, self._events)
+                for product, station in stations.items()
+            }
+            before = self._restore(state) if new else before
+            for product, station in stations.items():
+                changed = before.get(product) != _serving(station)
+                if new or changed:
+                    detail = (
+                        f"{station.model.hash} from {station.path}, profile '{station.profile}'"
+                    )
+                    self._events.add(name, "model", detail, product)
+                state.products[product].reconfigure(station, changed)
+            state.reconfigure(config)
+        self._rewrite()
 
-    def states(self) -> dict[str, str]:
-        return {name: alarms.health for name, alarms in self.alarms.items()}
+    def take(self, records: list[Record]) -> None:
+        """Take records that are numbered and about to be committed. This may add to their flags."""
+        by_instrument = defaultdict(list)
+        for record in records:
+            by_instrument[record.measurement.instrument].append(record)
+        now, clock = time.monotonic(), time.time()
+        for name, own in by_instrument.items():
+            if state := self._instruments.get(name):
+                state.take(own, now, clock)
+                self._touched.add(state)
 
-    def hear(self, names: set[str]) -> None:
-        """Note that these instruments have sent something new."""
+    def listen(self, deaf: bool, faults: Mapping[str, str], disk: str | None) -> None:
+        """Look for silent instruments, and follow the troubles of the sources and of the disk."""
         now = time.monotonic()
-        for name in self.alarms.keys() & names:
-            self.alarms[name].hear(now)
-
-    def conflict(self, name: str, detail: str) -> None:
-        self._events.limited(name, "conflict", detail)
-        if name in self.alarms:
-            self.alarms[name].conflict(detail)
-
-    def listen(self, deaf: bool) -> None:
-        """Look for silent instruments. Time for which the monitor was ``deaf`` doesn't count."""
-        now = time.monotonic()
-        for alarms in self.alarms.values():
-            if deaf:
-                alarms.heard = min(now, alarms.heard + now - self._listened)
-            alarms.listen(now)
+        for name, state in self._instruments.items():
+            state.listen(now, now - self._listened if deaf else 0)
+            state.alarms.follow("source", faults.get(name), "the source works again")
+            state.alarms.follow("disk-space", disk, "there is room again")
+            if state.alarms.changed:
+                self._touched.add(state)
         self._listened = now
 
-    def rank(self, records: list[Record]) -> None:
-        """Flag the records that are older than their instrument's live result."""
-        for record in records:
-            if alarms := self.alarms.get(record.result.instrument):
-                alarms.rank(record)
+    def compare(self, biases: Biases) -> None:
+        """Follow what the laboratory's values say of each model that is serving."""
+        for name, state in self._instruments.items():
+            for product, each in state.products.items():
+                model = each.station.model
+                if (found := biases.get((name, product, model.hash))) is None:
+                    continue
+                for label in model.properties:
+                    bias, alarm = found.get(label), f"bias:{label}"
+                    if each.alarms.crossed(alarm, bias.level if bias else 0) and bias:
+                        each.alarms.rise(alarm, bias.describe(label))
+                if each.alarms.changed:
+                    self._touched.add(state)
 
-    def observe(self, records: list[Record]) -> Writes:
-        """Count records that are about to be committed, and return the state after them."""
-        last: dict[Alarms, int | None] = {}
-        for record in records:
-            if alarms := self.alarms.get(record.result.instrument):
-                alarms.observe(record)
-                superseded = SUPERSEDED in record.result.flags
-                last[alarms] = last.get(alarms) if superseded else record.number
-        changed = [alarms for alarms in self.alarms.values() if alarms.changed]
-        for alarms in changed:
-            alarms.changed = False
-        touched = last.keys() | changed
+    def writes(self) -> Writes:
+        """Decide the live values anew, and return the rows that have changed."""
+        touched, self._touched = self._touched, set()
+        if not touched:
+            return []
+        self.live = self.live | {state.name: state.decide() for state in touched}
+        changed, active, served, instruments, products = [], [], [], [], []
+        for state in touched:
+            name, live = state.name, self.live[state.name]
+            if any(alarms.changed for alarms in _alarms_of(state)):
+                changed.append((name,))
+                for alarms in _alarms_of(state):
+                    alarms.changed = False
+                    active += [
+                        (name, a, *rest, alarms.product) for a, rest in alarms.active.items()
+                    ]
+            # With no model for the live result, the instrument is shown with its first.
+            serving = state.products.get(state.product) or next(iter(state.products.values()))
+            if (station := serving.station) is not self._shown.get(name):
+                self._shown[name] = station
+                served.append(served_row(station))
+            instruments.append((live.health, live.quality, state.number, _saved(state), name))
+            for product, value in live.products.items():
+                products.append((value.quality, state.products[product].number, name, product))
         return [
-            ("DELETE FROM alarms WHERE instrument = ?", [(alarms.name,) for alarms in changed]),
+            ("DELETE FROM alarms WHERE instrument = ?", changed),
+            ("INSERT INTO alarms VALUES (?, ?, ?, ?, ?)", active),
             (
-                "INSERT INTO alarms VALUES (?, ?, ?, ?)",
-                [(a.name, alarm, *since) for a in changed for alarm, since in a.active.items()],
+                "INSERT INTO instruments (instrument, product, model, profile, specifications) "
+                "VALUES (?1, ?2, ?3, ?4, ?5) ON CONFLICT (instrument) "
+                "DO UPDATE SET product = ?2, model = ?3, profile = ?4, specifications = ?5",
+                served,
             ),
             (
-                "UPDATE instruments SET health = ?, last_result = ifnull(?, last_result), "
-                "state = ? WHERE instrument = ?",
-                [(a.health, last.get(a), json.dumps(a.state()), a.name) for a in touched],
+                "UPDATE instruments SET health = ?, quality = ?, "
+                "last_result = ifnull(?, last_result), state = ? WHERE instrument = ?",
+                instruments,
+            ),
+            (
+                "UPDATE products SET quality = ?, last_result = ifnull(?, last_result) "
+                "WHERE instrument = ? AND product = ?",
+                products,
             ),
         ]
 
     def blocked_writes(self, since: float, detail: str) -> Writes:
         """Return rows that show every instrument as failed, until the next ordinary commit."""
         return [
-            ("UPDATE instruments SET health = 'failure'", [()]),
+            ("UPDATE instruments SET health = 'failure', quality = 'bad'", [()]),
+            ("UPDATE products SET quality = 'bad'", [()]),
             (
-                "INSERT OR REPLACE INTO alarms VALUES (?, ?, ?, ?)",
-                [(name, STORAGE, since, detail) for name in self.alarms],
+                "INSERT INTO alarms VALUES (?, ?, ?, ?, NULL)",
+                [(name, STORAGE, since, detail) for name in self._instruments],
             ),
         ]
 
-    def unblock(self) -> None:
-        self.listen(deaf=True)
-        for alarms in self.alarms.values():
-            alarms.changed = True
+    def unblock(self, seconds: float, records: list[Record]) -> None:
+        """Go on after storage was blocked for some seconds, over these records."""
+        numbers = {record.number for record in records}
+        for state in self._instruments.values():
+            state.resume(seconds, renewed=state.number in numbers)
+        self._listened = time.monotonic()
+        self._rewrite()
 
-    def _restore(self, alarms: Alarms) -> None:
-        for row in self._db.query("SELECT * FROM instruments WHERE instrument = ?", [alarms.name]):
-            self._models[alarms.name] = row["model"], row["profile"]
-            if row["state"]:
-                alarms.restore(json.loads(row["state"]))
-            sql = "SELECT run, seq, measured_at, received_at FROM results WHERE id = ?"
-            if live := self._db.execute(sql, [row["last_result"]]).fetchone():
-                alarms.live.advance(live[0], live[1], live[2] or 0, live[3])
-        for row in self._db.query("SELECT * FROM alarms WHERE instrument = ?", [alarms.name]):
-            alarms.active[row["alarm"]] = row["since"], row["detail"]
+    def _rewrite(self) -> None:
+        self._shown, self._touched = {}, set(self._instruments.values())
+        for state in self._touched:
+            state.alarms.changed = True
+
+    def _restore(self, state: InstrumentState) -> dict[str | None, tuple[str | None, str]]:
+        """Take up what the last monitor left, and return what served each product then."""
+        served: dict[str | None, tuple[str | None, str]] = {}
+        for row in self._db.query("SELECT * FROM instruments WHERE instrument = ?", [state.name]):
+            saved = json.loads(row["state"] or "{}")
+            if isinstance(saved, list):  # As release 1.0 wrote it.
+                own = [None, row["model"], row["profile"], saved]
+                saved = {"streaks": dict(saved[0]), "products": [own]}
+            state.alarms.streaks, state.pace = saved.get("streaks", {}), Pace(saved.get("pace"))
+            for product, model, profile, rest in saved.get("products", ()):
+                served[product] = model, profile
+                if product in state.products:
+                    state.products[product].restore(rest)
+            state.product = row["product"]
+            sql = "SELECT run, seq, ifnull(measured_at, 0), received_at FROM results WHERE id = ?"
+            if place := self._db.execute(sql, [row["last_result"]]).fetchone():
+                state.newest.advance(*place)
+        for row in self._db.query("SELECT * FROM alarms WHERE instrument = ?", [state.name]):
+            alarm, product = row["alarm"], row["product"]
+            owner = state.products.get(product) if is_of_a_product(alarm) else state
+            if owner and alarm != STORAGE:
+                owner.alarms.active[alarm] = row["since"], row["detail"]
+            else:
+                detail = f"{alarm}: the monitor has started without it"
+                self._events.add(state.name, "alarm-cleared", detail, product)
+        return served
+
+
+def _alarms_of(state: InstrumentState) -> list[Alarms]:
+    return [state.alarms, *(product.alarms for product in state.products.values())]
+
+
+def _serving(station: Station) -> tuple[str | None, str]:
+    return station.model.hash, station.profile
+
+
+def _saved(state: InstrumentState) -> str:
+    """Return what a restart must not forget, beside the active alarms."""
+    products = [
+        [key, *_serving(each.station), each.state()] for key, each in state.products.items()
+    ]
+    return json.dumps(
+        {"streaks": state.alarms.streaks, "pace": state.pace.allowance, "products": products}
+    )

@@ -1,36 +1,41 @@
 """Admits each measurement once, and tells its source when it is committed."""
 
+import hashlib
 import time
+from dataclasses import replace
 
 import numpy as np
 
 from sigmaspec import Batch, Measurement
 
-from .._plant import Station
-from .._record import UNKNOWN, Key, Record, Ticket
+from .._plant import Station, Stations
+from .._record import Key, Record, Ticket
 from .._text import storable
 from .endpoints import Inlet
 from .events import EventLog
-from .health import FleetHealth
+from .rows import raw_values
 from .sequences import Sequences
 from .store import Store
+
+_UNKNOWN = "the configuration has no such instrument; add it to [instruments]"
 
 
 class Intake:
     """Knows what is in flight: received, and not yet committed."""
 
-    def __init__(self, store: Store, events: EventLog, health: FleetHealth) -> None:
+    def __init__(self, store: Store, events: EventLog) -> None:
         self.in_flight: dict[Key, Record] = {}
         self.sequences = Sequences(store.db, events, self.in_flight)
-        self._store, self._events, self._health = store, events, health
+        self._store, self._events = store, events
+        self._inlets: dict[str, Inlet] = {}
         self._to_tell: dict[Ticket, None] = {}
 
-    def admit(self, inlet: Inlet, batch: Batch, stations: dict[str, Station]) -> list[Record]:
+    def admit(self, inlet: Inlet, batch: Batch, stations: Stations) -> list[Record]:
         """Return a record for each measurement that is neither stored nor in flight."""
         for event in batch.events:
             self._events.limited(event.instrument, event.kind, event.detail)
         ticket, now, records = Ticket(inlet.stored, batch, 0), time.time(), []
-        heard: set[str] = set()
+        in_flight, highest = self.in_flight, self.sequences.highest
         for row, m in enumerate(batch.measurements):
             if not _sound(m):
                 detail = f"{inlet.table['kind']} gave a measurement with a field of the wrong type"
@@ -38,34 +43,25 @@ class Intake:
                 # It can't be stored, so its batch must never be acknowledged as a whole.
                 ticket.waiting += 1
                 continue
-            key, station = (m.instrument, m.run, m.seq), stations.get(m.instrument)
-            if station is None:
-                self._events.limited(m.instrument, "unknown-instrument", UNKNOWN)
+            if products := stations.get(m.instrument):
+                self._inlets[m.instrument] = inlet
+            else:
+                self._events.limited(m.instrument, "unknown-instrument", _UNKNOWN)
                 # It is kept only where an acknowledgement will make the sender forget it.
                 if not inlet.resends:
                     continue
-            differs, first = None, self.in_flight.get(key)
-            if first is None and m.seq <= self.sequences.highest(m.instrument, m.run):
-                differs = self._store.differs(m)
-            if first:
-                first.claims.append((ticket, row))
-                ticket.waiting += 1
-                differs = m.values.tobytes() != first.measurement.values.tobytes()
-            elif differs is not None:
-                ticket.ready.append(row)
-            else:
-                self.in_flight[key] = Record(m, station, now, [(ticket, row)], inlet.resends)
-                records.append(self.in_flight[key])
-                ticket.waiting += 1
-                heard.add(m.instrument)
-            if differs:
-                heard.discard(m.instrument)
-                self._health.conflict(
-                    m.instrument,
-                    f"run '{m.run}' seq {m.seq} came again with other values, and the first are "
-                    "kept; change run whenever seq starts again",
-                )
-        self._health.hear(heard)
+            station = products.get(m.product) if products else None
+            record = Record(m, station, now, [(ticket, row)], inlet.resends, raw_values(m))
+            key = m.instrument, m.run, m.seq
+            if key in in_flight or m.seq <= highest(m.instrument, m.run):
+                if self._is_repeat(record):
+                    continue
+                key = m.instrument, record.measurement.run, m.seq
+            if station is None:
+                record.reject(_unserved(m, products))
+            in_flight[key] = record
+            records.append(record)
+            ticket.waiting += 1
         self._to_tell[ticket] = None
         return records
 
@@ -87,12 +83,60 @@ class Intake:
                 ticket.ready = []
         self._to_tell = {}
 
+    def faults(self, inlets: list[Inlet], stations: Stations) -> dict[str, str]:
+        """Return, by instrument, what its source says is wrong."""
+        found = {}
+        for inlet in inlets:
+            for name, fault in inlet.faults().items():
+                # A source may serve any instrument that no other open one has brought.
+                others = {n for n, by in self._inlets.items() if by is not inlet and by in inlets}
+                for each in stations.keys() - others if name is None else [name]:
+                    found[each] = storable(f"{inlet.table['kind']}: {fault}")
+        return found
+
+    def _is_repeat(self, record: Record) -> bool:
+        """Say whether it is already stored or in flight. Rename it if its key has other values."""
+        m, (ticket, row) = record.measurement, record.claims[0]
+        if first := self.in_flight.get((m.instrument, m.run, m.seq)):
+            differs = (record.raw, m.product) != (first.raw, first.measurement.product)
+            if not differs:
+                first.claims.append((ticket, row))
+                ticket.waiting += 1
+        elif (stored := self._store.differs(record)) is None:
+            return False
+        elif not (differs := stored):
+            ticket.ready.append(row)
+        if not differs:
+            return True
+        # Named for its content, so that it too is recognised when it is sent again.
+        digest = hashlib.blake2b(record.raw + (m.product or "").encode(), digest_size=6)
+        record.measurement = replace(m, run=f"{m.run}~{digest.hexdigest()}")
+        if self._is_repeat(record):
+            return True
+        record.reused = (
+            f"run '{m.run}' seq {m.seq} came again with other values, which are kept as run "
+            f"'{record.measurement.run}'; change run whenever seq starts again"
+        )
+        self._events.limited(m.instrument, "conflict", record.reused)
+        return False
+
+
+def _unserved(m: Measurement, products: dict[str | None, Station] | None) -> str:
+    if not products:
+        return _UNKNOWN
+    named = ", ".join(name for name in products if name is not None)
+    cure = f"send one of: {named}" if named else "add it to the instrument's products"
+    if m.product is None:
+        return f"it names no product, and the instrument has no model of its own; {cure}"
+    return f"the instrument has no product {m.product!r}; {cure}"
+
 
 def _sound(m: Measurement) -> bool:
     """Make a measurement's fields storable, or say that a faulty source has spoilt them."""
     try:
         m.instrument, m.run = storable(m.instrument), storable(m.run)
         m.sample, m.unit = m.sample and storable(m.sample), m.unit and storable(m.unit)
+        m.product = storable(m.product) if m.product else None
         m.channels = m.channels and [storable(name) for name in m.channels]
         m.seq, m.time = m.seq.__index__(), float(m.time)
         for array in (m.sd, m.axis, m.row_axis):

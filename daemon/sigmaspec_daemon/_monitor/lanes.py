@@ -13,7 +13,7 @@ from sigmaspec import Model
 
 from .._evaluation import Evaluator
 from .._plant import Plant
-from .._record import UNKNOWN, Record
+from .._record import Record
 
 BATCH = 256
 _QUEUE_BYTES = 256 * 1024**2
@@ -109,11 +109,18 @@ class Lanes:
         self._finished: queue.SimpleQueue[Lane] = queue.SimpleQueue()
         self._done: list[Record] = []
         self._limit = 1
+        # An instrument's products have different lanes, and their results wait for their turn.
+        self._turns: dict[str, deque[Record]] = {}
+        self._in_turn: set[Record] = set()
+        self._early: set[Record] = set()
 
     def configure(self, plant: Plant) -> None:
         """Serve a plant's models. What has been received keeps the model that it arrived under."""
         self._limit = plant.config.queue_limit
-        self._serving = {station.model for station in plant.stations.values()}
+        self._serving = {station.model for station in plant.every_station}
+        for name, settings in plant.config.instruments.items():
+            if settings.products:
+                self._turns.setdefault(name, deque())
         for model in self._serving - self._lanes.keys():
             self._lanes[model] = Lane(model, self._finished, self._wake)
 
@@ -129,8 +136,11 @@ class Lanes:
         )
 
     def add(self, record: Record) -> None:
+        """Take a record. One without a station already has its result."""
+        if self._turns and (turns := self._turns.get(record.measurement.instrument)) is not None:
+            turns.append(record)
+            self._in_turn.add(record)
         if record.station is None:
-            record.reject(UNKNOWN)
             self._done.append(record)
             return
         lane = self._lanes[record.station.model]
@@ -158,7 +168,7 @@ class Lanes:
         # keep it for 5 ms each time. Short ones are done soonest if they aren't interrupted.
         brief = all(lane.quick and len(lane.job) <= _BRIEF for lane in self._lanes.values())
         sys.setswitchinterval(5e-3 if brief else 1e-4)
-        return done
+        return self._in_order(done) if self._turns else done
 
     def abandon(self) -> list[Record]:
         """Return every record that is left, rejected, so that its raw values are kept."""
@@ -166,8 +176,25 @@ class Lanes:
         records = [copy(each) for lane in self._lanes.values() for each in lane.held()]
         for record in records:
             record.reject("the monitor stopped first; evaluate it with 'sigmaspec reprocess'")
-        self._lanes, self._finished = {}, queue.SimpleQueue()
+        records += [each for turns in self._turns.values() for each in turns if each in self._early]
+        self._lanes, self._finished, self._turns = {}, queue.SimpleQueue(), {}
         return records
+
+    def _in_order(self, done: list[Record]) -> list[Record]:
+        ready = []
+        for record in done:
+            if record not in self._in_turn:
+                ready.append(record)
+                continue
+            self._early.add(record)
+            turns = self._turns[record.measurement.instrument]
+            # A model that hangs holds up only so many of the other products' results.
+            while turns and (turns[0] in self._early or len(turns) > self._limit):
+                self._in_turn.remove(first := turns.popleft())
+                if first in self._early:
+                    self._early.remove(first)
+                    ready.append(first)
+        return ready
 
     def _full(self, lane: Lane) -> bool:
         return lane.count >= self._limit or lane.bytes >= _QUEUE_BYTES

@@ -7,27 +7,31 @@ threads, sinks run in theirs, and files are loaded again in the loader's.
 import gc
 import os
 import time
+from collections.abc import Mapping
 from contextlib import ExitStack, suppress
 from importlib.metadata import version
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from sigmaspec import Event, SigmaspecError, Update
+from sigmaspec import Event, LiveValue, Result, SigmaspecError
 
 from .._plant import Plant, PlantLoader
 from .._record import Record
 from .._schema import explained
 from .._text import log
-from .endpoints import Endpoints, Inlet, Outlet
+from .alarms import STORAGE
+from .bias import BiasWatch
+from .endpoints import Endpoints, Inlet, Outlet, failed, update_of
 from .events import EventLog, announce
-from .health import STORAGE, FleetHealth
+from .health import FleetHealth
 from .intake import Intake
 from .lanes import BATCH, Lanes
 from .page import Page
-from .rows import Writes, event_writes, plant_writes
+from .rows import Writes, event_writes, plant_writes, stored_size
 from .signals import Signals
 from .store import StorageBlocked, Store
+from .systemd import notify
 
 _TICK_SECONDS = 0.2
 # A lock that is over sooner than this is no cause for an alarm.
@@ -40,17 +44,15 @@ _LONG_DRAIN_SECONDS = 10
 
 def run(path: Path, signals: Signals) -> None:
     """Monitor until a signal says to stop."""
-    loader = PlantLoader(path)
+    loader = PlantLoader(path, keep_models=True)
     plant = loader.load()
     _tune_interpreter()
     with explained(plant.database), ExitStack() as stack:
-        store = Store(plant.database)
-        stack.callback(store.close)
-        monitor = Monitor(plant, store, signals)
+        monitor = Monitor(plant, loader, signals)
         stack.callback(monitor.close)
-        monitor.start()
         loader.watch(plant)
         stack.callback(loader.stop)
+        monitor.start()
         while signals.stopped_at is None:
             monitor.step()
             if signals.hung_up:
@@ -58,6 +60,7 @@ def run(path: Path, signals: Signals) -> None:
             while not loader.reloads.empty():
                 monitor.reload(loader.reloads.get())
                 loader.serving = monitor.plant
+        notify("STOPPING=1")
         monitor.stop()
 
 
@@ -73,16 +76,20 @@ def _tune_interpreter() -> None:
 class Monitor:
     """Joins the sources, the lanes, the database and the sinks."""
 
-    def __init__(self, plant: Plant, store: Store, signals: Signals) -> None:
-        self.plant, self._store, self._signals = plant, store, signals
+    def __init__(self, plant: Plant, loader: PlantLoader, signals: Signals) -> None:
+        self.plant, self._loader, self._signals = plant, loader, signals
         self._events = EventLog()
+        self._store = store = Store(plant.database, self._events)
         self._sources = Endpoints("sources", Inlet, self._events)
         self._sinks = Endpoints("sinks", Outlet, self._events)
         self._page = Page()
         self._doors = self._sources, self._sinks, self._page
         self._lanes = Lanes(signals.wake)
         self._health = FleetHealth(store.db, self._events)
-        self._intake = Intake(store, self._events, self._health)
+        self._intake = Intake(store, self._events)
+        self._biases = BiasWatch(store.path)
+        self._published: Mapping[str, LiveValue] = {}
+        self._started = time.monotonic()
         self._next_tick = 0.0
         self._received = False
 
@@ -93,6 +100,7 @@ class Monitor:
         self._events.add(None, "start", detail)
         self._serve(self.plant)
         log.info("ready: monitoring %s", ", ".join(self.plant.stations))
+        notify("READY=1")
 
     def step(self, inlets: list[Inlet] | None = None) -> None:
         """Wait for something to do, and do it. Read from ``inlets``, by default all."""
@@ -153,6 +161,8 @@ class Monitor:
     def close(self) -> None:
         for door in self._doors:
             door.close()
+        self._biases.close()
+        self._store.close()
 
     def _reopen(self) -> None:
         for door in self._doors:
@@ -168,6 +178,7 @@ class Monitor:
         self._store.configure(plant.config)
         self._lanes.configure(plant)
         self._health.configure(plant)
+        self._biases.configure(plant)
         self._commit([], plant_writes(plant))
 
     def _receive(self, inlet: Inlet) -> bool:
@@ -179,38 +190,56 @@ class Monitor:
 
     def _tick(self, deaf: bool) -> None:
         self._next_tick = time.monotonic() + _TICK_SECONDS
-        self._health.listen(deaf)
+        faults = self._intake.faults(self._sources.open, self.plant.stations)
+        self._health.listen(deaf, faults, self._store.disk.warning(self.plant.config.min_free_mb))
+        if biases := self._biases.take():
+            self._health.compare(biases)
         for outlet in self._sinks.open:
             outlet.report()
         writes = self._store.periodic_writes() + self._intake.sequences.settle()
         self._events.summarise()
         self._commit([], writes)
+        self._beat()
 
     def _commit(self, records: list[Record], more: Writes | None = None) -> None:
         """Commit records with the pending events, and only then tell the sources and sinks."""
-        writes = more or []
-        if records or self._events.pending or any(rows for _, rows in writes):
-            self._health.rank(records)
-            writes += self._store.take(records)
-            writes += self._intake.sequences.advance(records)
-            writes += self._health.observe(records)
-            events = self._events.take()
-            self._insist(writes + event_writes(events))
-            self._intake.acknowledge(records)
-            if self._sinks.open:
-                results = [record.result for record in records if record.station]
-                self._publish(Update(results, events, self._health.states()))
-        else:
+        writes = (more or []) + self._store.clock_writes()
+        if not (records or self._events.pending or any(rows for _, rows in writes)):
             # Duplicates of what is stored need no commit.
             self._intake.acknowledge([])
+            return
+        self._store.number(records)
+        self._health.take(records)
+        writes += self._store.take(records)
+        writes += self._intake.sequences.advance(records)
+        writes += self._health.writes()
+        events = self._events.take()
+        if seconds := self._insist(writes + event_writes(events), records):
+            self._page.storage_alarm = None
+            self._health.unblock(seconds, records)
+            self._events.add(
+                None, "alarm-cleared", f"{STORAGE}: it was blocked for {seconds:.0f} s"
+            )
+        self._intake.acknowledge(records)
+        # After a block the live values are decided anew, in the commit that follows at once.
+        self._published = self._published if seconds else self._health.live
+        if self._sinks.open:
+            results = [r.result for r in records if r.result.instrument in self._published]
+            self._publish(results, events)
+        if seconds:
+            self._commit([])
 
-    def _insist(self, writes: Writes) -> None:
-        """Commit, however long it takes. Nothing is read meanwhile, which holds senders back."""
+    def _insist(self, writes: Writes, records: list[Record]) -> float:
+        """Commit, however long it takes. Nothing is read meanwhile, which holds senders back.
+
+        Return the seconds that it took, if that raised the alarm.
+        """
         began, alarm = time.monotonic(), None
+        size = sum(map(stored_size, records))
         while True:
             try:
-                self._store.commit(writes)
-                break
+                self._store.commit(writes, size)
+                return time.monotonic() - began if alarm else 0
             except StorageBlocked as error:
                 if self._signals.out_of_time:
                     raise SigmaspecError(
@@ -221,26 +250,30 @@ class Monitor:
                     detail = f"{STORAGE}: {error}; nothing is stored or acknowledged meanwhile"
                     alarm = Event(time.time(), None, "alarm", detail)
                     writes += self._raise_storage_alarm(alarm)
+            self._beat()
+            # A shorter retention can't wait for the reload, since that needs a commit.
+            self._store.retention.configure(self._loader.latest)
+            if not self._store.make_room():
                 time.sleep(0.05 if alarm is None else 0.25)
-        if alarm is not None:
-            self._page.storage_alarm = None
-            self._health.unblock()
-            seconds = time.monotonic() - began
-            self._events.add(
-                None, "alarm-cleared", f"{STORAGE}: it was blocked for {seconds:.0f} s"
-            )
 
     def _raise_storage_alarm(self, alarm: Event) -> Writes:
         """Tell everyone who can still be told, and return what remains to be written."""
         announce(alarm)
         self._page.storage_alarm = alarm
-        self._publish(Update([], [alarm], dict.fromkeys(self.plant.stations, "failure")))
+        self._published = failed(self._published or self._health.live, STORAGE)
+        self._publish([], [alarm])
         with suppress(StorageBlocked):
             shown = self._health.blocked_writes(alarm.time, alarm.detail.partition(" ")[2])
             self._store.commit(shown + event_writes([alarm]), despite_readers=True)
             return []
         return event_writes([alarm])
 
-    def _publish(self, update: Update) -> None:
+    def _publish(self, results: list[Result], events: list[Event]) -> None:
+        update = update_of(self._published, int(time.monotonic() - self._started), results, events)
         for outlet in self._sinks.open:
             outlet.publish(update)
+
+    def _beat(self) -> None:
+        notify("WATCHDOG=1")
+        for outlet in self._sinks.open:
+            outlet.beat(update_of(self._published, int(time.monotonic() - self._started)))

@@ -22,8 +22,8 @@ _DELETE = "DELETE FROM gaps WHERE instrument = ? AND run = ? AND last_seq = ?"
 @dataclass(slots=True)
 class _Run:
     highest: int
-    # The monitor has stored some of it since it started.
-    followed: bool = False
+    # Some of it was stored before the monitor started, and none since.
+    interrupted: bool
 
 
 class Sequences:
@@ -47,7 +47,8 @@ class Sequences:
         resent = set()
         for record in records:
             m = record.measurement
-            arrivals[m.instrument, m.run].append(m.seq)
+            if not record.reused:
+                arrivals[m.instrument, m.run].append(m.seq)
             if record.resent:
                 resent.add(m.instrument)
         gone: list[Key] = []
@@ -61,11 +62,11 @@ class Sequences:
                 if seq > run.highest + 1 and key[0] in self._events.instruments:
                     gap = *key, run.highest + 1, seq - 1
                     # What a restart interrupted may well be sent again.
-                    interrupted = key[0] in resent and not run.followed and run.highest >= 0
-                    gaps.append((*gap, self._log(*gap, wait=interrupted)))
+                    wait = run.interrupted and key[0] in resent
+                    gaps.append((*gap, self._log(*gap, wait=wait)))
                 if seq > run.highest:
                     run.highest = seq
-            run.followed = True
+            run.interrupted = False
         return [(_DELETE, gone), (_INSERT, gaps)]
 
     def settle(self, now: bool = False) -> Writes:
@@ -85,7 +86,7 @@ class Sequences:
             "SELECT ifnull(max(seq), -1) FROM results WHERE instrument = ? AND run = ?",
             (instrument, run),
         ).fetchone()
-        return self._runs.setdefault((instrument, run), _Run(highest))
+        return self._runs.setdefault((instrument, run), _Run(highest, highest >= 0))
 
     def _log(self, instrument: str, run: str, first: int, last: int, wait: bool = False) -> bool:
         """Log a gap, or put that off if it may yet be filled. Return whether it was logged."""

@@ -1,20 +1,26 @@
 """The one writer of the database."""
 
 import sqlite3
-import time
 import zlib
+from contextlib import suppress
 from os.path import samestat
 from pathlib import Path
 
-from sigmaspec import Measurement, SigmaspecError
+from sigmaspec import SigmaspecError
 
 from .._config import Config
 from .._lock import take_lock
 from .._record import SUPERSEDED, Record
 from .._schema import check_database, connect
-from .rows import Writes, latest_writes, raw_values, result_writes
+from .disk import MB, RESERVE, USUAL_LOG, Disk
+from .events import EventLog
+from .retention import Retention
+from .rows import Writes, latest_writes, result_writes
 
 _EXPIRED_AT_ONCE = 4000
+# On a full disk, each step must fit into the reserve.
+_EXPIRED_WHEN_FULL = 200
+_LONG_LOG = 256 * MB
 
 
 class StorageBlocked(Exception):
@@ -24,19 +30,27 @@ class StorageBlocked(Exception):
 class Store:
     """Numbers records, and commits them durably."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path.resolve()
+    def __init__(self, path: Path, events: EventLog) -> None:
+        self.path, self._events = path.resolve(), events
+        self.disk = Disk(self.path)
+        if self.path.parent.is_dir() and self.disk.free < MB:
+            self.disk.release()
         check_database(path)
         self._lock = take_lock(self.path)
         self.db = connect(path, "rwc")
         self._sql: sqlite3.Connection = self.db.conn
-        self._last_id = self._sql.execute("SELECT max(id) FROM results").fetchone()[0] or 0
+        self.retention = Retention(self._sql, events)
+        (self._last_id,) = self._sql.execute(
+            "SELECT max(last_result, (SELECT ifnull(max(id), 0) FROM results)) FROM progress"
+        ).fetchone()
         self._file = self.path.stat()
         self._wal = Path(f"{self.path}-wal")
-        self._wal_limit = 0
-        self._keep_days: float | None = None
+        self._wal_limit: int | None = None
+        self._long_log = False
+        self._keep_raw = True
         self._latest: dict[str, Record] = {}
         self._commits = 0
+        (self._page_size,) = self._sql.execute("PRAGMA page_size").fetchone()
         self._sql.create_function("crc32", 1, zlib.crc32)
         # The monitor does its own waiting, so that it can raise an alarm and hear signals.
         self._sql.execute("PRAGMA busy_timeout = 100")
@@ -46,22 +60,28 @@ class Store:
         self._sql.execute("PRAGMA cache_size = -16000")
 
     def configure(self, config: Config) -> None:
-        self._keep_days, self._wal_limit = config.keep_raw_days, config.wal_limit_mb * 1024**2
-        usual = min(32 * 1024**2, self._wal_limit // 4)
-        (page_size,) = self._sql.execute("PRAGMA page_size").fetchone()
-        self._sql.execute(f"PRAGMA wal_autocheckpoint = {usual // page_size}")
+        self.retention.configure(config)
+        self._keep_raw = config.keep_raw_days != 0
+        self._wal_limit = config.wal_limit_mb and config.wal_limit_mb * MB
+        usual = min(USUAL_LOG, self._wal_limit // 4) if self._wal_limit else USUAL_LOG
+        self._sql.execute(f"PRAGMA wal_autocheckpoint = {usual // self._page_size}")
         self._sql.execute(f"PRAGMA journal_size_limit = {2 * usual}")
 
     def close(self) -> None:
         self.db.close()
         self._lock.close()
 
-    def commit(self, writes: Writes, despite_readers: bool = False) -> None:
-        """Make all of ``writes`` durable, or raise ``StorageBlocked`` having made none."""
+    def commit(self, writes: Writes, size: int = 0, despite_readers: bool = False) -> None:
+        """Make all of ``writes`` durable, or raise ``StorageBlocked`` having made none.
+
+        ``size`` is about how many bytes of measurements they add.
+        """
         self._check_in_place()
         try:
             if not despite_readers:
-                self._bound_wal()
+                self._watch_log()
+            if size:
+                self._check_room(size)
             self._sql.execute("BEGIN IMMEDIATE")
             for statement, rows in writes:
                 if rows:
@@ -74,56 +94,59 @@ class Store:
             if self._sql.in_transaction:
                 self._sql.execute("ROLLBACK")
 
+    def make_room(self) -> bool:
+        """Spend the reserve on deleting some of what has expired. Say whether anything went."""
+        with suppress(StorageBlocked, sqlite3.OperationalError):
+            if self.disk.free < RESERVE and (
+                writes := self.retention.expiry_writes(_EXPIRED_WHEN_FULL)
+            ):
+                self.disk.release()
+                self._sql.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+                self.commit(writes)
+                return True
+        return False
+
     def rest(self) -> None:
         """Use an idle moment for a short checkpoint, which spares some later commit a long one."""
         if self._commits >= 20:
             self._commits = 0
-            try:
+            # The next commit meets any trouble again, and reports it.
+            with suppress(sqlite3.OperationalError):
                 self._sql.execute("PRAGMA wal_checkpoint(PASSIVE)")
-            except sqlite3.OperationalError:
-                return  # The next commit meets the same trouble, and reports it.
 
-    def differs(self, m: Measurement) -> bool | None:
+    def differs(self, record: Record) -> bool | None:
         """Say whether a measurement is stored with other values, or None if it isn't stored."""
+        m = record.measurement
         row = self._sql.execute(
-            "SELECT ifnull(data != ?1, crc32 != crc32(?1)) FROM results "
+            "SELECT ifnull(data != ?1, crc32 != crc32(?1)) OR product IS NOT ?5 FROM results "
             "LEFT JOIN spectra ON spectra.result = id LEFT JOIN checksums ON checksums.result = id "
             "WHERE instrument = ?2 AND run = ?3 AND seq = ?4",
-            (raw_values(m), m.instrument, m.run, m.seq),
+            (record.raw, m.instrument, m.run, m.seq, m.product),
         ).fetchone()
         return None if row is None else bool(row[0])
 
-    def take(self, records: list[Record]) -> Writes:
-        """Number records that are about to be committed, and return their rows."""
+    def number(self, records: list[Record]) -> None:
+        """Give records their ids, none of which has ever been used."""
         for record in records:
             record.number = self._last_id = self._last_id + 1
+
+    def take(self, records: list[Record]) -> Writes:
+        """Return the rows of records that are numbered and ranked."""
+        for record in records:
             if record.placed and SUPERSEDED not in record.result.flags:
                 self._latest[record.result.instrument] = record
-        return result_writes(records, keep_raw=self._keep_days != 0)
+        return result_writes(records, self._keep_raw)
+
+    def clock_writes(self) -> Writes:
+        """Return the record of any jump of the clock. Call it before each ``number``."""
+        return self.retention.clock_writes(self._last_id)
 
     def periodic_writes(self) -> Writes:
         """Return what needn't be in every commit: the latest spectra, and expiry of old ones."""
+        self.disk.reserve()
         latest, self._latest = list(self._latest.values()), {}
-        return latest_writes(latest) + self._expiry()
-
-    def _expiry(self) -> Writes:
-        if self._keep_days is None:
-            return []
-        cutoff = time.time() - 86400 * self._keep_days
-        oldest = "SELECT received_at FROM results WHERE id = (SELECT min(result) FROM spectra)"
-        if (self._sql.execute(oldest).fetchone() or (cutoff,))[0] >= cutoff:
-            return []
-        (last,) = self._sql.execute(
-            "SELECT max(id) FROM results WHERE received_at < ? AND id IN "
-            "(SELECT result FROM spectra ORDER BY result LIMIT ?)",
-            (cutoff, _EXPIRED_AT_ONCE),
-        ).fetchone()
-        steps = (
-            "REPLACE INTO checksums SELECT result, crc32(data) FROM spectra",
-            "DELETE FROM spectra",
-            "DELETE FROM imputations",
-        )
-        return [(f"{step} WHERE result <= ?", [(last,)]) for step in steps]
+        most = _EXPIRED_AT_ONCE if self.disk.free > RESERVE else _EXPIRED_WHEN_FULL
+        return latest_writes(latest) + self.retention.expiry_writes(most)
 
     def _check_in_place(self) -> None:
         """SQLite would go on committing to a file that has been deleted."""
@@ -133,12 +156,26 @@ class Store:
                 "start the monitor again"
             )
 
-    def _bound_wal(self) -> None:
-        """Stop writing while a reader's snapshot keeps the log from being reused."""
-        if self._wal.exists() and self._wal.stat().st_size > self._wal_limit:
+    def _check_room(self, size: int) -> None:
+        """Near the end of the disk, keep the log short, and leave room for deleting."""
+        if self.disk.free > RESERVE + 3 * size:
+            return
+        busy, _, _ = self._sql.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()
+        (unused,) = self._sql.execute("PRAGMA freelist_count").fetchone()
+        growth = max(0, 2 * size - unused * self._page_size)
+        floor = 0 if self.disk.reserved or not (growth or busy) else USUAL_LOG
+        if self.disk.free < floor + growth + 2 * size:
+            cure = "end the read that holds the log" if busy else "shorten keep_raw_days"
+            raise StorageBlocked(f"the disk is full; make room, or {cure}")
+
+    def _watch_log(self) -> None:
+        """A reader's snapshot keeps the log from being reused, for as long as it lasts."""
+        size = self._wal.stat().st_size if self._wal.exists() else 0
+        held = "a reader's open transaction holds over {} MB in the write-ahead log"
+        if size > _LONG_LOG and not self._long_log:
+            self._events.add(None, "long-read", held.format(_LONG_LOG // MB))
+        self._long_log = size > _LONG_LOG
+        if self._wal_limit and size > self._wal_limit:
             busy, _, _ = self._sql.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()
             if busy:
-                raise StorageBlocked(
-                    f"a reader's open transaction holds over {self._wal_limit >> 20} MB in the "
-                    "write-ahead log"
-                )
+                raise StorageBlocked(held.format(self._wal_limit // MB))

@@ -3,7 +3,6 @@
 import json
 import math
 import time
-from collections import defaultdict
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ LATEST = 120
 WHOLE = 1000
 """A trend of more results than this is thinned."""
 _INTERVALS = 500
+_OF_PRODUCT = {None: "", "": " AND product IS NULL", "named": " AND product = :product"}
 _MATRIX_ROWS = 24
 _MATRIX_CELLS = 25_000
 
@@ -27,64 +27,77 @@ def instruments(db: Database, storage_alarm: Event | None) -> Json:
     """Return each configured instrument with its health, active alarms and latest result."""
     rows = list(
         db.query(
-            "SELECT instrument, health, model, profile, properties, specifications, last_result "
-            "FROM instruments JOIN models USING (model, profile) ORDER BY instrument"
+            "SELECT instrument, health, quality, product, model, profile, properties, "
+            "specifications, last_result FROM instruments JOIN models USING (model, profile) "
+            "ORDER BY instrument"
         )
     )
-    latest = _results(db, [row["last_result"] for row in rows])
-    active: dict[str, dict[str, Json]] = defaultdict(dict)
-    for alarm in db.query("SELECT instrument, alarm, since, detail FROM alarms ORDER BY since"):
-        active[alarm.pop("instrument")][alarm["alarm"]] = alarm
-    for row in rows:
-        own = active[row["instrument"]]
-        if storage_alarm:
-            row["health"] = "failure"
-            own["storage"] = _alarm(storage_alarm.detail) | {"since": storage_alarm.time}
+    products = list(
+        db.query(
+            "SELECT instrument, product, quality, model, profile, properties, specifications, "
+            "last_result FROM products JOIN models USING (model, profile) ORDER BY product"
+        )
+    )
+    latest = _results(db, [row["last_result"] for row in rows + products])
+    for row in rows + products:
         row["properties"] = json.loads(row["properties"])
         row["specifications"] = json.loads(row["specifications"])
-        row["alarms"] = list(own.values())
         row["latest"] = latest.get(row.pop("last_result"))
-    return {"time": time.time(), "instruments": rows}
+        row["quality"] = "bad" if storage_alarm else row["quality"]
+    by_name: dict[str, Json] = {
+        row["instrument"]: row | {"alarms": [], "products": []} for row in rows
+    }
+    for row in products:
+        by_name[row.pop("instrument")]["products"].append(row)
+    for alarm in db.query("SELECT * FROM alarms ORDER BY since"):
+        if not (storage_alarm and alarm["alarm"] == "storage"):
+            by_name[alarm.pop("instrument")]["alarms"].append(alarm)
+    if storage_alarm:
+        for row in by_name.values():
+            row["health"] = "failure"
+            row["alarms"].append(_alarm(storage_alarm.detail) | {"since": storage_alarm.time})
+    return {"time": time.time(), "instruments": list(by_name.values())}
 
 
-def trend(db: Database, instrument: str, seconds: float | None) -> Json:
+def trend(db: Database, instrument: str, seconds: float | None, product: str | None = None) -> Json:
     """Return an instrument's results up to its latest, oldest first.
 
     The span ends at the live result, and not at the present or at the greatest
     time, so that neither a wrong clock nor one wild time stamp empties the trend.
+    An empty ``product`` chooses the results that named none.
     """
     _require(db, instrument)
+    whose = "instrument = :name" + _OF_PRODUCT[product and "named"]
+    given: Json = {"name": instrument, "product": product}
     (end,) = db.execute(
         "SELECT ifnull((SELECT measured_at FROM instruments JOIN results ON id = last_result "
-        "WHERE instruments.instrument = ?1), "
-        "(SELECT max(measured_at) FROM results WHERE instrument = ?1))",
-        [instrument],
+        "WHERE instruments.instrument = :name), "
+        "(SELECT max(measured_at) FROM results WHERE instrument = :name))",
+        given,
     ).fetchone()
-    start = -math.inf if seconds is None or end is None else end - seconds
+    given |= {"end": end, "start": -math.inf if seconds is None or end is None else end - seconds}
     rows = db.execute(
-        "SELECT id FROM results WHERE instrument = ? AND measured_at BETWEEN ? AND ? "
-        "ORDER BY measured_at DESC, id DESC LIMIT ?",
-        [instrument, start, end, LATEST if seconds is None else WHOLE + 1],
+        f"SELECT id FROM results WHERE {whose} AND measured_at BETWEEN :start AND :end "
+        f"ORDER BY measured_at DESC, id DESC LIMIT {LATEST if seconds is None else WHOLE + 1}",
+        given,
     )
     ids, interval = [number for (number,) in rows], None
     if len(ids) > WHOLE:
-        ids, interval = _thin(db, instrument, start, end)
+        ids, interval = _thin(db, whose, given)
     return {"interval": interval, "results": list(_results(db, ids).values())}
 
 
-def _thin(db: Database, instrument: str, start: float, end: float) -> tuple[list[int], float]:
+def _thin(db: Database, whose: str, given: Json) -> tuple[list[int], float]:
     """Return the last result, outlier and rejection of each interval, and the intervals' length.
 
     Each is one search of an index. The intervals end on multiples of a power of two, so that
     the same results stay in view while the span moves on.
     """
-    (first,) = db.execute(
-        "SELECT min(measured_at) FROM results WHERE instrument = ? AND measured_at >= ?",
-        [instrument, start],
-    ).fetchone()
+    sql = f"SELECT min(measured_at) FROM results WHERE {whose} AND measured_at >= :start"
+    first, end = db.execute(sql, given).fetchone()[0], given["end"]
     width = 2.0 ** math.ceil(math.log2(max(end / _INTERVALS - first / _INTERVALS, 1e-6)))
     last = (
-        "(SELECT id FROM results WHERE instrument = :name {} AND measured_at BETWEEN "
+        f"(SELECT id FROM results WHERE {whose} {{}} AND measured_at BETWEEN "
         "max(:first, :origin + value * :width) AND min(:end, :origin + (value + 1) * :width) "
         "ORDER BY measured_at DESC, id DESC LIMIT 1)"
     )
@@ -92,8 +105,8 @@ def _thin(db: Database, instrument: str, start: float, end: float) -> tuple[list
     troubles = [f"AND status != 'ok' AND status = '{each}'" for each in ("outlier", "rejected")]
     rows = db.execute(
         f"SELECT {', '.join(map(last.format, ['', *troubles]))} FROM json_each(:steps)",
-        {
-            "name": instrument, "first": first, "end": end, "width": width,
+        given | {
+            "first": first, "width": width,
             "origin": first - (first % width or width), "steps": str(list(range(_INTERVALS + 1))),
         },
     )  # fmt: skip
@@ -144,12 +157,12 @@ def alarms(db: Database, instrument: str | None, limit: int) -> Json:
         parts = [f"{either} = :name", f"{either} IS NULL"]
     # Each part is read in the order of an index, so that only its newest rows are touched.
     newest = (
-        "SELECT * FROM (SELECT rowid AS n, time, instrument, kind, detail FROM events WHERE {} "
-        "ORDER BY time DESC, n DESC LIMIT :limit)"
+        "SELECT * FROM (SELECT rowid AS n, time, instrument, kind, detail, product FROM events "
+        "WHERE {} ORDER BY time DESC, n DESC LIMIT :limit)"
     )
     union = " UNION ALL ".join(map(newest.format, parts))
     rows = db.query(
-        f"SELECT time, instrument, kind, detail FROM ({union}) "
+        f"SELECT time, instrument, kind, detail, product FROM ({union}) "
         "ORDER BY time DESC, n DESC LIMIT :limit",
         {"name": instrument, "limit": limit},
     )
@@ -171,7 +184,8 @@ def _results(db: Database, ids: list[int]) -> dict[int, Json]:
     chosen, among = [json.dumps(ids)], "IN (SELECT value FROM json_each(?))"
     rows = db.query(
         "SELECT id, run, seq, sample, measured_at, received_at, status, reason, flags, faults, "
-        f"missing, t2, t2_limit, q, q_limit FROM results WHERE id {among} ORDER BY measured_at, id",
+        f"missing, t2, t2_limit, q, q_limit, product FROM results WHERE id {among} "
+        "ORDER BY measured_at, id",
         chosen,
     )
     results: dict[int, Any] = {row["id"]: row | {"predictions": {}} for row in rows}

@@ -44,6 +44,7 @@ class _Spectrum(_Parameters):
 
 class _Trend(_Spectrum):
     seconds: float | None = Field(default=None, gt=0)
+    product: str | None = None
 
 
 class _Alarms(_Parameters):

@@ -18,8 +18,7 @@ class Measurement:
 
     Parameters
     ----------
-    instrument, run : str
-    seq : int
+    instrument, run, seq : str, str and int
         Together these identify it. ``seq`` rises within a run.
     time : float
         When it was measured, in Unix seconds.
@@ -125,6 +124,7 @@ class Batch:
     Parameters
     ----------
     measurements : list of Measurement
+        In the order of arrival.
     events : list of Event
         What the source wants logged, such as a message that it couldn't read.
     receipt : object, optional
@@ -170,6 +170,7 @@ class Result(_NamedOnly, _ResultItems):
     model : str
         The content hash of the model that evaluated it.
     status : {"ok", "outlier", "rejected"}
+        An outlier is predicted, but is outside the model. A rejection has no prediction.
     reason : str or None
         Why it was rejected.
     flags : tuple of str
@@ -229,7 +230,8 @@ class LiveValue:
     products : mapping of str to LiveValue
         The same for each of its named products, with that product's newest result and alarms.
     held : bool
-        Set for a product while another is being measured. Its value is then uncertain at best.
+        Set while it may not be the newest, as for a product while another is being measured.
+        Its value is then uncertain at best.
 
     Examples
     --------
@@ -275,6 +277,7 @@ class Update(_NamedOnly, _UpdateItems):
     Parameters
     ----------
     results : list of Result
+        In the order of storage.
     events : list of Event
         Alarms that rose or cleared are those of kind ``alarm`` and ``alarm-cleared``.
     health : dict

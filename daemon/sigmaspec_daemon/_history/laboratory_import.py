@@ -1,0 +1,107 @@
+"""Stores laboratory values, each with its sample's name or with its time of sampling."""
+
+import math
+import time
+from dataclasses import dataclass
+from typing import Any
+
+from sqlite_utils import Database
+
+from sigmaspec import References, SigmaspecError, sample_key
+
+from .._text import log, storable
+from .selection import Selection, format_time, layouts, parse_time
+
+# A sample's key and name, and then its instrument, product, time, delay and window's width.
+_Sample = tuple[Any, ...]
+
+
+@dataclass(frozen=True)
+class Timing:
+    """How to match by time. ``column`` heads the times, and the others are in seconds."""
+
+    column: str
+    delay: float
+    width: float
+
+
+def import_values(
+    db: Database, table: References, selection: Selection, timing: Timing | None = None
+) -> None:
+    """Store the values of the properties that a model gives. A new value replaces an old one."""
+    names = {name for layout in layouts(db).values() for name in layout["properties"]}
+    keys, given = set(map(sample_key, names)), list(map(sample_key, table.properties))
+    columns = {j: name for j, name in enumerate(given) if name in keys}
+    if not columns:
+        raise SigmaspecError(
+            f"{table.source} has no numeric column of a monitored property; head one with: "
+            f"{', '.join(sorted(names))}"
+        )
+    keys |= {sample_key(timing.column), "sample", "instrument", "product"} if timing else set()
+    if unused := [
+        name for name, key in zip(table.properties, given, strict=True) if key not in keys
+    ]:
+        log.warning("warning: no model gives %s; left out", ", ".join(map(repr, unused)))
+    if timing:
+        samples = _timed_samples(db, table, selection, timing)
+    else:
+        samples = [(sample_key(name), name, *[None] * 5) for name in table.samples]
+    now, source = time.time(), storable(table.source)
+    rows: dict[tuple[str, str], tuple[Any, ...]] = {}
+    for (key, sample, *when), values in zip(samples, table.values.tolist(), strict=True):
+        for j, name in columns.items():
+            if not math.isfinite(values[j]):
+                continue
+            if (key, name) in rows and rows[key, name][3] != values[j]:
+                raise SigmaspecError(
+                    f"{source} has two values of {table.properties[j]} for sample {sample!r}; "
+                    "keep one, or their mean"
+                )
+            rows[key, name] = (key, name, sample, values[j], now, source, *when)
+    detail = f"imported {len(rows)} values from {source}"
+    with db.conn:
+        db.conn.execute("BEGIN IMMEDIATE")
+        db.conn.executemany(f"REPLACE INTO laboratory VALUES (?{', ?' * 10})", rows.values())
+        db.conn.execute("INSERT INTO events VALUES (?, NULL, 'lab', ?, NULL)", (now, detail))
+    log.info("%s", detail)
+
+
+def _timed_samples(
+    db: Database, table: References, selection: Selection, timing: Timing
+) -> list[_Sample]:
+    count = len(table.samples)
+    if (times := _column(table, timing.column)) is None:
+        raise SigmaspecError(
+            f"{table.source} has no column {timing.column!r}; name that of the sampling times "
+            f"with --time-column, from: {', '.join([*table.labels, *table.properties])}"
+        )
+    if (instruments := _column(table, "instrument")) is None:
+        chosen = selection.instruments or [row["instrument"] for row in db["instruments"].rows]
+        if len(chosen) != 1:
+            raise SigmaspecError(
+                f"{table.source} doesn't say which instrument was sampled; add a column "
+                "'instrument', or pass one --instrument"
+            )
+        instruments = [chosen[0]] * count
+    only = selection.products[0] if len(selection.products) == 1 else ""
+    products = _column(table, "product") or [only] * count
+    Selection(instruments, products=list(filter(None, products))).check([db])
+    samples = []
+    for row, (text, instrument, product) in enumerate(
+        zip(times, instruments, products, strict=True)
+    ):
+        where = f"{table.source}: the time of sample {row + 1}"
+        sampled_at = parse_time(text, where, precise=True)
+        # Spaces keep it apart from the key of any name.
+        key = " ".join(filter(None, (instrument, product, format_time(sampled_at))))
+        when = sampled_at, timing.delay, timing.width
+        samples.append((key, key.replace(".000000Z", "Z"), instrument, product or None, *when))
+    return samples
+
+
+def _column(table: References, heading: str) -> list[str] | None:
+    """Return a column as text, whether it was read as that or as numbers."""
+    numbers = zip(table.properties, table.values.T.tolist(), strict=True)
+    columns = {name: ["" if math.isnan(x) else f"{x:.16g}" for x in xs] for name, xs in numbers}
+    by_key = {sample_key(name): cells for name, cells in (columns | table.labels).items()}
+    return by_key.get(sample_key(heading))

@@ -1,0 +1,94 @@
+"""Finds the results that belong to each laboratory sample, by its name or by its time."""
+
+import json
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+from sqlite_utils import Database
+
+from sigmaspec import sample_key
+
+from .selection import Row, Selection
+
+# Each read is this short, so that a search of the whole database pins no snapshot for long.
+_SCANNED_AT_ONCE = 20_000
+
+
+@dataclass(eq=False)
+class Match:
+    """A laboratory sample, and one instrument's results for it, of one product.
+
+    ``values`` is by ``sample_key`` of the property. ``results`` are rows, none of them rejected.
+    """
+
+    key: str
+    sample: str
+    instrument: str
+    product: str | None
+    values: dict[str, float]
+    timed: bool
+    results: list[Row] = field(default_factory=list)
+
+
+class Matcher:
+    """Remembers which results bear the samples' names, so that asking again costs little."""
+
+    def __init__(self) -> None:
+        self._named: dict[str, list[int]] = {}
+        self._scanned = 0
+
+    def matches(
+        self,
+        db: Database,
+        selection: Selection,
+        delay: float | None = None,
+        width: float | None = None,
+    ) -> list[Match]:
+        """Return the matches, oldest first. ``delay`` and ``width`` replace those imported."""
+        samples: dict[str, list[Row]] = defaultdict(list)
+        for row in db.query("SELECT * FROM laboratory"):
+            samples[row["sample_key"]].append(row)
+        self._scan(db, {key for key, rows in samples.items() if rows[0]["sampled_at"] is None})
+        where, parameters = selection.where()
+        sql = (
+            "SELECT id, instrument, product, model, profile, status, measured_at FROM results "
+            f"WHERE {{}} AND status != 'rejected' AND {where} ORDER BY measured_at, id"
+        )
+        found: dict[tuple[str, str, str | None], Match] = {}
+        for key, rows in samples.items():
+            lab = max(rows, key=lambda row: row["imported_at"])
+            timed = lab["sampled_at"] is not None
+            if not timed:
+                among = "id IN (SELECT value FROM json_each(?))"
+                given = [json.dumps(self._named[key])]
+            else:
+                middle = lab["sampled_at"] + (lab["delay"] if delay is None else delay)
+                half = (lab["width"] if width is None else width) / 2
+                among = "instrument = ? AND measured_at BETWEEN ? AND ?"
+                among += " AND product IS ifnull(?, product)"
+                given = [lab["instrument"], middle - half, middle + half, lab["product"]]
+            results = list(db.query(sql.format(among), [*given, *parameters]))
+            # Nothing says which of two products in one window was sampled.
+            if timed and len({row["product"] for row in results}) > 1:
+                continue
+            values = {row["property"]: row["value"] for row in rows}
+            for row in results:
+                whose = row["instrument"], row["product"]
+                match = Match(key, lab["sample"], *whose, values, timed)
+                found.setdefault((key, *whose), match).results.append(row)
+        return sorted(found.values(), key=lambda match: match.results[-1]["measured_at"] or 0)
+
+    def _scan(self, db: Database, keys: set[str]) -> None:
+        if not keys <= self._named.keys():
+            self._named, self._scanned = {key: [] for key in keys}, 0
+        sql = "SELECT (SELECT min(id) FROM results), (SELECT max(id) FROM results)"
+        first, last = db.execute(sql).fetchone()
+        if not keys or last is None:
+            return
+        sql = "SELECT id, sample FROM results WHERE id BETWEEN ? AND ? AND sample IS NOT NULL"
+        for start in range(max(first, self._scanned + 1), last + 1, _SCANNED_AT_ONCE):
+            end = min(start + _SCANNED_AT_ONCE - 1, last)
+            for number, sample in db.execute(sql, (start, end)).fetchall():
+                if (ids := self._named.get(sample_key(sample))) is not None:
+                    ids.append(number)
+            self._scanned = end

@@ -1,0 +1,107 @@
+"""Sets the serving models against imported laboratory values, in a thread of its own."""
+
+import math
+import threading
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from sigmaspec import Array, SigmaspecError
+
+from .._history.laboratory import compare
+from .._history.matching import Matcher
+from .._history.selection import Selection
+from .._plant import Plant
+from .._schema import opened
+from .._text import log
+
+_FEWEST, _LATEST = 5, 20
+_CONFIDENCE = 0.99
+# A bias of half a standard deviation still leaves 92% of the values within their 95% intervals.
+_NEGLIGIBLE = 0.5
+# So many robust standard deviations from the median is a slip of the laboratory's.
+_GROSS = 5
+_POLL_SECONDS = 0.5
+# New results may match values that came before them. Looking gets this share of the time.
+_SHARE = 0.01
+
+
+class Bias(NamedTuple):
+    """The mean of predicted minus laboratory. It is real once ``level`` is above 1."""
+
+    mean: float
+    standard_error: float
+    samples: int
+    level: float
+
+    def describe(self, name: str) -> str:
+        return (
+            f"{name} is off by {self.mean:+.3g} (standard error {self.standard_error:.2g}) over "
+            f"{self.samples} laboratory samples; see 'sigmaspec update'"
+        )
+
+
+Biases = dict[tuple[str, str | None, str | None], dict[str, Bias]]
+"""By instrument, product and model; and then by property."""
+
+
+def estimate_bias(errors: Array, sd: Array) -> Bias | None:
+    """Test the latest samples' errors by Student's t, and against their predictions' ``sd``."""
+    if len(errors) < _FEWEST:
+        return None
+    errors, usual = errors[-_LATEST:], float(np.median(sd[-_LATEST:]))
+    deviations = np.abs(errors - np.median(errors))
+    errors = errors[deviations <= _GROSS * max(1.4826 * float(np.median(deviations)), usual)]
+    count, mean = len(errors), float(errors.mean())
+    standard_error = float(errors.std(ddof=1)) / math.sqrt(count)
+    limit = max(stdtrit(count - 1, (1 + _CONFIDENCE) / 2) * standard_error, _NEGLIGIBLE * usual)
+    return Bias(mean, standard_error, count, abs(mean) / limit if limit else 0)
+
+
+class BiasWatch:
+    """Looks again after each import or reload, and now and then as results arrive."""
+
+    def __init__(self, database: Path) -> None:
+        self._database = database
+        self._serving: list[tuple[str, str | None, str | None]] = []
+        self._found: list[Biases] = []
+        self._matcher = Matcher()
+        self._stopped = threading.Event()
+        threading.Thread(target=self._watch, name="bias", daemon=True).start()
+
+    def configure(self, plant: Plant) -> None:
+        self._serving = [(each.name, each.product, each.model.hash) for each in plant.every_station]
+
+    def take(self) -> Biases | None:
+        """Return the next finding, if there is one."""
+        return self._found.pop(0) if self._found else None
+
+    def close(self) -> None:
+        self._stopped.set()
+
+    def _watch(self) -> None:
+        sql = "SELECT max(time), (SELECT max(id) FROM results) FROM events WHERE kind = 'lab'"
+        seen, newest_seen, due = None, None, 0.0
+        while not self._stopped.wait(_POLL_SECONDS):
+            serving, began = self._serving, time.thread_time()
+            try:
+                with opened(self._database) as db:
+                    imported, newest = db.execute(sql).fetchone()
+                    arrived = newest != newest_seen and time.monotonic() > due
+                    if imported is None or not (arrived or seen != (imported, serving)):
+                        continue
+                    seen, newest_seen = (imported, serving), newest
+                    compared = compare(db, self._matcher.matches(db, Selection()))
+            except SigmaspecError as error:
+                log.debug("laboratory values can't be read now: %s", error)
+                continue
+            found: Biases = {key: {} for key in serving}
+            for (instrument, product, model, name), samples in compared.items():
+                errors, sd = np.array([(s.errors.mean(), s.sd.mean()) for s in samples]).T
+                if (instrument, product, model) in found and (bias := estimate_bias(errors, sd)):
+                    found[instrument, product, model][name] = bias
+            self._found.append(found)
+            due = time.monotonic() + (time.thread_time() - began) / _SHARE

@@ -1,0 +1,127 @@
+"""What the order and the pace of an instrument's measurements say about it."""
+
+import math
+from collections import deque
+from dataclasses import dataclass, field
+
+# No clock is further off than this by drift or by a mistaken time zone.
+WILD_SECONDS = 86_400
+# A sender that loses more than this many in a row is taken to have begun counting anew.
+_LONGEST_SKIP = 1000
+_SENDERS_REMEMBERED = 8
+# Arrivals closer than this are one delivery, and say nothing of the pace.
+_DELIVERY_SECONDS = 0.05
+_FEWEST_INTERVALS = 5
+# Five upper quartiles: even random (Poisson) arrivals pause that long only once in a thousand.
+_OVERDUE_INTERVALS = 5
+# A network or a busy computer can hold any instrument up for a few seconds.
+_OVERDUE_SECONDS = 5
+
+
+@dataclass(slots=True)
+class Newest:
+    """The place of the newest measurement: by ``seq`` within a run, and by time between runs.
+
+    It is ``disputed`` once a lower ``seq`` has come with a later time, which may be a restart.
+    """
+
+    run: str | None = None
+    seq: int = -1
+    measured_at: float = -math.inf
+    received_at: float = -math.inf
+    disputed: bool = False
+    # When the run was last measured before its seq went back.
+    _restarted_at: float = -math.inf
+
+    def advance(self, run: str, seq: int, measured_at: float, received_at: float) -> bool:
+        """Move on to a measurement, unless it is older. Return whether it is now the newest."""
+        if received_at < self.received_at - 1:
+            # The monitor's clock has gone back, and the instrument's may have gone with it.
+            self.measured_at = min(self.measured_at, received_at - 1)
+        if run != self.run:
+            # A time in the future would keep out everything that follows it.
+            if measured_at < min(self.measured_at, self.received_at):
+                return False
+            self._restarted_at = -math.inf
+        elif seq < self.seq:
+            if measured_at <= self.measured_at:
+                return False
+            if not self.disputed and measured_at < self.received_at:
+                self.disputed = True
+                return False
+            self._restarted_at = self.measured_at
+        elif seq > self.seq + 1 and measured_at <= self._restarted_at:
+            return False
+        self.run, self.seq, self.received_at, self.disputed = run, seq, received_at, False
+        if measured_at < received_at + WILD_SECONDS:
+            self.measured_at = measured_at
+        return True
+
+
+@dataclass(slots=True)
+class _Sender:
+    run: str
+    seq: int
+    measured_at: float
+    received_at: float
+    first: tuple[float, float]
+
+    def keeps_time(self) -> bool:
+        """Say whether it is measuring now, by whatever clock. A backlog comes faster than that."""
+        measured, received = self.measured_at - self.first[0], self.received_at - self.first[1]
+        return received > 1 and abs(measured - received) < received / 4
+
+
+@dataclass(slots=True)
+class Senders:
+    """Tells senders apart by their runs and counts, to find two that take turns under one name."""
+
+    _recent: list[_Sender] = field(default_factory=list)
+    _turns: int = 0
+    _turned_at: float = -math.inf
+    _pause: float = 0.0
+
+    def shared(self, run: str, seq: int, measured_at: float, received_at: float) -> bool:
+        """Take a measurement, and say whether two senders are taking turns."""
+        last = sender = self._recent[-1] if self._recent else None
+        if sender is None or run != sender.run or seq != sender.seq + 1:
+            sender = self._find(run, seq, measured_at, received_at)
+        pause = received_at - sender.received_at
+        returned = last is not None and sender is not last and sender.seq != seq
+        sender.seq, sender.measured_at, sender.received_at = seq, measured_at, received_at
+        if last and returned:
+            measuring = measured_at > last.measured_at or sender.keeps_time()
+            self._pause = max(pause, self._pause) if self._turns else pause
+            self._turns, self._turned_at = self._turns + 1 if measuring else 0, received_at
+        elif self._turns and not 0 <= received_at - self._turned_at <= 3 * self._pause:
+            self._turns = 0
+        return self._turns >= 2
+
+    def _find(self, run: str, seq: int, measured_at: float, received_at: float) -> _Sender:
+        known = [s for s in self._recent if s.run == run and 0 < seq - s.seq <= _LONGEST_SKIP]
+        new = _Sender(run, seq, measured_at, received_at, (measured_at, received_at))
+        sender = max(known, key=lambda each: each.seq, default=new)
+        others = [each for each in self._recent if each is not sender]
+        self._recent = [*others[1 - _SENDERS_REMEMBERED :], sender]
+        return sender
+
+
+class Pace:
+    """Learns how often an instrument delivers. After ``allowance`` seconds it is long overdue."""
+
+    def __init__(self, allowance: float | None = None) -> None:
+        self.allowance = allowance
+        self.delivered_at = -math.inf
+        self._intervals: deque[float] = deque(maxlen=20)
+
+    def deliver(self, now: float, step: float) -> None:
+        """Take a delivery at a monotonic time, ``step`` after the last by the sender's clock."""
+        if (interval := now - self.delivered_at) < _DELIVERY_SECONDS:
+            return
+        self.delivered_at = now
+        if math.isfinite(interval):
+            # A backlog comes faster than it was measured.
+            self._intervals.append(max(interval, step) if math.isfinite(step) else interval)
+        if (count := len(self._intervals)) >= _FEWEST_INTERVALS:
+            usual = sorted(self._intervals)[3 * count // 4]
+            self.allowance = max(_OVERDUE_SECONDS, _OVERDUE_INTERVALS * usual)

@@ -1,0 +1,102 @@
+"""What is kept for each product of an instrument, so that a change of grade raises no alarm."""
+
+from dataclasses import astuple
+from typing import Any
+
+from sigmaspec import Result
+
+from .._config import Specification
+from .._plant import Station
+from .._record import Record
+from .alarms import Alarms, product_alarms
+from .drift import ResidualDrift
+from .events import EventLog
+
+RECONFIGURED = "the model or the configuration has changed"
+
+
+class ProductState:
+    """One product's alarms and averages, and its newest result with that result's ``number``."""
+
+    def __init__(self, station: Station, events: EventLog) -> None:
+        self.station = station
+        self.alarms = Alarms(station.name, station.product, station.config, events)
+        self.result: Result | None = None
+        self.number: int | None = None
+        self.current = False
+        self.count = 0
+        self._averages: dict[str, float] = {}
+        self._residuals = ResidualDrift()
+
+    def state(self) -> list[Any]:
+        """Return what a restart must not forget, beside the active alarms."""
+        return [self.alarms.streaks, self._averages, astuple(self._residuals)]
+
+    def restore(self, state: list[Any]) -> None:
+        self.alarms.streaks, self._averages = state[:2]
+        self._residuals = ResidualDrift(*state[2])
+
+    def reconfigure(self, station: Station, new_model: bool) -> None:
+        """Take new settings, and clear the alarms that they no longer provide for."""
+        self.station, self.alarms.config = station, station.config
+        possible = set() if station.config.maintenance else set(product_alarms(station))
+        if new_model:
+            possible -= {"drift", *(f"bias:{name}" for name in station.model.properties)}
+        if "drift" not in possible:
+            self._residuals = ResidualDrift()
+        self.alarms.keep_only(possible, RECONFIGURED)
+        self._averages = {alarm: x for alarm, x in self._averages.items() if alarm in possible}
+
+    def observe(self, record: Record) -> None:
+        """Count one result that isn't rejected for or against each alarm."""
+        result, alarms, station = record.result, self.alarms, self.station
+        good = result.status == "ok"
+        # The usual case has nothing to count.
+        if not good or alarms.active or alarms.streaks:
+            alarms.count("outliers", None if good else _outlier(record))
+        # A result of the model before a reload says nothing of the new one's baseline.
+        if station.config.drift_baseline and result.q_limit and result.model == station.model.hash:
+            self._follow_residuals((result.q or 0) / result.q_limit, good)
+        for name, specification in station.specifications.items():
+            if name in result.predictions:
+                self._check(name, result.predictions[name][0], specification)
+
+    def _follow_residuals(self, ratio: float, good: bool) -> None:
+        drift, config = self._residuals, self.station.config
+        if drift.count < config.drift_baseline:
+            if good:
+                drift.learn(ratio)
+        elif self.alarms.crossed("drift", drift.follow(ratio, config.drift_weight)):
+            detail = f"Q averages {drift.average:.0%} of its limit, from {drift.mean:.0%}"
+            self.alarms.rise("drift", detail)
+
+    def _check(self, name: str, value: float, limits: Specification) -> None:
+        trouble = None
+        if limits.low is not None and value < limits.low:
+            trouble = f"{name} is {value:.6g}, below {limits.low:g}"
+        elif limits.high is not None and value > limits.high:
+            trouble = f"{name} is {value:.6g}, above {limits.high:g}"
+        self.alarms.count(f"specification:{name}", trouble)
+        if limits.target is not None and limits.drift is not None:
+            alarm = f"drift:{name}"
+            average = self._averages.get(alarm, limits.target)
+            reach = 4 * limits.drift
+            average += self.station.config.drift_weight * min(max(value - average, -reach), reach)
+            self._averages[alarm] = average
+            if self.alarms.crossed(alarm, abs(average - limits.target) / limits.drift):
+                detail = f"{name} averages {average:.6g}; its target is {limits.target:g}"
+                self.alarms.rise(alarm, detail)
+
+
+def _outlier(record: Record) -> str:
+    result = record.result
+    beyond = [
+        f"{name} is {value:.3g} against a limit of {limit:.3g}"
+        for name, value, limit in (
+            ("T2", result.t2, result.t2_limit),
+            ("Q", result.q, result.q_limit),
+        )
+        if value is not None and limit is not None and value > limit
+    ]
+    worst = f", most at {record.worst_channels}" if record.worst_channels else ""
+    return (" and ".join(beyond) or "outside the model") + worst
