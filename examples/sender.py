@@ -25,6 +25,8 @@ def deliver(socket, instrument, run, seq, sample, values):
             reply = socket.recv_json()
             if reply["run"] == run and seq in reply["seqs"]:
                 return
+            if reply["run"] == run and seq in reply.get("refused", []):
+                raise ValueError(reply["reason"])
 
 
 def main(address, instrument, path):

@@ -79,6 +79,7 @@ class Arrival:
         return None
 
     def postpone(self, seconds: float) -> None:
+        """Ask for it to be left alone for a while, unless it changes."""
         self.not_before = time.monotonic() + seconds
 
     def count_afresh(self) -> None:
@@ -150,7 +151,7 @@ class Arrivals:
         elif arrival.tail.strip(b"\0") or status.st_size != size:
             arrival.appends, arrival.rewrites = 0, arrival.rewrites + 1
         arrival.status, arrival.tail = status, self._tail(name, status.st_size)
-        arrival.still, arrival.last_change = -1.0, time.monotonic()
+        arrival.still, arrival.last_change, arrival.not_before = -1.0, time.monotonic(), 0.0
         return arrival
 
     def _tail(self, name: str, end: int) -> bytes:

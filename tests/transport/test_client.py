@@ -11,7 +11,7 @@ import zmq
 
 from sigmaspec import SigmaspecError
 from sigmaspec_plugins import InstrumentClient
-from sigmaspec_plugins._transport.client import sender_thread
+from sigmaspec_sender import sender_thread
 from tests.support.monitor import free_address, until
 
 # Says what it has been promised, until it is killed.

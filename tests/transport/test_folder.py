@@ -5,7 +5,9 @@ import signal
 import pytest
 
 from sigmaspec import SigmaspecError, find_plugin, testing
-from sigmaspec_plugins._transport.folder import arrivals, reader_thread
+from sigmaspec_plugins._transport import file_reading
+from sigmaspec_plugins._transport.folder import reader_thread
+from sigmaspec_sender import arrivals
 from tests.support.cli import run, write_table
 from tests.support.monitor import forked_monitor
 
@@ -69,13 +71,13 @@ def test_a_file_that_stops_inside_a_number_is_left_until_it_is_whole(folder, wat
 
 
 def test_a_file_that_changes_while_it_is_read_is_read_again(folder, watch, monkeypatch):
-    def racing(path, read=reader_thread.read_spectra):
+    def racing(path, read=file_reading.read_spectra):
         monkeypatch.undo()
         spectra = read(path)
         drop(path, HEADING + "whole,1,2,3\n")
         return spectra
 
-    monkeypatch.setattr(reader_thread, "read_spectra", racing)
+    monkeypatch.setattr(file_reading, "read_spectra", racing)
     drop(folder / "a.csv", HEADING + "torn,1,2,3\n")
     assert samples(watch(), 1) == ["whole"]
 
@@ -147,12 +149,12 @@ def test_an_unreadable_file_is_logged_once_kept_and_taken_when_mended(folder, wa
 
 
 def test_a_locked_file_is_tried_again(folder, watch, monkeypatch):
-    def locked(path, read=reader_thread.read_spectra):
-        monkeypatch.setattr(reader_thread, "read_spectra", read)
+    def locked(path, read=file_reading.read_spectra):
+        monkeypatch.setattr(file_reading, "read_spectra", read)
         raise SigmaspecError("can't read it") from PermissionError()
 
     monkeypatch.setattr(reader_thread, "RETRY_SECONDS", 0.1)
-    monkeypatch.setattr(reader_thread, "read_spectra", locked)
+    monkeypatch.setattr(file_reading, "read_spectra", locked)
     drop(folder / "a.csv", HEADING + "a,1,2,3\n")
     assert samples(watch(), 1) == ["a"]
 

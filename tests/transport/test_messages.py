@@ -13,7 +13,7 @@ from hypothesis.extra import numpy as arrays
 
 from sigmaspec import find_plugin, testing
 from sigmaspec_plugins._transport.zeromq.decoding import Unreadable, decode
-from sigmaspec_plugins._transport.zeromq.encoding import encode
+from sigmaspec_sender.encoding import encode
 from tests.support.cli import write_table
 from tests.support.monitor import frames, free_address
 

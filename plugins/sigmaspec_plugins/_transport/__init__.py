@@ -16,6 +16,7 @@ def register_sources() -> dict[str, str]:
 def register_sinks() -> dict[str, str]:
     return {
         "zeromq": f"{__name__}.zeromq.sink:PublishingSink",
+        "modbus": f"{__name__}.modbus.sink:ModbusSink",
         "opcua": f"{__name__}.opcua.sink:OpcUaSink",
         "prometheus": f"{__name__}.prometheus:PrometheusSink",
     }

@@ -1,26 +1,29 @@
 """The present state of each instrument, for the sinks that serve it on request."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
 
-from sigmaspec import Result, Update
+from sigmaspec import LiveValue, Update
 
+States = Mapping[str, LiveValue]
 
-class State(NamedTuple):
-    """``result`` is the newest. Its predictions are not to be used unless it is ``current``."""
-
-    health: str
-    result: Result | None = None
-    current: bool = False
+# From best to worst.
+HEALTH = ("good", "maintenance-required", "function-check", "out-of-specification", "failure")
+QUALITY = ("good", "uncertain", "bad")
 
 
-def advance(states: dict[str, State], update: Update) -> dict[str, State]:
-    """Return the states after an update, in a new dictionary that other threads may read."""
+def advance(states: States, update: Update) -> States:
+    """Return the states after an update, in a mapping that other threads may read.
+
+    The monitor decides them. They are worked out here only for an update made without ``live``.
+    """
+    if update.live is not None:
+        return update.live
     fresh = {each.instrument: each for each in update.results if "superseded" not in each.flags}
     after = {}
     for name, health in update.health.items():
-        _, shown, current = states.get(name, State(""))
-        if name in fresh:
-            shown, current = fresh[name], fresh[name].status != "rejected"
+        before = states.get(name) or LiveValue(health)
         # What was measured before a failure doesn't become current again when that ends.
-        after[name] = State(health, shown, current and health != "failure")
+        current = (name in fresh or before.current) and health != "failure"
+        result, count = fresh.get(name, before.result), before.count + (name in fresh)
+        after[name] = LiveValue(health, result, current, count=count)
     return after

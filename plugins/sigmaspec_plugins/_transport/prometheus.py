@@ -2,12 +2,12 @@
 
 import threading
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Self
+from typing import ClassVar, Self
 
 from prometheus_client import CollectorRegistry, ProcessCollector
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.core import Metric
 from prometheus_client.exposition import choose_encoder
 from prometheus_client.registry import Collector
 from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
@@ -16,21 +16,35 @@ from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
 from starlette.routing import Route
 
-from sigmaspec import HttpServer, Sink, Update, check_exposure
+from sigmaspec import HttpServer, InstrumentSetup, LiveValue, Sink, Update, check_exposure
 
 from .config_checks import claim
-from .live_state import State, advance
+from .live_state import HEALTH, QUALITY, States, advance
 
-# From best to worst.
-_HEALTH = ("good", "maintenance-required", "function-check", "out-of-specification", "failure")
+# Their counters exist from the start, since a rate misses the first event of a new series.
+_EVENTS = (
+    "alarm", "alarm-cleared", "conflict", "gap", "gap-filled", "late-start", "model", "refused",
+    "reload", "reload-failed", "sink-error", "source-error", "unknown-instrument", "unreadable",
+)  # fmt: skip
 _STATUSES = ("ok", "outlier", "rejected")
-_STATISTICS = {
-    "measured_at": ("measured_timestamp_seconds", "When the newest result was measured."),
-    "missing": ("missing_channels", "Channels missing from the newest measurement."),
-    "t2": ("t2", "The newest result's T2."),
-    "t2_limit": ("t2_limit", "The limit of that T2."),
-    "q": ("q", "The newest result's Q."),
-    "q_limit": ("q_limit", "The limit of that Q."),
+_STATISTICS = {"missing_channels": "missing"} | {f: f for f in ("t2", "t2_limit", "q", "q_limit")}
+_MEANINGS = {
+    "results_total": "Results stored.",
+    "events_total": "Events logged.",
+    "heartbeat": "Rises each second while the monitor works.",
+    "health": "1 for the present NAMUR NE 107 state.",
+    "quality": "1 for the quality of the live value.",
+    "alarm_active": "1 while this alarm is active.",
+    "active_alarms": "How many alarms are active.",
+    "measured_timestamp_seconds": "When the newest result was measured.",
+    "prediction": "The live prediction, unless it is bad.",
+    "prediction_sd": "Its standard deviation.",
+    "outlier": "1 if the live result is outside the model.",
+    "missing_channels": "Channels missing from its measurement.",
+    "t2": "Its Hotelling T2.",
+    "t2_limit": "The limit of that T2.",
+    "q": "Its Q residual.",
+    "q_limit": "The limit of that Q.",
 }
 
 
@@ -41,6 +55,8 @@ class PrometheusSink(Sink, strict=True):
     port: int = Field(default=9464, gt=0, lt=2**16)
     allow_unauthenticated: bool = False
 
+    wants_heartbeats: ClassVar[bool] = True
+    _instruments: Mapping[str, InstrumentSetup] = PrivateAttr(default_factory=dict)
     _fleet: "_Fleet" = PrivateAttr()
     _server: HttpServer | None = None
 
@@ -51,8 +67,13 @@ class PrometheusSink(Sink, strict=True):
         claim(info, self.host, self.port)
         return self
 
+    def set_instruments(self, instruments: Mapping[str, InstrumentSetup], directory: Path) -> None:
+        self._instruments = instruments
+        if self._server:
+            self._fleet.setups = instruments
+
     def open(self, directory: Path) -> None:
-        self._fleet = fleet = _Fleet()
+        self._fleet = fleet = _Fleet(self._instruments)
         routes = [Route("/metrics", fleet.metrics), Route("/health", fleet.health)]
         self._server = HttpServer(Starlette(routes=routes), self.host, self.port)
 
@@ -66,9 +87,11 @@ class PrometheusSink(Sink, strict=True):
 
 
 class _Fleet(Collector):
-    def __init__(self) -> None:
-        self._states: dict[str, State] = {}
-        self._results: Counter[tuple[str, str]] = Counter()
+    def __init__(self, setups: Mapping[str, InstrumentSetup]) -> None:
+        self.setups = setups
+        self._states: States = {}
+        self._heartbeat = 0
+        self._results: Counter[tuple[str, str | None, str]] = Counter()
         self._events: Counter[tuple[str, str]] = Counter()
         self._counting = threading.Lock()
         self._registry = CollectorRegistry()
@@ -76,12 +99,16 @@ class _Fleet(Collector):
         ProcessCollector(registry=self._registry)
 
     def take(self, update: Update) -> None:
-        self._states = advance(self._states, update)
+        states = advance(self._states, update)
+        self._states, self._heartbeat = states, update.heartbeat
+        counts = Counter((each.instrument, each.product, each.status) for each in update.results)
+        # Senders choose names freely, and each would be a new series.
         with self._counting:
-            self._results.update((result.instrument, result.status) for result in update.results)
-            for _, name, kind, _ in update.events:
-                # Senders choose names freely, and each would be a new series.
-                self._events[name if name and name in update.health else "", kind] += 1
+            for (name, product, status), count in counts.items():
+                known = name in states and product in states[name].products
+                self._results[name, product if known else None, status] += count
+            for _, sender, kind, _ in update.events:
+                self._events[sender if sender and sender in states else "", kind] += 1
 
     async def metrics(self, request: Request) -> Response:
         encode, kind = choose_encoder(request.headers.get("accept", ""))
@@ -89,45 +116,63 @@ class _Fleet(Collector):
 
     async def health(self, _: Request) -> Response:
         states = {name: state.health for name, state in self._states.items()}
-        worst = max(states.values(), key=_HEALTH.index, default="starting")
+        worst = max(states.values(), key=HEALTH.index, default="starting")
         code = 503 if worst in ("starting", "failure") else 200
         return JSONResponse({"health": worst, "instruments": states}, code)
 
     def collect(self) -> Iterator[Metric]:
-        states = self._states
-        results = _counter("results", "Results stored.", "status")
-        events = _counter("events", "Events logged.", "kind")
+        states, setups, metrics = self._states, self.setups, _Metrics()
         with self._counting:
-            for key in ((name, status) for name in states for status in _STATUSES):
-                results.add_metric(key, self._results[key])
-            for key, count in self._events.items():
-                events.add_metric(key, count)
-        yield from (results, events, *_gauges(states))
+            results, events = self._results.copy(), self._events.copy()
+        metrics.add("heartbeat", {}, self._heartbeat)
+        zeros = {(name, kind): 0 for name in ("", *states) for kind in _EVENTS}
+        for (name, kind), count in (zeros | events).items():
+            metrics.add("events_total", {"instrument": name, "kind": kind}, count)
+        for name, state in states.items():
+            possible = setups[name].alarms if name in setups else ()
+            for product, live in [(None, state), *state.products.items()]:
+                labels = {"instrument": name} | ({"product": product} if product else {})
+                for status in _STATUSES:
+                    count = results[name, product, status]
+                    metrics.add("results_total", labels | {"status": status}, count)
+                metrics.add_state(labels, live, possible)
+                # A product's result is shown once, under its name.
+                if live.result and live.result.product == product:
+                    metrics.add_result(labels, live)
+        yield from metrics.families.values()
 
 
-def _gauges(states: dict[str, State]) -> list[Metric]:
-    health = _gauge("health", "1 for the instrument's NAMUR NE 107 state.", "state")
-    values = _gauge("prediction", "The current prediction.", "property")
-    errors = _gauge("prediction_sd", "Its standard deviation.", "property")
-    outlier = _gauge("outlier", "1 if the current prediction is outside the model.")
-    statistics = {field: _gauge(*described) for field, described in _STATISTICS.items()}
-    for name, (state, result, current) in states.items():
-        for each in _HEALTH:
-            health.add_metric([name, each], int(each == state))
-        for field, gauge in statistics.items():
-            if (number := getattr(result, field, None)) is not None:
-                gauge.add_metric([name], number)
-        if result and current:
-            outlier.add_metric([name], int(result.status == "outlier"))
-            for label, (value, sd) in result.predictions.items():
-                values.add_metric([name, label], value)
-                errors.add_metric([name, label], sd)
-    return [health, values, errors, outlier, *statistics.values()]
+class _Metrics:
+    def __init__(self) -> None:
+        self.families: dict[str, Metric] = {}
 
+    def add(self, name: str, labels: dict[str, str], number: float) -> None:
+        if name not in self.families:
+            kind = "counter" if name.endswith("_total") else "gauge"
+            family = f"sigmaspec_{name.removesuffix('_total')}"
+            self.families[name] = Metric(family, _MEANINGS[name], kind)
+        self.families[name].add_sample(f"sigmaspec_{name}", labels, number)
 
-def _gauge(name: str, meaning: str, *labels: str) -> GaugeMetricFamily:
-    return GaugeMetricFamily(f"sigmaspec_{name}", meaning, labels=["instrument", *labels])
+    def add_state(self, labels: dict[str, str], live: LiveValue, alarms: tuple[str, ...]) -> None:
+        for each in HEALTH:
+            self.add("health", labels | {"state": each}, each == live.health)
+        for each in QUALITY:
+            self.add("quality", labels | {"state": each}, each == live.quality)
+        for each in sorted({*alarms, *live.alarms}):
+            self.add("alarm_active", labels | {"alarm": each}, each in live.alarms)
+        self.add("active_alarms", labels, len(live.alarms))
+        if live.result:
+            self.add("measured_timestamp_seconds", labels, live.result.measured_at)
 
-
-def _counter(name: str, meaning: str, label: str) -> CounterMetricFamily:
-    return CounterMetricFamily(f"sigmaspec_{name}", meaning, labels=["instrument", label])
+    def add_result(self, labels: dict[str, str], live: LiveValue) -> None:
+        if live.result is None or live.quality == "bad":
+            return
+        self.add("outlier", labels, live.result.status == "outlier")
+        for name, field in _STATISTICS.items():
+            if (number := getattr(live.result, field)) is not None:
+                self.add(name, labels, number)
+        for name in live.result.predictions:
+            value, sd, quality = live.prediction(name)
+            if quality != "bad":
+                self.add("prediction", labels | {"property": name}, value)
+                self.add("prediction_sd", labels | {"property": name}, sd)

@@ -1,46 +1,97 @@
-"""Remembers which files of a folder have been stored."""
+"""Remembers what has been stored of each file in a folder."""
 
+import json
 import os
 import threading
 from collections.abc import Iterable
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
-from ..sqlite_state import open_state
+from sigmaspec_sender.sqlite_state import open_state
+
+from .growing_log import Position
+
+# Of the rows with one digest, ``passed`` lie before the file's position, and ``stored`` are stored.
+_TABLES = """
+    CREATE TABLE IF NOT EXISTS positions (name BLOB PRIMARY KEY, reading TEXT, position TEXT);
+    CREATE TABLE IF NOT EXISTS copies (
+        name BLOB, digest TEXT, passed INTEGER, stored INTEGER, PRIMARY KEY (name, digest)
+    ) WITHOUT ROWID;
+"""
+_DIGEST = 20
+
+
+@dataclass(eq=False)
+class Entry:
+    """What one reading of a file adds to the ledger, once none of its rows is ``unstored``.
+
+    It has a ``stamp`` if it leaves nothing of the file unread.
+    """
+
+    name: str
+    from_start: bool
+    position: Position
+    stamp: str = ""
+    unstored: int = 0
+    copies: dict[str, tuple[int, int]] = field(default_factory=dict)
 
 
 class Ledger:
-    """Holds, for each file, its ``stamp`` when it was read and the digests of its measurements.
+    """Holds each file's stamp when it was read, how far that was, and the digests of its rows.
 
-    It only saves work: the monitor recognises whatever is offered again. So a stamp counts only
-    under the same ``reading``: the settings that turn a file into measurements.
+    It only saves work: the monitor recognises whatever is offered again. So stamps and positions
+    count only under the same ``reading``: the settings that turn a file into measurements.
     """
 
     def __init__(self, path: Path | None, reading: str) -> None:
-        columns = "name BLOB PRIMARY KEY, stamp TEXT, digests TEXT"
-        self._db = open_state(path, "ledger", columns, durable=False)
-        self._lock, self._suffix = threading.Lock(), f" {reading}"
+        self._db = open_state(path, "ledger", "name BLOB PRIMARY KEY, stamp TEXT")
+        self._db.executescript(_TABLES)
+        self._lock, self._reading = threading.Lock(), reading
 
     def stamps(self) -> dict[str, str]:
         with self._lock:
             rows = self._db.execute("SELECT name, stamp FROM ledger").fetchall()
-        return {os.fsdecode(name): stamp.removesuffix(self._suffix) for name, stamp in rows}
+        return {os.fsdecode(name): stamp.removesuffix(f" {self._reading}") for name, stamp in rows}
 
-    def digests(self, name: str) -> set[str]:
+    def position(self, name: str) -> Position | None:
+        query = "SELECT position FROM positions WHERE name = ? AND reading = ?"
         with self._lock:
-            rows = self._db.execute(
-                "SELECT digests FROM ledger WHERE name = ?", [os.fsencode(name)]
-            ).fetchall()
-        return set(rows[0][0].split()) if rows else set()
+            row = self._db.execute(query, [os.fsencode(name), self._reading]).fetchone()
+        return Position(**json.loads(row[0])) if row else None
 
-    def enter(self, name: str, stamp: str, digests: list[str]) -> None:
-        row = os.fsencode(name), stamp + self._suffix, " ".join(digests)
-        with self._lock, self._db:
-            self._db.execute("REPLACE INTO ledger VALUES (?, ?, ?)", row)
+    def count_copy(self, entry: Entry, digest: str, *, passing: bool = True) -> int | None:
+        """Return which copy of a row this is, or None if that one is stored.
+
+        A row that lies beyond the entry's position is not ``passing``, and will be counted again.
+        """
+        digest = digest[:_DIGEST]
+        if digest not in entry.copies:
+            query = "SELECT passed, stored FROM copies WHERE name = ? AND digest = ?"
+            with self._lock:
+                row = self._db.execute(query, [os.fsencode(entry.name), digest]).fetchone()
+            entry.copies[digest] = (0 if entry.from_start else row[0], row[1]) if row else (0, 0)
+        passed, stored = entry.copies[digest]
+        entry.copies[digest] = passed + passing, max(stored, passed + 1)
+        return passed + 1 if passed >= stored else None
+
+    def enter(self, entry: Entry) -> None:
+        name, position = os.fsencode(entry.name), json.dumps(asdict(entry.position))
+        with self._lock, self._db as db:
+            if entry.from_start:
+                # The last version's rows are kept, since a later part of this one may have them.
+                db.execute("DELETE FROM copies WHERE name = ? AND NOT passed", [name])
+                db.execute("UPDATE copies SET passed = 0 WHERE name = ?", [name])
+            rows = [(name, digest, *counts) for digest, counts in entry.copies.items()]
+            db.executemany("REPLACE INTO copies VALUES (?, ?, ?, ?)", rows)
+            db.execute("REPLACE INTO positions VALUES (?, ?, ?)", (name, self._reading, position))
+            stamp = f"{entry.stamp} {self._reading}"
+            db.execute("REPLACE INTO ledger (name, stamp) VALUES (?, ?)", (name, stamp))
 
     def forget(self, names: Iterable[str]) -> None:
-        rows = [[os.fsencode(name)] for name in names]
-        with self._lock, self._db:
-            self._db.executemany("DELETE FROM ledger WHERE name = ?", rows)
+        if rows := [[os.fsencode(name)] for name in names]:
+            with self._lock, self._db as db:
+                for table in ("ledger", "positions", "copies"):
+                    db.executemany(f"DELETE FROM {table} WHERE name = ?", rows)
 
     def close(self) -> None:
         with self._lock:

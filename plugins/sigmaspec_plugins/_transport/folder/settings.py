@@ -1,46 +1,25 @@
 """The folder source's keys in the configuration."""
 
-import os
-from pathlib import Path, PurePath
-from typing import Any, Self
+from pathlib import Path
+from typing import Annotated, Self
 
-from pydantic import BaseModel, Field, ValidationInfo, field_validator, model_validator
+from pydantic import AfterValidator, Field, ValidationInfo, model_validator
 
-from sigmaspec import SigmaspecError, read_spectra
+from sigmaspec import SigmaspecError
+from sigmaspec_sender.arrivals import check_pattern
 
-from ..config_checks import Instrument, directory_to_check
+from ..config_checks import Instrument, check_writable, directory_to_check
+from ..file_reading import FileOptions
 
 
-class FolderSettings(BaseModel, strict=True):
+class FolderSettings(FileOptions):
     path: str = Field(min_length=1)
     instrument: Instrument = Field(min_length=1)
-    pattern: str = "*"
+    pattern: Annotated[str, AfterValidator(check_pattern)] = "*"
     settle_seconds: float = Field(default=2.0, ge=0, le=86_400)
-    matrix: bool = False
-    read: dict[str, Any] = Field(default={})
+    product_subfolders: bool = True
     ledger: str | None = Field(default=None, min_length=1)
     max_file_bytes: int = Field(default=64 * 1024**2, gt=0)
-
-    @field_validator("pattern")
-    @classmethod
-    def _check_pattern(cls, pattern: str) -> str:
-        parts = PurePath(pattern).parts
-        wild = any("**" in part and part != "**" for part in parts)
-        if not parts or PurePath(pattern).anchor or ".." in parts or wild or parts[-1] == "**":
-            raise ValueError("it must match files inside the folder, like *.csv or **/*.spc")
-        return pattern
-
-    @field_validator("read")
-    @classmethod
-    def _check_options(cls, options: dict[str, Any]) -> dict[str, Any]:
-        try:
-            if options:
-                read_spectra(os.devnull, **options)
-        except SigmaspecError as error:
-            # The options are judged before the file is.
-            if os.devnull not in str(error):
-                raise
-        return options
 
     @model_validator(mode="after")
     def _check_paths(self, info: ValidationInfo) -> Self:
@@ -56,6 +35,6 @@ class FolderSettings(BaseModel, strict=True):
         ledger = directory / self.ledger if self.ledger else None
         if ledger and ledger.resolve().is_relative_to(folder.resolve()):
             raise SigmaspecError(f"the ledger {ledger} is in the watched folder; move it out")
-        if ledger and not ledger.parent.is_dir():
-            raise SigmaspecError(f"the ledger's folder {ledger.parent} doesn't exist; create it")
+        if ledger:
+            check_writable(ledger, "the ledger")
         return folder, ledger

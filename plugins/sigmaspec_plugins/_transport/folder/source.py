@@ -1,51 +1,60 @@
 """The source for instruments that only drop files."""
 
-import queue
-from contextlib import suppress
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
-from pydantic import PrivateAttr
+from sigmaspec import Batch, DataSource, Event, InstrumentSetup
 
-from sigmaspec import Batch, DataSource, Event
-
+from ..config_checks import with_products
 from .ledger import Ledger
 from .reader_thread import ReaderThread
 from .settings import FolderSettings
 
 
 class FolderSource(FolderSettings, DataSource):
-    """Reads each file that settles in a folder, in a thread of its own, and never changes one.
+    """Reads each file that settles in a folder, and each row that a log there gains.
 
-    A measurement's ``run`` is its file's name and a digest of its content. So it is stored once
-    however often it is read, and a file that grows or is overwritten gives only what is new.
+    It never changes a file. A measurement's ``run`` is its file's name and a digest of its
+    content. So it is stored once however often it is read, and a file that grows or is
+    overwritten gives only what is new.
     """
 
-    _reader: ReaderThread | None = PrivateAttr(default=None)
+    _reader: ReaderThread | None = None
+    _has_products: bool = False
+
+    def set_instruments(self, instruments: Mapping[str, InstrumentSetup], directory: Path) -> None:
+        self._has_products = self.instrument in with_products(instruments)
+        if self._reader:
+            self._reader.has_products = self._has_products
 
     def open(self, directory: Path) -> None:
         folder, ledger = self._locate(directory)
         reading = ascii((self.instrument, self.matrix, self.read))
-        self._reader = ReaderThread(self, folder, Ledger(ledger, reading))
+        self._reader = ReaderThread(self, folder, Ledger(ledger, reading), self._has_products)
+
+    def pollables(self) -> list[Any]:
+        return [self._reader.found.fileno()] if self._reader else []
 
     def receive(self, limit: int) -> Batch:
         assert self._reader is not None
         batch = Batch(receipt=[])
-        with suppress(queue.Empty):
-            while len(batch.measurements) + len(batch.events) < limit:
-                item = self._reader.found.get_nowait()
-                if isinstance(item, Event):
-                    batch.events.append(item)
-                else:
-                    batch.measurements.append(item[0])
-                    batch.receipt.append(item[1])
+        for item in self._reader.found.take(limit):
+            if isinstance(item, Event):
+                batch.events.append(item)
+            else:
+                batch.measurements.append(item[0])
+                batch.receipt.append(item[1])
         return batch
 
     def stored(self, batch: Batch) -> None:
         assert self._reader is not None
-        for file in batch.receipt:
-            file.unstored -= 1
-            if not file.unstored:
-                self._reader.ledger.enter(file.name, file.stamp, file.digests)
+        for entry in batch.receipt:
+            self._reader.stored(entry)
+
+    def current_faults(self) -> Mapping[str | None, str]:
+        faults = self._reader.faults if self._reader else {}
+        return {self.instrument: next(iter(faults.values()))} if faults else {}
 
     def close(self) -> None:
         if self._reader:

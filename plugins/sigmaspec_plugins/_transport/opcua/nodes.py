@@ -1,6 +1,7 @@
 """The OPC UA server's address space."""
 
-import math
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime
 from typing import Any
 
@@ -9,64 +10,107 @@ from asyncua.common.node import Node
 from asyncua.server.server import Server
 from asyncua.ua.status_codes import StatusCodes
 
-from ..live_state import State
-from ..zeromq.encoding import LAST_TIME
+from sigmaspec import InstrumentSetup, LiveValue
+from sigmaspec_sender.encoding import LAST_TIME
+
+from ..live_state import States
 
 _INDEX = 2
-_TEXT, _NUMBER = ua.VariantType.String, ua.VariantType.Double
+_TEXT, _NUMBER, _COUNT = ua.VariantType.String, ua.VariantType.Double, ua.VariantType.UInt32
 _FIELDS = {
-    "status": _TEXT, "sample": _TEXT, "missing": ua.VariantType.Int32,
+    "status": _TEXT, "sample": _TEXT, "product": _TEXT, "missing": ua.VariantType.Int32,
     "t2": _NUMBER, "t2_limit": _NUMBER, "q": _NUMBER, "q_limit": _NUMBER,
 }  # fmt: skip
+_REMOVED = LiveValue("failure")
 
 _Path = tuple[str, ...]
 
 
 class Nodes:
-    """Keeps the nodes under Objects equal to the instruments' states. Nodes are made on demand."""
+    """Keeps the nodes under Objects equal to the instruments' states. A node is never removed.
+
+    An instrument and each of its products is a folder of the same nodes.
+    """
 
     def __init__(self, server: Server, properties: list[str]) -> None:
-        self._server, self._expected = server, properties
+        self._server = server
         self._nodes: dict[_Path, Node] = {(): server.nodes.objects}
-        self._shown: dict[str, State] = {}
-        self._properties: dict[str, dict[str, Any]] = {}
+        self._written: dict[_Path, tuple[Any, int, datetime | None]] = {}
+        self._shown: dict[_Path, LiveValue] = {}
+        self._properties: dict[_Path, dict[str, Any]] = defaultdict(
+            lambda: dict.fromkeys(properties)
+        )
+        self._alarms: dict[_Path, set[str]] = defaultdict(set)
+        self._setups: Mapping[str, InstrumentSetup] = {}
 
-    async def show(self, states: dict[str, State]) -> None:
-        for name in self._shown.keys() - states.keys():
-            await self._show(name, State("failure"))
-        for name, state in states.items():
-            if state != self._shown.get(name):
-                await self._show(name, state)
-        self._shown = states
+    async def declare(self, setups: Mapping[str, InstrumentSetup]) -> None:
+        """Make every node that the configuration provides for, so that clients can subscribe."""
+        if setups is self._setups:
+            return
+        self._setups = setups
+        for name, setup in setups.items():
+            await self._declare((name,), setup.properties, setup.alarms)
+            for product, properties in setup.products.items():
+                if product is not None:
+                    await self._declare((name, "products", product), properties, setup.alarms)
 
-    async def _show(self, name: str, state: State) -> None:
-        result, now = state.result, datetime.now(UTC)
-        measured = now
+    async def show(self, states: States, heartbeat: int) -> None:
+        folders: dict[_Path, LiveValue] = dict.fromkeys(self._shown, _REMOVED)
+        for name, live in states.items():
+            folders[name,] = live
+            folders |= {(name, "products", each): own for each, own in live.products.items()}
+        for folder, live in folders.items():
+            if live is not self._shown.get(folder):
+                await self._show(folder, live)
+        await self._write(("sigmaspec", "heartbeat"), _COUNT, heartbeat % 2**32)
+
+    async def _declare(
+        self, folder: _Path, properties: Iterable[str], alarms: Iterable[str]
+    ) -> None:
+        self._properties[folder].update(dict.fromkeys(properties))
+        self._alarms[folder].update(alarms)
+        await self._show(folder, self._shown.get(folder, _REMOVED))
+
+    async def _show(self, folder: _Path, live: LiveValue) -> None:
+        self._shown[folder], result, measured = live, live.result, None
         if result and 0 <= result.measured_at <= LAST_TIME:
             measured = datetime.fromtimestamp(result.measured_at, UTC)
-        await self._write((name, "health"), _TEXT, state.health, StatusCodes.Good, now)
+        await self._write((*folder, "health"), _TEXT, live.health)
+        self._alarms[folder] |= live.alarms
+        for alarm in sorted(self._alarms[folder]):
+            active = alarm in live.alarms
+            await self._write((*folder, "alarms", alarm), ua.VariantType.Boolean, active)
+
+        # An outlier's statistics are themselves sound, and so is the news of a rejection.
+        rejected = result is not None and result.status == "rejected" and live.health != "failure"
+        code = StatusCodes.Good if rejected else _status_code(live, live.quality)
+        code = StatusCodes.Good if code == StatusCodes.UncertainSensorNotAccurate else code
         for field, kind in _FIELDS.items():
             value = getattr(result, field, None)
-            code = StatusCodes.Good if value is not None else StatusCodes.BadNoData
-            await self._write((name, field), kind, value, code, measured)
+            value = "" if value is None and result and field == "product" else value
+            own = StatusCodes.BadNoData if value is None and live.health != "failure" else code
+            await self._write((*folder, field), kind, value, own, measured)
 
-        # A property that a new model lacks keeps its nodes, and turns bad.
-        properties = self._properties.setdefault(name, dict.fromkeys(self._expected))
-        predictions = result.predictions if result else {}
-        properties.update(predictions)
-        for label in properties:
-            value, sd = predictions.get(label, (math.nan, math.nan))
-            quality, code = _quality(state, value)
-            path = name, "predictions", label
+        self._properties[folder].update(result.predictions if result else {})
+        for label in self._properties[folder]:
+            value, sd, quality = live.prediction(label)
+            path, code = (*folder, "predictions", label), _status_code(live, quality)
             await self._write((*path, "value"), _NUMBER, value, code, measured)
             await self._write((*path, "sd"), _NUMBER, sd, code, measured)
             await self._write((*path, "quality"), _TEXT, quality, StatusCodes.Good, measured)
+        # Last, so that a client that acts on it finds the values that it counts.
+        await self._write((*folder, "result_count"), _COUNT, live.count % 2**32)
 
-    async def _write(self, path: _Path, kind: Any, value: Any, code: Any, time: Any) -> None:
+    async def _write(
+        self, path: _Path, kind: Any, value: Any, code: Any = StatusCodes.Good, time: Any = None
+    ) -> None:
+        if self._written.get(path) == (value, code, time):
+            return
+        self._written[path] = value, code, time
         status = ua.StatusCode(code)
         variant = ua.Variant() if status.is_bad() else ua.Variant(value, kind)
         now: Any = datetime.now(UTC)
-        content = ua.DataValue(variant, status, SourceTimestamp=time, ServerTimestamp=now)
+        content = ua.DataValue(variant, status, SourceTimestamp=time or now, ServerTimestamp=now)
         node = await self._node(path, kind)
         await self._server.write_attribute_value(node.nodeid, content)
 
@@ -86,14 +130,15 @@ class Nodes:
         return self._nodes[path]
 
 
-def _quality(state: State, value: float) -> tuple[str, int]:
-    """Return a prediction's quality, as a word and as a status code."""
-    if state.health == "failure":
-        return "bad", StatusCodes.BadDeviceFailure
-    if state.result is None:
-        return "bad", StatusCodes.BadWaitingForInitialData
-    if not (state.current and math.isfinite(value)):
-        return "bad", StatusCodes.BadNoData
-    if state.result.status != "ok" or state.health not in ("good", "maintenance-required"):
-        return "uncertain", StatusCodes.UncertainSensorNotAccurate
-    return "good", StatusCodes.Good
+def _status_code(live: LiveValue, quality: str) -> int:
+    """Return the code that gives the cause of a quality."""
+    if quality == "good":
+        return StatusCodes.Good
+    if quality == "uncertain":
+        old = live.held or "overdue" in live.alarms
+        return (
+            StatusCodes.UncertainLastUsableValue if old else StatusCodes.UncertainSensorNotAccurate
+        )
+    if live.health == "failure":
+        return StatusCodes.BadDeviceFailure
+    return StatusCodes.BadNoData if live.result else StatusCodes.BadWaitingForInitialData

@@ -1,27 +1,31 @@
 """The OPC UA sink's configuration and thread. Only what it starts needs asyncua."""
 
 import asyncio
-import threading
-from concurrent.futures import Future
+import time
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
 
-from sigmaspec import SigmaspecError, Sink, Update, check_exposure
+from sigmaspec import InstrumentSetup, SigmaspecError, Sink, Update, check_exposure
 
 from ..config_checks import claim, directory_to_check
-from ..live_state import State, advance
+from ..live_state import States, advance
+from ..server_thread import Refresh, ServerThread
 
-_REFRESH_SECONDS = 0.1
+_REFRESH_SECONDS, _SLOWEST_REFRESH_SECONDS = 0.1, 1.0
+# A large and busy fleet is refreshed less often, so as to take no more of the processor than this.
+_SHARE = 0.05
 
 
 class OpcUaSink(Sink, strict=True):
-    """A read-only server of each instrument's newest result.
+    """A read-only server of each instrument's live value.
 
     With ``certificate`` and ``private_key`` it signs and encrypts, and admits only the clients
-    in ``allowed_certificates``. ``properties`` get their nodes before any result has come.
+    in ``allowed_certificates``. ``properties`` get nodes even while no model has them.
     """
 
     host: str = Field(default="127.0.0.1", min_length=1)
@@ -32,10 +36,11 @@ class OpcUaSink(Sink, strict=True):
     allowed_certificates: list[str] = Field(default=[])
     allow_unauthenticated: bool = False
 
-    _states: dict[str, State] = PrivateAttr()
-    _stopping: threading.Event = PrivateAttr()
-    _thread: threading.Thread | None = None
-    _failure: Exception | None = None
+    wants_heartbeats: ClassVar[bool] = True
+    _instruments: Mapping[str, InstrumentSetup] = PrivateAttr(default_factory=dict)
+    _present: tuple[States, int] = PrivateAttr()
+    _certificates: Any = PrivateAttr()
+    _server: ServerThread | None = None
 
     @model_validator(mode="after")
     def _check(self, info: ValidationInfo) -> Self:
@@ -50,53 +55,57 @@ class OpcUaSink(Sink, strict=True):
         check_exposure(self.host, authenticated=all(given), allow_unauthenticated=allowed)
         claim(info, self.host, self.port)
         if all(given) and (directory := directory_to_check(info)):
-            asyncio.run(self._certificates(directory))
+            asyncio.run(self._read_certificates(directory))
         return self
 
-    async def _certificates(self, directory: Path) -> tuple[list[Any], tuple[Any, Any] | None]:
-        from .server import read_certificates
+    def set_instruments(self, instruments: Mapping[str, InstrumentSetup], directory: Path) -> None:
+        self._instruments = instruments
+
+    def open(self, directory: Path) -> None:
+        self._present = {}, 0
+        self._server = ServerThread("opcua", self._serving(directory))
+
+    def publish(self, update: Update) -> None:
+        # The server catches up at its own pace, so no rate of results can leave it behind.
+        self._present = advance(self._present[0], update), update.heartbeat
+        if self._server:
+            self._server.check()
+        # A sink's only way into the event log.
+        if refusal := self._certificates.refusal:
+            self._certificates.refusal = None
+            raise SigmaspecError(refusal)
+
+    def close(self) -> None:
+        if self._server:
+            self._server.stop()
+            self._server = None
+
+    async def _read_certificates(self, directory: Path) -> Any:
+        from .certificates import read_certificates
 
         names = self.allowed_certificates, self.certificate, self.private_key
         return await read_certificates(directory, *names)
 
-    def open(self, directory: Path) -> None:
-        self._states, self._stopping, self._failure = {}, threading.Event(), None
-        started: Future[None] = Future()
-        self._thread = threading.Thread(
-            target=asyncio.run, args=[self._serve(directory, started)], name="opcua", daemon=True
-        )
-        self._thread.start()
-        started.result()
+    @asynccontextmanager
+    async def _serving(self, directory: Path) -> AsyncIterator[Refresh]:
+        from .nodes import Nodes
+        from .server import listen, make_server
 
-    def publish(self, update: Update) -> None:
-        # The server catches up at its own pace, so no rate of results can leave it behind.
-        self._states = advance(self._states, update)
-        if self._failure:
-            raise SigmaspecError(f"the server stopped on {self._failure!r}; restart the monitor")
+        self._certificates = await self._read_certificates(directory)
+        server = await make_server(self.host, self.port, self._certificates)
+        nodes = Nodes(server, self.properties)
 
-    def close(self) -> None:
-        if self._thread:
-            self._stopping.set()
-            self._thread.join()
-            self._thread = None
+        async def refresh() -> None:
+            began = time.thread_time()
+            await nodes.declare(self._instruments)
+            await nodes.show(*self._present)
+            pause = (time.thread_time() - began) / _SHARE
+            await asyncio.sleep(min(max(pause, _REFRESH_SECONDS), _SLOWEST_REFRESH_SECONDS))
 
-    async def _serve(self, directory: Path, started: Future[None]) -> None:
+        await nodes.declare(self._instruments)
+        await nodes.show(*self._present)
+        await listen(server)
         try:
-            from .nodes import Nodes
-            from .server import start_server
-
-            server = await start_server(self.host, self.port, *await self._certificates(directory))
-        except Exception as error:
-            started.set_exception(error)
-            return
-        started.set_result(None)
-        try:
-            nodes = Nodes(server, self.properties)
-            while not self._stopping.is_set():
-                await nodes.show(self._states)
-                await asyncio.sleep(_REFRESH_SECONDS)
-        except Exception as error:
-            # No server is better than one whose values have frozen.
-            self._failure = error
+            yield refresh
         finally:
             await server.stop()

@@ -4,15 +4,14 @@ import json
 import math
 import reprlib
 import time
-from typing import Annotated, Any, Literal, NotRequired
+from typing import Annotated, Any, Literal, NamedTuple, NotRequired
 
 import numpy as np
 from pydantic import ConfigDict, Field, TypeAdapter, ValidationError, with_config
 from typing_extensions import TypedDict
 
 from sigmaspec import Measurement
-
-from .encoding import LAST_TIME, MAX_HEADER_BYTES, MAX_NAME, MAX_SAMPLE
+from sigmaspec_sender.encoding import LAST_TIME, LIMIT_QUERY, MAX_HEADER_BYTES, MAX_NAME, MAX_SAMPLE
 
 _DTYPES: dict[str, np.dtype[Any]] = {"f4": np.dtype("<f4"), "f8": np.dtype("<f8")}
 _WANTED = {
@@ -23,7 +22,10 @@ _WANTED = {
     "dtype": '"f4" or "f8"',
     "shape": "a list of one or two positive whole numbers",
     "sample": f"text of at most {MAX_SAMPLE} characters",
+    "product": f"text of at most {MAX_SAMPLE} characters",
+    "file": f"text of 1 to {MAX_SAMPLE} characters",
 }
+_Name = Annotated[str, Field(max_length=MAX_SAMPLE)]
 
 
 @with_config(ConfigDict(strict=True))
@@ -38,11 +40,21 @@ class _Header(_Identity):
     time: Annotated[float, Field(ge=0, le=LAST_TIME)]
     dtype: Literal["f4", "f8"]
     shape: Annotated[list[Annotated[int, Field(gt=0, lt=2**31)]], Field(min_length=1, max_length=2)]
-    sample: NotRequired[Annotated[str, Field(max_length=MAX_SAMPLE)] | None]
+    sample: NotRequired[_Name | None]
+    product: NotRequired[_Name | None]
+    omitted: NotRequired[Any]
+
+
+@with_config(ConfigDict(strict=True))
+class _FileHeader(_Identity):
+    time: Annotated[float, Field(ge=0, le=LAST_TIME)]
+    file: Annotated[str, Field(min_length=1, max_length=MAX_SAMPLE)]
+    product: NotRequired[_Name | None]
 
 
 _identity = TypeAdapter(_Identity).validator
 _header = TypeAdapter(_Header).validator
+_file_header = TypeAdapter(_FileHeader).validator
 
 
 class Unreadable(Exception):
@@ -53,32 +65,60 @@ class Unreadable(Exception):
         self.instrument = instrument
 
 
-def decode(frames: list[bytes], max_bytes: int) -> Measurement:
-    """Return a message's measurement, with a ``problem`` if only its identity is sound."""
-    instrument = _instrument(frames)
+class ForwardedFile(NamedTuple):
+    instrument: str
+    run: str
+    seq: int
+    time: float
+    name: str
+    product: str | None
+    content: bytes
+
+
+class Oversized(NamedTuple):
+    """A message over the limit. ``rejected`` records it, without its values."""
+
+    instrument: str
+    rejected: Measurement
+
+
+class LimitQuery(NamedTuple):
+    instrument: str
+
+
+Special = ForwardedFile | Oversized | LimitQuery
+
+
+def decode(frames: list[bytes], max_bytes: int) -> Measurement | Special:
+    """Return what a message holds. A measurement has a ``problem`` if any of it is unsound."""
+    instrument, arrays = _instrument(frames), frames[2:]
     try:
         header, problem = _header.validate_json(frames[1]), None
     except ValidationError:
+        if frames[1] == LIMIT_QUERY:
+            return LimitQuery(instrument)
         header, problem = _salvage(instrument, frames[1])
+    known = instrument, header["run"], header["seq"], header["time"]
+    sample, product = header.get("sample"), header.get("product") or None
+    total = sum(map(len, arrays))
+    if total > max_bytes or (not total and "omitted" in header):
+        problem = f"the message is over the limit of {max_bytes} bytes; raise max_message_bytes"
+        rejected = Measurement(*known, np.empty(0, np.uint8), None, sample or header.get("file"))
+        rejected.problem, rejected.product = problem, product
+        return Oversized(instrument, rejected)
+    if "file" in header and len(arrays) == 1:
+        return ForwardedFile(*known, header["file"], product, arrays[0])
     dtype, shape = _DTYPES.get(header["dtype"]), header["shape"]
     size = math.prod(shape) * dtype.itemsize if dtype is not None and shape else -1
-    arrays = frames[2:]
-    if sum(map(len, arrays)) > max_bytes:
-        problem = f"the message is over the limit of {max_bytes} bytes; raise max_message_bytes"
-        arrays, dtype = [], None
-    elif not (0 < len(arrays) < 3 and len(arrays[0]) == size == len(arrays[-1])):
-        problem, dtype = problem or _misfit(arrays, header, size), None
-    if dtype is not None:
+    if 0 < len(arrays) < 3 and len(arrays[0]) == size == len(arrays[-1]):
         values = np.ndarray(shape, dtype, arrays[0])
         sd = np.ndarray(shape, dtype, arrays[1]) if len(arrays) == 2 else None
     else:
         # What came is kept as evidence, in bytes that can't be taken for values.
+        problem = problem or _misfit(arrays, header, size)
         values = np.frombuffer(arrays[0] if arrays else b"", np.uint8)
         sd = np.frombuffer(arrays[1], np.uint8) if len(arrays) > 1 else None
-    return Measurement(
-        instrument, header["run"], header["seq"], header["time"], values, sd,
-        header.get("sample"), None, None, problem,
-    )  # fmt: skip
+    return Measurement(*known, values, sd, sample, None, None, problem, None, None, product)
 
 
 def _instrument(frames: list[bytes]) -> str:
@@ -105,23 +145,37 @@ def _salvage(instrument: str, frame: bytes) -> tuple[dict[str, Any], str | None]
         given = None
     if not isinstance(given, dict):
         raise Unreadable(instrument, f"the header {frame[:60]!r} isn't a JSON object")
-    given = {key: given[key] for key in _WANTED if key in given}
+    given = {key: given[key] for key in (*_WANTED, "omitted") if key in given}
+    if "dtype" in given:
+        given.pop("file", None)
     # Some languages write every number with a point, and a name of digits as a number.
     given |= {key: _whole(given[key]) for key in ("v", "seq") if key in given}
     if isinstance(given.get("shape"), list):
         given["shape"] = [_whole(length) for length in given["shape"]]
-    if type(given.get("sample")) in (int, float):
-        given["sample"] = json.loads(text, parse_int=str, parse_float=str)["sample"]
+    for key in ("sample", "product"):
+        if type(given.get(key)) in (int, float):
+            given[key] = json.loads(text, parse_int=str, parse_float=str)[key]
     try:
         _identity.validate_python(given)
     except ValidationError as error:
         raise Unreadable(instrument, _fault(given, error)) from None
     try:
-        return _header.validate_python(given), None
+        (_file_header if "file" in given else _header).validate_python(given)
     except ValidationError as error:
-        stand_ins = {"time": time.time(), "dtype": None, "shape": None, "sample": None}
         bad = {str(each["loc"][0]) for each in error.errors()}
-        return given | {key: stand_ins[key] for key in bad}, _fault(given, error)
+        mended = given | {key: _stand_in(key, given.get(key)) for key in bad}
+        mended.pop("file", None)
+        return {"dtype": None, "shape": None} | mended, _fault(given, error)
+    return {"dtype": None, "shape": None} | given, None
+
+
+def _stand_in(key: str, bad: Any) -> Any:
+    if key == "time":
+        now = time.time()
+        in_milliseconds = type(bad) in (int, float) and LAST_TIME < bad <= 1000 * now
+        return bad / 1000 if in_milliseconds else now
+    # Without any product it would be reprocessed by the instrument's own model.
+    return ascii(reprlib.repr(bad)) if key == "product" else None
 
 
 def _whole(number: Any) -> Any:

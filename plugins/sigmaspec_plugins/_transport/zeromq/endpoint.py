@@ -15,10 +15,11 @@ from pydantic import (
 )
 
 from sigmaspec import Event, check_exposure
+from sigmaspec_sender import sockets
+from sigmaspec_sender.keys import read_key
 
-from ..config_checks import claim, directory_to_check
-from . import sockets
-from .curve import CurveServer, read_key
+from ..config_checks import check_writable, claim, directory_to_check
+from .curve import CurveServer
 from .reconnection import ConnectionWatcher
 
 
@@ -65,11 +66,18 @@ class ZeroMQEndpoint(BaseModel, strict=True):
                 claim(info, sockets.host_of(address), int(address.rpartition(":")[2]))
             else:
                 claim(info, address)
-        if self.secret_key and (directory := directory_to_check(info)):
+        if directory := directory_to_check(info):
+            self._check_files(directory)
+        return self
+
+    def _check_files(self, directory: Path) -> None:
+        for address in self.bind:
+            if path := sockets.file_of(address, directory):
+                check_writable(path, "the socket")
+        if self.secret_key:
             read_key(directory / self.secret_key, "secret")
             for name in self.allowed_keys:
                 read_key(directory / name, "public")
-        return self
 
     def _create(self, kind: int) -> sockets.Socket:
         self._socket, self._is_open = sockets.new_socket(kind), True
@@ -81,10 +89,15 @@ class ZeroMQEndpoint(BaseModel, strict=True):
         if self.secret_key:
             self._curve = CurveServer(self._socket, directory / self.secret_key, allowed)
         for address in self.bind:
-            sockets.bind(self._socket, address, directory)
+            self._watcher.bind(address, directory)
         self._watcher.dialled = [
             sockets.connect(self._socket, address, directory) for address in self.connect
         ]
+
+    @property
+    def _fault(self) -> str | None:
+        """Why nobody can reach one of the addresses that it listens on."""
+        return self._watcher.fault if self._is_open else None
 
     def _check_connections(self) -> list[Event]:
         """Mend the connections, and say what has gone wrong with them."""

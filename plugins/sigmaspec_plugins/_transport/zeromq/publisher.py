@@ -7,10 +7,9 @@ from typing import Any, Self
 import zmq
 
 from sigmaspec import SigmaspecError
-
-from . import sockets
-from .curve import ClientKeys
-from .encoding import encode, name_frame, new_run
+from sigmaspec_sender import sockets
+from sigmaspec_sender.encoding import encode, name_frame, new_run
+from sigmaspec_sender.keys import ClientKeys
 
 log = logging.getLogger("sigmaspec")
 
@@ -47,10 +46,10 @@ class Publisher:
             sockets.close(self._socket)
             raise
 
-    def send(self, values: Any, sd: Any, *, sample: str) -> None:
+    def send(self, values: Any, sd: Any, *, sample: str, product: str | None) -> None:
         try:
             self._await_subscriber()
-            frames = encode(self.run, self._seq, time.time(), values, sd, sample)
+            frames = encode(self.run, self._seq, time.time(), values, sd, sample, product)
             self._socket.send_multipart([self._name, *frames])
         except zmq.Again:
             raise self._stalled() from None

@@ -2,13 +2,13 @@
 
 import time
 from contextlib import suppress
+from pathlib import Path
 
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
-from sigmaspec import Event
-
-from . import sockets
+from sigmaspec import Event, SigmaspecError
+from sigmaspec_sender import sockets
 
 _PATIENCE_SECONDS = 0.5
 _WATCHED = zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
@@ -18,14 +18,22 @@ class ConnectionWatcher:
     """Watches a socket's connections, of which it made those to the addresses in ``dialled``.
 
     ZeroMQ retries after a network failure, but never after an oversized frame or a failed
-    handshake. One bad message would then silence its instrument for good.
+    handshake. One bad message would then silence its instrument for good. Nor does it notice
+    when its ``ipc://`` path is deleted or taken. ``fault`` says so, for as long as that lasts.
     """
 
     def __init__(self, socket: sockets.Socket) -> None:
         self.dialled: list[str] = []
         self._socket, self._reports = socket, sockets.watch(socket, _WATCHED)
         self._dropped: dict[str, float] = {}
+        self._files: dict[tuple[str, Path], tuple[int, int] | None] = {}
         self._next_check = 0.0
+        self.fault: str | None = None
+
+    def bind(self, address: str, directory: Path) -> None:
+        sockets.bind(self._socket, address, directory)
+        if path := sockets.file_of(address, directory):
+            self._files[address, directory] = _identity(path)
 
     def check(self) -> list[Event]:
         """Replace each connection that was dropped and not retried, and say what has happened."""
@@ -46,7 +54,21 @@ class ConnectionWatcher:
             elif address in self.dialled:
                 self._dropped[address] = now
         due = [each for each, since in self._dropped.items() if now - since > _PATIENCE_SECONDS]
-        return events + [self._redial(address) for address in due]
+        return events + [self._redial(address) for address in due] + self._reclaim_files()
+
+    def _reclaim_files(self) -> list[Event]:
+        events, fault = [], None
+        for (address, directory), ours in list(self._files.items()):
+            if _identity(sockets.file_of(address, directory)) != ours:
+                try:
+                    self.bind(address, directory)
+                except SigmaspecError as error:
+                    fault = str(error)
+                else:
+                    detail = f"{address} was deleted or taken; listening there again"
+                    events.append(Event(time.time(), None, "source-error", detail))
+        self.fault = fault
+        return events
 
     def _redial(self, address: str) -> Event:
         del self._dropped[address]
@@ -58,3 +80,10 @@ class ConnectionWatcher:
             "another protocol; connecting again"
         )
         return Event(time.time(), None, "unreadable", detail)
+
+
+def _identity(path: Path | None) -> tuple[int, int] | None:
+    try:
+        return (status.st_dev, status.st_ino) if path and (status := path.stat()) else None
+    except OSError:
+        return None

@@ -27,6 +27,7 @@ def replay(
     rate: Annotated[
         float | None, Option(help="Measurements a second; as fast as they are taken if unset.")
     ] = None,
+    product: Annotated[str | None, Option(help="The product to send them as.")] = None,
     sd: Annotated[
         Path | None, Option(help="Standard deviations: a row for each sample, or one for all.")
     ] = None,
@@ -49,10 +50,10 @@ def replay(
 ) -> None:
     """Send a file's measurements to the monitor, as an instrument would."""
     import sigmaspec
+    from sigmaspec_sender import InstrumentClient
+    from sigmaspec_sender.encoding import LARGEST_LIMIT
+    from sigmaspec_sender.keys import ClientKeys
 
-    from ..client.instrument_client import InstrumentClient
-    from .curve import ClientKeys
-    from .encoding import LARGEST_LIMIT
     from .publisher import Publisher
 
     keys = ClientKeys.read(secret_key, server_key)
@@ -80,7 +81,7 @@ def replay(
             if (early := due - time.monotonic()) > 0:
                 time.sleep(early)
             errors = None if spectra.sd is None else spectra.sd[row]
-            sender.send(spectra.values[row], errors, sample=sample)
+            sender.send(spectra.values[row], errors, sample=sample, product=product)
             # Small delays are made up, but a wait for the monitor isn't followed by a burst.
             now = time.monotonic()
             due = (due if row and now - due < 0.1 else now) + interval
@@ -90,8 +91,7 @@ def replay(
 
 def _address(bind: str | None, connect: str | None, acked: bool, may_expose: bool) -> str:
     from sigmaspec import check_exposure
-
-    from .sockets import host_of
+    from sigmaspec_sender.sockets import host_of
 
     if not (address := bind or connect) or (bind and connect):
         raise SigmaspecError("replay needs one address; pass either --bind or --connect")

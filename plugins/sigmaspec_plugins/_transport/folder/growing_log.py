@@ -1,0 +1,230 @@
+"""Follows a text table that gains rows, by its whole lines.
+
+The readers take whole files. So new lines are read behind a copy of the table's header and of a
+row or two whose values are known, which shows that the new lines were understood in the same way.
+"""
+
+import codecs
+import re
+import zlib
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from sigmaspec import SigmaspecError, Spectra
+from sigmaspec_sender.arrivals import label_of
+
+from ..file_reading import FileOptions, read_content
+
+# So much is read at a time, and no line may be longer.
+CHUNK_BYTES = 4 * 1024**2
+_CHECKED_BYTES = 4096
+_FIRST_LINES = 256
+# With fewer rows, numbers under headings that are words may yet prove to be spectra in columns.
+_SURE_ROWS = 8
+_LINE_BREAK = re.compile(r"\r\n|\r|\n")
+_MARKS = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
+
+
+@dataclass(frozen=True)
+class Position:
+    """How far a file has been read. A ``header`` and ``known_rows`` are there if it is a log.
+
+    ``check`` is a checksum of the bytes just before ``offset``. ``ends_lines`` says that the file
+    has been seen to end in a line break.
+    """
+
+    offset: int
+    check: int
+    ends_lines: bool = False
+    lines: int = 0
+    rows: int = 0
+    codec: str = "latin-1"
+    header: list[str] = field(default_factory=list)
+    known_rows: list[str] = field(default_factory=list)
+
+    @classmethod
+    def at(cls, path: Path, offset: int) -> "Position":
+        with path.open("rb") as file:
+            file.seek(max(0, offset - _CHECKED_BYTES))
+            tail = file.read(min(offset, _CHECKED_BYTES))
+        return cls(offset, zlib.crc32(tail), tail.removesuffix(b"\0").endswith((b"\n", b"\r")))
+
+    def holds(self, path: Path, size: int) -> bool:
+        """Say whether the file has at most been added to."""
+        return size >= self.offset and Position.at(path, self.offset).check == self.check
+
+
+@dataclass(frozen=True)
+class Step:
+    """The whole lines of one chunk, read. ``rest`` is the start of the line after them."""
+
+    parts: list[Spectra]
+    problems: list[str]
+    ends_badly: bool
+    after: Position
+    rest: str
+    is_last: bool
+
+
+class Log:
+    """A file, of which the first ``size`` bytes may be read."""
+
+    def __init__(self, path: Path, name: str, size: int, options: FileOptions) -> None:
+        self._path, self._name, self._size = path, name, size
+        # The reader would number each chunk's samples from one.
+        self._numbered = options.read.get("number_samples", False)
+        read = {key: value for key, value in options.read.items() if key != "number_samples"}
+        self._options = FileOptions(read=read)
+
+    def find_start(self) -> Position | None:
+        """Return the position of the first row, or None if this isn't a table of rows."""
+        with self._path.open("rb") as file:
+            codec = _MARKS.get(file.read(2), "latin-1")
+        lines = self._lines(0, codec)[0][:_FIRST_LINES]
+        if not lines or "\0" in lines[0]:
+            return None
+        for places in _prefixes(lines):
+            prefix = [lines[place] for place in places]
+            try:
+                table = self._read(prefix, codec)
+            except SigmaspecError:
+                continue
+            if not self._may_be_rows(table) or (split := self._split(prefix, table, codec)) is None:
+                return None
+            header, known_rows = split
+            passed = lines[: places[len(header) - 1] + 1] if header else []
+            return replace(
+                Position.at(self._path, _length(passed, codec)), ends_lines=False,
+                lines=len(passed), codec=codec, header=header, known_rows=known_rows,
+            )  # fmt: skip
+        return None
+
+    def step(self, position: Position) -> Step:
+        lines, rest = self._lines(position.offset, position.codec)
+        is_last = self._size - position.offset <= CHUNK_BYTES
+        if not lines and not is_last:
+            raise SigmaspecError(f"{self._path} has a line of over {CHUNK_BYTES} bytes; split it")
+        # An instrument that restarts may write its header again.
+        header = {_bare(line) for line in position.header} | {""}
+        numbered = enumerate(lines, position.lines + 1)
+        wanted = [(number, line) for number, line in numbered if _bare(line) not in header]
+        found = list(self._read_around_faults(position, wanted)) if wanted else []
+        parts, rows = [], position.rows
+        for part in found:
+            if isinstance(part, Spectra):
+                parts.append(self._named(part, rows))
+                rows += len(part.samples)
+        end = Position.at(self._path, position.offset + _length(lines, position.codec))
+        after = replace(
+            position, offset=end.offset, check=end.check, lines=position.lines + len(lines),
+            rows=rows, ends_lines=position.ends_lines or (is_last and not rest),
+        )  # fmt: skip
+        problems = [each for each in found if isinstance(each, str)]
+        ends_badly = bool(found) and isinstance(found[-1], str)
+        return Step(parts, problems, ends_badly, after, rest if is_last else "", is_last)
+
+    def read_rest(self, step: Step) -> Spectra | str:
+        """Return the row of a last line that has no line break, or what is wrong with it."""
+        (found,) = self._read_around_faults(step.after, [(step.after.lines + 1, step.rest + "\n")])
+        return self._named(found, step.after.rows) if isinstance(found, Spectra) else found
+
+    def _lines(self, offset: int, codec: str) -> tuple[list[str], str]:
+        with self._path.open("rb") as file:
+            file.seek(offset)
+            content = file.read(min(self._size - offset, CHUNK_BYTES))
+        text = codecs.getincrementaldecoder(codec)("surrogatepass").decode(content)
+        ends = [0, *(match.end() for match in _LINE_BREAK.finditer(text))]
+        return [text[start:end] for start, end in pairwise(ends)], text[ends[-1] :]
+
+    def _read(self, lines: list[str], codec: str) -> Spectra:
+        content = "".join(lines).encode(codec, "surrogatepass")
+        return read_content(content, self._name, self._options, quiet=True)
+
+    def _may_be_rows(self, table: Spectra) -> bool:
+        if table.values.ndim != 2 or table.values.shape[1] < 3:
+            return False
+        headed = table.unit != "channel" and not table.channels
+        named = any(re.search(r"[^\W\deE]|:", s) and "(unnamed" not in s for s in table.samples)
+        told = self._options.read.get("layout") == "rows"
+        return headed or named or told or len(table.samples) >= _SURE_ROWS
+
+    def _split(
+        self, lines: list[str], table: Spectra, codec: str
+    ) -> tuple[list[str], list[str]] | None:
+        """Return a header and rows that read alone as they do in ``table``, if a line is a row."""
+        count = len(table.samples)
+        known = min(count, 2)
+        # Comments among the rows make the header seem longer than it is.
+        comments = sum(line.lstrip().startswith("#") for line in lines[-count:])
+        for length in range(len(lines) - count, max(len(lines) - count - 2 * comments, 0) - 1, -1):
+            with suppress(SigmaspecError):
+                header, rows = lines[:length], lines[-known:]
+                again = self._read([*header, *rows, rows[0]], codec)
+                expected = table.take([*range(count - known, count), count - known])
+                if _alike(again, expected):
+                    return header, rows
+        return None
+
+    def _read_around_faults(
+        self, position: Position, lines: list[tuple[int, str]]
+    ) -> Iterator[Spectra | str]:
+        """Yield the rows of numbered lines, and a message in the place of each bad one."""
+        context, codec = position.header + position.known_rows, position.codec
+        known = self._read(context, codec)
+        count, waiting = len(known.samples), [lines]
+        while waiting:
+            lines = waiting.pop()
+            try:
+                table = self._read(context + [line for _, line in lines], codec)
+                if not _alike(table.take(range(min(count, len(table.samples)))), known):
+                    raise SigmaspecError("it is not written like the other rows")
+            except SigmaspecError as error:
+                if len(lines) > 1:
+                    waiting += [lines[len(lines) // 2 :], lines[: len(lines) // 2]]
+                else:
+                    number = f"line {lines[0][0]}"
+                    cause = re.sub(r"line \d+", number, str(error), count=1)
+                    yield f"{number} of {label_of(self._name)} is left out: {cause}"
+            else:
+                yield table.take(range(count, len(table.samples)))
+
+    def _named(self, part: Spectra, rows_before: int) -> Spectra:
+        if not self._numbered:
+            return part
+        numbered = enumerate(part.samples, rows_before + 1)
+        return replace(part, samples=[str(k) if "(unnamed" in s else s for k, s in numbered])
+
+
+def _prefixes(lines: list[str]) -> Iterator[list[int]]:
+    """Yield the places of ever fewer first lines, of which the most that can be read are wanted."""
+    filled = [place for place, line in enumerate(lines) if line.strip()]
+    widths = [len(re.findall(r"[,;\t|]| +", lines[place])) for place in filled]
+    # A line that is narrower than both of its neighbours was cut short.
+    uncut = [
+        place
+        for k, place in enumerate(filled)
+        if not 0 < k < len(filled) - 1 or widths[k] >= min(widths[k - 1], widths[k + 1])
+    ]
+    for places in [filled] if uncut == filled else [filled, uncut]:
+        halved = (len(places) >> k for k in range(1, len(places).bit_length()))
+        for count in dict.fromkeys([len(places), len(places) - 1, *halved]):
+            if count > 0:
+                yield places[:count]
+
+
+def _alike(first: Spectra, second: Spectra) -> bool:
+    same_values = np.array_equal(first.values, second.values, equal_nan=True)
+    return same_values and np.array_equal(first.axis, second.axis)
+
+
+def _bare(line: str) -> str:
+    return line.strip().removeprefix("\ufeff").removeprefix(codecs.BOM_UTF8.decode("latin-1"))
+
+
+def _length(lines: list[str], codec: str) -> int:
+    return len("".join(lines).encode(codec, "surrogatepass"))
