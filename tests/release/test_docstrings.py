@@ -43,12 +43,11 @@ def described(section):
 def test_every_parameter_is_described(name):
     thing, found = PUBLIC[name], sections(PUBLIC[name])
     assert found["Summary"].strip()
-    no_init = inspect.isclass(thing) and not inspect.isfunction(thing.__init__)
-    parameters = () if no_init else inspect.signature(thing).parameters
+    parameters = {} if thing is sigmaspec.SigmaspecError else inspect.signature(thing).parameters
     wanted = {parameter for parameter in parameters if parameter[0] != "_"}
     listed = described(found.get("Parameters", ""))
     assert wanted - listed - described(found.get("Attributes", "")) == set()
-    if not any(inspect.signature(thing).parameters[p].kind.name == "VAR_KEYWORD" for p in wanted):
+    if not any(parameters[p].kind.name == "VAR_KEYWORD" for p in wanted):
         assert listed - wanted == set()
 
 
@@ -59,8 +58,10 @@ def test_there_is_an_example(name):
 
 @pytest.mark.parametrize("name", [name for name in PUBLIC if inspect.isclass(PUBLIC[name])])
 def test_every_method_says_what_it_does(name):
+    bases = [base for base in PUBLIC[name].__mro__ if base.__module__.startswith("sigmaspec")]
+    ours = {key for base in bases for key in vars(base) if key[0] != "_"}
     members = inspect.getmembers(PUBLIC[name], lambda m: inspect.isroutine(m) or hasattr(m, "fget"))
-    assert [key for key, member in members if key[0] != "_" and not inspect.getdoc(member)] == []
+    assert [key for key, member in members if key in ours and not inspect.getdoc(member)] == []
 
 
 @pytest.mark.parametrize("module", WITH_EXAMPLES)

@@ -1,5 +1,6 @@
 """The command line. Each command imports what it needs when it runs, so that help is quick."""
 
+import io
 import logging
 import os
 import sys
@@ -94,6 +95,9 @@ def main() -> None:
     """Run a command. Bad input ends in one line on standard error, and exit status 1."""
     logging.basicConfig(format="%(message)s", level=logging.WARNING)
     log.setLevel(logging.INFO)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A Windows console's code page may lack a character of a sample's name.
+        sys.stdout.reconfigure(errors="backslashreplace")
     warnings.showwarning = lambda message, *_, **__: log.warning("warning: %s", message)
     try:
         sys.exit(_application()(sys.argv[1:] or ["--help"], "sigmaspec", standalone_mode=False))
