@@ -14,7 +14,7 @@ import sys
 import tempfile
 import time
 from collections import defaultdict
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -51,6 +51,20 @@ def payloads(gaps=False):
     return [(x.tobytes(), s.tobytes()) for x, s in zip(X, sd, strict=True)]
 
 
+def receive(router, most):
+    """Take what waits as the monitor does, since ``recv_multipart`` is much slower."""
+    messages, recv, noblock = [], router.recv, int(zmq.NOBLOCK)
+    with suppress(zmq.Again):
+        while len(messages) < most:
+            frame = recv(noblock, False)
+            frames = [frame.bytes]
+            while frame.more:
+                frame = recv(0, False)
+                frames.append(frame.bytes)
+            messages.append(frames)
+    return messages
+
+
 def serve(address, folder, batched):
     """The bare loop if ``batched``, and otherwise the plain script. Both store only the values."""
     X, _, Y = simulate(200, 0)
@@ -65,12 +79,8 @@ def serve(address, folder, batched):
     router = zmq.Context().socket(zmq.ROUTER)
     router.bind(address)
     while True:
-        messages = [router.recv_multipart()]
-        try:
-            while batched and len(messages) < 256:
-                messages.append(router.recv_multipart(zmq.NOBLOCK))
-        except zmq.Again:
-            pass
+        router.poll()
+        messages = receive(router, 256 if batched else 1)
         X = np.array([np.frombuffer(message[3]) for message in messages])
         if batched:
             weights = np.array([np.frombuffer(message[4]) for message in messages]) ** -2

@@ -8,6 +8,7 @@ import numpy as np
 
 from sigmaspec import Array, Evaluation, Model, Result, SigmaspecError, Spectra
 
+from ._bands import FEWEST_CHANNELS, band_weights
 from ._plant import Station
 from ._record import Record
 from ._text import describe
@@ -112,6 +113,13 @@ class Evaluator:
         found = self._model.evaluate(X, sd, profile, stuck)
         _attach_results(records, found, self._model)
         _attach_channels(records, found, self._model.template(profile).axis)
+        if X.ndim == 2 and X.shape[1] >= FEWEST_CHANNELS:
+            with np.errstate(all="ignore"):
+                bands = (X if found.imputed is None else found.imputed) @ band_weights(X.shape[1])
+            for record, own, whole in zip(
+                records, bands, np.isfinite(bands).all(axis=1).tolist(), strict=True
+            ):
+                record.bands = own if whole else None
         for row, record in enumerate(records):
             record.placed = None if row in found.rejected else (values[row], found, row)
 

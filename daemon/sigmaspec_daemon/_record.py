@@ -39,7 +39,7 @@ class Record:
     source sends again what isn't stored. ``raw`` is its values as they are stored, and ``reused``
     describes the conflict if its ``seq`` was taken. ``number`` is its id in the database.
     ``imputed`` holds channels, values and their sd as stored. ``placed`` is the measurement on
-    the model's axis, with its evaluation and its row in that.
+    the model's axis, with its evaluation and its row in that. ``bands`` are its broad bands.
     """
 
     measurement: Measurement
@@ -54,6 +54,7 @@ class Record:
     faults: str | None = None
     worst_channels: str | None = None
     imputed: tuple[bytes, bytes, bytes] | None = None
+    bands: Array | None = None
     placed: tuple[Array, Evaluation, int] | None = None
 
     def reject(self, reason: str, missing: int = 0) -> None:

@@ -107,6 +107,8 @@ MIGRATIONS = [
         profile TEXT NOT NULL, specifications TEXT NOT NULL, quality TEXT, last_result INTEGER,
         PRIMARY KEY (instrument, product)
     ) WITHOUT ROWID;
+    CREATE TABLE baselines (instrument TEXT NOT NULL, product TEXT, bands TEXT NOT NULL);
+    CREATE INDEX baselines_by_name ON baselines (instrument);
     ALTER TABLE alarms RENAME TO old_alarms;
     CREATE TABLE alarms (
         instrument TEXT NOT NULL, alarm TEXT NOT NULL, since REAL NOT NULL, detail TEXT NOT NULL,

@@ -1,6 +1,8 @@
 """Copies a database with its models into one file, and puts such a copy back."""
 
+import glob
 import os
+import re
 import secrets
 import shutil
 import sqlite3
@@ -23,6 +25,7 @@ _MODEL_FILES = """
         model TEXT NOT NULL, part INTEGER NOT NULL, content BLOB NOT NULL, PRIMARY KEY (model, part)
     )
 """
+_SINK_FILES = "CREATE TABLE IF NOT EXISTS sink_files (ending TEXT PRIMARY KEY, content BLOB)"
 
 
 def back_up(database: Path, copy: Path, overwrite: bool) -> None:
@@ -34,6 +37,7 @@ def back_up(database: Path, copy: Path, overwrite: bool) -> None:
     with _snapshot(database, copy) as partial:
         with explained(copy), closing(sqlite3.connect(partial)) as connection, connection:
             models = _add_models(connection, database)
+            _add_tables(connection, database)
         results = _verify(partial, f"the copy of {database}")
         _put_in_place(partial, copy)
     log.info("%s holds %d results and %d models, and is verified", copy, results, models)
@@ -51,6 +55,7 @@ def restore(copy: Path, database: Path) -> None:
     with _snapshot(copy, database) as partial, explained(database), closing(take_lock(database)):
         with closing(sqlite3.connect(partial)) as connection, connection:
             models = _take_out_models(connection, database)
+            _take_out_tables(connection, database)
             event = time.time(), f"restored from {copy}"
             connection.execute(
                 "INSERT INTO events (time, kind, detail) VALUES (?, 'restore', ?)", event
@@ -135,6 +140,27 @@ def _take_out_models(copy: sqlite3.Connection, database: Path) -> int:
     return len(digests)
 
 
+def _add_tables(copy: sqlite3.Connection, database: Path) -> None:
+    """Put in the tables that sinks keep beside the database, such as Modbus's addresses."""
+    copy.execute(_SINK_FILES)
+    stem = database.resolve()
+    for path in stem.parent.glob(f"{glob.escape(stem.name)}-*.csv"):
+        row = path.name.removeprefix(stem.name), path.read_bytes()
+        copy.execute("REPLACE INTO sink_files VALUES (?, ?)", row)
+
+
+def _take_out_tables(copy: sqlite3.Connection, database: Path) -> None:
+    """Write those that are missing. One that is there is newer, and clients go by it."""
+    copy.execute(_SINK_FILES)
+    for ending, content in copy.execute("SELECT * FROM sink_files").fetchall():
+        if (
+            re.fullmatch(r"-[\w.-]+\.csv", ending)
+            and not (path := Path(f"{database}{ending}")).exists()
+        ):
+            path.write_bytes(content)
+    copy.execute("DROP TABLE sink_files")
+
+
 def _hash(path: Path) -> str | None:
     try:
         return load_model(path).hash
@@ -147,7 +173,7 @@ def _hand_over(partial: Path, database: Path) -> None:
     like = database if database.exists() else database.parent
     if like == database:
         shutil.copymode(database, partial)
-    for path in (partial, Path(f"{database}-lock"), archived(database, "").parent):
+    for path in (partial, *database.parent.glob(f"{glob.escape(database.name)}-*")):
         with suppress(OSError, AttributeError):
             os.chown(path, like.stat().st_uid, like.stat().st_gid)
 

@@ -71,7 +71,7 @@ class Alarms:
     """Those of an instrument, or of one of its products.
 
     ``active`` maps an alarm to its time and detail, and ``streaks`` counts the results in a row
-    that speak for changing it. ``changed`` says that ``active`` is still to be written.
+    that speak for changing it. ``changed`` says that these, or a baseline, are still unwritten.
     """
 
     instrument: str

@@ -28,6 +28,7 @@ class FleetHealth:
 
     def __init__(self, db: Database, events: EventLog) -> None:
         self.live: dict[str, LiveValue] = {}
+        self.faulty: set[str] = set()
         self._instruments: dict[str, InstrumentState] = {}
         self._db, self._events = db, events
         self._listened = time.monotonic()
@@ -61,6 +62,9 @@ class FleetHealth:
                     self._events.add(name, "model", detail, product)
                 state.products[product].reconfigure(station, changed)
             state.reconfigure(config)
+        self.faulty = {
+            n for n, state in self._instruments.items() if "source" in state.alarms.active
+        }
         self._rewrite()
 
     def take(self, records: list[Record]) -> None:
@@ -74,16 +78,24 @@ class FleetHealth:
                 state.take(own, now, clock)
                 self._touched.add(state)
 
-    def listen(self, deaf: bool, faults: Mapping[str, str], disk: str | None) -> None:
-        """Look for silent instruments, and follow the troubles of the sources and of the disk."""
+    def listen(self, deaf: bool, disk: str | None) -> None:
+        """Look for silent instruments, and follow the warning on the disk's room."""
         now = time.monotonic()
-        for name, state in self._instruments.items():
+        for state in self._instruments.values():
             state.listen(now, now - self._listened if deaf else 0)
-            state.alarms.follow("source", faults.get(name), "the source works again")
             state.alarms.follow("disk-space", disk, "there is room again")
             if state.alarms.changed:
                 self._touched.add(state)
         self._listened = now
+
+    def follow_sources(self, faults: Mapping[str, str]) -> None:
+        """Keep the alarm ``source`` active for the instruments that have a fault."""
+        for name in self.faulty | faults.keys():
+            if state := self._instruments.get(name):
+                state.alarms.follow("source", faults.get(name), "the source works again")
+                if state.alarms.changed:
+                    self._touched.add(state)
+        self.faulty = set(faults)
 
     def compare(self, biases: Biases) -> None:
         """Follow what the laboratory's values say of each model that is serving."""
@@ -105,11 +117,14 @@ class FleetHealth:
         if not touched:
             return []
         self.live = self.live | {state.name: state.decide() for state in touched}
-        changed, active, served, instruments, products = [], [], [], [], []
+        changed, active, baselines, served, instruments, products = [], [], [], [], [], []
         for state in touched:
             name, live = state.name, self.live[state.name]
             if any(alarms.changed for alarms in _alarms_of(state)):
                 changed.append((name,))
+                for product, each in state.products.items():
+                    if each.bands.baseline:
+                        baselines.append((name, product, each.bands.baseline.to_json()))
                 for alarms in _alarms_of(state):
                     alarms.changed = False
                     active += [
@@ -126,6 +141,8 @@ class FleetHealth:
         return [
             ("DELETE FROM alarms WHERE instrument = ?", changed),
             ("INSERT INTO alarms VALUES (?, ?, ?, ?, ?)", active),
+            ("DELETE FROM baselines WHERE instrument = ?", changed),
+            ("INSERT INTO baselines VALUES (?, ?, ?)", baselines),
             (
                 "INSERT INTO instruments (instrument, product, model, profile, specifications) "
                 "VALUES (?1, ?2, ?3, ?4, ?5) ON CONFLICT (instrument) "
@@ -171,6 +188,8 @@ class FleetHealth:
     def _restore(self, state: InstrumentState) -> dict[str | None, tuple[str | None, str]]:
         """Take up what the last monitor left, and return what served each product then."""
         served: dict[str | None, tuple[str | None, str]] = {}
+        sql = "SELECT product, bands FROM baselines WHERE instrument = ?"
+        baselines = dict(self._db.execute(sql, [state.name]).fetchall())
         for row in self._db.query("SELECT * FROM instruments WHERE instrument = ?", [state.name]):
             saved = json.loads(row["state"] or "{}")
             if isinstance(saved, list):  # As release 1.0 wrote it.
@@ -180,7 +199,7 @@ class FleetHealth:
             for product, model, profile, rest in saved.get("products", ()):
                 served[product] = model, profile
                 if product in state.products:
-                    state.products[product].restore(rest)
+                    state.products[product].restore(rest, baselines.get(product))
             state.product = row["product"]
             sql = "SELECT run, seq, ifnull(measured_at, 0), received_at FROM results WHERE id = ?"
             if place := self._db.execute(sql, [row["last_result"]]).fetchone():

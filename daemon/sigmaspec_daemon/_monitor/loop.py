@@ -186,12 +186,18 @@ class Monitor:
             return False
         for record in self._intake.admit(inlet, batch, self.plant.stations):
             self._lanes.add(record)
+        # What has just come may be what ends a fault, and mustn't be withdrawn for that fault.
+        if self._health.faulty:
+            self._follow_sources()
         return True
+
+    def _follow_sources(self) -> None:
+        self._health.follow_sources(self._intake.faults(self._sources.open, self.plant.stations))
 
     def _tick(self, deaf: bool) -> None:
         self._next_tick = time.monotonic() + _TICK_SECONDS
-        faults = self._intake.faults(self._sources.open, self.plant.stations)
-        self._health.listen(deaf, faults, self._store.disk.warning(self.plant.config.min_free_mb))
+        self._follow_sources()
+        self._health.listen(deaf, self._store.disk.warning(self.plant.config.min_free_mb))
         if biases := self._biases.take():
             self._health.compare(biases)
         for outlet in self._sinks.open:

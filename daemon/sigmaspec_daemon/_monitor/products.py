@@ -1,15 +1,16 @@
 """What is kept for each product of an instrument, so that a change of grade raises no alarm."""
 
-from dataclasses import astuple
 from typing import Any
 
-from sigmaspec import Result
+import numpy as np
+
+from sigmaspec import Array, Result
 
 from .._config import Specification
 from .._plant import Station
 from .._record import Record
 from .alarms import Alarms, product_alarms
-from .drift import ResidualDrift
+from .drift import BandDrift, Baseline, ResidualDrift
 from .events import EventLog
 
 RECONFIGURED = "the model or the configuration has changed"
@@ -26,15 +27,20 @@ class ProductState:
         self.current = False
         self.count = 0
         self._averages: dict[str, float] = {}
-        self._residuals = ResidualDrift()
+        self._residuals, self.bands = ResidualDrift(), BandDrift()
+        self._unfollowed: list[Array] = []
 
     def state(self) -> list[Any]:
         """Return what a restart must not forget, beside the active alarms."""
-        return [self.alarms.streaks, self._averages, astuple(self._residuals)]
+        r = self._residuals
+        residuals = r.count, r.mean, r.squares, r.average
+        return [self.alarms.streaks, self._averages, residuals, self.bands.average.tolist()]
 
-    def restore(self, state: list[Any]) -> None:
+    def restore(self, state: list[Any], baseline: str | None) -> None:
         self.alarms.streaks, self._averages = state[:2]
         self._residuals = ResidualDrift(*state[2])
+        if baseline:
+            self.bands = BandDrift(Baseline.from_json(baseline), state[3])
 
     def reconfigure(self, station: Station, new_model: bool) -> None:
         """Take new settings, and clear the alarms that they no longer provide for."""
@@ -43,7 +49,7 @@ class ProductState:
         if new_model:
             possible -= {"drift", *(f"bias:{name}" for name in station.model.properties)}
         if "drift" not in possible:
-            self._residuals = ResidualDrift()
+            self._residuals, self.bands = ResidualDrift(), BandDrift()
         self.alarms.keep_only(possible, RECONFIGURED)
         self._averages = {alarm: x for alarm, x in self._averages.items() if alarm in possible}
 
@@ -55,18 +61,43 @@ class ProductState:
         if not good or alarms.active or alarms.streaks:
             alarms.count("outliers", None if good else _outlier(record))
         # A result of the model before a reload says nothing of the new one's baseline.
-        if station.config.drift_baseline and result.q_limit and result.model == station.model.hash:
-            self._follow_residuals((result.q or 0) / result.q_limit, good)
+        if station.config.drift_baseline and result.model == station.model.hash:
+            if result.q_limit:
+                self._follow_residuals((result.q or 0) / result.q_limit, good)
+            if good and record.bands is not None:
+                if self.bands.baseline:
+                    self._unfollowed.append(record.bands)
+                else:
+                    self._learn_bands(record)
         for name, specification in station.specifications.items():
             if name in result.predictions:
                 self._check(name, result.predictions[name][0], specification)
+
+    def follow_bands(self) -> None:
+        """Take in the spectra that have been observed since the last call, all at once."""
+        if self._unfollowed:
+            self.bands.follow(np.array(self._unfollowed), self.station.config.drift_weight)
+            self._unfollowed = []
+            if self.alarms.crossed("drift", max(self.bands.level, self._residuals.level)):
+                detail = "the spectra's broad shape has moved as no sample has moved it"
+                self.alarms.rise("drift", f"{detail}; check the lamp, window and reference")
+
+    def _learn_bands(self, record: Record) -> None:
+        assert record.placed is not None
+        (values, found, row), station = record.placed, self.station
+        spectrum = values if found.imputed is None else found.imputed[row]
+        calibration = station.model.template(station.profile).values
+        self.bands.learn(spectrum, station.config.drift_baseline, calibration)
+        self.alarms.changed |= self.bands.baseline is not None
 
     def _follow_residuals(self, ratio: float, good: bool) -> None:
         drift, config = self._residuals, self.station.config
         if drift.count < config.drift_baseline:
             if good:
                 drift.learn(ratio)
-        elif self.alarms.crossed("drift", drift.follow(ratio, config.drift_weight)):
+            return
+        drift.follow(ratio, config.drift_weight)
+        if self.alarms.crossed("drift", max(drift.level, self.bands.level)):
             detail = f"Q averages {drift.average:.0%} of its limit, from {drift.mean:.0%}"
             self.alarms.rise("drift", detail)
 

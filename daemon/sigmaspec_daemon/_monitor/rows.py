@@ -101,7 +101,7 @@ def plant_writes(plant: Plant) -> Writes:
         ),
         *(
             (f"DELETE FROM {table} WHERE {others}", [(json.dumps(list(plant.stations)),)])
-            for table in ("instruments", "alarms", "latest_spectra")
+            for table in ("instruments", "alarms", "baselines", "latest_spectra")
         ),
     ]
 

@@ -255,7 +255,9 @@ class LiveValue:
         if status == "rejected" or self.health == "failure":
             return "bad"
         valid = status == "ok" and self.health in ("good", "maintenance-required")
-        return "good" if valid and not self.held else "uncertain"
+        # Either says that the values are further out than their error bars allow.
+        biased = any(alarm == "drift" or alarm.startswith("bias:") for alarm in self.alarms)
+        return "good" if valid and not (self.held or biased) else "uncertain"
 
     def prediction(self, name: str) -> tuple[float, float, str]:
         """Return a property's value, standard deviation and quality. Bad ones are NaN."""
