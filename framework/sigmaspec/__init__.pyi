@@ -33,15 +33,17 @@ from ._io.network import check_exposure as check_exposure
 from ._io.reading import read_references as read_references
 from ._io.reading import read_spectra as read_spectra
 from ._io.reading import shared_read_options as shared_read_options
+from ._methods.error_bars import HeldOut as HeldOut
+from ._methods.imputing import ImputingRegressor as ImputingRegressor
 from ._methods.matrix_regressor import MatrixRegressor as MatrixRegressor
 from ._methods.matrix_residuals import lack_of_fit as lack_of_fit
 from ._methods.matrix_stack import MatrixFit as MatrixFit
 from ._methods.matrix_stack import MatrixStack as MatrixStack
+from ._methods.regressor import Regressor as Regressor
 from ._methods.spectral import SpectralEstimator as SpectralEstimator
 from ._model.calibration import Calibration as Calibration
 from ._model.fleet import add_instrument as add_instrument
 from ._model.model import Model as Model
-from ._model.model import fit_model as fit_model
 from ._model.model_file import load_model as load_model
 from ._model.model_file import save_model as save_model
 from ._model.standards import select_standards as select_standards
@@ -56,10 +58,16 @@ from ._registry.settings import make_plugin as make_plugin
 from ._registry.settings import parse_settings as parse_settings
 from ._report.plots import plot_model as plot_model
 from ._subspace.pca import estimate_noise as estimate_noise
+from ._subspace.pca import fill_gaps as fill_gaps
+from ._subspace.placement import Placement as Placement
 from ._subspace.projection import Projection as Projection
 from ._subspace.projection import project as project
 from ._subspace.q_limit import q_limit as q_limit
-from ._subspace.subspace import Placement as Placement
 from ._subspace.subspace import Subspace as Subspace
-from ._validation.cross_validation import Validation as Validation
+from ._subspace.svd import truncated_svd as truncated_svd
 from ._validation.cross_validation import cross_validate as cross_validate
+from ._validation.fitting import fit_model as fit_model
+from ._validation.results import Validation as Validation
+
+__version__: str
+from ._io.progress import progress_bar as progress_bar

@@ -17,3 +17,23 @@ def ratio(top: Array, bottom: Array, otherwise: float) -> Array:
     """Divide where ``bottom`` is positive."""
     usable = bottom > 0
     return np.where(usable, top / np.where(usable, bottom, 1), otherwise)
+
+
+def mean_of_known(array: Array) -> Array:
+    """Return the mean of each column's finite values, or zero if it has none."""
+    known = np.isfinite(array)
+    return np.sum(array, axis=0, where=known) / known.sum(axis=0).clip(1)
+
+
+def unrepeated(array: Array) -> Array:
+    """Return the one entry of an array that was broadcast along its first axis, or else all."""
+    return array[:1] if array.strides[0] == 0 else array
+
+
+def typical_row(array: Array) -> Array:
+    """Return the row nearest to the mean, with the mean in its gaps."""
+    mean = mean_of_known(array)
+    filled = np.where(np.isfinite(array), array, mean)
+    distance = np.sum((filled - mean) ** 2, axis=1)
+    known = np.count_nonzero(np.isfinite(array), axis=1)
+    return filled[np.lexsort([distance, -known])[0]]

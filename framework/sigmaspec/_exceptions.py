@@ -2,4 +2,19 @@
 
 
 class SigmaspecError(ValueError):
-    """Bad input. The message is one line that names the thing, the cause and the cure."""
+    """Bad input. The message is one line that names the thing, the cause and the cure.
+
+    Examples
+    --------
+    >>> from sigmaspec import SigmaspecError, find_plugin
+    >>> try:
+    ...     find_plugin("transfers", "magic")
+    ... except SigmaspecError as error:
+    ...     print(str(error).partition(";")[0])
+    there is no transfer 'magic'
+    """
+
+
+def describe(error: BaseException) -> str:
+    """Return an error's message, after its type unless it is one of our own."""
+    return str(error) if isinstance(error, SigmaspecError) else f"{type(error).__name__}: {error}"

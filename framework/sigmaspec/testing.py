@@ -25,9 +25,9 @@ from ._interfaces.preprocessor import Preprocessor
 from ._interfaces.reader import Reader
 from ._interfaces.stream import Batch, DataSource, Event, Measurement, Result, Sink, Update
 from ._interfaces.transfer import Standards, Transfer
-from ._model.model import fit_model
 from ._model.state import decode, encode
 from ._noise.precedence import as_covariance
+from ._validation.fitting import fit_model
 
 __all__ = [
     "check_error_model",

@@ -1,27 +1,11 @@
-"""Checks the references and the rank that a method is given."""
+"""Checks the rank that a method is given."""
 
 from numbers import Integral
 from typing import Any
 
 import numpy as np
-from sklearn.utils.validation import check_array
 
 from sigmaspec import Array, SigmaspecError
-
-
-def check_references(y: Any, samples: int) -> Array:
-    """Return references as (samples, properties), NaN where one is absent."""
-    if y is None:
-        raise SigmaspecError("this method requires y to be passed, but the target y is None")
-    Y = check_array(y, ensure_2d=False, dtype=np.float64, ensure_all_finite="allow-nan")
-    if len(Y) != samples:
-        raise SigmaspecError(f"there are {len(Y)} rows of references for {samples} spectra")
-    Y = Y.reshape(samples, -1)
-    for column in np.flatnonzero(np.isfinite(Y).sum(axis=0) < 2):
-        raise SigmaspecError(
-            f"property {column + 1} has fewer than 2 reference values; add some, or leave it out"
-        )
-    return Y
 
 
 def check_rank(rank: Any, samples: int, channels: int) -> int:
@@ -34,3 +18,18 @@ def check_rank(rank: Any, samples: int, channels: int) -> int:
             f"n_features={channels}; use at most {min(samples, channels)}"
         )
     return int(rank)
+
+
+def property_ranks(given: Any, rank: int, properties: int) -> Array:
+    """Return each property's number of components, from ``property_components``."""
+    ranks = np.full(properties, rank) if given is None else np.asarray(given)
+    if (
+        ranks.shape != (properties,)
+        or ranks.dtype.kind not in "iu"
+        or not 0 < min(ranks) <= max(ranks) <= rank
+    ):
+        raise SigmaspecError(
+            f"property_components is {given!r}; give {properties} whole numbers, one for each "
+            f"property, from 1 to n_components, which is {rank}"
+        )
+    return ranks

@@ -19,7 +19,12 @@ def curves(spectra: Spectra, lines: dict[str, Array]) -> Figure:
     return figure
 
 
+def leading_curves(spectra: Spectra, lines: dict[str, Array]) -> Figure:
+    """Draw as many of the curves as can be told apart."""
+    return curves(spectra, dict(list(lines.items())[:_MAX_LOADINGS]))
+
+
 def loadings(spectra: Spectra, subspace: Subspace) -> Figure:
     """Draw the leading loadings."""
-    shown = subspace.loadings.T[: min(len(subspace.score_mean), _MAX_LOADINGS)]
-    return curves(spectra, {f"component {k + 1}": line for k, line in enumerate(shown)})
+    shown = subspace.loadings.T[: len(subspace.score_mean)]
+    return leading_curves(spectra, {f"component {k + 1}": line for k, line in enumerate(shown)})

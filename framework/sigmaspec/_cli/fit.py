@@ -1,6 +1,6 @@
 """``sigmaspec fit``."""
 
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Option
 
@@ -8,9 +8,6 @@ from .._exceptions import SigmaspecError
 from .._io.file_output import check_output
 from .._registry.loading import log
 from . import options
-
-if TYPE_CHECKING:
-    from .._model.calibration import Calibration
 
 
 def fit(
@@ -32,14 +29,21 @@ def fit(
     reference_sd: options.ReferenceSd = None,
     properties: options.Properties = None,
     preprocess: options.Preprocess = None,
+    exclude: options.Exclude = None,
+    robust: Annotated[
+        bool, Option("--robust", help="Leave out the samples that disagree with the rest.")
+    ] = False,
     settings: options.Settings = None,
     read: options.Read = None,
     skip_unmatched: options.SkipUnmatched = False,
     jobs: options.Jobs = 1,
 ) -> None:
     """Calibrate a method, and write a model file."""
-    from .._model.model import Model
+    from joblib import parallel_config
+
+    from .._io.progress import progress_bar
     from .._model.model_file import save_model
+    from .._validation.fitting import fit_model
     from .inputs import Inputs
 
     if components not in (None, "auto") and not components.isdecimal():
@@ -49,36 +53,22 @@ def fit(
         method, spectra, reference, reference_sd, properties, sd, replicates, error_model,
         preprocess, settings, read, skip_unmatched,
     )  # fmt: skip
-    rank = int(components) if components and components != "auto" else None
-    parameters = {"offsets": offsets, "confidence": confidence}
-    calibration = inputs.calibration(n_components=rank, **parameters)
-    if components == "auto":
-        calibration = inputs.calibration(n_components=_rank(calibration, jobs), **parameters)
-
-    model = Model(calibration._fitted(), instrument)
+    rank = int(components) if components and components != "auto" else components
+    recipe = inputs.recipe(n_components=rank, offsets=offsets, confidence=confidence)
+    data = inputs.dataset(recipe.estimator)
+    with parallel_config(n_jobs=jobs), progress_bar("Choosing the rank") as progress:
+        model = fit_model(
+            recipe.estimator, data, instrument, recipe.error_model, recipe.steps,
+            exclude=exclude or (), robust=robust, n_jobs=jobs, progress=progress,
+        )  # fmt: skip
     summary = model.summary()
     save_model(model, output)
     for label, text in summary.items():
         print(f"{label}: {text}")
+    if model._disagreements.reasons():
+        log.warning(
+            "warning: some samples disagree with the rest, and bend the model; check them, and "
+            "leave out those that are wrong with --exclude NAME, or all with --robust"
+        )
+    log.info("read %s", data.spectra.describe())
     log.info("wrote %s, for instrument '%s'", output, instrument)
-
-
-def _rank(calibration: "Calibration", jobs: int) -> int | None:
-    """Choose the rank. A method for matrices is left to find its own."""
-    from .._noise.covariance import Covariance
-    from .._subspace.pca import signal_rank
-    from .._validation.cross_validation import candidate_ranks, cross_validate
-    from .inputs import progress_bar
-
-    data, estimator = calibration.prepared(), calibration.estimator
-    X = data.spectra.values
-    if X.ndim != 2:
-        return None
-    if not estimator.needs_references and "n_components" in estimator.get_params():
-        count = signal_rank(X, data.noise or Covariance.from_sd(1.0, X))
-        log.info("%d components stand above the noise", count)
-        return count
-    with progress_bar("Choosing the rank") as progress:
-        found = cross_validate(estimator, data, candidate_ranks(data), "k-fold", 10, jobs, progress)
-    log.info("cross-validation chose %d components", found.best_rank)
-    return found.best_rank

@@ -1,14 +1,10 @@
-"""Turns the files and settings of a command into a calibration that is ready to fit."""
+"""Turns the files and settings of a command into a method and its data."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from rich.console import Console
-from rich.progress import Progress
 
 from .._arrays import Array
 from .._data.dataset import Dataset
@@ -17,9 +13,9 @@ from .._data.spectra import References
 from .._exceptions import SigmaspecError
 from .._interfaces.estimator import Estimator
 from .._io.reading import read_references, read_spectra, shared_read_options
-from .._model.calibration import Calibration
 from .._registry.loading import log
 from .._registry.settings import make_plugin, parse_settings
+from .._validation.recipe import Recipe
 
 
 @dataclass(frozen=True)
@@ -39,17 +35,17 @@ class Inputs:
     read: list[str] | None
     skip_unmatched: bool
 
-    def calibration(self, **parameters: Any) -> Calibration:
-        """Read everything, and fit all but the method. ``parameters`` that aren't None are its."""
+    def recipe(self, **parameters: Any) -> Recipe:
+        """Make the method and all before it. ``parameters`` that aren't None are the method's."""
         given = {key: value for key, value in parameters.items() if value is not None}
         estimator = make_plugin("estimators", self.method, parse_settings(self.settings) | given)
         steps = [make_plugin("preprocessors", spec) for spec in self.preprocess or ()]
         spec = self.error_model or ("replicates" if self.replicates and not self.sd else None)
         error_model = make_plugin("error_models", spec) if spec else None
-        return Calibration._prepare(estimator, self._dataset(estimator), error_model, steps)
+        return Recipe(estimator, error_model, steps)
 
     @shared_read_options()
-    def _dataset(self, estimator: Estimator) -> Dataset:
+    def dataset(self, estimator: Estimator) -> Dataset:
         options = parse_settings(self.read)
         spectra = estimator.arrange(read_spectra(self.spectra, self.sd, **options))
         if self.reference is None:
@@ -126,12 +122,3 @@ def _columns(table: References, names: list[str]) -> list[int]:
                 f"choose from: {', '.join(table.properties)}"
             )
     return [places[sample_key(name)] for name in names]
-
-
-@contextmanager
-def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
-    """Yield a function that moves a bar on standard error, if that is a terminal."""
-    console = Console(stderr=True)
-    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
-        task = bar.add_task(title, total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)

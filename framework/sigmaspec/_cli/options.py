@@ -28,6 +28,9 @@ Preprocess = Annotated[
     list[str] | None,
     Option(metavar="NAME:KEY=VALUE,...", help="A preprocessing step. Repeatable, in order."),
 ]
+Exclude = Annotated[
+    list[str] | None, Option(metavar="NAME", help="Leave out this sample. Repeatable.")
+]
 Settings = Annotated[
     list[str] | None,
     Option("--set", metavar="KEY=VALUE", help="A parameter of the method. Repeatable."),

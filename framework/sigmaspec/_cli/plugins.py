@@ -14,6 +14,8 @@ def plugins() -> None:
         for entry in entries:
             try:
                 note = (entry.load().__doc__ or "").strip().partition("\n")[0]
+                if problem := entry.wrong_base():
+                    note = f"UNUSABLE: {problem}"
             except SigmaspecError as error:
                 note = f"UNAVAILABLE: {error}"
             if uses[entry.name] > 1:

@@ -18,20 +18,42 @@ _SPARSE = ("rejected", "flags", "faults")
 
 @dataclass(eq=False)
 class Evaluation:
-    """Values and their standard deviations, (measurements, properties), with diagnostics.
+    """What a method says about a batch. Only ``values`` and ``sd`` are required.
 
-    Only those two are required. The others, for each measurement:
+    Attributes
+    ----------
+    values, sd : arrays of shape (n_samples, n_properties)
+        The results, and their standard deviations.
+    t2, t2_limit : arrays of shape (n_samples,)
+        Hotelling's T² and its limit; NaN where a method has none.
+    q, q_limit : arrays of shape (n_samples,)
+        The weighted sum of squared residuals and its limit, likewise.
+    outlier : bool array of shape (n_samples,)
+        True for a measurement that isn't to be trusted for another reason. One beyond either
+        limit is an outlier anyway.
+    missing : int array of shape (n_samples,)
+        How many channels weren't used. The model fills it in.
+    imputed, imputed_sd : arrays shaped like the measurements, or None
+        The values with their gaps filled, and the uncertainty of what was filled in (zero
+        elsewhere). None if nothing was.
+    contributions : array shaped like the measurements, or None
+        Each channel's share of ``q``.
+    rejected : dict
+        Maps a row that has no result to the reason.
+    flags : dict
+        Maps a row to a list of short remarks on its result.
+    faults : dict
+        Maps a row to the faulty channels that the instrument didn't mark, as ``{channel: kind}``.
+        The model fills it in.
 
-    - ``t2``, ``q`` and their limits: NaN where a method has none.
-    - ``outlier``: true for a measurement that is outside the model for a reason of the
-      method's own. One beyond either limit is an outlier anyway.
-    - ``imputed``, ``imputed_sd`` and ``contributions`` are shaped like the measurements: the
-      values with their gaps filled, the uncertainty of what was filled in (zero elsewhere), and
-      each channel's share of ``q``. The first two are None if nothing was filled in.
-    - ``rejected`` maps a row that has no result to the reason.
-    - ``flags`` maps a row to short remarks on its result.
-    - ``missing`` counts the channels that weren't used, and ``faults`` maps a row to those of
-      them that the instrument didn't mark, as ``{channel: kind}``. The model fills in both.
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sigmaspec import Evaluation
+    >>> q, limit = np.array([1.0, 9.0, 1.0]), np.full(3, 5.0)
+    >>> ones = np.ones((3, 1))
+    >>> Evaluation(ones, ones, q=q, q_limit=limit, rejected={2: "dark"}).status
+    ['ok', 'outlier', 'rejected']
     """
 
     values: Array
@@ -84,12 +106,23 @@ class Evaluation:
             if (array := getattr(self, name)) is not None:
                 array[row] = np.nan
 
+    @property
+    def _far_outside(self) -> Array:
+        return (self.q > GROSS * self.q_limit) | (self.t2 > GROSS * self.t2_limit)
+
+    def _flag_uninformative(self, spread: Array) -> None:
+        """Distrust a result that says less than the calibration's mean and ``spread`` would."""
+        for row in np.flatnonzero(((self.sd > spread) & (spread > 0)).any(axis=1)).tolist():
+            self.outlier[row] = True
+            if "too-uncertain" not in self.flags.setdefault(row, []):
+                self.flags[row].append("too-uncertain")
+
     def _prediction(self, return_std: bool) -> Array | tuple[Array, Array]:
         if self.rejected:
             row, reason = min(self.rejected.items())
             message = f"{len(self.rejected)} rows are rejected, and NaN; row {row}: {reason}"
             warnings.warn(message, RuntimeWarning, stacklevel=3)
-        far = np.flatnonzero((self.q > GROSS * self.q_limit) | (self.t2 > GROSS * self.t2_limit))
+        far = np.flatnonzero(self._far_outside)
         if len(far):
             message = f"{len(far)} rows are far outside the model, and not to be trusted"
             warnings.warn(f"{message}; the first is row {far[0]}", RuntimeWarning, stacklevel=3)

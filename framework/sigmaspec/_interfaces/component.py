@@ -10,6 +10,13 @@ class Component(BaseEstimator):
 
     Both are saved. They may hold JSON values, tuples, numeric arrays, a ``Subspace``, and other
     registered components. Override the two methods below to save anything else.
+
+    Examples
+    --------
+    >>> from sigmaspec import Component
+    >>> from sigmaspec_plugins import UniformError
+    >>> isinstance(UniformError(0.1), Component), UniformError(0.1).get_state()
+    (True, {'sd': 0.1})
     """
 
     def get_state(self) -> dict[str, Any]:

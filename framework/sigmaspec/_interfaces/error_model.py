@@ -10,7 +10,18 @@ from .component import Component
 
 
 class ErrorModel(Component, ABC):
-    """Says how uncertain a measurement is. It is saved with the model."""
+    """Says how uncertain a measurement is. It is saved with the model.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sigmaspec import Covariance, ErrorModel
+    >>> class RisingNoise(ErrorModel):
+    ...     def covariance(self, X):
+    ...         return Covariance.from_sd(np.linspace(1, 2, X.shape[1]), X)
+    >>> RisingNoise().covariance(np.ones((4, 3))).variance.tolist()
+    [[1.0, 2.25, 4.0]]
+    """
 
     def fit(self, X: Array, groups: Array | None = None) -> Self:
         """Learn from calibration measurements, in which replicates share a ``groups`` label."""

@@ -1,6 +1,8 @@
 """The interface of a method."""
 
+import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -9,6 +11,7 @@ from sklearn.base import clone
 from .._arrays import Array
 from .._data.dataset import Dataset
 from .._data.evaluation import Evaluation
+from .._data.folds import calibration_folds, hold_out
 from .._data.spectra import Spectra
 from .._exceptions import SigmaspecError
 from .component import Component
@@ -22,13 +25,31 @@ class Estimator(Component, ABC):
 
     A method needs only ``fit`` and ``evaluate``. In both, NaN is a missing value, and ``sd`` is
     an array of standard deviations, a ``Covariance``, or None where the errors are unknown.
+    ``ImputingRegressor`` and ``MatrixRegressor`` write both for you, with error bars and limits.
+
+    Attributes
+    ----------
+    needs_references : bool
+        False for a method that fits without reference values, and so overrides ``outputs``.
+    dimensions : tuple of int
+        What one measurement may be: a vector (1), a matrix (2), or either.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sigmaspec import Estimator, Evaluation
+    >>> class Mean(Estimator):
+    ...     def fit(self, X, y, sd=None):
+    ...         self.mean_, self.spread_ = y.mean(axis=0), y.std(axis=0)
+    ...         return self
+    ...     def evaluate(self, X, sd=None):
+    ...         return Evaluation(*(np.tile(v, (len(X), 1)) for v in (self.mean_, self.spread_)))
+    >>> Mean().fit(np.ones((2, 5)), np.array([[1.0], [3.0]])).predict(np.ones((1, 5))).tolist()
+    [[2.0]]
     """
 
     needs_references: ClassVar[bool] = True
-    """False for a method that fits without reference values, and so overrides ``outputs``."""
-
     dimensions: ClassVar[tuple[int, ...]] = (1,)
-    """What one measurement may be: a vector (1), a matrix (2), or either."""
 
     @abstractmethod
     def fit(self, X: Any, y: Any, sd: Any = None) -> Self:
@@ -69,6 +90,43 @@ class Estimator(Component, ABC):
     def predict_fold(self, train: Dataset, test: Dataset) -> Array:
         """Predict ``test`` from ``train`` alone. ``self`` has seen both, and may lend a start."""
         return clone(self).calibrate(train).evaluate(test.spectra.values, test.errors).values
+
+    def predict_refitted(self, train: Dataset, test: Dataset) -> Array:
+        """Predict as ``predict_fold`` does, but any settings that ``self`` chose may be kept."""
+        return self.predict_fold(train, test)
+
+    def sweep_ranks(
+        self, data: Dataset, ranks: Sequence[int]
+    ) -> Callable[[Array, Array], Array] | None:
+        """Return a quick way to validate several values of ``n_components``, if there is one.
+
+        It takes the rows to train on and to test, and returns (test rows, ranks, properties).
+        ``self`` is an unfitted copy.
+        """
+        return None
+
+    def has_nested_ranks(self, data: Dataset) -> bool:
+        """Say whether ``sweep_ranks`` serves all ranks for about the cost of the highest."""
+        return False
+
+    def cross_evaluate(self, data: Dataset) -> Evaluation:
+        """Evaluate each sample of the fitted ``data`` by a fit made without it, in ten folds.
+
+        ``outlier`` marks those that are far outside such a fit. A fold that can't be fitted is NaN.
+        """
+        X, outputs = data.spectra.values, len(self.outputs(data.properties))
+
+        def fold(train: Array, test: Array) -> tuple[Array, Array, Array]:
+            try:
+                with warnings.catch_warnings(action="ignore"):
+                    fitted = clone(self).calibrate(data.take(train))
+                    found = fitted.evaluate(X[test], data.take(test).errors)
+            except ValueError:
+                found = Evaluation._blank(len(test), outputs)
+            return found.values, found.sd, found._far_outside
+
+        values, sd, far = hold_out(fold, calibration_folds(len(X), data.groups))
+        return Evaluation(values, sd, outlier=far)
 
     def leave_one_score_out(self, data: Dataset) -> Array:
         """Predict each sample of the fitted ``data`` with only the final regression refitted."""

@@ -8,6 +8,8 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._arrays import Array
+from .._data.dataset import Dataset
+from .._data.folds import calibration_folds
 from .._interfaces.error_model import ErrorModel
 from .._interfaces.estimator import Estimator
 from .._noise.covariance import Covariance
@@ -60,6 +62,16 @@ class SpectralEstimator(Estimator):
     def typical_sd_(self) -> Array:
         """The standard deviation of each channel in ``typical_noise_``."""
         return np.sqrt(self.typical_noise_.diagonal()[0])
+
+    def unlike_rows(self, data: Dataset) -> Array:
+        """Return the calibration rows whose held-out spectra were too far out to set the limits."""
+        subspace = getattr(self, "subspace_", None)
+        if subspace is None or not subspace.residuals or not subspace.residuals.outliers:
+            return np.empty(0, dtype=int)
+        rows = getattr(self, "monitored_rows_", np.arange(len(data.spectra.values)))
+        folds = calibration_folds(len(rows), None if data.groups is None else data.groups[rows])
+        order = np.concatenate([test for _, test in folds])
+        return np.sort(rows[order[list(subspace.residuals.outliers)]])
 
     def calibration_input(
         self, X: Any, sd: Any, groups: Array | None = None

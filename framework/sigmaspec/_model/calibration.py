@@ -1,10 +1,12 @@
 """One instrument's calibration: error model, preprocessing and method, applied in that order."""
 
+import copy
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
+import numpy as np
 from sklearn.base import clone
 
 from .._arrays import Array
@@ -13,19 +15,43 @@ from .._data.evaluation import Evaluation
 from .._exceptions import SigmaspecError
 from .._interfaces.error_model import ErrorModel
 from .._interfaces.estimator import Estimator
-from .._interfaces.preprocessor import Preprocessor
+from .._methods.sklearn_adapters import adapt
+from .._methods.spectral import SpectralEstimator
 from .._noise.covariance import Covariance
 from .._noise.precedence import applicable_errors
+from .._subspace.imputer import mostly_measured
 from .._subspace.pca import estimate_noise
-from .preprocessing import Preprocessing
+from .preprocessing import Preprocessing, Processed
 
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """A fitted method with all that precedes it. ``data`` holds the raw calibration spectra.
+    """A fitted method with all that precedes it. ``fit_model`` makes one.
 
-    A new spectrum's errors are its own standard deviations, or else the ``error_model``'s, or
-    else the calibration's typical ones. With none of them the estimator judges for itself.
+    Attributes
+    ----------
+    data : Dataset
+        The raw calibration set.
+    estimator : Estimator
+        The fitted method.
+    error_model : ErrorModel or None
+        Gives the errors of a new spectrum that has none of its own. Without it the calibration's
+        typical ones apply, and without those the estimator judges for itself.
+    preprocessing : object or None
+        Its ``steps`` are the fitted steps, in order.
+    errors_stated : bool
+        False if the errors were estimated from the residuals.
+    excluded : dict
+        Maps each sample that was left out to the reason.
+
+    Examples
+    --------
+    >>> from sigmaspec import fit_model
+    >>> from sigmaspec.testing import simulated_dataset
+    >>> from sigmaspec_plugins import MLPCR
+    >>> calibration = fit_model(MLPCR(3), simulated_dataset()).calibration
+    >>> calibration.properties, calibration.cross_evaluate().values.shape
+    (['a', 'b', 'c'], (40, 3))
     """
 
     data: Dataset
@@ -33,17 +59,15 @@ class Calibration:
     error_model: ErrorModel | None = None
     preprocessing: Preprocessing | None = None
     errors_stated: bool = True
+    excluded: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def _prepare(
-        cls,
-        estimator: Estimator,
-        data: Dataset,
-        error_model: ErrorModel | None,
-        steps: Sequence[Preprocessor],
+        cls, estimator: Any, data: Dataset, error_model: ErrorModel | None, steps: Sequence[Any]
     ) -> Self:
         """Fit copies of everything but the estimator."""
-        X, noise = data.spectra.values, data.errors
+        estimator, steps = adapt(estimator, steps, data)
+        X = data.spectra.values
         if X.ndim - 1 not in estimator.dimensions:
             kind = "a spectrum" if X.ndim == 2 else "a matrix"
             raise SigmaspecError(
@@ -53,18 +77,34 @@ class Calibration:
         error_model = error_model or getattr(estimator, "error_model", None)
         if error_model is not None:
             error_model = clone(error_model).calibrate(data)
-        noise = applicable_errors(X, noise, error_model, calibrating=True, groups=data.groups)
-        stated = noise is not None
-        if steps and not stated:
-            noise = Covariance.from_sd(_white_noise(estimator, data, steps), X)
-        preprocessing = None
-        if steps and noise:
-            preprocessing = Preprocessing.fit(steps, X, data.spectra.axis, noise, data.groups)
-        data = replace(data, noise=noise)
-        return cls(data, clone(estimator), error_model, preprocessing, stated)
+        noise = applicable_errors(X, data.errors, error_model, calibrating=True, groups=data.groups)
+        stated, preprocessing = noise is not None, None
+        if steps:
+            preprocessing, noise = _preprocessing(steps, data, noise, estimator)
+        return cls(replace(data, noise=noise), clone(estimator), error_model, preprocessing, stated)
 
     def _fitted(self) -> Self:
-        return replace(self, estimator=clone(self.estimator).calibrate(self.prepared()))
+        fitted = replace(self, estimator=clone(self.estimator).calibrate(self.prepared()))
+        vars(fitted)["_prepared"] = self._prepared
+        return fitted
+
+    def refit(self, data: Dataset) -> Self:
+        """Return the same method, steps and error model, fitted to other raw data."""
+        if not self.errors_stated and data.noise is not None and self.data.noise is not None:
+            # Rows taken from this calibration carry the noise level that was estimated for it.
+            estimated = np.array_equal(data.noise.variance, self.data.noise.variance)
+            data = replace(data, noise=None) if estimated else data
+        steps = self.preprocessing.steps if self.preprocessing else ()
+        unfitted = self._prepare(self.estimator, data, self.error_model, steps)
+        return replace(unfitted, excluded=self.excluded)._fitted()
+
+    def cross_evaluate(self) -> Evaluation:
+        """Evaluate each calibration sample by a fit of the method that was made without it."""
+        return copy.deepcopy(self._held_out)
+
+    def predict_refitted(self, train: Dataset, test: Dataset) -> Array:
+        """Predict ``test`` from ``train``, both raw, keeping the steps and the settings."""
+        return self.estimator.predict_refitted(self._preprocessed(train), self._preprocessed(test))
 
     @property
     def properties(self) -> list[str]:
@@ -83,36 +123,60 @@ class Calibration:
         """Return raw spectra and their errors as the estimator takes them."""
         if self.preprocessing is None:
             return X, noise
-        processed = self.preprocessing.apply(X, self._known(X, noise))
+        processed = self._process(X, noise)
         return processed.X, processed.noise
 
     def prepared(self) -> Dataset:
         """Return the calibration data as the estimator saw them."""
-        if self.preprocessing is None:
-            return self.data
-        X, noise = self.preprocess(self.data.spectra.values, self.data.noise)
-        axis = self.preprocessing.steps[-1].axis_
-        spectra = replace(self.data.spectra, values=X, axis=axis, sd=None)
-        return replace(self.data, spectra=spectra, noise=noise)
+        return self._prepared
 
     def evaluate(self, X: Array, noise: Covariance | None) -> Evaluation:
         """Evaluate raw measurements. Channels in the result are the raw ones."""
         if self.preprocessing is None:
             return self.estimator.evaluate(X, noise)
-        processed = self.preprocessing.apply(X, self._known(X, noise))
+        processed = self._process(X, noise)
         result = self.estimator.evaluate(processed.X, processed.noise)
         return self.preprocessing.restore(result, X, processed)
 
-    def _known(self, X: Array, noise: Covariance | None) -> Covariance:
+    @cached_property
+    def _held_out(self) -> Evaluation:
+        return self.estimator.cross_evaluate(self.prepared())
+
+    @cached_property
+    def _prepared(self) -> Dataset:
+        return self._preprocessed(self.data)
+
+    def _preprocessed(self, data: Dataset) -> Dataset:
+        raw = data.spectra.values
+        noise = data.errors or self.noise(raw)
+        if self.preprocessing is None:
+            return data if noise is data.noise else replace(data, noise=noise)
+        processed = self._process(raw, noise)
+        X = processed.X
+        if processed.imputation and (sd := processed.imputation.imputed_sd) is not None:
+            # A spectrum that is mostly filled in has nothing to teach.
+            X = np.where(mostly_measured(sd == 0)[:, None], X, np.nan)
+        spectra = replace(data.spectra, values=X, axis=self.preprocessing.steps[-1].axis_, sd=None)
+        return replace(data, spectra=spectra, noise=processed.noise)
+
+    def _process(self, X: Array, noise: Covariance | None) -> Processed:
         noise = noise or self.noise(X)
-        assert noise is not None, "a calibration with preprocessing always has errors"
-        return noise
+        assert self.preprocessing is not None and noise is not None, "steps always have errors"
+        # Any other method may ignore the errors of filled values, so it gets them as gaps.
+        return self.preprocessing.apply(X, noise, isinstance(self.estimator, SpectralEstimator))
 
 
-def _white_noise(estimator: Estimator, data: Dataset, steps: Sequence[Preprocessor]) -> float:
-    """Find the raw white noise that would leave the residuals seen after preprocessing."""
+def _preprocessing(
+    steps: Sequence[Any], data: Dataset, noise: Covariance | None, estimator: Estimator
+) -> tuple[Preprocessing, Covariance]:
+    """Fit the steps. Unknown errors become the white noise that would leave the residuals seen."""
     X = data.spectra.values
-    guess = estimate_noise(X.reshape(len(X), -1))
-    noise = Covariance.from_sd(guess, X)
-    after = Preprocessing.fit(steps, X, data.spectra.axis, noise, data.groups).apply(X, noise)
-    return guess * estimate_noise(after.X, getattr(estimator, "n_components", None), after.noise)
+    if noise is not None:
+        return Preprocessing.fit(steps, data.spectra, noise, data.groups), noise
+    # The level is found from a few thousand spectra as well as from any more.
+    some = X[:: len(X) // 2500 + 1]
+    guess = Covariance.from_sd(np.nanstd(X) or 1.0, X)
+    fitted = Preprocessing.fit(steps, data.spectra, guess, data.groups)
+    after, rank = fitted.apply(some, guess, True), getattr(estimator, "n_components", None)
+    factor = estimate_noise(after.X, rank if isinstance(rank, int) else None, after.noise)
+    return fitted.with_errors_scaled(factor), guess.scaled(factor)

@@ -1,7 +1,8 @@
 """A calibration and the instruments that it serves: the one path from measurement to result."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,12 @@ from .._data.dataset import Dataset
 from .._data.evaluation import Evaluation
 from .._data.matching import align
 from .._data.spectra import Spectra
-from .._exceptions import SigmaspecError
-from .._interfaces.error_model import ErrorModel
+from .._exceptions import SigmaspecError, describe
 from .._interfaces.estimator import Estimator
-from .._interfaces.preprocessor import Preprocessor
 from .._interfaces.transfer import Profile
 from .._subspace.faults import baseline, repair
 from .calibration import Calibration
+from .screening import Disagreements, screen
 
 # Rows evaluated at once, which bounds the memory that a large file takes.
 _BLOCK = 512
@@ -26,10 +26,30 @@ _BLOCK = 512
 
 @dataclass(eq=False)
 class Model:
-    """What a model file holds. ``instrument`` is the one that was calibrated.
+    """A calibration, and the instruments that it serves. It is what a model file holds.
 
-    ``profiles`` holds the other instruments. ``hash`` is the SHA-256 of the file's content,
-    once the model has been saved or loaded.
+    Attributes
+    ----------
+    calibration : Calibration
+        The method, with its data, error model and preprocessing.
+    instrument : str
+        The instrument that was calibrated.
+    profiles : dict of Profile
+        The other instruments, by name.
+    hash : str or None
+        The SHA-256 of the file's content, once the model has been saved or loaded.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sigmaspec import fit_model
+    >>> from sigmaspec.testing import simulated_dataset
+    >>> from sigmaspec_plugins import MLPCR
+    >>> model = fit_model(MLPCR(3), simulated_dataset())
+    >>> X = simulated_dataset(seed=1).spectra.values[:3]
+    >>> X[1], X[2] = X[1, ::-1] ** 2, np.nan
+    >>> model.evaluate(X).status
+    ['ok', 'outlier', 'rejected']
     """
 
     calibration: Calibration
@@ -42,7 +62,11 @@ class Model:
         self._baselines: dict[str, Array | None] = {}
         data, self._range = self.calibration.data, None
         if data.references is not None and self._properties == data.properties:
-            self._range = np.fmin.reduce(data.references), np.fmax.reduce(data.references)
+            Y = data.references
+            self._range = np.fmin.reduce(Y), np.fmax.reduce(Y)
+            # A method for matrices has no intercept, and may have one standard.
+            about_mean = data.spectra.values.ndim == 2
+            self._spread = np.nanstd(Y, axis=0) if about_mean else np.fmax.reduce(np.abs(Y))
 
     @property
     def properties(self) -> list[str]:
@@ -124,10 +148,23 @@ class Model:
         calibration, spectra = self.calibration, self.template()
         data = calibration.prepared()
         # Residuals can't be judged against a noise level that was taken from them.
-        data = data if calibration.errors_stated else replace(data, noise=None)
-        status = zip(spectra.samples, self.evaluate(spectra.values, spectra.sd).status, strict=True)
-        outside = ", ".join(name for name, state in status if state != "ok")
-        return calibration.estimator.summary(data) | {"outside the model": outside or "none"}
+        lines = calibration.estimator.summary(
+            data if calibration.errors_stated else replace(data, noise=None)
+        )
+        found, names = self._disagreements, spectra.samples
+        if self._range is not None:
+            wrong = (f"{names[row]} ({why})" for row, why in found.references.items())
+            lines["disagreeing references"] = _listed(wrong, "; ")
+        lines["unlike the other samples"] = _listed(names[row] for row in found.spectra)
+        status = zip(names, self.evaluate(spectra.values, spectra.sd).status, strict=True)
+        lines["outside the model"] = _listed(name for name, state in status if state != "ok")
+        if excluded := calibration.excluded:
+            lines["excluded"] = _listed((f"{name} ({why})" for name, why in excluded.items()), "; ")
+        return lines
+
+    @cached_property
+    def _disagreements(self) -> Disagreements:
+        return screen(self.calibration)
 
     def _baseline(self, instrument: str) -> Array | None:
         if instrument not in self._baselines:
@@ -147,8 +184,7 @@ class Model:
             except Exception as error:
                 parts = np.array_split(rows, 2) if len(X) > 1 else []
                 if not parts:
-                    plain = isinstance(error, SigmaspecError)
-                    reasons = {0: str(error) if plain else f"{type(error).__name__}: {error}"}
+                    reasons = {0: describe(error)}
         result = Evaluation._blank(len(X), len(self.properties))
         for part in filter(len, parts):
             done = self._evaluate_rows(X[part], _rows(sd, part), instrument, {})
@@ -176,8 +212,13 @@ class Model:
             result.reject(row, "the result is not finite; check the measurement's scale")
         if self._range is not None:
             low, high = self._range
+            result._flag_uninformative(self._spread)
             for row, column in np.argwhere((result.values < low) | (result.values > high)).tolist():
                 result.flags.setdefault(row, []).append(f"out-of-range:{self.properties[column]}")
+
+
+def _listed(items: Iterable[str], separator: str = ", ") -> str:
+    return separator.join(dict.fromkeys(items)) or "none"
 
 
 def _rows(sd: Array | None, rows: Array) -> Array | None:
@@ -202,19 +243,6 @@ def _screen(X: Array, sd: Array | None) -> tuple[Array, Array, dict[int, str]]:
     if np.count_nonzero(np.isnan(X)) < X.size - count.sum():
         X = np.where(observed, X, np.nan)
     return X, X[0].size - count, reasons
-
-
-def fit_model(
-    estimator: Estimator,
-    data: Dataset,
-    instrument: str = "primary",
-    error_model: ErrorModel | None = None,
-    preprocessing: Sequence[Preprocessor] = (),
-) -> Model:
-    """Calibrate a copy of ``estimator`` on one instrument's ``data``."""
-    return Model(
-        Calibration._prepare(estimator, data, error_model, preprocessing)._fitted(), instrument
-    )
 
 
 def wrap_estimator(estimator: Estimator) -> Model:

@@ -19,14 +19,15 @@ from .._io.file_output import write_atomically
 from .model import Model, wrap_estimator
 from .state import decode, encode
 
-FORMAT_VERSION = 1
+# The release that last changed the format. Every earlier one can be read.
+FORMAT_VERSION = 1.1
 MAX_BYTES = 2 * 1024**3
 MAX_MANIFEST_BYTES = 64 * 1024**2
 
 
 class _Manifest(BaseModel):
     format: str
-    format_version: int
+    format_version: float
     arrays: int
     instrument: str
     calibration: Any
@@ -34,7 +35,27 @@ class _Manifest(BaseModel):
 
 
 def save_model(model: Model | Estimator, path: str | os.PathLike[str]) -> None:
-    """Write a model, or a fitted estimator as one. A file at ``path`` is replaced atomically."""
+    """Write a model file, whole or not at all.
+
+    Parameters
+    ----------
+    model : Model or Estimator
+        A fitted estimator alone makes a model that predicts, but can't be transferred.
+    path : str or path
+        A file that is there is replaced.
+
+    Examples
+    --------
+    >>> from sigmaspec import fit_model, save_model
+    >>> from sigmaspec.testing import simulated_dataset
+    >>> from sigmaspec_plugins import MLPCR
+    >>> model = fit_model(MLPCR(3), simulated_dataset())
+    >>> save_model(model, "my.model")
+    >>> len(model.hash)
+    64
+    """
+    if not isinstance(model, Model | Estimator):
+        raise SigmaspecError(f"a {type(model).__name__} can't be saved alone; use fit_model")
     model = model if isinstance(model, Model) else wrap_estimator(model)
     arrays: list[Array] = []
     parts = {name: encode(getattr(model, name), arrays) for name in ("calibration", "profiles")}
@@ -58,7 +79,22 @@ def save_model(model: Model | Estimator, path: str | os.PathLike[str]) -> None:
 
 
 def load_model(path: str | os.PathLike[str]) -> Model:
-    """Read a model. Nothing in the file is run or imported."""
+    """Read a model file of this release or an earlier one. Nothing in it is run or imported.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+
+    Examples
+    --------
+    >>> from sigmaspec import fit_model, load_model, save_model
+    >>> from sigmaspec.testing import simulated_dataset
+    >>> from sigmaspec_plugins import MLPCR
+    >>> save_model(fit_model(MLPCR(3), simulated_dataset(), "nir1"), "my.model")
+    >>> load_model("my.model").instruments
+    ['nir1']
+    """
     try:
         with zipfile.ZipFile(path) as archive:
             _check_size(path, {info.filename: info.file_size for info in archive.infolist()})

@@ -1,111 +1,201 @@
 """Preprocessing steps in sequence, with gaps imputed ahead of any step that would spread them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy.sparse import csr_array
 from sklearn.base import clone
 
-from .._arrays import Array
+from .._arrays import Array, typical_row
 from .._data.evaluation import Evaluation
+from .._data.spectra import Spectra
 from .._exceptions import SigmaspecError
 from .._interfaces.preprocessor import Preprocessor
-from .._noise.covariance import Covariance
-from .._subspace.subspace import Placement, Subspace
+from .._noise.covariance import Covariance, Propagated
+from .._noise.jacobian import Jacobian
+from .._subspace.imputer import Imputer
+from .._subspace.subspace import Subspace
+from .channel_maps import channel_origins, raw_values
+
+# A step may scale a spectrum's weights this far beyond what it did to any calibration spectrum.
+_SCALE_MARGIN = 1.2
 
 
 @dataclass(frozen=True, eq=False)
 class Processed:
-    """Spectra after preprocessing. ``X`` is NaN wherever the raw channel was.
-
-    ``imputation`` is the placement that filled the gaps, if there were any. ``measured`` is then
-    the share of each spectrum's noise that is real, as filled channels bring none.
-    """
+    """Spectra after preprocessing. ``imputation`` holds the filling of their gaps, if any."""
 
     X: Array
     noise: Covariance
-    imputation: Placement | None = None
-    measured: Array | float = 1.0
+    imputation: Evaluation | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Preprocessing:
-    """Fitted steps for spectra on ``axis``; ``imputer`` precedes the first that mixes channels."""
+    """Fitted steps for spectra on ``axis``; ``imputer`` precedes the first that mixes channels.
+
+    A step that mixes channels weights every spectrum as it would its ``typical_`` one, but for a
+    scale, which ``largest_scales`` bounds: normalising a blank must not make its noise a licence.
+    Error bars follow each spectrum's own derivative. Model format 1 has no such bounds, and a
+    ``Subspace`` for its imputer.
+    """
 
     axis: Array
     steps: tuple[Preprocessor, ...]
-    imputer: Subspace | None
+    imputer: Imputer | Subspace | None
+    largest_scales: tuple[float, ...] | None = None
+    typical: Array | None = None
 
     @classmethod
     def fit(
         cls,
         steps: Sequence[Preprocessor],
-        X: Array,
-        axis: Array,
+        spectra: Spectra,
         noise: Covariance,
         groups: Array | None,
     ) -> Self:
+        X, axis = spectra.values, spectra.axis
         if X.ndim != 2:
             raise SigmaspecError("preprocessing applies to spectra, not matrices; leave it out")
-        fitted, imputer, current = [], None, axis
-        for step in steps:
-            if step.mixes_channels and imputer is None:
-                imputer = Subspace.fit(X, noise, groups=groups)
-                X = imputer.place(X, noise).filled()
-            fitted.append(clone(step).fit(X, current))
-            X, jacobian = fitted[-1].apply(X)
-            noise, current = noise.through(jacobian), fitted[-1].axis_
-        return cls(axis, tuple(fitted), imputer)
+        fitted, imputer, scales = [], None, []
+        for given in steps:
+            if given.mixes_channels and imputer is None:
+                imputer = Imputer.fit(X, noise, groups)
+                X = imputer.impute(X, noise).X
+            fitted.append(step := clone(given).fit(X, axis))
+            step._prepare_derivative(X)
+            X, jacobian = _apply_naming_samples(step, X, spectra.samples)
+            scales.append(_SCALE_MARGIN * float(np.quantile(_scale(jacobian), 0.99)))
+            noise, axis = noise.through(jacobian), step.axis_
+        return cls(spectra.axis, tuple(fitted), imputer, tuple(scales), typical_row(spectra.values))
 
-    def apply(self, X: Array, noise: Covariance) -> Processed:
-        gaps, imputation = ~np.isfinite(X), None
-        real = total = noise.variance
-        for step in self.steps:
-            if step.mixes_channels and self.imputer and not imputation and gaps.any():
-                imputation = self.imputer.place(X, noise)
-                real, total = noise.variance * np.isfinite(X), noise.variance
-                X, noise = imputation.completed()
-            X, jacobian = step.apply(X)
-            noise = noise.through(jacobian)
-            if imputation:
-                real, total = jacobian.variance(real), jacobian.variance(total)
-        if imputation is None:
-            return Processed(X, noise)
-        raw, new = _common(self.axis, self.steps[-1].axis_)
-        X = X.copy()
-        X[:, new] = np.where(gaps[:, raw], np.nan, X[:, new])
-        kept = np.isfinite(X)
-        measured = np.sum(real / total * kept, axis=1) / kept.sum(axis=1).clip(1)
-        return Processed(X, noise, imputation, measured)
+    def with_errors_scaled(self, factor: float) -> Self:
+        """Return what ``fit`` would have, for errors ``factor`` times as large."""
+        if not isinstance(self.imputer, Imputer):
+            return self
+        return replace(self, imputer=replace(self.imputer, stated=self.imputer.stated * factor**2))
+
+    def apply(self, X: Array, noise: Covariance, keep_filled: bool = False) -> Processed:
+        """Preprocess. Filled channels count as missing again, unless ``keep_filled``."""
+        imputation, weights, scale, gaps = None, noise, np.ones(1), None
+        for place, step in enumerate(self.steps):
+            if place == self._first_mixing and (gaps := ~np.isfinite(X)).any():
+                X, noise, imputation = self._impute(X, noise)
+            X, jacobian = step._applied(X)
+            if step.mixes_channels and self.largest_scales:
+                usual = self._typical_jacobians[place]
+                weights = weights.through(usual)._weighting()
+                scale = (
+                    scale * _scale(jacobian).clip(max=self.largest_scales[place]) / _scale(usual)
+                )
+            else:
+                weights = weights.through(jacobian)._weighting()
+            noise = replace(weights, _exact=Propagated(noise, jacobian), _measured=noise._measured)
+        if len(scale) > 1 or scale[0] != 1:
+            noise = replace(
+                weights._rows_scaled(scale), _exact=noise._exact, _measured=noise._measured
+            )
+        if imputation and gaps is not None and not (keep_filled and self.largest_scales):
+            X, noise = self._reopen(X, noise, gaps)
+        return Processed(X, noise, imputation)
 
     def restore(self, result: Evaluation, X: Array, processed: Processed) -> Evaluation:
         """Put a result for ``processed`` in terms of the channels of the raw spectra ``X``."""
-        result.q_limit = result.q_limit * processed.measured
-        axis, filled = self.steps[-1].axis_, result
-        result.contributions = self._widen(result.contributions, axis, np.zeros(X.shape))
-        if self.imputer:
-            first = next(k for k, step in enumerate(self.steps) if step.mixes_channels)
-            axis = self.steps[first - 1].axis_ if first else self.axis
-            filled = Evaluation._blank(len(X), 0)
-        if processed.imputation:
-            filled = processed.imputation.evaluation(filled.values, filled.sd)
-        result.imputed = self._widen(filled.imputed, axis, X.copy())
-        result.imputed_sd = self._widen(filled.imputed_sd, axis, np.zeros(X.shape))
-        for row, reason in list(filled.rejected.items()):
+        if result.contributions is not None and self._origins is not None:
+            result.contributions = result.contributions @ self._origins
+        filled = result if self.imputer is None else processed.imputation
+        values, sd = (filled.imputed, filled.imputed_sd) if filled else (None, None)
+        if values is not None and sd is not None and (before := self.steps[: self._first_mixing]):
+            start = np.tile(
+                1.0 + 0 * self.axis if self.typical is None else self.typical, (len(X), 1)
+            )
+            values, sd = raw_values(before, self.axis, values, sd, start)
+            values = np.where(sd > 0, values, X)
+        result.imputed, result.imputed_sd = values, sd
+        for row, reason in [*(filled.rejected.items() if filled else ()), *result.rejected.items()]:
             result.reject(row, reason)
         return result
 
-    def _widen(self, values: Array | None, axis: Array, wide: Array) -> Array | None:
-        if values is None:
-            return None
-        raw, new = _common(self.axis, axis)
-        wide[:, raw] = values[:, new]
-        return wide
+    def _impute(self, X: Array, noise: Covariance) -> tuple[Array, Covariance, Evaluation]:
+        record = Evaluation._blank(len(X), 0)
+        if isinstance(self.imputer, Subspace):
+            placed = self.imputer.place(X, noise)
+            X, completed = placed.completed()
+            measured = placed.projection.observed.mean(axis=1)
+            return (
+                X,
+                replace(completed, _measured=measured),
+                placed.evaluation(record.values, record.sd),
+            )
+        assert self.imputer is not None
+        found = self.imputer.impute(X, noise)
+        record.imputed, record.imputed_sd = found.X.copy(), found.sd
+        return found.X, found.noise, record
+
+    def _reopen(self, X: Array, noise: Covariance, gaps: Array) -> tuple[Array, Covariance]:
+        """Mark the outputs of missing channels as missing, and say how much of the rest is real."""
+        real, total = 1.0 * ~gaps, np.ones((1, gaps.shape[1]))
+        jacobians = []
+        exact = noise._exact
+        for _ in self.steps[self._first_mixing :]:
+            assert exact is not None
+            jacobians.append(exact.jacobian)
+            exact = exact.source._exact
+        for jacobian in reversed(jacobians):
+            real, total = jacobian.variance(real), jacobian.variance(total)
+        origins = self._origins_after_imputing
+        kept = ~gaps if origins is None else gaps @ origins.T < 0.5
+        measured = np.sum(real / total * kept, axis=1) / kept.sum(axis=1).clip(1)
+        return np.where(kept, X, np.nan), replace(noise, _measured=measured)
+
+    @cached_property
+    def _first_mixing(self) -> int:
+        return [*(step.mixes_channels for step in self.steps), True].index(True)
+
+    @cached_property
+    def _typical_jacobians(self) -> list[Jacobian]:
+        return [step._applied(step.typical_[None])[1] for step in self.steps]
+
+    @cached_property
+    def _origins(self) -> csr_array | None:
+        return channel_origins(self.axis, self.steps)
+
+    @cached_property
+    def _origins_after_imputing(self) -> csr_array | None:
+        axes = [self.axis, *(step.axis_ for step in self.steps)]
+        return channel_origins(axes[self._first_mixing], self.steps[self._first_mixing :])
 
 
-def _common(raw: Array, new: Array) -> tuple[Array, Array]:
-    """Return where the channels that both axes have stand in each."""
-    if np.array_equal(raw, new):
-        return np.arange(len(raw)), np.arange(len(raw))
-    return np.intersect1d(raw, new, return_indices=True)[1:]
+def _scale(jacobian: Jacobian) -> Array:
+    """Return the factor by which a step multiplies each spectrum's errors as a whole."""
+    if jacobian.scale is None:
+        return np.ones(1)
+    return np.sqrt(np.mean(np.nan_to_num(jacobian.scale) ** 2, axis=1))
+
+
+def _apply_naming_samples(step: Preprocessor, X: Array, names: list[str]) -> tuple[Array, Jacobian]:
+    """Apply a step to the calibration spectra. If some of them make it fail, name the first."""
+    try:
+        result, jacobian = step._applied(X)
+    except ValueError as error:
+        failed = []
+        for row, name in enumerate(names):
+            try:
+                step._values(X[row : row + 1])
+            except ValueError:
+                failed.append(name)
+        if not 0 < len(failed) < len(names):
+            raise
+        more = f" (and {len(failed) - 1} more)" * (len(failed) > 1)
+        raise SigmaspecError(
+            f"sample '{failed[0]}'{more}: {error}; leave it out with --exclude"
+        ) from error
+    if result.shape != (len(X), len(step.axis_)):
+        raise SigmaspecError(
+            f"{type(step).__name__} gives {result.shape[-1]} channels, but its axis_ has "
+            f"{len(step.axis_)}; set axis_ in its fit"
+        )
+    return result, jacobian

@@ -11,18 +11,22 @@ from .._data.spectra import Spectra
 from .._exceptions import SigmaspecError
 from .._interfaces.component import Component
 from .._interfaces.transfer import Profile, Standards
+from .._methods.sklearn_adapters import SklearnRegressor, SklearnStep
 from .._noise.covariance import Covariance
 from .._registry.loading import registry
+from .._subspace.imputer import Imputer
 from .._subspace.q_residuals import ResidualModel
 from .._subspace.subspace import Subspace
 from .calibration import Calibration
 from .preprocessing import Preprocessing
+from .sklearn_state import describe, rebuild
 
 # The keys are part of the file format.
 _RECORDS: dict[str, Any] = {
     "calibration": Calibration,
     "covariance": Covariance,
     "dataset": Dataset,
+    "imputer": Imputer,
     "preprocessing": Preprocessing,
     "profile": Profile,
     "residual-model": ResidualModel,
@@ -30,6 +34,9 @@ _RECORDS: dict[str, Any] = {
     "standards": Standards,
     "subspace": Subspace,
 }
+_ADAPTERS: dict[str, Any] = {"regressor": SklearnRegressor, "step": SklearnStep}
+# What model format 1 called the fields that have been renamed since.
+_RENAMED = {"residual-model": {"leftover": "minor_components"}}
 
 
 def encode(value: Any, arrays: list[Array]) -> Any:
@@ -45,11 +52,20 @@ def encode(value: Any, arrays: list[Array]) -> Any:
             return {"text": encode(value.tolist(), arrays)}
         arrays.append(value)
         return {"array": len(arrays) - 1}
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple | range):
         items = [encode(item, arrays) for item in value]
         return items if isinstance(value, list) else {"tuple": items}
     if isinstance(value, dict) and all(isinstance(key, str) for key in value):
         return {"dict": {key: encode(item, arrays) for key, item in value.items()}}
+    if isinstance(value, slice):
+        return {"slice": encode([value.start, value.stop, value.step], arrays)}
+    return _encode_object(value, arrays)
+
+
+def _encode_object(value: Any, arrays: list[Array]) -> Any:
+    for tag, adapter in _ADAPTERS.items():
+        if isinstance(value, adapter):
+            return {"adapter": tag, "state": encode(value.get_state(), arrays)}
     for tag, record in _RECORDS.items():
         if isinstance(value, record):
             saved = [f for f in fields(record) if f.metadata.get("saved", f.name[0] != "_")]
@@ -59,14 +75,16 @@ def encode(value: Any, arrays: list[Array]) -> Any:
         entry = registry().identify(type(value))
         state = encode(value.get_state(), arrays)
         return {"plugin": [entry.kind, entry.package, entry.name], "state": state}
+    if listed := describe(value):
+        return {"listed": listed[0], "state": encode(listed[1], arrays)}
     raise SigmaspecError(
-        f"a model file can't hold a {type(value).__name__}; use a registered plugin in its "
-        "place, or have get_state return arrays and JSON values"
+        f"a model file can't hold a {type(value).__name__}; use a registered plugin or a class of "
+        "scikit-learn's in its place, or have get_state return arrays and JSON values"
     )
 
 
 def decode(node: Any, arrays: list[Array]) -> Any:
-    """Rebuild what ``encode`` was given. Only registered classes are ever made."""
+    """Rebuild what ``encode`` was given. Only registered and listed classes are ever made."""
     match node:
         case list():
             return [decode(item, arrays) for item in node]
@@ -80,13 +98,25 @@ def decode(node: Any, arrays: list[Array]) -> Any:
             return tuple(decode(items, arrays))
         case {"dict": items}:
             return {key: decode(item, arrays) for key, item in items.items()}
+        case {"slice": items}:
+            return slice(*items)
+        case dict():
+            return _decode_object(node, arrays)
+    return node
+
+
+def _decode_object(node: dict[str, Any], arrays: list[Array]) -> Any:
+    match node:
         case {"record": tag, "state": state}:
-            return _RECORDS[tag](**decode(state, arrays))
+            renamed = _RENAMED.get(tag, {})
+            return _RECORDS[tag](**{renamed.get(k, k): v for k, v in decode(state, arrays).items()})
         case {"plugin": [kind, package, name], "state": state}:
             return _component(kind, package, name).from_state(decode(state, arrays))
-        case dict():
-            raise ValueError(f"unknown entry {list(node)}")
-    return node
+        case {"adapter": tag, "state": state}:
+            return _ADAPTERS[tag].from_state(decode(state, arrays))
+        case {"listed": [library, name], "state": state}:
+            return rebuild(library, name, decode(state, arrays))
+    raise ValueError(f"unknown entry {list(node)}")
 
 
 def _component(kind: str, package: str, name: str) -> type[Component]:

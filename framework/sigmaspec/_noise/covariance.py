@@ -1,55 +1,92 @@
 """The error covariance of each measurement in a batch, in structured form."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arrays import Array, take_rows
+from .._arrays import Array, take_rows, unrepeated
 from .._exceptions import SigmaspecError
+from .gaps import Gap, GapErrors
 from .jacobian import Jacobian
 from .precision import DensePrecision, LowRankPrecision, Precision
+
+# A standard deviation a hundred times the usual marks a bad value, and says nothing of its channel.
+_BAD_VALUE = 100.0**2
 
 
 @dataclass(frozen=True, eq=False)
 class Propagated:
-    """``J source J.T``, plus ``F F.T`` for each ``F`` of ``added``, left unmultiplied."""
+    """``J source J.T``, plus ``F F.T`` for each ``F`` of ``added``, plus ``gaps``; unmultiplied."""
 
     source: "Covariance"
     jacobian: Jacobian
     added: tuple[Array, ...] = ()
+    gaps: GapErrors | None = None
 
     def take(self, rows: Array) -> "Propagated":
         added = tuple(take_rows(factors, rows) for factors in self.added)
-        return Propagated(self.source.take(rows), self.jacobian.take(rows), added)
+        gaps = self.gaps and self.gaps.take(rows)
+        return Propagated(self.source.take(rows), self.jacobian.take(rows), added, gaps)
 
     def scaled(self, factor: float) -> "Propagated":
         added = tuple(factors * factor for factors in self.added)
-        return Propagated(self.source.scaled(factor), self.jacobian, added)
+        gaps = self.gaps and self.gaps.scaled(factor)
+        return Propagated(self.source.scaled(factor), self.jacobian, added, gaps)
 
     def times(self, vectors: Array) -> Array:
         result = self.jacobian.forward(self.source._times(self.jacobian.backward(vectors)))
+        if self.gaps:
+            result = result + self.gaps.times(vectors)
         return sum((vectors @ factors @ factors.mT for factors in self.added), start=result)
+
+    def variance_of(self, gains: Array) -> Array:
+        result = self.source.variance_of(self.jacobian.backward(gains))
+        if self.gaps:
+            result = result + self.gaps.variance_of(gains)
+        return sum((np.sum((gains @ factors) ** 2, axis=2) for factors in self.added), start=result)
 
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
-    """``diag(variance) + factors @ factors.T + dense`` for each measurement of a batch.
+    """The errors of a batch: ``diag(variance) + factors @ factors.T + dense`` for each measurement.
 
-    ``variance`` is (measurements, channels), ``factors`` is (measurements, channels, rank) and
-    ``dense`` is (measurements, channels, channels). A first axis of length one is shared by all
-    measurements. The channels of a matrix measurement are its cells, row by row.
+    A first axis of length one is shared by all measurements. The channels of a matrix
+    measurement are its cells, row by row.
 
+    Parameters
+    ----------
+    variance : array of shape (n_samples or 1, n_channels)
+        The variance of the independent errors.
+    factors : array of shape (n_samples or 1, n_channels, n_sources), optional
+        What one standard deviation of each correlated source adds, such as a baseline.
+    dense : array of shape (n_samples or 1, n_channels, n_channels), optional
+        Any further covariance.
+
+    Notes
+    -----
     After ``through``, those fields are only the weights of a projection. They leave out the
     correlation that a filter brings, because weighting by it would undo the filter.
     ``variance_of`` and ``to_dense`` stay exact.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sigmaspec import Covariance
+    >>> white = Covariance.from_sd([1, 2], np.zeros((5, 2)))
+    >>> white.with_factors(np.ones((2, 1))).to_dense().tolist()
+    [[[2.0, 1.0], [1.0, 5.0]]]
     """
 
     variance: Array
     factors: Array | None = None
     dense: Array | None = None
     _exact: Propagated | None = None
+    # The share of each measurement's channels that were measured, where the rest were filled in.
+    _measured: Array | None = None
 
     @classmethod
     def from_sd(cls, sd: ArrayLike, values: Array) -> Self:
@@ -98,16 +135,19 @@ class Covariance:
             None if self.factors is None else take_rows(self.factors, rows),
             None if self.dense is None else take_rows(self.dense, rows),
             self._exact and self._exact.take(rows),
+            None if self._measured is None else self._measured[rows],
         )
 
     def scaled(self, factor: float) -> "Covariance":
         """Return the covariance of errors ``factor`` times as large."""
-        return Covariance(
-            self.variance * factor**2,
-            None if self.factors is None else self.factors * factor,
-            None if self.dense is None else self.dense * factor**2,
-            self._exact and self._exact.scaled(factor),
+        exact = self._exact and self._exact.scaled(factor)
+        return replace(
+            self._rows_scaled(np.array([factor])), _exact=exact, _measured=self._measured
         )
+
+    def separated(self) -> "tuple[Covariance, Array] | None":
+        """Return shared weights and each row's multiple of their variance, if rows differ so."""
+        return self._separated
 
     def with_factors(self, factors: Array) -> "Covariance":
         """Add independent sources of error, (channels, rank), that all measurements share."""
@@ -128,7 +168,8 @@ class Covariance:
             dense = jacobian.forward(jacobian.forward(self.dense).mT)
             # A step may make a dense covariance singular; the floor keeps weights finite.
             variance = variance + 1e-3 * np.diagonal(self.dense, axis1=1, axis2=2)
-        return Covariance(jacobian.variance(variance), factors, dense, Propagated(self, jacobian))
+        exact = Propagated(self, jacobian)
+        return Covariance(jacobian.variance(variance), factors, dense, exact, self._measured)
 
     def diagonal(self) -> Array:
         """Return the variance of each channel, (measurements, channels), as it is weighted."""
@@ -140,24 +181,74 @@ class Covariance:
         return total
 
     def typical(self) -> "Covariance":
-        """Return one covariance for new measurements: the shared one, or the mean variances."""
-        if self.shared:
-            return Covariance(self.variance, self.factors, self.dense)
-        variance = self.diagonal()
-        mean = variance.mean(axis=0)
-        # An sd a hundred times the usual marks a bad value, and says nothing of its channel.
-        wide = np.flatnonzero(variance.max(axis=0) > 1e4 * variance.min(axis=0))
-        part = variance[:, wide]
-        mean[wide] = part.mean(axis=0, where=part <= 1e4 * np.median(part, axis=0))
-        return Covariance(mean[None])
+        """Return one covariance for new measurements: the shared one, or else the mean."""
+        variance = self.variance.mean(axis=0)
+        wide = np.flatnonzero(self.variance.max(axis=0) > _BAD_VALUE * self.variance.min(axis=0))
+        part = self.variance[:, wide]
+        variance[wide] = part.mean(axis=0, where=part <= _BAD_VALUE * np.median(part, axis=0))
+        factors, dense = self.factors, self.dense
+        if factors is not None and len(factors) > 1:
+            factors, rest = _mean_factors(factors)
+            variance += rest
+        if dense is not None and len(dense) > 1:
+            dense = dense.mean(axis=0, keepdims=True)
+        return Covariance(variance[None], factors, dense)
 
     def variance_of(self, gains: Array) -> Array:
         """Return the variance of ``g @ x`` for each ``g`` of (measurements, outputs, channels)."""
-        return np.sum(gains * self._times(gains), axis=2)
+        rows, gains = len(gains), unrepeated(gains)
+        if self._exact:
+            result = self._exact.variance_of(gains)
+        elif self.factors is None and self.dense is None:
+            result = (gains**2 @ self.variance[:, :, None])[:, :, 0]
+        else:
+            result = np.sum(gains * self._times(gains), axis=2)
+        return result.repeat(rows, axis=0) if len(result) < rows else result
 
     def to_dense(self) -> Array:
         """Return the covariances as (measurements, channels, channels)."""
         return self._times(np.eye(self.variance.shape[1])[None])
+
+    @cached_property
+    def _separated(self) -> "tuple[Covariance, Array] | None":
+        first = self._weighting().take(np.zeros(1, dtype=int))
+        if self.shared:
+            return first, np.ones(1)
+        if self.dense is not None or not np.all(first.variance > 0):
+            return None
+        relative = self.variance / first.variance
+        scale = relative[:, 0]
+        if not np.all((np.ptp(relative, axis=1) <= 1e-12 * scale) & (scale > 0)):
+            return None
+        if self.factors is not None and first.factors is not None:
+            departure = self.factors / np.sqrt(scale)[:, None, None] - first.factors
+            if np.abs(departure).max(initial=0) > 1e-12 * np.abs(first.factors).max(initial=0):
+                return None
+        return first, scale
+
+    def _rows_scaled(self, factors: Array) -> "Covariance":
+        """Return the weights of errors that are larger by each row's factor."""
+        return Covariance(
+            self.variance * factors[:, None] ** 2,
+            None if self.factors is None else self.factors * factors[:, None, None],
+            None if self.dense is None else self.dense * factors[:, None, None] ** 2,
+        )
+
+    def _gaps_only(self) -> "Covariance | None":
+        """Return the part of the errors that comes from filled values, if there is any."""
+        exact = self._exact
+        if exact is None or self._measured is None:
+            return None
+        source = exact.source._gaps_only()
+        source = source or Covariance(np.zeros((1, exact.source.variance.shape[1])))
+        return replace(self, _exact=replace(exact, source=source, added=()))
+
+    def _with_gaps(self, gaps: Sequence[Gap], kinds: Array) -> "Covariance":
+        """Add the errors of filled values. ``kinds`` is each row's place in ``gaps``, or -1."""
+        exact = Propagated(self, Jacobian(), gaps=GapErrors(tuple(gaps), kinds))
+        lost = np.array([*(len(gap.channels) for gap in gaps), 0])[kinds]
+        measured = 1 - lost / self.variance.shape[1]
+        return Covariance(self.variance, self.factors, self.dense, exact, measured)
 
     def _redundancy(self) -> float:
         """Sum the squared correlations of a typical channel that the weights leave out."""
@@ -170,7 +261,7 @@ class Covariance:
         return max(float(np.median(squares.sum(axis=1))), 1.0)
 
     def _weighting(self) -> "Covariance":
-        return replace(self, _exact=None)
+        return Covariance(self.variance, self.factors, self.dense)
 
     def _times(self, vectors: Array) -> Array:
         if self._exact:
@@ -181,3 +272,13 @@ class Covariance:
         if self.dense is not None:
             result = result + vectors @ self.dense
         return result
+
+
+def _mean_factors(factors: Array) -> tuple[Array, Array]:
+    """Return shared factors for the mean of the rows' covariances, and the variance left over."""
+    some = factors[:: len(factors) // 100 + 1]
+    stacked = np.hstack(list(some)) / np.sqrt(len(some))
+    left, singular, _ = np.linalg.svd(stacked, full_matrices=False)
+    kept = min(np.count_nonzero(singular > 1e-6 * singular[0]), 2 * factors.shape[2] + 10)
+    scaled = left * singular
+    return scaled[None, :, : max(kept, 1)], np.sum(scaled[:, max(kept, 1) :] ** 2, axis=1)

@@ -21,6 +21,9 @@ class Precision(Protocol):
     def gram(self, basis: Array) -> Array:
         """Return ``B.T P B``, (measurements or 1, terms, terms), for ``B`` (channels, terms)."""
 
+    def given_scores(self, basis: Array) -> tuple[Array, Array, Array] | None:
+        """Return shared factors, their amounts' slopes on the scores, and those amounts' errors."""
+
     def times(self, vectors: Array) -> Array:
         """Return ``P v`` for each finite row of (measurements, channels)."""
 
@@ -59,7 +62,6 @@ class LowRankPrecision:
         return gram - cross @ self._inner @ cross.mT
 
     def given_scores(self, basis: Array) -> tuple[Array, Array, Array] | None:
-        """Return shared factors, their amounts' slopes on the scores, and those amounts' errors."""
         if self._factors is None or self._factors.ndim != 2:
             return None
         slopes = self._inner @ weighted_gram(self.weights, self._factors, basis)
@@ -69,11 +71,33 @@ class LowRankPrecision:
         weighted = self.weights * vectors
         if self._factors is None:
             return weighted
-        amounts = _row_products(weighted, self._factors)[:, None, :] @ self._inner
-        return self.weights * (vectors - _row_products(amounts[:, 0], self._factors.mT))
+        amounts = row_products(weighted, self._factors)[:, None, :] @ self._inner
+        return self.weights * (vectors - row_products(amounts[:, 0], self._factors.mT))
 
 
-def _row_products(rows: Array, matrices: Array) -> Array:
+class ScaledPrecision:
+    """One precision for all measurements, divided by each one's ``scale``."""
+
+    dense = False
+
+    def __init__(self, shared: LowRankPrecision, scale: Array) -> None:
+        self.shared, self._scale = shared, scale
+        self.weights = shared.weights / scale[:, None]
+
+    def gram(self, basis: Array) -> Array:
+        return self.shared.gram(basis) / self._scale[:, None, None]
+
+    def given_scores(self, basis: Array) -> tuple[Array, Array, Array] | None:
+        if (found := self.shared.given_scores(basis)) is None:
+            return None
+        unknown = found[2] * self._scale[:, None, None]
+        return found[0], np.broadcast_to(found[1], (len(unknown), *found[1].shape[1:])), unknown
+
+    def times(self, vectors: Array) -> Array:
+        return self.shared.times(vectors) / self._scale[:, None]
+
+
+def row_products(rows: Array, matrices: Array) -> Array:
     return rows @ matrices if matrices.ndim == 2 else (rows[:, None, :] @ matrices)[:, 0]
 
 
@@ -105,6 +129,9 @@ class DensePrecision:
             if kept.size:
                 gram[rows] = basis[kept].T @ cho_solve(factor, basis[kept], check_finite=False)
         return gram
+
+    def given_scores(self, basis: Array) -> None:
+        return None
 
     def times(self, vectors: Array) -> Array:
         result = np.zeros(vectors.shape)

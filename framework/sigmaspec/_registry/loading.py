@@ -24,6 +24,17 @@ KINDS = {
     "commands": "command",
 }
 
+# The public names of what each kind must be a subclass of.
+_BASES = {
+    "estimators": ("Estimator",),
+    "error_models": ("ErrorModel",),
+    "preprocessors": ("Preprocessor",),
+    "transfers": ("Transfer",),
+    "readers": ("Reader",),
+    "sources": ("DataSource",),
+    "sinks": ("Sink",),
+}
+
 log = logging.getLogger("sigmaspec")
 
 
@@ -46,6 +57,18 @@ class Entry:
                 f"the {KINDS[self.kind]} '{self.name}' of package '{self.package}' failed to "
                 f"import ({type(error).__name__}: {error}); install what it needs"
             ) from error
+
+    def wrong_base(self) -> str | None:
+        """Say what is wrong, if this isn't of the class that its hook asks for."""
+        names, target = _BASES.get(self.kind, ()), self.load()
+        bases = tuple(pkgutil.resolve_name(f"sigmaspec:{name}") for name in names)
+        if not bases or (isinstance(target, type) and issubclass(target, bases)):
+            return None
+        return (
+            f"the {KINDS[self.kind]} '{self.name}' of package '{self.package}' is "
+            f"{getattr(target, '__name__', type(target).__name__)}, which is not a subclass of "
+            f"sigmaspec.{names[0]}; derive it from that, or register it with another hook"
+        )
 
 
 class Registry:
@@ -96,6 +119,10 @@ class Registry:
                 except Exception as error:
                     self._disable(hook.plugin_name, error)
             self._entries[kind] = sorted(found, key=lambda entry: (entry.name, entry.package))
+            # One that is named by text is checked when it is first used.
+            for entry in found:
+                if not isinstance(entry.target, str) and (problem := entry.wrong_base()):
+                    log.warning("warning: %s", problem)
         return self._entries[kind]
 
     def find(self, kind: str, name: str) -> Entry:
@@ -138,5 +165,20 @@ def registry() -> Registry:
 
 
 def find_plugin(kind: str, name: str) -> Any:
-    """Return the class that ``register_<kind>`` gave for ``name``, or for ``package/name``."""
+    """Return the class that ``register_<kind>`` gave for ``name``.
+
+    Parameters
+    ----------
+    kind : str
+        ``estimators``, ``error_models``, ``preprocessors``, ``transfers``, ``bases``,
+        ``readers``, ``sources``, ``sinks`` or ``commands``.
+    name : str
+        The registered name, or ``package/name`` where two packages use it.
+
+    Examples
+    --------
+    >>> from sigmaspec import find_plugin
+    >>> find_plugin("estimators", "mlpcr").__name__
+    'MLPCR'
+    """
     return registry().find(kind, name).load()

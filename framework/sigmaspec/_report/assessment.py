@@ -2,35 +2,41 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from .._arrays import Array
 from .._data.dataset import Dataset
 from .._data.evaluation import Evaluation
 from .._exceptions import SigmaspecError
+from .._model.calibration import Calibration
 from .._model.model import Model
-from .._validation.cross_validation import Validation, candidate_ranks, cross_validate
+from .._validation.cross_validation import held_out, split
+from .._validation.ranks import candidate_ranks
+from .._validation.results import Validation
 
-# How many ranks beyond the model's own are tried.
+# How many ranks beyond the model's own are tried; and on either side, where each costs a fit.
 _MORE_RANKS = 5
+_NEIGHBOURS = 1
 
 
 @dataclass(frozen=True, eq=False)
 class Assessment:
     """``fitted`` holds the calibration samples' own results, and ``prepared`` their data.
 
-    ``validation`` is None where the method can't be cross-validated, for the reason ``why_not``.
-    ``chosen`` is the place of the model's own rank in it.
+    ``validation`` is of the model as it is; it is None where that can't be cross-validated, for
+    the reason ``why_not``. ``by_rank`` compares other ranks, if the method has any.
     """
 
     prepared: Dataset
     fitted: Evaluation
     validation: Validation | None = None
-    chosen: int = 0
+    by_rank: Validation | None = None
     why_not: str = ""
 
     @property
     def predictions(self) -> Array:
         """Held-out predictions if there are any, and else the fitted ones."""
-        return self.validation.predictions[self.chosen] if self.validation else self.fitted.values
+        return self.validation.predictions[0] if self.validation else self.fitted.values
 
 
 def assess(model: Model) -> Assessment:
@@ -39,13 +45,25 @@ def assess(model: Model) -> Assessment:
     if not len(spectra.values):
         raise SigmaspecError("this model holds no calibration data; build it with fit_model")
     data, fitted = calibration.prepared(), model.evaluate(spectra.values, spectra.sd)
-    if data.references is None:
-        return Assessment(data, fitted, why_not="the calibration has no reference values")
-    rank, ranks = getattr(calibration.estimator, "n_components", None), None
+    if data.references is None or model.properties != data.properties:
+        return Assessment(data, fitted, why_not="the calibration predicts no reference values")
     try:
-        if isinstance(rank, int) and data.spectra.values.ndim == 2:
-            ranks = sorted({rank, *(k for k in candidate_ranks(data) if k <= rank + _MORE_RANKS)})
-        validation = cross_validate(calibration.estimator, data, ranks)
+        values = calibration.cross_evaluate().values
+        if not np.isfinite(values).any():
+            raise SigmaspecError("no sample can be spared")
+        validation = Validation([None], values[None], data.references)
+        return Assessment(data, fitted, validation, _by_rank(calibration))
     except ValueError as error:
         return Assessment(data, fitted, why_not=str(error))
-    return Assessment(data, fitted, validation, validation.ranks.index(rank) if ranks else 0)
+
+
+def _by_rank(calibration: Calibration) -> Validation | None:
+    data, rank = calibration.prepared(), getattr(calibration.estimator, "n_components", None)
+    if not isinstance(rank, int) or data.spectra.values.ndim != 2 or data.references is None:
+        return None
+    low, high = rank - _NEIGHBOURS, rank + _NEIGHBOURS
+    # A small calibration can afford every rank.
+    if calibration.estimator.has_nested_ranks(data) or data.spectra.values.size * rank < 1e5:
+        low, high = 1, rank + _MORE_RANKS
+    ranks = sorted({rank, *(k for k in candidate_ranks(data) if low <= k <= high)})
+    return Validation([*ranks], held_out(calibration, ranks, split(data)), data.references)

@@ -71,7 +71,7 @@ def _overview(model: Model) -> dict[str, str]:
 
 
 def _merit(model: Model, assessment: Assessment) -> str:
-    validation, k = assessment.validation, assessment.chosen
+    validation = assessment.validation
     if validation is None:
         return f"<p>Not cross-validated: {escape(assessment.why_not)}.</p>"
     references = validation.references
@@ -79,9 +79,9 @@ def _merit(model: Model, assessment: Assessment) -> str:
         np.isfinite(assessment.predictions + references).sum(axis=0).tolist(),
         np.nanmin(references, axis=0),
         np.nanmax(references, axis=0),
-        validation.rmsecv[k],
-        validation.bias[k],
-        validation.r2[k],
+        validation.rmsecv[0],
+        validation.bias[0],
+        validation.r2[0],
     ]
     header = ["Property", "Samples", "Lowest", "Highest", "RMSECV", "Bias", "R²"]
     table = _table(header, zip(model.properties, *columns, strict=True))

@@ -20,7 +20,24 @@ _MAX_CURVES = 60
 
 
 def plot_model(model: Model) -> dict[str, Figure]:
-    """Return the plots of ``sigmaspec report``, by title."""
+    """Return the plots of ``sigmaspec report``, by title.
+
+    Parameters
+    ----------
+    model : Model
+        A model with its calibration data.
+
+    Returns
+    -------
+    dict of matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> from sigmaspec import fit_model, plot_model
+    >>> from sigmaspec.testing import simulated_dataset
+    >>> from sigmaspec_plugins import MLPCR
+    >>> plot_model(fit_model(MLPCR(3), simulated_dataset()))["Loadings"].savefig("loadings.png")
+    """
     return draw(model, assess(model))
 
 
@@ -38,8 +55,8 @@ def draw(model: Model, assessment: Assessment) -> dict[str, Figure]:
             plots["Predicted against reference"] = _parity(
                 model, raw.references, series, "reference"
             )
-        if validation and len(validation.ranks) > 1:
-            plots["Error against rank"] = _ranks(model, validation, assessment.chosen)
+        if assessment.by_rank and len(assessment.by_rank.ranks) > 1:
+            plots["Error against rank"] = _ranks(model, assessment.by_rank)
         if np.isfinite(assessment.fitted.t2 + assessment.fitted.q).any():
             plots["T² against Q"] = _distances(raw.spectra, assessment)
         plots |= model.calibration.estimator.plots(prepared)
@@ -103,12 +120,13 @@ def _parity(model: Model, truth: Array, series: dict[str, Array], label: str) ->
     return figure
 
 
-def _ranks(model: Model, validation: Validation, chosen: int) -> Figure:
+def _ranks(model: Model, validation: Validation) -> Figure:
     figure, panels = _panels(model.properties)
-    ranks = np.array(validation.ranks)
-    for axes, errors in zip(panels, validation.rmsecv.T, strict=True):
+    ranks, estimator = np.array(validation.ranks), model.calibration.estimator
+    own = getattr(estimator, "property_components", None) or [estimator.n_components] * len(panels)
+    for axes, errors, rank in zip(panels, validation.rmsecv.T, own, strict=True):
         axes.plot(ranks, errors, ".-")
-        axes.plot(ranks[chosen], errors[chosen], "o", color="C3", label="this model")
+        axes.plot(ranks[ranks == rank], errors[ranks == rank], "o", color="C3", label="this model")
         axes.set(xlabel="components", ylabel="RMSECV", ylim=(0, None))
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     panels[0].legend(frameon=False)

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._noise.covariance import Covariance
-from .._noise.precision import Precision
+from .._noise.precision import LowRankPrecision, Precision, ScaledPrecision, row_products
 
 # Past this variance inflation, rounding decides a score as much as the data does.
 _MAX_INFLATION = 1e11
@@ -16,10 +16,37 @@ _MAX_INFLATION = 1e11
 class Projection:
     """A batch of spectra, projected. A first axis of length one is shared by all of them.
 
-    ``scores`` is (spectra, rank) and ``covariance``, their error, is (spectra, rank, rank).
-    ``residuals`` is zero at missing channels, ``weighted`` is the precision times it, and ``q``
-    is their product. A row that isn't ``determined`` has too few channels to fix its scores.
-    ``gram`` is the weighted Gram matrix of the loadings and the probes.
+    Attributes
+    ----------
+    loadings : array of shape (n_channels, rank)
+        The directions that were projected onto.
+    observed : bool array of shape (n_samples, n_channels)
+        The channels that took part.
+    precision : object
+        The inverse of each spectrum's error covariance, zero at its missing channels.
+    gram : array of shape (n_samples or 1, terms, terms)
+        The weighted Gram matrix of the loadings, followed by any probes.
+    scores : array of shape (n_samples, rank)
+        The maximum-likelihood scores.
+    covariance : array of shape (n_samples or 1, rank, rank)
+        Their error.
+    residuals : array of shape (n_samples, n_channels)
+        What the scores leave; zero at missing channels.
+    weighted : array of shape (n_samples, n_channels)
+        The precision times the residuals.
+    q : array of shape (n_samples,)
+        The weighted sum of squared residuals.
+    determined : bool array of shape (n_samples,)
+        False where too few channels are left to fix the scores.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sigmaspec import Covariance, project
+    >>> X = np.array([[1.0, 3.0]])
+    >>> found = project(X, Covariance.from_sd(1, X), np.ones((2, 1)))
+    >>> found.residuals.round(6).tolist(), found.q.round(6).tolist()
+    ([[-1.0, 1.0]], [2.0])
     """
 
     loadings: Array
@@ -32,22 +59,27 @@ class Projection:
     weighted: Array
     q: Array
     determined: Array
-    _gaps: Array
-    _count: Array
+    _missing_indices: Array
+    _channel_counts: Array
 
     @property
     def vague(self) -> Array:
         """Which spectra have gaps that leave their scores ten times less certain than is usual."""
         variance = np.diagonal(self.covariance, axis1=1, axis2=2)
         unusual = (variance > 100 * np.median(variance, axis=0)).any(axis=1)
-        return ~self.determined | (unusual & (self._count < self.observed.shape[1]))
+        return ~self.determined | (unusual & (self._channel_counts < self.observed.shape[1]))
 
     def gains(self, directions: Array) -> Array:
         """Return the derivative of ``scores @ directions``: (spectra, outputs, channels)."""
-        shape = self.observed.shape
-        spectra = (self.covariance @ directions).mT @ self.loadings.T
-        rows = [self.precision.times(np.broadcast_to(s, shape)) for s in spectra.swapaxes(0, 1)]
-        return np.stack(rows, axis=1)
+        precision, covariance = self.precision, self.covariance
+        if isinstance(precision, ScaledPrecision):
+            # A row's scale cancels between its precision and its scores' covariance.
+            precision = precision.shared
+            covariance = _invert(precision.gram(self.loadings))[0]
+        shape = max(len(covariance), len(precision.weights)), self.observed.shape[1]
+        spectra = (covariance @ directions).mT @ self.loadings.T
+        rows = [precision.times(np.broadcast_to(s, shape)) for s in spectra.swapaxes(0, 1)]
+        return np.broadcast_to(np.stack(rows, axis=1), (len(self.observed), len(rows), shape[1]))
 
 
 def project(
@@ -57,24 +89,49 @@ def project(
     offset: Array | float = 0.0,
     probes: Array | None = None,
 ) -> Projection:
-    """Project each row of ``X``, NaN where missing, onto ``offset + loadings @ scores``.
+    """Project spectra onto ``offset + loadings @ scores``, by maximum likelihood.
 
-    ``loadings`` is (channels, rank). ``probes`` are further directions that take no part in the
-    fit, but whose weighted products with the loadings come at little cost.
+    Parameters
+    ----------
+    X : array of shape (n_samples, n_channels)
+        Spectra. NaN marks a missing channel, which gets no weight.
+    noise : Covariance
+        Their errors.
+    loadings : array of shape (n_channels, rank)
+        The directions to project onto. They need not be orthogonal.
+    offset : float or array of shape (n_channels,), default=0.0
+        What is subtracted first.
+    probes : array of shape (n_channels, n_probes), optional
+        Further directions that take no part in the fit, but whose weighted products with the
+        loadings come at little cost.
+
+    Returns
+    -------
+    Projection
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sigmaspec import Covariance, project
+    >>> X = np.array([[2.0, np.nan, 6.0]])
+    >>> loadings = np.array([[1.0], [2.0], [3.0]])
+    >>> project(X, Covariance.from_sd(0.1, X), loadings).scores.round(6).tolist()
+    [[2.0]]
     """
     rank = loadings.shape[1]
     centred = np.subtract(X, offset, order="C", dtype=float)
     observed = np.isfinite(centred)
     gaps = np.flatnonzero(~observed)
     centred.put(gaps, 0)
-    precision = noise.precision(observed)
-    gram = precision.gram(loadings if probes is None else np.hstack([loadings, probes]))
-    covariance, determined = _invert(gram[:, :rank, :rank])
+    basis = loadings if probes is None else np.hstack([loadings, probes])
+    precision, gram, covariance, determined = _normal_equations(noise, observed, basis, rank)
 
     scores, residuals, weighted = np.zeros((len(X), rank)), centred, precision.times(centred)
     # Correlated errors lose digits to cancellation, which a second pass wins back.
     for _ in range(1 if noise.factors is None and noise.dense is None else 2):
-        step = ((weighted @ loadings)[:, None, :] @ covariance)[:, 0]
+        step = row_products(
+            weighted @ loadings, covariance[0] if len(covariance) == 1 else covariance
+        )
         scores += step
         residuals -= step @ loadings.T
         weighted = precision.times(residuals)
@@ -92,9 +149,31 @@ def project(
         precision=precision,
         gram=gram,
         weighted=weighted,
-        _gaps=gaps,
-        _count=count,
+        _missing_indices=gaps,
+        _channel_counts=count,
     )
+
+
+def _normal_equations(
+    noise: Covariance, observed: Array, basis: Array, rank: int
+) -> tuple[Precision, Array, Array, Array]:
+    """Return the precision, the Gram matrix, the scores' covariance and whether that exists.
+
+    Rows with the same gaps, whose errors differ at most in scale, are solved once for all.
+    """
+    alike = noise.dense is None and len(observed) > 1 and (observed == observed[0]).all()
+    if not (alike and (separated := noise.separated())):
+        precision = noise.precision(observed)
+        gram = precision.gram(basis)
+        return precision, gram, *_invert(gram[:, :rank, :rank])
+    unit, scale = separated
+    shared = LowRankPrecision(unit.variance, unit.factors, observed[:1])
+    gram = shared.gram(basis)
+    covariance, determined = _invert(gram[:, :rank, :rank])
+    if np.all(scale == 1):
+        return shared, gram, covariance, determined
+    sizes = scale[:, None, None]
+    return ScaledPrecision(shared, scale), gram / sizes, covariance * sizes, determined
 
 
 def _invert(normal: Array) -> tuple[Array, Array]:

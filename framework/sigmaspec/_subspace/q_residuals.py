@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.special import chdtri, ndtri, stdtrit
@@ -12,8 +13,18 @@ from .._data.evaluation import GROSS
 from .._noise.edge import noise_edge
 from .projection import Projection
 from .q_limit import q_limit
+from .svd import truncated_svd
 
-_HeldOut = Sequence[tuple[Projection, Array]]
+# A spectrum may claim errors of five times the calibration's noisiest, and have limits to match.
+_MAX_WIDENING = 5.0**2
+
+
+class HeldOutResiduals(NamedTuple):
+    """Spectra that a model was made without. ``measured`` is the share that wasn't filled in."""
+
+    projection: Projection
+    leverage: Array
+    measured: Array | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,97 +32,134 @@ class ResidualModel:
     """The covariance of a fresh spectrum's residual, learned from held-out spectra.
 
     At leverage ``h`` a channel of stated variance ``v`` has the independent variance
-    ``noise * v + misfit + h * loading_error``. The columns of ``leftover``, (channels, rank), are
-    components too large to pass for noise, and grow as ``1 + h``. ``scale`` and ``dispersion``
-    correct the mean and the variance of Q for what that picture misses. ``redundancy`` is the
+    ``noise * v + misfit + h * loading_error``. The ``minor_components``, (channels, rank), are too
+    large to pass for noise, and grow as ``1 + h``. ``scale``, ``dispersion`` and ``tail`` correct
+    the mean, the variance and the limit of Q for what that picture misses. ``redundancy`` is the
     number of neighbouring channels that a filter has made into one. ``outliers`` are the places,
-    among the held-out spectra, of those that it doesn't describe.
+    among the held-out spectra, of those that it doesn't describe. ``least_information`` is that of
+    the noisiest calibration spectra, relative to the ``usual`` variances.
     """
 
     noise: Array
     misfit: Array
     loading_error: Array
-    leftover: Array
+    minor_components: Array
     dof: float
     redundancy: float = 1.0
     scale: float = 1.0
     dispersion: float = 1.0
     outliers: tuple[int, ...] = ()
+    tail: float = 1.0
+    usual: Array | None = None
+    least_information: float = 1.0
 
     @classmethod
     def estimate(
-        cls, held_out: _HeldOut, dof: float, max_leftover: int, redundancy: float
+        cls,
+        folds: Sequence[HeldOutResiduals],
+        dof: float,
+        max_components: int,
+        redundancy: float,
+        risk: float,
     ) -> "ResidualModel":
-        """Learn from projections, each with its leverages, onto models made without those rows.
+        """Learn from every fold, for a limit that is exceeded with probability ``risk``.
 
         A few gross outliers are left out, or they would teach the limit to accept their like.
         """
 
         def without(rows: Array) -> "ResidualModel":
             kept = np.isin(np.arange(len(q)), rows, invert=True)
-            return cls._estimate(held_out, kept, max(dof - len(rows), 2), max_leftover, redundancy)
+            return cls._estimate(folds, kept, max(dof - len(rows), 2), max_components, redundancy)
 
-        q = np.concatenate([p.q for p, _ in held_out])
-        size = q / np.concatenate([p._count for p, _ in held_out]).clip(1)
-        suspects = np.argsort(-size)[: len(q) // 10 if len(q) >= 15 and max_leftover else 0]
+        q = np.concatenate([fold.projection.q for fold in folds])
+        size = q / np.concatenate([fold.projection._channel_counts for fold in folds]).clip(1)
+        suspects = np.argsort(-size)[: len(q) // 10 if len(q) >= 15 and max_components else 0]
         suspects = suspects[size[suspects] > GROSS * np.median(size)]
         if len(suspects):
-            trimmed, limits = without(suspects), []
-            for p, leverage in held_out:
-                gram = p.precision.gram(np.hstack([p.loadings, trimmed.leftover]))
-                limits.append(trimmed.limit(replace(p, gram=gram), leverage.clip(max=1), 0.01))
-            suspects = suspects[q[suspects] > GROSS * np.concatenate(limits)[suspects]]
+            suspects = suspects[without(suspects)._excess(folds, 0.01)[suspects] > GROSS]
         return replace(without(suspects), outliers=tuple(suspects.tolist()))
 
     @classmethod
     def _estimate(
-        cls, held_out: _HeldOut, kept: Array, dof: float, max_leftover: int, redundancy: float
+        cls,
+        folds: Sequence[HeldOutResiduals],
+        kept: Array,
+        dof: float,
+        max_components: int,
+        redundancy: float,
     ) -> Self:
+        projections = [fold.projection for fold in folds]
         weights = np.vstack(
-            [np.broadcast_to(p.precision.weights, p.weighted.shape) for p, _ in held_out]
+            [np.broadcast_to(p.precision.weights, p.weighted.shape) for p in projections]
         )[kept]
-        leverage = np.concatenate([leverage for _, leverage in held_out])[kept, None]
-        weighted = np.vstack([projection.weighted for projection, _ in held_out])[kept]
+        leverage = np.concatenate([fold.leverage for fold in folds])[kept, None]
+        weighted = np.vstack([projection.weighted for projection in projections])[kept]
         count = np.count_nonzero(weights, axis=0)
         variance = ratio(count, weights.sum(axis=0), 0)
         standardised = ratio(weighted, np.sqrt(weights * (1 + leverage * variance * weights)), 0)
 
-        channels, rank = held_out[0][0].loadings.shape
-        if held_out[0][0].precision.dense:
-            leftover, profile = np.empty((channels, 0)), np.ones(channels)
+        channels, rank = projections[0].loadings.shape
+        if projections[0].precision.dense:
+            minor, profile = np.empty((channels, 0)), np.ones(channels)
         else:
-            leftover, profile = _split(standardised, count, dof, max_leftover, redundancy)
+            minor, profile = _split(standardised, count, dof, max_components, redundancy)
             profile *= channels / max(channels - rank, 1)
-        misfit = (profile - 1).clip(0) * variance
-        leftover = leftover * np.sqrt(variance)[:, None]
-        model = cls(profile.clip(max=1), misfit, profile * variance, leftover, dof, redundancy)
-        return model._corrected(held_out, kept)
+        model = cls(
+            noise=profile.clip(max=1),
+            misfit=(profile - 1).clip(0) * variance,
+            loading_error=profile * variance,
+            minor_components=minor * np.sqrt(variance)[:, None],
+            dof=dof,
+            redundancy=redundancy,
+            usual=variance,
+            least_information=float(np.quantile(_information(weights, variance), 0.05)),
+        )
+        return model._corrected(folds, kept)
 
-    def limit(self, projection: Projection, leverage: Array, risk: float) -> Array:
+    def limit(self, spectra: HeldOutResiduals, risk: float) -> Array:
         """Return the Q that each spectrum exceeds with probability ``risk``."""
-        first, second, third = self._moments(projection, projection.gram, leverage)
+        first, second, third = self._moments(spectra)
         second, third = second * self.dispersion, third * self.dispersion**2
         terms = ratio(second**3, third**2, 1).clip(0.2, 1e6)
         excess = q_limit(first, second, third, terms * self.dof, 1 - risk) - first
         if self.dispersion > 1:
             excess *= stdtrit(self.dof, 1 - risk) / ndtri(1 - risk)
-        return self.scale * (first + excess)
+        return self.tail * self.scale * (first + excess)
 
-    def _moments(self, projection: Projection, gram: Array, leverage: Array) -> tuple[Array, ...]:
+    def restraint(self, projection: Projection) -> Array:
+        """Return the factor that keeps each spectrum's errors from widening its limits for ever."""
+        information = _information(projection.precision.weights, self._usual)
+        least = self.least_information / _MAX_WIDENING
+        factor = (information / least).clip(max=1) if least > 0 and self._usual.any() else 1.0
+        return np.full(len(projection.q), factor)
+
+    @cached_property
+    def _usual(self) -> Array:
+        """Model format 1 doesn't hold the usual variances, but they follow from what it does."""
+        known = self.usual
+        return (
+            ratio(self.loading_error - self.misfit, self.noise, 0).clip(0)
+            if known is None
+            else known
+        )
+
+    def _moments(self, spectra: HeldOutResiduals) -> tuple[Array, ...]:
         """Return the sums of the first three powers of the weights of Q's chi-squares."""
+        projection, leverage, measured = spectra
         weights, rank = projection.precision.weights, projection.loadings.shape[1]
-        count, (rows, channels) = projection._count, np.divmod(projection._gaps, len(self.noise))
-        free = (count - rank).clip(0)
-        misfit, loading_error = weights @ self.misfit, weights @ self.loading_error
+        count, free = projection._channel_counts, (projection._channel_counts - rank).clip(0)
+        rows, channels = np.divmod(projection._missing_indices, len(self.noise))
         noise = self.noise.sum() - np.bincount(rows, self.noise[channels], len(count))
-        level = ratio(noise + misfit + leverage * loading_error, count, 0)
+        # A filled value brings no noise of its own.
+        independent = (noise + weights @ self.misfit) * (1 if measured is None else measured)
+        level = ratio(independent + leverage * (weights @ self.loading_error), count, 0)
 
-        if not self.leftover.shape[1]:
+        if not (size := self.minor_components.shape[1]):
             return tuple(free * level**k * self.redundancy ** (k - 1) for k in (1, 2, 3))
+        gram = projection.gram
         cross = gram[:, :rank, rank:]
-        leftover = gram[:, rank:, rank:] - cross.mT @ projection.covariance @ cross
-        size = leftover.shape[-1]
-        large = leftover * (1 + leverage)[:, None, None] + level[:, None, None] * np.eye(size)
+        minor = gram[:, rank:, rank:] - cross.mT @ projection.covariance @ cross
+        large = minor * (1 + leverage)[:, None, None] + level[:, None, None] * np.eye(size)
         rest = (free - size).clip(0)
         moments = (
             rest * level + np.einsum("nii->n", large),
@@ -120,11 +168,22 @@ class ResidualModel:
         )
         return tuple(moment * (free > 0) for moment in moments)
 
-    def _corrected(self, held_out: _HeldOut, kept: Array) -> Self:
-        grams = [p.precision.gram(np.hstack([p.loadings, self.leftover])) for p, _ in held_out]
-        moments = [self._moments(p, gram, h) for (p, h), gram in zip(held_out, grams, strict=True)]
-        first, second, third = np.hstack(moments)
-        q, usable = np.concatenate([p.q for p, _ in held_out]), kept & (first > 0)
+    def _probed(self, fold: HeldOutResiduals) -> HeldOutResiduals:
+        """Give a fold's Gram matrix the minor components, which weren't known when it was made."""
+        projection = fold.projection
+        gram = projection.precision.gram(np.hstack([projection.loadings, self.minor_components]))
+        return fold._replace(projection=replace(projection, gram=gram))
+
+    def _excess(self, folds: Sequence[HeldOutResiduals], risk: float) -> Array:
+        """Return each held-out Q as a multiple of its limit."""
+        bounded = (
+            self._probed(fold._replace(leverage=fold.leverage.clip(max=1))) for fold in folds
+        )
+        return np.concatenate([fold.projection.q / self.limit(fold, risk) for fold in bounded])
+
+    def _corrected(self, folds: Sequence[HeldOutResiduals], kept: Array) -> Self:
+        first, second, third = np.hstack([self._moments(self._probed(fold)) for fold in folds])
+        q, usable = np.concatenate([fold.projection.q for fold in folds]), kept & (first > 0)
         if usable.sum() < 2 or not q[usable].any():
             return self
         q, first, second, third = q[usable], first[usable], second[usable], third[usable]
@@ -136,23 +195,32 @@ class ResidualModel:
         return replace(self, scale=float(scale), dispersion=float(dispersion) if clear else 1.0)
 
 
+def _information(weights: Array, usual: Array) -> Array:
+    """Return the weight of each spectrum's measured channels, as a share of the usual one.
+
+    Precise channels don't make up for others.
+    """
+    shares, count = (weights * usual).clip(max=1), np.count_nonzero(weights * usual, axis=1)
+    return ratio(shares.sum(axis=1), count, 0)
+
+
 def _split(
-    residuals: Array, count: Array, dof: float, max_leftover: int, redundancy: float
+    residuals: Array, count: Array, dof: float, max_components: int, redundancy: float
 ) -> tuple[Array, Array]:
-    """Split residuals into components above the Marchenko-Pastur edge, and a variance a channel."""
+    """Split residuals into components above the noise, and a variance a channel."""
     rows, channels = residuals.shape
-    left, singular, right = np.linalg.svd(residuals, full_matrices=False)
-    power, rank, bulk = singular**2, 0, 0.0
-    while rank < min(max_leftover, dof // 3, channels // 3):
-        rest = power[rank + 1 :].sum() / (dof - rank - 1)
+    left, singular, right = truncated_svd(residuals, max_components)
+    power, total, rank, bulk = singular**2, np.vdot(residuals, residuals), 0, 0.0
+    while rank < min(len(power), dof // 3, channels // 3):
+        rest = max(total - power[: rank + 1].sum(), 0) / (dof - rank - 1)
         if power[rank] <= noise_edge(dof * redundancy, channels, rest / channels) ** 2:
             break
         rank, bulk = rank + 1, rest
-    leftover = right[:rank].T * np.sqrt((power[:rank] - bulk) / rows)
+    minor = right[:rank].T * np.sqrt((power[:rank] - bulk) / rows)
     remainder = residuals - left[:, :rank] * singular[:rank] @ right[:rank]
     profile = ratio(np.sum(remainder**2, axis=0), count, 0) * dof / (dof - rank)
     # Shrink towards the mean by as much of the scatter as sampling alone explains.
     mean, scatter = profile[count > 0].mean(), profile[count > 0].var()
     chance = 2 * np.mean(profile[count > 0] ** 2) / (dof - rank + 2)
     kept = max(1 - chance / scatter, 0) if scatter > 0 else 0
-    return leftover, np.where(count > 0, mean + kept * (profile - mean), mean)
+    return minor, np.where(count > 0, mean + kept * (profile - mean), mean)

@@ -1,8 +1,10 @@
-"""Cross-validation of a method, rank by rank."""
+"""Cross-validation of a method, over its ranks or any other parameters."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Literal
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from itertools import product
+from typing import Any, Literal
 
 import numpy as np
 from joblib import Parallel, delayed
@@ -10,113 +12,142 @@ from sklearn.base import clone
 
 from .._arrays import Array
 from .._data.dataset import Dataset
-from .._data.folds import calibration_folds
+from .._data.folds import Progress, Splits, calibration_folds, hold_out
 from .._exceptions import SigmaspecError
+from .._interfaces.error_model import ErrorModel
 from .._interfaces.estimator import Estimator
+from .._model.calibration import Calibration
+from .recipe import Recipe
+from .results import Validation
 
-Scheme = Literal["k-fold", "grouped", "leave-one-sample-out", "leave-one-score-out"]
-
-
-@dataclass(frozen=True, eq=False)
-class Validation:
-    """Held-out ``predictions``, (ranks, samples, properties). Each figure is (ranks, properties).
-
-    The one rank of a method without ``n_components`` is None. A prediction is NaN where a sample
-    was rejected, and the figures leave it out.
-    """
-
-    ranks: list[int | None]
-    predictions: Array
-    references: Array
-
-    @property
-    def rmsecv(self) -> Array:
-        """The root-mean-square error."""
-        return np.sqrt(np.nanmean((self.predictions - self.references) ** 2, axis=1))
-
-    @property
-    def bias(self) -> Array:
-        """The mean of prediction less reference."""
-        return np.nanmean(self.predictions - self.references, axis=1)
-
-    @property
-    def r2(self) -> Array:
-        """The share of the references' variance that the predictions explain."""
-        return 1 - self.rmsecv**2 / np.nanvar(self.references, axis=0)
-
-    @property
-    def best_rank(self) -> int | None:
-        """The lowest rank that is within one standard error of the best, over all properties."""
-        errors = (self.predictions - self.references) ** 2 / np.nanvar(self.references, axis=0)
-        loss = np.ma.masked_invalid(errors).mean(axis=2)
-        mean = loss.mean(axis=1).filled(np.inf)
-        best = int(np.argmin(mean))
-        margin = loss[best].std() / np.sqrt(loss[best].count())
-        return self.ranks[int(np.argmax(mean <= mean[best] + margin))]
+Scheme = Literal["k-fold", "blocks", "grouped", "leave-one-sample-out", "leave-one-score-out"]
 
 
 def cross_validate(
-    estimator: Estimator,
+    estimator: Any,
     data: Dataset,
     ranks: Sequence[int] | None = None,
     scheme: Scheme = "k-fold",
     folds: int = 10,
     n_jobs: int | None = None,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Progress | None = None,
+    *,
+    preprocessing: Sequence[Any] = (),
+    error_model: ErrorModel | None = None,
+    vary: Mapping[str, Sequence[Any]] | None = None,
 ) -> Validation:
-    """Predict each sample from the others, for each ``n_components`` of ``ranks``.
+    """Predict each sample from the others, for each setting.
 
-    ``k-fold`` and ``grouped``, which leaves out one group at a time, keep replicates together.
-    The leave-one-out schemes take one row at a time, as in Andrews (1997, 5.4.2). Folds run
-    through joblib, so ``joblib.parallel_config("dask")`` sends them to a cluster. ``progress``
-    is called with the folds done and their total.
+    Parameters
+    ----------
+    estimator : Estimator or scikit-learn regressor
+        The method.
+    data : Dataset
+        The calibration set. Its errors apply as they do in ``fit_model``.
+    ranks : sequence of int, optional
+        The values of ``n_components`` to try.
+    scheme : str, default="k-fold"
+        ``k-fold`` (venetian blinds), ``blocks`` (contiguous, for samples in time order) and
+        ``grouped`` (one group at a time) keep replicates together. ``leave-one-sample-out`` and
+        ``leave-one-score-out`` take one row at a time, as in Andrews (1997, 5.4.2).
+    folds : int, default=10
+        The number of folds or blocks.
+    n_jobs : int, optional
+        Processes. Folds run through joblib, so ``joblib.parallel_config("dask")`` sends them to
+        a cluster.
+    progress : callable, optional
+        Is called with the folds done and their total.
+    preprocessing : sequence of Preprocessor or of scikit-learn transformers
+        As in ``fit_model``. Steps that don't see the references are fitted once, to all samples.
+    error_model : ErrorModel, optional
+        As in ``fit_model``; it too is fitted once.
+    vary : dict, optional
+        Maps a parameter to its values; every combination is tried. It is one of the method's, or
+        ``STEP.NAME`` for a step's, as in ``savgol.window``, or ``error_model.NAME``.
+
+    Returns
+    -------
+    Validation
+
+    Examples
+    --------
+    >>> from sigmaspec import cross_validate
+    >>> from sigmaspec.testing import simulated_dataset
+    >>> from sigmaspec_plugins import PLS, SavitzkyGolay
+    >>> steps, windows = [SavitzkyGolay()], {"savgol.window": [5, 9]}
+    >>> found = cross_validate(PLS(3), simulated_dataset(), preprocessing=steps, vary=windows)
+    >>> found.settings, found.rmsecv.shape
+    ([{'savgol.window': 5}, {'savgol.window': 9}], (2, 3))
     """
     if data.references is None:
         raise SigmaspecError("validation needs reference values; pass --reference")
-    if ranks is not None and "n_components" not in estimator.get_params():
+    recipe, splits = Recipe(estimator, error_model, preprocessing), split(data, scheme, folds)
+    if ranks is not None and not recipe.has("n_components"):
         raise SigmaspecError(f"{type(estimator).__name__} has no rank; leave out --components")
-    models = [clone(estimator).set_params(n_components=rank) for rank in ranks or ()]
-    models = models or [clone(estimator)]
-    splits = _splits(data, scheme, folds)
-    predictions = np.full((len(models), *data.references.shape), np.nan)
-    with Parallel(n_jobs=n_jobs, return_as="generator") as parallel:
-        models = list(parallel(delayed(model.calibrate)(data) for model in models))
-        if models[0].outputs(data.properties) != data.properties:
-            raise SigmaspecError(f"{type(estimator).__name__} doesn't predict the references")
+    vary = vary or {}
+    combinations = [dict(zip(vary, each, strict=True)) for each in product(*vary.values())]
+    found, settings, parts = [], [], []
+    for done, setting in enumerate(combinations):
+        varied = recipe.with_settings(setting)
+        calibration = varied.prepared(data)
+        report = progress and partial(_report, progress, done, len(combinations))
+        tried = list(ranks or [varied.rank])
+        parts.append(held_out(calibration, ranks and tried, splits, scheme, n_jobs, report))
+        found += tried
+        settings += [setting] * len(tried)
+    return Validation(found, np.concatenate(parts), data.references, settings, data.groups)
+
+
+def held_out(
+    calibration: Calibration,
+    ranks: Sequence[Any] | None,
+    splits: Splits,
+    scheme: Scheme = "k-fold",
+    n_jobs: int | None = None,
+    progress: Progress | None = None,
+) -> Array:
+    """Return the predictions of a prepared calibration, (ranks, samples, properties)."""
+    data, estimator = calibration.prepared(), calibration.estimator
+    if not estimator.needs_references:
+        raise SigmaspecError(f"{type(estimator).__name__} doesn't predict the references")
+    predict: Callable[[Array, Array], Array] | None = None
+    if ranks and scheme != "leave-one-score-out":
+        predict = clone(estimator).sweep_ranks(data, ranks)
+    if predict is None:
+        recipes = [Recipe(estimator).with_settings({"n_components": rank}) for rank in ranks or ()]
+        models = [recipe.estimator for recipe in recipes] or [clone(estimator)]
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            models = Parallel(n_jobs=n_jobs)(delayed(model.calibrate)(data) for model in models)
         if scheme == "leave-one-score-out":
-            predictions[:] = [model.leave_one_score_out(data) for model in models]
-            splits = []
-        jobs = (delayed(_fold)(models, data.take(train), data.take(test)) for train, test in splits)
-        for done, values in enumerate(parallel(jobs)):
-            predictions[:, splits[done][1]] = values
-            if progress:
-                progress(done + 1, len(splits))
-    found = [getattr(model, "n_components", None) for model in models]
-    return Validation(found, predictions, data.references)
+            return np.array([model.leave_one_score_out(data) for model in models])
+        predict = partial(_fold, models, data)
+    return hold_out(predict, splits, n_jobs, progress).swapaxes(0, 1)
 
 
-def candidate_ranks(data: Dataset) -> list[int]:
-    """Return the ranks worth trying: up to 20, and few enough for every fold."""
-    smallest = min(len(train) for train, _ in _splits(data, "k-fold", 10))
-    return list(range(1, max(min(20, smallest - 2, data.spectra.values.shape[-1]), 1) + 1))
-
-
-def _splits(data: Dataset, scheme: Scheme, folds: int) -> list[tuple[Array, Array]]:
+def split(data: Dataset, scheme: Scheme = "k-fold", folds: int = 10) -> Splits:
+    """Return the rows to train on and to test, for each fold of a scheme."""
     samples = len(data.spectra.values)
     if scheme == "grouped" and data.groups is None:
         raise SigmaspecError("grouped validation needs the replicates named; pass --replicates")
-    if scheme == "k-fold" and folds < 2:
+    if scheme in ("k-fold", "blocks") and folds < 2:
         raise SigmaspecError(f"{folds} folds are too few; give 2 or more")
     plans = {
         "k-fold": (data.groups, folds),
+        "blocks": (data.groups, folds),
         "grouped": (data.groups, samples),
         "leave-one-sample-out": (None, samples),
         "leave-one-score-out": (None, samples),
     }
     if scheme not in plans:
         raise SigmaspecError(f"there is no scheme '{scheme}'; choose from: {', '.join(plans)}")
-    return calibration_folds(samples, *plans[scheme])
+    return calibration_folds(samples, *plans[scheme], contiguous=scheme == "blocks")
 
 
-def _fold(models: list[Estimator], train: Dataset, test: Dataset) -> list[Array]:
-    return [model.predict_fold(train, test) for model in models]
+def _fold(models: list[Estimator], data: Dataset, train: Array, test: Array) -> Array:
+    parts = data.take(train), data.take(test)
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        return np.stack([model.predict_fold(*parts) for model in models], axis=1)
+
+
+def _report(progress: Progress, before: int, rounds: int, done: int, total: int) -> None:
+    progress(before * total + done, rounds * total)

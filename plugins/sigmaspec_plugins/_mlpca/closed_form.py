@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from sigmaspec import Array, Covariance
+from sigmaspec import Array, Covariance, truncated_svd
 
 from .factors import Factors, Form
 from .weights import cholesky, dense_weighting
@@ -24,9 +24,9 @@ def fit_separable(
         offset = row_sd**-2 @ X / np.sum(row_sd**-2)
     centred = X - offset
     centred /= sd
-    white = _whiten(centred, shared)
+    white = whiten(centred, shared)
     if form.rows:
-        flat = _whiten(np.ones((1, X.shape[1])), shared)[0]
+        flat = whiten(np.ones((1, X.shape[1])), shared)[0]
         row_offsets = white @ flat / (flat @ flat)
         white -= np.outer(row_offsets, flat)
         centred -= row_offsets[:, None]
@@ -38,7 +38,8 @@ def fit_separable(
     return factors, float(np.vdot(white, white))
 
 
-def _whiten(X: Array, shared: Covariance) -> Array:
+def whiten(X: Array, shared: Covariance) -> Array:
+    """Return the rows in terms in which their errors are independent, and of unit variance."""
     if shared.dense is not None:
         root = cholesky(dense_weighting(shared)[0])
         return solve_triangular(root, X.T, lower=True, check_finite=False).T
@@ -65,6 +66,7 @@ def _left_vectors(matrix: Array, rank: int, exact: bool) -> Array:
             error = np.linalg.norm(image[:, :rank] - left * size[:rank], axis=0)
             if np.all(error <= 1e-11 * size[:rank] + 1e-14 * size[0]):
                 return left
-    if len(matrix) < matrix.shape[1]:
-        return np.linalg.svd(np.linalg.qr(matrix.T, mode="r"))[2][:rank].T
-    return np.linalg.svd(matrix, full_matrices=False)[0][:, :rank]
+            # Each sweep gains the square of this ratio, which for weak components is too little.
+            if exact and (size[-1] / (size[rank - 1] or 1)) ** (2 * _MAX_SWEEPS) > 1e-11:
+                break
+    return truncated_svd(matrix, rank)[0]

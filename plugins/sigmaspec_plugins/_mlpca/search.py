@@ -68,8 +68,9 @@ class Problem:
         """Return the covariance that the rows of a complete matrix share up to scale, if any."""
         if not self.observed.all() or isinstance(self.noise, JointCovariance):
             return None
-        if self.noise.shared:
-            return self.noise
+        if separated := self.noise.separated():
+            shared, scale = separated
+            return shared.scaled(np.sqrt(scale[0]) / self.scales.rows[0])
         if self._independent and np.ptp(relative_weights(self.noise.variance, self.scales)) < 1e-11:
             return Covariance(self.scales.columns[None] ** 2)
         return None

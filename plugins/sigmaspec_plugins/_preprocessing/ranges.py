@@ -1,6 +1,7 @@
 """Range selection."""
 
-from typing import Self
+from functools import lru_cache
+from typing import Any, Self
 
 import numpy as np
 from scipy.sparse import eye_array
@@ -9,7 +10,28 @@ from sigmaspec import Array, Jacobian, Preprocessor, SigmaspecError
 
 
 class SelectRange(Preprocessor):
-    """Keep the channels from ``low`` to ``high``, less any ``exclude`` pairs of axis values."""
+    """Keep the channels in a range of the axis.
+
+    Parameters
+    ----------
+    low, high : float, optional
+        The ends of the range, which belong to it.
+    exclude : list of [float, float], optional
+        Ranges within it to leave out, such as a water band.
+
+    Attributes
+    ----------
+    channels_ : int array of shape (n_outputs,)
+        The channels that are kept.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sigmaspec_plugins import SelectRange
+    >>> step = SelectRange(low=902).fit(np.ones((1, 3)), [900, 902, 904])
+    >>> step.axis_.tolist()
+    [902.0, 904.0]
+    """
 
     mixes_channels = False
 
@@ -23,7 +45,8 @@ class SelectRange(Preprocessor):
         self.high = high
         self.exclude = exclude
 
-    def fit(self, X: Array, axis: Array) -> Self:
+    def fit(self, X: Any, axis: Any = None) -> Self:
+        axis = super().fit(X, axis).axis_
         try:
             ranges = np.sort(np.array([[self.low, self.high], *(self.exclude or [])], dtype=float))
         except (TypeError, ValueError):
@@ -40,4 +63,11 @@ class SelectRange(Preprocessor):
         return self
 
     def apply(self, X: Array) -> tuple[Array, Jacobian]:
-        return X[:, self.channels_], Jacobian(eye_array(X.shape[1], format="csr")[self.channels_])
+        return X[:, self.channels_], _selection(
+            X.shape[1], self.channels_.astype(np.int64).tobytes()
+        )
+
+
+@lru_cache(maxsize=16)
+def _selection(inputs: int, channels: bytes) -> Jacobian:
+    return Jacobian(eye_array(inputs, format="csr")[np.frombuffer(channels, dtype=np.int64)])

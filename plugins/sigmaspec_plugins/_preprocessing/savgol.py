@@ -1,7 +1,8 @@
 """Savitzky-Golay smoothing and derivatives."""
 
 import math
-from typing import Self
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -14,6 +15,29 @@ class SavitzkyGolay(Preprocessor):
 
     The polynomials are in the axis values, so a derivative is for each unit of the axis and an
     uneven axis is right too. At an end of the axis, or at a gap in it, the window slides inward.
+
+    Parameters
+    ----------
+    window : int, default=11
+        The channels in each fit; an odd number.
+    order : int, default=2
+        The polynomials' degree.
+    derivative : int, default=0
+        Which derivative to take; 0 only smooths.
+
+    Attributes
+    ----------
+    channels_, weights_ : arrays of shape (n_channels, window)
+        The channels that each output reads, and their weights.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sigmaspec_plugins import SavitzkyGolay
+    >>> axis = np.array([0.0, 1.0, 2.0, 2.3, 3.3])
+    >>> X = axis[None] ** 2
+    >>> SavitzkyGolay(3, 2, derivative=1).fit(X, axis).transform(X)[0, 1:].round(6).tolist()
+    [2.0, 4.0, 4.6, 6.6]
     """
 
     def __init__(self, window: int = 11, order: int = 2, derivative: int = 0) -> None:
@@ -21,8 +45,8 @@ class SavitzkyGolay(Preprocessor):
         self.order = order
         self.derivative = derivative
 
-    def fit(self, X: Array, axis: Array) -> Self:
-        window = self.window
+    def fit(self, X: Any, axis: Any = None) -> Self:
+        axis, window = super().fit(X, axis).axis_, self.window
         whole = all(isinstance(n, int | np.integer) for n in (window, self.order, self.derivative))
         if not (whole and window % 2 and 0 <= self.derivative <= self.order < window > 1):
             raise SigmaspecError(
@@ -44,10 +68,13 @@ class SavitzkyGolay(Preprocessor):
         design = (distance / reach)[:, :, None] ** np.arange(self.order + 1)
         weights = np.linalg.pinv(design)[:, self.derivative]
         self.weights_ = weights * math.factorial(self.derivative) / reach**self.derivative
-        self.axis_ = axis
+        vars(self).pop("_jacobian", None)
         return self
 
     def apply(self, X: Array) -> tuple[Array, Jacobian]:
+        return np.ascontiguousarray((self._jacobian.matrix @ X.T).T), self._jacobian
+
+    @cached_property
+    def _jacobian(self) -> Jacobian:
         starts = np.arange(len(self.axis_) + 1) * self.window
-        matrix = csr_array((self.weights_.ravel(), self.channels_.ravel(), starts))
-        return (matrix @ X.T).T, Jacobian(matrix)
+        return Jacobian(csr_array((self.weights_.ravel(), self.channels_.ravel(), starts)))

@@ -1,6 +1,6 @@
 """Corrections for an additive and a multiplicative effect of scatter."""
 
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -8,7 +8,15 @@ from sigmaspec import Array, Jacobian, Preprocessor, SigmaspecError
 
 
 class SNV(Preprocessor):
-    """Standard normal variate: zero mean and unit spread (Barnes, Dhanoa and Lister 1989)."""
+    """Standard normal variate: zero mean and unit spread (Barnes, Dhanoa and Lister 1989).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sigmaspec_plugins import SNV
+    >>> SNV().fit_transform(np.array([[10.0, 12.0, 14.0]])).tolist()
+    [[-1.0, 0.0, 1.0]]
+    """
 
     def apply(self, X: Array) -> tuple[Array, Jacobian]:
         centred = X - X.mean(axis=1, keepdims=True)
@@ -18,10 +26,23 @@ class SNV(Preprocessor):
 
 
 class MSC(Preprocessor):
-    """Multiplicative scatter correction to the mean (Geladi, MacDougall and Martens 1985)."""
+    """Multiplicative scatter correction to the mean (Geladi, MacDougall and Martens 1985).
 
-    def fit(self, X: Array, axis: Array) -> Self:
-        self.reference_ = X.mean(axis=0)
+    Attributes
+    ----------
+    reference_ : array of shape (n_channels,)
+        The calibration's mean spectrum.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sigmaspec_plugins import MSC
+    >>> MSC().fit_transform(np.array([[1.0, 2.0, 4.0], [3.0, 6.0, 12.0]])).round(6).tolist()
+    [[2.0, 4.0, 8.0], [2.0, 4.0, 8.0]]
+    """
+
+    def fit(self, X: Any, axis: Any = None) -> Self:
+        self.reference_ = np.nanmean(np.asarray(X, dtype=float), axis=0)
         return super().fit(X, axis)
 
     def apply(self, X: Array) -> tuple[Array, Jacobian]:
@@ -34,14 +55,14 @@ class MSC(Preprocessor):
 
 
 def _nonzero(divisor: Array, X: Array) -> Array:
-    if not np.all(np.abs(divisor[:, 0]) > 1e-12 * np.abs(X).max(axis=1)):
+    if np.any(np.abs(divisor[:, 0]) <= 1e-12 * np.abs(X).max(axis=1)):
         raise SigmaspecError("a spectrum is flat, so its scatter can't be corrected")
     return divisor
 
 
 def _jacobian(divisor: Array, centred: Array, gradient: Array) -> Jacobian:
     """Differentiate ``centred = (x - mean(x)) / divisor``, given the divisor's ``gradient``."""
-    ones = np.ones(centred.shape)
-    left = -np.stack([ones, centred], axis=2) / divisor[:, :, None]
-    right = np.stack([ones / centred.shape[1], gradient], axis=2)
-    return Jacobian(scale=1 / divisor, left=left, right=right)
+    left, right = np.empty((2, len(centred), 2, centred.shape[1]))
+    left[:, 0], left[:, 1] = -1 / divisor, centred / -divisor
+    right[:, 0], right[:, 1] = 1 / centred.shape[1], gradient
+    return Jacobian(scale=1 / divisor, left=left.mT, right=right.mT)

@@ -2,10 +2,12 @@
 
 import warnings
 from abc import abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+from sklearn.base import TransformerMixin, clone
 from sklearn.exceptions import ConvergenceWarning
 
 from sigmaspec import (
@@ -14,15 +16,21 @@ from sigmaspec import (
     Dataset,
     ErrorModel,
     Evaluation,
+    HeldOut,
+    Placement,
     Subspace,
     calibration_folds,
+    hold_out,
     project,
 )
 
 from .._inputs import check_rank
 from .._mlpca.decomposition import Decomposition, decompose
 from .._mlpca.factors import Form
-from .base import HeldOut, Regressor, reference_variance
+from .figures_of_merit import LinearCalibration
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,8 +42,12 @@ class LatentFit:
     coefficients: Array
     intercept: Array
 
+    def predict(self, placed: Placement) -> Array:
+        values = self.intercept + placed.projection.scores @ self.coefficients
+        return np.where(placed.projection.determined[:, None], values, np.nan)
 
-class LatentRegressor(Regressor):
+
+class LatentRegressor(TransformerMixin, LinearCalibration):
     """MLPCR and MLLRR, which differ only in how they find the subspace and the coefficients."""
 
     def __init__(
@@ -63,56 +75,73 @@ class LatentRegressor(Regressor):
     def fit(
         self, X: Any, y: Any, sd: Any = None, reference_sd: Any = None, groups: Any = None
     ) -> Self:
-        """Calibrate. Replicates share a label in ``groups``, and are validated together."""
-        X, noise = self.calibration_input(X, sd, groups)
-        rank = check_rank(self.n_components, len(X) - self._centred, X.shape[1] - self._nuisances)
-        Y = self._references(y, len(X), rank)
-        if noise is None:
-            plain = self._decompose(X, Covariance.from_sd(1.0, X), None)
-            if plain.dof < 1 and rank < X.shape[1]:
-                message = f"{rank} components fit {len(X)} spectra exactly, so the noise is unknown"
-                warnings.warn(f"{message}; use fewer, or state the errors", RuntimeWarning, 2)
-            noise = self.assume_noise(np.sqrt(plain.objective / max(plain.dof, 1)), X)
+        X, Y, noise = self._input(X, y, sd, groups)
         fitting_sd = self._reference_sd(X, Y, noise, reference_sd)
         whole = self._solve(X, Y, noise, fitting_sd, None)
-        self._adopt(whole)
 
-        held_out, (errors, variance), leverage = [], np.empty((2, *Y.shape)), np.empty(len(X))
-        for train, test in calibration_folds(len(X), groups):
+        def fold(train: Array, test: Array) -> tuple[Array, Array, Array, Placement]:
             part_sd = None if fitting_sd is None else fitting_sd[train]
-            fold = self._solve(X[train], Y[train], noise.take(train), part_sd, whole.decomposition)
-            placed = fold.subspace.place(X[test], noise.take(test))
-            errors[test] = fold.intercept + placed.projection.scores @ fold.coefficients - Y[test]
-            errors[test[~placed.projection.determined]] = np.nan
-            variance[test], leverage[test] = (
-                placed.noise_variance(fold.coefficients),
-                placed.leverage,
-            )
-            held_out.append(placed)
-        errors[whole.subspace.place(X, noise).projection.vague] = np.nan
-        self.subspace_ = whole.subspace.with_limits(held_out, self.confidence)
-        self._learn_errors(HeldOut(errors, leverage, Y, groups, rank), variance, reference_sd)
+            fit = self._solve(X[train], Y[train], noise.take(train), part_sd, whole.decomposition)
+            placed = fit.subspace.place(X[test], noise.take(test))
+            variance = placed.noise_variance(fit.coefficients)
+            return fit.predict(placed), variance, self._leverage(placed), placed
+
+        values, variance, leverage, placed = hold_out(fold, calibration_folds(len(X), groups))
+        values[whole.subspace.place(X, noise).projection.vague] = np.nan
+        self.subspace_ = whole.subspace.with_limits(placed, self.confidence)
+        self._adopt(whole)
+        held_out = HeldOut(values, leverage, self._ranks(Y.shape[1]))
+        self.fit_error_bars(held_out, Y, variance, reference_sd, groups)
         return self
 
     def evaluate(self, X: Any, sd: Any = None) -> Evaluation:
         X, noise = self.new_input(X, sd)
         placed, slopes = self.subspace_.place(X, noise), self.coefficients_
-        values = self.intercept_ + placed.projection.scores @ slopes
-        variance, leak = placed.noise_variance(slopes), placed.leak_variance(slopes)
-        return self._evaluation(placed, values, variance, placed.leverage, leak)
+        return self.with_error_bars(
+            placed,
+            self.intercept_ + self._offset_term + placed.projection.scores @ slopes,
+            placed.noise_variance(slopes),
+            self._leverage(placed),
+            placed.imputation_variance(slopes),
+            placed.leak_variance(slopes),
+        )
 
-    @property
-    def _regression_vectors(self) -> Array:
-        return np.linalg.pinv(self.subspace_.loadings).T @ self.coefficients_
+    def transform(self, X: Any, sd: Any = None) -> Array:
+        """Return the maximum-likelihood scores. A row with too few channels left is NaN."""
+        X, noise = self.new_input(X, sd)
+        projection = self.subspace_.place(X, noise).projection
+        scores = projection.scores[:, : len(self.components_)]
+        return np.where(projection.determined[:, None], scores, np.nan)
+
+    def fit_transform(self, X: Any, y: Any, sd: Any = None, **more: Any) -> Array:
+        """Fit, and return the calibration's scores."""
+        return self.fit(X, y, sd, **more).transform(X, sd)
 
     def predict_fold(self, train: Dataset, test: Dataset) -> Array:
         assert train.references is not None
         X, noise = self.new_input(train.spectra.values, train.errors)
         reference_sd = self._reference_sd(X, train.references, noise, train.reference_sd)
-        fold = self._solve(X, train.references, noise, reference_sd, self._start())
-        placed = fold.subspace.place(*self.new_input(test.spectra.values, test.errors)).projection
-        values = fold.intercept + placed.scores @ fold.coefficients
-        return np.where(placed.determined[:, None], values, np.nan)
+        fit = self._solve(X, train.references, noise, reference_sd, self._start())
+        return fit.predict(fit.subspace.place(*self.new_input(test.spectra.values, test.errors)))
+
+    def sweep_ranks(self, data: Dataset, ranks: Sequence[int]) -> Callable[[Array, Array], Array]:
+        models = [self._of_rank(rank)._started(data) for rank in ranks]
+        return lambda train, test: np.stack(
+            [model.predict_fold(data.take(train), data.take(test)) for model in models], axis=1
+        )
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        model = super().from_state(state)
+        if "coefficients_" in state and "coef_" not in state:
+            # Model format 1 holds the intercept at zero scores.
+            model._set_coefficients(model.coefficients_, model.intercept_)
+        return model
+
+    def plots(self, data: Dataset) -> "dict[str, Figure]":
+        from .._plots import loadings
+
+        return {"Loadings": loadings(data.spectra, self.subspace_)} | super().plots(data)
 
     def summary(self, data: Dataset) -> dict[str, str]:
         lines = super().summary(data)
@@ -132,8 +161,45 @@ class LatentRegressor(Regressor):
     def _nuisances(self) -> int:
         return int(Form.named(self.n_components, self.offsets).rows)
 
+    @property
+    def _regression_vectors(self) -> Array:
+        return np.linalg.pinv(self.subspace_.loadings).T @ self.coefficients_
+
+    @property
+    def _offset_term(self) -> Array:
+        offset = self.subspace_.offset
+        return self.coef_ @ np.where(np.isfinite(offset), offset, 0)
+
+    def _ranks(self, properties: int) -> Array:
+        return np.full(properties, self.n_components)
+
+    def _leverage(self, placed: Placement) -> Array:
+        return placed.leverage
+
+    def _input(self, X: Any, y: Any, sd: Any, groups: Any) -> tuple[Array, Array, Covariance]:
+        X, noise = self.calibration_input(X, sd, groups)
+        rank = check_rank(self.n_components, len(X) - self._centred, X.shape[1] - self._nuisances)
+        Y = self.reference_input(y, len(X), rank)
+        if noise is None:
+            plain = self._decompose(X, Covariance.from_sd(1.0, X), None)
+            if plain.dof < 1 and rank < X.shape[1]:
+                message = f"{rank} components fit {len(X)} spectra exactly, so the noise is unknown"
+                warnings.warn(f"{message}; use fewer, or state the errors", RuntimeWarning, 3)
+            noise = self.assume_noise(np.sqrt(plain.objective / max(plain.dof, 1)), X)
+        return X, Y, noise
+
+    def _of_rank(self, rank: int) -> Self:
+        return clone(self).set_params(n_components=rank)
+
+    def _started(self, data: Dataset) -> Self:
+        """Fit just enough to give the folds their start."""
+        X, Y, noise = self._input(data.spectra.values, data.references, data.errors, data.groups)
+        fit = self._solve(X, Y, noise, self._reference_sd(X, Y, noise, data.reference_sd), None)
+        self.components_, self.offset_ = fit.decomposition.loadings.T, fit.decomposition.offset
+        return self
+
     def _reference_sd(self, X: Array, Y: Array, noise: Covariance, given: Any) -> Array | None:
-        return None if given is None else np.sqrt(reference_variance(given, Y.shape))
+        return None
 
     def _decompose(self, X: Array, noise: Covariance, start: Decomposition | None) -> Decomposition:
         # A fold of a small calibration may not carry the full rank.
@@ -153,12 +219,19 @@ class LatentRegressor(Regressor):
     def _adopt(self, fit: LatentFit) -> None:
         found = fit.decomposition
         self.components_, self.offset_ = found.loadings.T, found.offset
-        self.coefficients_, self.intercept_ = fit.coefficients, fit.intercept
+        self._set_coefficients(fit.coefficients, fit.intercept)
         self.objective_, self.dof_ = found.objective, found.dof
         self.converged_, self.n_iter_ = found.converged, found.iterations
         if not found.converged:
             message = f"{type(self).__name__} did not converge in {found.iterations} iterations"
             warnings.warn(f"{message}; raise max_iter or lower the rank", ConvergenceWarning, 3)
+
+    def _set_coefficients(self, slopes: Array, at_offset: Array) -> None:
+        """Keep the slopes on the scores, and what they amount to under the typical errors."""
+        subspace = self.subspace_
+        typical = project(subspace.offset[None], self.typical_noise_, subspace.loadings)
+        self.coefficients_, self.coef_ = slopes, typical.gains(slopes)[0].copy()
+        self.intercept_ = at_offset - self._offset_term
 
     def _start(self) -> Decomposition:
         none = np.empty(0)

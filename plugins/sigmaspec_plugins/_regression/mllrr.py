@@ -16,8 +16,50 @@ class MLLRR(LatentRegressor):
 
     MLPCA is fitted to the spectra and the references side by side, each with its errors, and a
     new spectrum's references are its missing values. Without ``reference_sd``, each property's
-    error is taken to be the residual that MLPCR leaves. Row offsets don't apply.
+    error is taken to be the residual that MLPCR leaves.
 
+    Parameters
+    ----------
+    n_components : int, default=2
+        The rank of the subspace.
+    offsets : {"columns", "none"}, default="columns"
+        ``columns`` is the counterpart of mean-centring.
+    error_model : ErrorModel, optional
+        The spectra's errors, where ``sd`` isn't given.
+    confidence : float, default=0.99
+        The share of in-control spectra that are within the limits of T² and Q.
+    tol : float, default=1e-10
+        The relative change of S² at which the fit has converged.
+    max_iter : int, default=500
+        The most iterations. A fit that needs more warns.
+
+    Attributes
+    ----------
+    coef_ : array of shape (n_properties, n_channels)
+        A complete spectrum with the typical errors gets ``x @ coef_.T + intercept_``.
+    intercept_ : array of shape (n_properties,)
+        See ``coef_``.
+    components_ : array of shape (n_components, n_channels + n_properties)
+        The loadings.
+    coefficients_ : array of shape (n_components, n_properties)
+        Each property's slopes on the scores that ``transform`` returns.
+    objective_, dof_ : float, int
+        The weighted sum of squares S², and its degrees of freedom.
+    converged_, n_iter_ : bool, int
+        Whether the fit converged, and in how many iterations.
+    rmsecv_ : array of shape (n_properties,)
+        The root-mean-square error of ten-fold cross-validation.
+    net_analyte_signal_ : array of shape (n_properties, n_channels)
+        The part of each analyte's unit spectrum that no other explains.
+    sensitivity_ : array of shape (n_properties,)
+        Its length.
+    subspace_ : Subspace
+        Gives Hotelling's T², Q and their limits.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sigmaspec_plugins import MLLRR
     >>> rng = np.random.default_rng(0)
     >>> Y = rng.random((20, 2))
     >>> X = Y @ rng.random((2, 50)) + rng.normal(0, 0.001, (20, 50))
@@ -34,15 +76,14 @@ class MLLRR(LatentRegressor):
             )
         if isinstance(noise, JointCovariance):
             raise SigmaspecError("MLLRR can't take errors that correlate between rows; use MLPCR")
-        sd = super()._reference_sd(X, Y, noise, given)
-        if sd is None:
+        if given is None:
             found = self._decompose(X, noise, None)
             scores = self._span(X, noise, found.offset, found.loadings)[1]
             slopes, intercept = regress(scores, Y, self._centred)
             squares = (intercept + scores @ slopes - Y) ** 2
             dof = np.isfinite(squares).sum(axis=0) - len(slopes) - self._centred
             sd = np.broadcast_to(np.sqrt(np.nansum(squares, axis=0) / dof.clip(1)), Y.shape)
-        elif np.isnan(sd[np.isfinite(Y)]).any():
+        elif np.isnan((sd := self.reference_errors(given, Y))[np.isfinite(Y)]).any():
             raise SigmaspecError("a reference value has no standard deviation; fill them all in")
         # An exact reference would have infinite weight.
         return np.fmax(sd, 1e-6 * np.where(self.reference_spread_ > 0, self.reference_spread_, 1))

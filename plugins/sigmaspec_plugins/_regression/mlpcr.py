@@ -1,12 +1,20 @@
 """Maximum-likelihood principal component regression."""
 
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
 import numpy as np
+from scipy.linalg import eigh
 
-from sigmaspec import Array, Covariance, Dataset
+from sigmaspec import Array, Covariance, Dataset, ErrorModel, Subspace, fill_gaps
 
+from .._inputs import property_ranks
+from .._mlpca.factors import Form
 from .latent import LatentFit, LatentRegressor
+from .nested_ranks import nested_predictor
+
+# With no more gaps than this, filling them changes nothing that a comparison of ranks could see.
+_FEW_GAPS = 0.05
 
 
 class MLPCR(LatentRegressor):
@@ -15,6 +23,50 @@ class MLPCR(LatentRegressor):
     The references are regressed on MLPCA's scores, and a new spectrum is projected under its
     own errors. With no error information this is PCR.
 
+    Parameters
+    ----------
+    n_components : int, default=2
+        The rank of the subspace.
+    offsets : {"columns", "rows", "both", "none"}, default="columns"
+        ``columns`` is the counterpart of mean-centring. ``rows`` makes a flat baseline harmless.
+    error_model : ErrorModel, optional
+        The spectra's errors, where ``sd`` isn't given.
+    confidence : float, default=0.99
+        The share of in-control spectra that are within the limits of T² and Q.
+    tol : float, default=1e-10
+        The relative change of S² at which the fit has converged.
+    max_iter : int, default=500
+        The most iterations. A fit that needs more warns.
+    property_components : list of int, optional
+        How many components each property's regression uses, up to ``n_components``.
+
+    Attributes
+    ----------
+    coef_ : array of shape (n_properties, n_channels)
+        A complete spectrum with the typical errors gets ``x @ coef_.T + intercept_``.
+    intercept_ : array of shape (n_properties,)
+        See ``coef_``.
+    components_ : array of shape (n_components, n_channels)
+        The loadings.
+    coefficients_ : array of shape (n_components, n_properties)
+        Each property's slopes on the scores that ``transform`` returns.
+    objective_, dof_ : float, int
+        The weighted sum of squares S², and its degrees of freedom.
+    converged_, n_iter_ : bool, int
+        Whether the fit converged, and in how many iterations.
+    rmsecv_ : array of shape (n_properties,)
+        The root-mean-square error of ten-fold cross-validation.
+    net_analyte_signal_ : array of shape (n_properties, n_channels)
+        The part of each analyte's unit spectrum that no other explains.
+    sensitivity_ : array of shape (n_properties,)
+        Its length.
+    subspace_ : Subspace
+        Gives Hotelling's T², Q and their limits.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sigmaspec_plugins import MLPCR
     >>> rng = np.random.default_rng(0)
     >>> Y = rng.random((20, 2))
     >>> X = Y @ rng.random((2, 50)) + rng.normal(0, 0.001, (20, 50))
@@ -23,13 +75,64 @@ class MLPCR(LatentRegressor):
     True
     """
 
+    def __init__(
+        self,
+        n_components: int = 2,
+        offsets: str = "columns",
+        error_model: ErrorModel | None = None,
+        confidence: float = 0.99,
+        tol: float = 1e-10,
+        max_iter: int = 500,
+        property_components: Sequence[int] | None = None,
+    ) -> None:
+        super().__init__(n_components, offsets, error_model, confidence, tol, max_iter)
+        self.property_components = property_components
+
     def _solve(
         self, X: Array, Y: Array, noise: Covariance, reference_sd: Array | None, start: Any
     ) -> LatentFit:
         found = self._decompose(X, noise, start)
         subspace, scores = self._span(X, noise, found.offset, found.loadings)
-        slopes, intercept = regress(scores, Y, self._centred)
-        return LatentFit(found, subspace, np.pad(slopes, ((0, self._nuisances), (0, 0))), intercept)
+        slopes, intercept = np.zeros((subspace.loadings.shape[1], Y.shape[1])), np.zeros(Y.shape[1])
+        ranks, directions = self._ranks(Y.shape[1]), self._strongest_first(subspace)
+        for rank in np.unique(ranks):
+            own, leading = ranks == rank, directions[:, :rank]
+            part, intercept[own] = regress(scores @ leading, Y[:, own], self._centred)
+            slopes[: len(leading), own] = leading @ part
+        return LatentFit(found, subspace, slopes, intercept)
+
+    def has_nested_ranks(self, data: Dataset) -> bool:
+        noise, gaps = data.errors, ~np.isfinite(data.spectra.values)
+        alike = self.error_model is None if noise is None else noise.separated() is not None
+        return alike and gaps.mean() <= _FEW_GAPS and gaps.mean(axis=1).max() < 0.5
+
+    def sweep_ranks(self, data: Dataset, ranks: Sequence[int]) -> Callable[[Array, Array], Array]:
+        if len(ranks) == 1 or not self.has_nested_ranks(data):
+            return super().sweep_ranks(data, ranks)
+        X, noise = self.calibration_input(data.spectra.values, data.errors, data.groups)
+        noise = noise or Covariance.from_sd(1, X)
+        Y, form = (
+            self.reference_input(data.references, len(X)),
+            Form.named(max(ranks), self.offsets),
+        )
+        separated = noise.separated()
+        assert separated is not None
+        return nested_predictor(fill_gaps(X, noise), Y, *separated, form, ranks)
+
+    def _of_rank(self, rank: int) -> Self:
+        return super()._of_rank(rank).set_params(property_components=None)
+
+    def _ranks(self, properties: int) -> Array:
+        return property_ranks(self.property_components, self.n_components, properties)
+
+    def _strongest_first(self, subspace: Subspace) -> Array:
+        """Return the mixes of the scores that have the most signal for their typical error."""
+        rank = len(subspace.score_mean)
+        if self.property_components is None:
+            return np.eye(rank)
+        typical = subspace.place(subspace.offset[None], self.typical_noise_).projection
+        error = typical.covariance[0, :rank, :rank]
+        return eigh(subspace.score_covariance + error, error)[1][:, ::-1]
 
     def leave_one_score_out(self, data: Dataset) -> Array:
         assert data.references is not None

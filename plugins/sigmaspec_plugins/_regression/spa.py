@@ -4,22 +4,25 @@ from numbers import Integral
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+from sklearn.base import clone
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from sigmaspec import (
     Array,
+    Covariance,
     Dataset,
     ErrorModel,
-    Placement,
+    Evaluation,
+    HeldOut,
     SigmaspecError,
     Spectra,
     align,
     calibration_folds,
+    hold_out,
     read_spectra,
 )
 
-from .base import HeldOut
 from .linear import LinearRegressor
 from .mlpcr import regress
 from .spa_chains import Search, contrasting_channels, search
@@ -34,16 +37,44 @@ _INNER_STARTS = 100
 class SPA(SelectorMixin, LinearRegressor):
     """Channel selection by successive projections, and MLR on them (Araújo and others 2001).
 
-    Every start and every length from ``min_channels`` (by default the number of properties) to
-    ``max_channels`` is tried. The winner has the least error by leave-one-out or, if
-    ``validation`` lists rows, on those. ``autoscale`` gives channels equal spread, and
-    ``scale_properties`` does so for the properties. ``pure_spectra``, one to a row or in a file,
-    confine the search to where they differ.
+    Every start and every length is tried, and the chain with the least error wins.
 
-    ``channels_`` holds the chosen columns in ascending order, ``chain_`` in the order of choice,
-    and ``axis_values_`` their places on the axis. ``rmse_`` is the winning error, which flatters;
-    ``rmsecv_`` is each property's error on samples that had no part in the choice.
+    Parameters
+    ----------
+    max_channels : int, default=25
+        The longest chain.
+    min_channels : int, optional
+        The shortest; by default the number of properties.
+    autoscale : bool, default=False
+        Give every channel the same spread first.
+    scale_properties : bool, default=False
+        Judge by errors relative to each property's spread.
+    validation : array of int, optional
+        The rows to judge the chains on, in place of leave-one-out.
+    pure_spectra : array of shape (n_constituents, n_channels) or str, optional
+        The pure spectra, or their file. The search is confined to where they differ.
+    error_model : ErrorModel, optional
+        The spectra's errors, where ``sd`` isn't given.
+    confidence : float, default=0.99
+        The share of in-control spectra that are within the limits of T² and Q.
 
+    Attributes
+    ----------
+    channels_, chain_ : int arrays of shape (n_selected,)
+        The chosen columns in ascending order, and in the order of choice.
+    axis_values_ : array of shape (n_selected,)
+        Their places on the axis.
+    coef_ : array of shape (n_properties, n_channels)
+        A complete spectrum's prediction is ``x @ coef_.T + intercept_``.
+    rmse_ : float
+        The error that won the search, which flatters.
+    rmsecv_ : array of shape (n_properties,)
+        The error on samples that had no part in the choice.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sigmaspec_plugins import SPA
     >>> rng = np.random.default_rng(0)
     >>> X = rng.normal(size=(30, 8))
     >>> SPA(max_channels=1).fit(X, 2 * X[:, 5]).channels_.tolist()
@@ -73,23 +104,62 @@ class SPA(SelectorMixin, LinearRegressor):
     def fit(
         self, X: Any, y: Any, sd: Any = None, reference_sd: Any = None, groups: Any = None
     ) -> Self:
-        """Choose channels, and calibrate on them. Replicates share a label in ``groups``."""
-        return self._fit(X, y, sd, reference_sd, groups, None)
+        self._axis = vars(self).pop("_given_axis", None)
+        return super().fit(X, y, sd, reference_sd, groups)
 
     def calibrate(self, data: Dataset) -> Self:
-        X, axis = data.spectra.values, data.spectra.axis
-        return self._fit(X, data.references, data.errors, data.reference_sd, data.groups, axis)
+        self._given_axis = data.spectra.axis
+        return super().calibrate(data)
+
+    def calibration_input(
+        self, X: Any, sd: Any, groups: Array | None = None
+    ) -> tuple[Array, Covariance | None]:
+        X, noise = super().calibration_input(X, sd, groups)
+        self._axis = np.arange(X.shape[1], dtype=float) if self._axis is None else self._axis
+        self.candidates_ = self._allowed(self._axis) & (np.isfinite(X).mean(axis=0) > 0.5)
+        return X, noise
+
+    def fit_complete(self, X: Array, Y: Array) -> None:
+        self._choose(X, Y, np.zeros(len(X), dtype=bool), X.shape[1])
+
+    def fit_held_out(self, X: Array, Y: Array, noise: Covariance | None, groups: Any) -> HeldOut:
+        judging = self._validation_rows(len(X))
+
+        def fold(train: Array, test: Array) -> tuple[Array, Array]:
+            self._choose(X[train], Y[train], judging[train], _INNER_STARTS)
+            return self.predict_with_leverage(X[test])
+
+        predictions, leverage = hold_out(fold, calibration_folds(len(X), groups))
+        if (found := self._choose(X, Y, judging, X.shape[1])) is None:
+            raise SigmaspecError(
+                "SPA needs at least 3 samples with every reference value, and a channel that "
+                "varies among them"
+            )
+        self.rmse_by_length_, self.axis_values_ = found.rmse.min(axis=0), self._axis[self.channels_]
+        return HeldOut(predictions, leverage, len(self.chain_))
+
+    def evaluate(self, X: Any, sd: Any = None) -> Evaluation:
+        result = super().evaluate(X, sd)
+        if result.imputed is not None and not hasattr(self, "imputer_"):
+            # Model format 1 doesn't impute the fine structure that MLR on few channels leans on.
+            X, noise = self.new_input(X, sd)
+            lost = (noise.diagonal() * ~np.isfinite(X))[:, self.channels_]
+            terms = self.coef_[:, self.channels_].T ** 2 * self.noise_inflation_
+            leverage = np.sum(self.whitener_[self.channels_] ** 2, axis=1, keepdims=True)
+            result.sd = np.sqrt(result.sd**2 + lost @ (terms + leverage * self.residual_variance_))
+        return result
 
     def predict_fold(self, train: Dataset, test: Dataset) -> Array:
         if self.validation is not None:
             raise SigmaspecError(
                 "SPA's validation rows don't carry over to folds; leave them unset"
             )
+        if not hasattr(self, "candidates_"):  # Model format 1.
+            return clone(self).calibrate(train).evaluate(test.spectra.values, test.errors).values
         return super().predict_fold(train, test)
 
     def summary(self, data: Dataset) -> dict[str, str]:
         lines = super().summary(data)
-        del lines["components"]
         return (
             {"channels": ", ".join(f"{value:g}" for value in self.axis_values_)}
             | lines
@@ -111,54 +181,29 @@ class SPA(SelectorMixin, LinearRegressor):
         axes.set(xlabel="channels", ylabel="least error of the search")
         return {"Selected channels": chosen, "Error against number of channels": errors}
 
-    def _gap_variance(self, placed: Placement) -> Array:
-        # MLR on few channels leans on fine structure, which counts as noise and isn't imputed.
-        lost = (placed.noise.diagonal() * ~placed.projection.observed)[:, self.channels_]
-        terms = self.coef_[:, self.channels_].T ** 2 * self.noise_inflation_
-        leverage = np.sum(self.whitener_[self.channels_] ** 2, axis=1, keepdims=True)
-        return lost @ (terms + leverage * self.residual_variance_)
-
     def _get_support_mask(self) -> Array:
         check_is_fitted(self)
         return np.isin(np.arange(self.n_features_in_), self.channels_)
 
-    def _fit(self, X: Any, y: Any, sd: Any, reference_sd: Any, groups: Any, axis: Any) -> Self:
-        raw, stated = self.calibration_input(X, sd, groups)
-        X, Y = self._complete(raw, self._references(y, len(raw)), stated, None, groups)
-        axis = np.arange(X.shape[1], dtype=float) if axis is None else axis
-        shortest, judging = self._shortest(Y.shape[1]), self._validation_rows(len(X))
-        allowed = self._allowed(axis) & (np.isfinite(raw).mean(axis=0) > 0.5)
-
-        errors, leverage = np.empty(Y.shape), np.empty(len(X))
-        for train, test in calibration_folds(len(X), groups):
-            found = self._search(X[train], Y[train], judging[train], allowed, _INNER_STARTS)
-            self._regress(X[train], Y[train], found.best(shortest)[0] if found else train[:0])
-            errors[test] = self.intercept_ + X[test] @ self.coef_.T - Y[test]
-            leverage[test] = self._leverage(X[test])
-
-        found = self._search(X, Y, judging, allowed, X.shape[1])
-        if found is None:
-            raise SigmaspecError(
-                "SPA needs at least 3 samples with every reference value, and a channel that "
-                "varies among them"
-            )
-        self.chain_, self.rmse_ = found.best(shortest)
-        self.rmse_by_length_ = found.rmse.min(axis=0)
+    def _choose(self, X: Array, Y: Array, judging: Array, starts: int) -> Search | None:
+        """Choose the channels, and regress on them. With nothing to choose from, use the mean."""
+        shortest, found = self._shortest(Y.shape[1]), self._search(X, Y, judging, starts)
+        self.chain_, self.rmse_ = found.best(shortest) if found else (np.empty(0, int), np.nan)
         self.channels_ = np.sort(self.chain_)
-        self.axis_values_ = axis[self.channels_]
-        self._regress(X, Y, self.channels_)
-        held_out = HeldOut(errors, leverage, Y, groups, len(self.chain_))
-        self._conclude(raw, stated, held_out, reference_sd)
-        return self
+        directions = np.zeros((X.shape[1], len(self.channels_)))
+        directions[self.channels_, np.arange(len(self.channels_))] = 1
+        slopes, self.intercept_ = regress(X[:, self.channels_], Y, centred=True)
+        self.coef_ = (directions @ slopes).T
+        self._fit_leverage(X, [directions])
+        return found
 
-    def _search(
-        self, X: Array, Y: Array, judging: Array, allowed: Array, starts: int
-    ) -> Search | None:
+    def _search(self, X: Array, Y: Array, judging: Array, starts: int) -> Search | None:
         known = np.isfinite(Y).all(axis=1)
         rows = np.r_[np.flatnonzero(known & ~judging), np.flatnonzero(known & judging)]
         X, Y, n = X[rows], Y[rows], int(np.sum(known & ~judging))
         spread = X[:n].std(axis=0) if n > 2 else np.zeros(X.shape[1])
-        channels = np.flatnonzero(allowed & (spread > 1e-12 * np.abs(X).max(axis=0, initial=0)))
+        varying = spread > 1e-12 * np.abs(X).max(axis=0, initial=0)
+        channels = np.flatnonzero(self.candidates_ & varying)
         if not len(channels):
             return None
         X = (X - X[:n].mean(axis=0))[:, channels] / (spread[channels] if self.autoscale else 1)
@@ -168,13 +213,6 @@ class SPA(SelectorMixin, LinearRegressor):
         first = np.linspace(0, len(channels) - 1, min(starts, len(channels))).round().astype(int)
         found = search(X, Y, n, first, min(self.max_channels, n - 2, len(channels)))
         return Search(np.where(found.chains < 0, -1, channels[found.chains]), found.rmse)
-
-    def _regress(self, X: Array, Y: Array, channels: Array) -> None:
-        directions = np.zeros((X.shape[1], len(channels)))
-        directions[channels, np.arange(len(channels))] = 1
-        slopes, self.intercept_ = regress(X @ directions, Y, centred=True)
-        self.coef_ = (directions @ slopes).T
-        self._learn_leverage(X, directions)
 
     def _shortest(self, properties: int) -> int:
         longest = self.max_channels

@@ -1,0 +1,54 @@
+"""The parts of a prediction's variance that held-out errors reveal."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from .._arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class HeldOut:
+    """What each calibration sample got from a regression that was made without it.
+
+    Parameters
+    ----------
+    predictions : array of shape (n_samples, n_properties)
+        NaN where there is none.
+    leverage : array of shape (n_samples,) or (n_samples, n_properties), optional
+        The variance of that regression at the sample, as a multiple of its residual variance. By
+        default it is the leverage in the monitoring subspace.
+    terms : float or array of shape (n_properties,), default=0
+        The coefficients that the regression fits, beside its intercept.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sigmaspec import HeldOut
+    >>> y = np.array([[1.0], [2.0], [6.0]])
+    >>> HeldOut((y.sum() - y) / 2, leverage=np.full(3, 1 / 2)).predictions.ravel().tolist()
+    [4.0, 3.5, 1.5]
+    """
+
+    predictions: Array
+    leverage: Array | None = None
+    terms: Any = 0
+
+
+def replication(references: Array, groups: Any) -> float:
+    """Count the spectra of each sample. Those that share their references are one to a fit."""
+    if groups is None:
+        return 1.0
+    distinct = len(np.unique(np.nan_to_num(references), axis=0))
+    return len(references) / max(len(np.unique(groups)), distinct)
+
+
+def student_factor(dof: Array) -> Array:
+    """Return the factor on a variance that allows for its being estimated.
+
+    It is the variance of Student's t or, where that isn't finite, what makes 95% intervals hold.
+    """
+    few = (stdtrit(dof.clip(1), 0.975) / ndtri(0.975)) ** 2
+    return np.maximum(dof.clip(3) / (dof.clip(3) - 2), few * (dof < 3))

@@ -1,0 +1,198 @@
+"""Gives any regression on complete spectra imputation, error bars and outlier limits."""
+
+import copy
+import warnings
+from abc import abstractmethod
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from .._arrays import Array, mean_of_known
+from .._data.dataset import Dataset
+from .._data.evaluation import Evaluation
+from .._data.folds import calibration_folds, hold_out
+from .._noise.covariance import Covariance
+from .._subspace.imputer import Imputer, mostly_measured
+from .._subspace.pca import estimate_noise
+from .._subspace.subspace import Subspace
+from .error_bars import HeldOut
+from .regressor import Regressor
+
+# The calibration spectra at which a regression is differentiated.
+_GRADIENTS = 4
+# More spectra than this add time to the limits, and no accuracy.
+_MAX_MONITORED = 2500
+
+
+class ImputingRegressor(Regressor):
+    """A regression on complete spectra, which this class serves with all the rest.
+
+    Write ``fit_complete`` and ``predict_complete``. Gaps are imputed ahead of both. The error bars
+    come from ten-fold cross-validation, and a principal component analysis gives Hotelling's T²
+    and Q; its rank is the parameter ``n_components`` if there is one. The parameters
+    ``error_model`` and ``confidence`` are used if you have them.
+
+    A method that knows more may override ``fit_held_out``, ``predict_with_leverage``, and
+    ``gradients`` or ``noise_variance``.
+
+    Attributes
+    ----------
+    takes_absent_references : bool
+        Whether ``fit_complete`` may get NaN in ``Y``. By default such rows are left out.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sigmaspec import ImputingRegressor
+    >>> from sigmaspec.testing import simulated_dataset
+    >>> class Ridge(ImputingRegressor):
+    ...     def fit_complete(self, X, Y):
+    ...         self.coef_ = np.linalg.solve(X.T @ X + 1e-3 * np.eye(X.shape[1]), X.T @ Y)
+    ...     def predict_complete(self, X):
+    ...         return X @ self.coef_
+    >>> new = simulated_dataset(seed=1)
+    >>> result = Ridge().calibrate(simulated_dataset()).evaluate(new.spectra.values)
+    >>> bool(np.mean(np.abs(result.values - new.references) < 1.96 * result.sd) > 0.9)
+    True
+    """
+
+    takes_absent_references: ClassVar[bool] = False
+
+    confidence: float = 0.99
+    # Model format 1 has none, and imputes from the subspace.
+    imputer_: Imputer | None
+
+    @abstractmethod
+    def fit_complete(self, X: Array, Y: Array) -> None:
+        """Learn from complete spectra and references, (samples, properties). Set attributes."""
+
+    @abstractmethod
+    def predict_complete(self, X: Array) -> Array:
+        """Return the predictions of complete spectra, (samples, properties)."""
+
+    def fit_held_out(self, X: Array, Y: Array, noise: Covariance | None, groups: Any) -> HeldOut:
+        """Fit to complete spectra, and predict each from the others. ``noise`` is as stated."""
+
+        def fold(train: Array, test: Array) -> tuple[Array, Array]:
+            part = self._refitted(X[train], Y[train])
+            values, leverage = part.predict_with_leverage(X[test])
+            return values, X[test, :0] if leverage is None else leverage
+
+        predictions, leverage = hold_out(fold, calibration_folds(len(X), groups))
+        self._fit_known(X, Y)
+        return HeldOut(predictions, leverage if leverage.size else None, self._rank or 0)
+
+    def predict_with_leverage(self, X: Array) -> tuple[Array, Array | None]:
+        """Predict complete spectra. A leverage of None is taken from the subspace."""
+        return self._predictions(X), None
+
+    def gradients(self, X: Array) -> Array:
+        """Differentiate the predictions at a few of the spectra: (few, properties, channels)."""
+        # Steps as long as these cross a tree's thresholds.
+        size = np.maximum(X.std(axis=0) / 10, self.typical_sd_)
+        gradients = []
+        for x in X[np.linspace(0, len(X) - 1, _GRADIENTS).astype(int)]:
+            ahead, behind = (self._predictions(x + sign * np.diag(size)) for sign in (1, -1))
+            gradients.append(np.nan_to_num(ahead - behind).T / (2 * size))
+        return np.array(gradients)
+
+    def noise_variance(self, X: Array, noise: Covariance) -> Array:
+        """Return the variance that the errors of complete spectra give their predictions.
+
+        By default it is the mean over the ``gradients``.
+        """
+        points, properties, channels = self.gradients_.shape
+        variance = noise.variance_of(self.gradients_.reshape(1, -1, channels))
+        return variance.reshape(-1, points, properties).mean(axis=1)
+
+    def fit(
+        self, X: Any, y: Any, sd: Any = None, reference_sd: Any = None, groups: Any = None
+    ) -> Self:
+        raw, stated = self.calibration_input(X, sd, groups)
+        Y = self.reference_input(y, len(raw), self._rank or 1)
+        some = slice(None, None, len(raw) // _MAX_MONITORED + 1)
+        noise = stated or self.assume_noise(estimate_noise(raw[some], self._rank), raw)
+        self.imputer_ = Imputer.fit(raw, noise, None if groups is None else np.asarray(groups))
+        filled = self.imputer_.impute(raw, noise).X
+        if (sparse := ~mostly_measured(np.isfinite(raw))).any():
+            message = f"{sparse.sum()} rows have too few values, and are left out"
+            warnings.warn(f"{message}; the first is row {sparse.argmax()}", RuntimeWarning, 2)
+            Y = np.where(sparse[:, None], np.nan, Y)
+
+        held_out = self.fit_held_out(filled, Y, stated, groups)
+        if type(self).noise_variance is ImputingRegressor.noise_variance:
+            self.gradients_ = self.gradients(filled)
+        rank = self._rank
+        if stated is None and (share := self._noise_share(filled[some], held_out, Y)) < 1 / 4:
+            # Among few channels a PCA takes signal for noise, which then exceeds the errors seen.
+            noise = self.assume_noise(self.typical_sd_[0] * np.sqrt(share), raw)
+            self.imputer_ = replace(self.imputer_, stated=noise.variance[0])
+            rank = rank or min(int(np.max(held_out.terms)), raw.shape[1] - 1) or None
+        self.monitored_rows_ = rows = np.arange(len(raw))[some]
+        labels = None if groups is None else np.asarray(groups)[rows]
+        self.subspace_ = Subspace.fit(raw[rows], noise.take(rows), rank, labels, self.confidence)
+
+        variance, leverage = np.empty(Y.shape), np.empty(len(Y))
+        for rows in np.array_split(np.arange(len(raw)), len(raw) // _MAX_MONITORED + 1):
+            part = self.imputer_.impute(raw[rows], noise.take(rows))
+            variance[rows] = self.noise_variance(part.X, part.noise)
+            leverage[rows] = self.subspace_.place(raw[rows], noise.take(rows)).leverage
+        if held_out.leverage is None:
+            held_out = replace(held_out, leverage=leverage)
+        self.fit_error_bars(held_out, Y, variance, reference_sd, groups)
+        return self
+
+    def evaluate(self, X: Any, sd: Any = None) -> Evaluation:
+        X, noise = self.new_input(X, sd)
+        placed, imputer = self.subspace_.place(X, noise), getattr(self, "imputer_", None)
+        found = imputer.impute(X, noise) if imputer else None
+        filled, noise = (found.X, found.noise) if found else placed.completed()
+        (values, leverage), gaps = self.predict_with_leverage(filled), noise._gaps_only()
+        result = self.with_error_bars(
+            placed,
+            values,
+            self.noise_variance(filled, noise),
+            placed.leverage if leverage is None else leverage,
+            0.0 if gaps is None else self.noise_variance(filled, gaps),
+        )
+        if found and result.imputed is not None:
+            result.imputed, result.imputed_sd = found.X, found.sd
+            for row, reason in list(result.rejected.items()):
+                result.reject(row, reason)
+        return result
+
+    def predict_fold(self, train: Dataset, test: Dataset) -> Array:
+        assert train.references is not None
+        X, new = (self._filled(part) for part in (train, test))
+        usable = mostly_measured(np.isfinite(train.spectra.values))
+        return self._refitted(X[usable], train.references[usable])._predictions(new)
+
+    @property
+    def _rank(self) -> int | None:
+        rank = getattr(self, "n_components", None)
+        return int(rank) if isinstance(rank, int | np.integer) else None
+
+    def _filled(self, data: Dataset) -> Array:
+        X, noise = self.new_input(data.spectra.values, data.errors)
+        imputer = getattr(self, "imputer_", None)
+        return imputer.impute(X, noise).X if imputer else self.subspace_.place(X, noise).filled()
+
+    def _fit_known(self, X: Array, Y: Array) -> None:
+        known = np.isfinite(Y)
+        rows = known.any(axis=1) if self.takes_absent_references else known.all(axis=1)
+        self.fit_complete(X[rows], Y[rows])
+
+    def _refitted(self, X: Array, Y: Array) -> Self:
+        part = copy.copy(self)
+        part._fit_known(X, Y)
+        return part
+
+    def _predictions(self, X: Array) -> Array:
+        return np.asarray(self.predict_complete(X), dtype=float).reshape(len(X), -1)
+
+    def _noise_share(self, X: Array, held_out: HeldOut, Y: Array) -> float:
+        """Return the largest share of the estimated noise that the held-out errors allow."""
+        implied = self.noise_variance(X[:100], self.typical_noise_).mean(axis=0)
+        seen = mean_of_known((held_out.predictions - Y) ** 2)
+        return float(np.min(seen[implied > 0] / implied[implied > 0], initial=1))

@@ -1,0 +1,59 @@
+"""What is unknown of values that were filled in."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Gap:
+    """Filled ``channels``, whose errors have the covariance ``factors @ factors.T + variance``."""
+
+    channels: Array
+    factors: Array
+    variance: Array
+
+    @cached_property
+    def sd(self) -> Array:
+        return np.sqrt(np.sum(self.factors**2, axis=1) + self.variance)
+
+
+@dataclass(frozen=True, eq=False)
+class GapErrors:
+    """The errors of a batch's filled values. ``kinds`` is each row's place in ``gaps``, or -1."""
+
+    gaps: tuple[Gap, ...]
+    kinds: Array
+    scale: float = 1.0
+
+    def take(self, rows: Array) -> "GapErrors":
+        return GapErrors(self.gaps, self.kinds[rows], self.scale)
+
+    def scaled(self, factor: float) -> "GapErrors":
+        return GapErrors(self.gaps, self.kinds, self.scale * factor)
+
+    def times(self, vectors: Array) -> Array:
+        """Multiply (rows or 1, vectors, channels) by each row's covariance."""
+        result = np.zeros((len(self.kinds), *vectors.shape[1:]))
+        for gap, rows, part in self._parts(vectors):
+            cells = np.ix_(rows, np.arange(vectors.shape[1]), gap.channels)
+            result[cells] = part @ gap.factors @ gap.factors.T + part * gap.variance
+        return result * self.scale**2
+
+    def variance_of(self, gains: Array) -> Array:
+        result = np.zeros((len(self.kinds), gains.shape[1]))
+        for gap, rows, part in self._parts(gains):
+            result[rows] = np.sum((part @ gap.factors) ** 2, axis=2) + part**2 @ gap.variance
+        return result * self.scale**2
+
+    def _parts(self, vectors: Array) -> list[tuple[Gap, Array, Array]]:
+        """List each gap, with its rows and their vectors' values in it."""
+        parts = []
+        for kind in np.unique(self.kinds[self.kinds >= 0]).tolist():
+            gap, rows = self.gaps[kind], np.flatnonzero(self.kinds == kind)
+            own = vectors if len(vectors) == 1 or len(rows) == len(vectors) else vectors[rows]
+            parts.append((gap, rows, own[:, :, gap.channels]))
+        return parts

@@ -1,0 +1,48 @@
+"""Hotelling's T²: how far a spectrum's scores are from the calibration's."""
+
+import numpy as np
+from scipy.special import fdtri
+
+from .._arrays import Array
+
+# Where a row's error departs from the mean one by more of the scores' variance, it gets a weight.
+_UNEVEN = 0.25
+_ROUNDS = 10
+
+
+def score_distribution(scores: Array, errors: Array) -> tuple[Array, Array]:
+    """Return the mean and the covariance of the true scores.
+
+    ``scores`` is (samples, rank), and ``errors``, their covariance, (samples or 1, rank, rank).
+    Subtracting the mean error is right for like errors. Where a few rows have huge ones it would
+    erase whole directions, so the likelihood is then raised by EM (Bovy, Hogg and Roweis 2011).
+    """
+    mean, free = scores.mean(axis=0), max(len(scores) - 1, 1)
+    covariance, usual = (scores - mean).T @ (scores - mean) / free, errors.mean(axis=0)
+    departure = np.abs(np.diagonal(errors - usual, axis1=1, axis2=2))
+    if np.all(departure <= _UNEVEN * np.diag(covariance)):
+        values, vectors = np.linalg.eigh(covariance - usual)
+        return mean, vectors * values.clip(0) @ vectors.T
+    for _ in range(_ROUNDS):
+        gains = np.linalg.solve(covariance + errors, covariance).mT
+        expected = (gains @ (scores - mean)[:, :, None])[:, :, 0]
+        mean, expected = mean + expected.mean(axis=0), expected - expected.mean(axis=0)
+        unknown = np.mean(gains @ errors, axis=0)
+        covariance = expected.T @ expected / free + (unknown + unknown.T) / 2
+    return mean, covariance
+
+
+def hotelling_t2(centred: Array, covariance: Array) -> Array:
+    """Return each row's squared Mahalanobis distance; ``covariance`` is (rows or 1, rank, rank)."""
+    if len(covariance) == 1:
+        solved = np.linalg.solve(covariance[0], centred.T).T
+    else:
+        solved = np.linalg.solve(covariance, centred[:, :, None])[:, :, 0]
+    return np.einsum("ij,ij->i", centred, solved)
+
+
+def t2_limit(rank: int, samples: int, replication: float, risk: float) -> float:
+    """Return the T² that a fresh spectrum exceeds with probability ``risk``, for normal scores."""
+    distinct = samples / replication
+    dof = max(distinct - rank, 1)
+    return rank * (distinct + 1) * (samples - 1) / (samples * dof) * fdtri(rank, dof, 1 - risk)

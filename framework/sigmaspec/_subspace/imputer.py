@@ -1,0 +1,202 @@
+"""Fills gaps with their conditional mean, under a probabilistic PCA (Tipping and Bishop 1999).
+
+A regression or a derivative may lean on components far weaker than those that monitoring keeps.
+So this model takes every component above the noise, and their prior keeps the weak ones from
+running away in a wide gap.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from .._arrays import Array, mean_of_known, ratio
+from .._data.folds import calibration_folds, hold_out
+from .._exceptions import SigmaspecError
+from .._noise.covariance import Covariance
+from .._noise.edge import noise_edge
+from .._noise.gaps import Gap
+from .svd import truncated_svd
+
+_MAX_RANK = 60
+_MAX_ROUNDS = 8
+# More spectra than this add time, and no accuracy.
+_MAX_SPECTRA = 2000
+# How many patterns of gaps are remembered. An instrument's dead channels repeat for months.
+_REMEMBERED = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Imputation:
+    """Complete spectra with their errors. ``sd`` is that of each filled value, and else zero."""
+
+    X: Array
+    noise: Covariance
+    sd: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Imputer:
+    """Spectra as ``mean + factors @ z``, with ``z`` of unit variance, and an error of ``variance``.
+
+    ``stated`` is the variance that the calibration's errors gave each channel. ``inflation`` is
+    how much larger the squared errors of held-out spectra were than this model expects.
+    """
+
+    mean: Array
+    factors: Array
+    variance: Array
+    stated: Array
+    samples: int
+    inflation: float = 1.0
+
+    @classmethod
+    def fit(cls, X: Array, noise: Covariance, groups: Array | None = None) -> Self:
+        """Learn from calibration spectra, which may have gaps of their own."""
+        check_channels(X)
+        stated = noise.typical().diagonal()[0]
+        known = np.isfinite(X) & (noise.diagonal() < 100 * stated)
+        rows = np.flatnonzero(mostly_measured(known))[:: len(X) // _MAX_SPECTRA + 1]
+        X, known = X[rows], known[rows]
+        filled = cross_imputed(np.where(known, X, np.nan), stated)
+        whole = cls._of(filled, known.mean(), stated)
+        labels = np.arange(len(X)) if groups is None else groups[rows]
+        if len(np.unique(labels)) < 5:
+            return whole
+        train, test = calibration_folds(len(X), labels, folds=5)[0]
+        # Ten blocks that tile the axis are hidden in turn.
+        blocks = np.arange(X.shape[1]) * 10 // X.shape[1] == np.arange(10)[:, None, None]
+        hidden = np.where(blocks, np.nan, filled[test]).reshape(-1, X.shape[1])
+        trial = cls._of(filled[train], known.mean(), stated).impute(
+            hidden, Covariance(stated[None])
+        )
+        squares = ratio(trial.X - np.tile(filled[test], (10, 1)), trial.sd, 0) ** 2
+        misses = squares.reshape(10, len(test), -1).sum(axis=0).mean(axis=1)
+        # The upper quartile is near the mean of ordinary spectra, and ignores a foreign one.
+        return replace(whole, inflation=max(float(np.quantile(misses, 0.75)), 1.0))
+
+    @classmethod
+    def _of(cls, X: Array, measured: float, stated: Array) -> Self:
+        """Fit complete spectra, in which only the share ``measured`` has noise."""
+        mean, sd, (rows, channels) = X.mean(axis=0), np.sqrt(stated), X.shape
+        scaled, most = (X - mean) / sd, max(min(_MAX_RANK, rows - 2, channels - 1), 0)
+        left, singular, right = truncated_svd(scaled, most)
+        beyond = np.sum((scaled - left * singular @ right) ** 2)
+        remainder = beyond + np.r_[np.cumsum(singular[::-1] ** 2)[::-1], 0]
+        free = max(rows - 1, 1) - np.arange(most + 1), channels - np.arange(most + 1)
+        level = remainder / (free[0] * free[1] * measured)
+        above = singular > noise_edge(free[0][:-1], free[1][:-1], level[1:])
+        rank = int(np.max(np.flatnonzero(above & (singular > 1e-7 * singular[:1])) + 1, initial=0))
+        profile = np.sum((scaled - (left * singular)[:, :rank] @ right[:rank]) ** 2, axis=0)
+        variance = np.maximum(profile / free[0][rank], level[rank]) * (1 + rank / rows)
+        variance = variance.clip(1e-14 * np.mean(scaled**2) or 1.0)
+        factors = right[:rank].T * singular[:rank] / np.sqrt(max(rows - 1, 1))
+        return cls(mean, factors * sd[:, None], variance * stated, stated, rows)
+
+    def impute(self, X: Array, noise: Covariance) -> Imputation:
+        """Fill the gaps of spectra. What is unknown of each filled value joins its errors."""
+        observed, sd = np.isfinite(X), np.zeros(X.shape)
+        gapped = np.flatnonzero(~observed.all(axis=1))
+        if not len(gapped):
+            return Imputation(X, noise, sd)
+        # Errors near the usual ones count as those, so that spectra can share their solution.
+        excess = noise.diagonal() - self.stated
+        weights = observed / (self.variance + excess * (excess > self.stated))
+        alike: dict[bytes, list[int]] = {}
+        for row in gapped.tolist():
+            alike.setdefault(weights[row].tobytes(), []).append(row)
+        X, gaps, kinds = X.copy(), [], np.full(len(X), -1)
+        for key, rows in alike.items():
+            gap, slopes = self._solution(key)
+            centred = X[rows] - self.mean
+            centred[:, gap.channels] = 0
+            scores, cells = centred * weights[rows[0]] @ self.factors, np.ix_(rows, gap.channels)
+            X[cells], sd[cells] = self.mean[gap.channels] + scores @ slopes, gap.sd
+            kinds[rows] = len(gaps)
+            gaps.append(gap)
+        return Imputation(X, noise._with_gaps(gaps, kinds), sd)
+
+    @cached_property
+    def _solutions(self) -> dict[bytes, tuple[Gap, Array]]:
+        return {}
+
+    @cached_property
+    def _gram(self) -> Array:
+        return self.factors.T / self.variance @ self.factors
+
+    def _solution(self, key: bytes) -> tuple[Gap, Array]:
+        """Return the errors of one pattern's filled values, and their slopes on weighted scores."""
+        if known := self._solutions.get(key):
+            return known
+        weights, rank = np.frombuffer(key), self.factors.shape[1]
+        channels = np.flatnonzero(weights == 0)
+        lost = self.factors[channels]
+        if np.count_nonzero(weights != 1 / self.variance) == len(channels) < len(weights) / 20:
+            gram = self._gram - lost.T / self.variance[channels] @ lost
+        else:
+            gram = self.factors.T * weights @ self.factors
+        # At unit diagonal, since the components' sizes span many decades.
+        size = np.sqrt(np.diag(gram).clip(0) + 1)
+        values, vectors = np.linalg.eigh((gram + np.eye(rank)) / np.outer(size, size))
+        root = vectors / np.sqrt(values.clip(1e-15)) / size[:, None]
+        slopes = root @ (lost @ root).T
+        # The factors' own noise passes for information, and pulls the scores to the mean.
+        spurious = weights @ self.variance / self.samples
+        errors = np.c_[lost @ root, slopes.T * np.sqrt(spurious * (2 + spurious))]
+        gap = Gap(channels, errors * np.sqrt(self.inflation), self.variance[channels])
+        if len(self._solutions) >= _REMEMBERED:
+            self._solutions.clear()
+        self._solutions[key] = gap, slopes
+        return gap, slopes
+
+
+def cross_imputed(X: Array, stated: Array) -> Array:
+    """Fill a calibration set's own gaps, given the ``stated`` variance of each channel.
+
+    A spectrum is filled by a model of the others, so that a wrong fill can't become a component
+    and confirm itself.
+    """
+    known = np.isfinite(X)
+    if known.all():
+        return X
+    filled, noise, usable = _interpolated(X), Covariance(stated[None]), mostly_measured(known)
+
+    def refill(train: Array, test: Array) -> tuple[Array, Array]:
+        train = train[usable[train]][:: len(train) // _MAX_SPECTRA + 1]
+        if known[test].all() or len(train) < 3:
+            return filled[test], np.zeros(X[test].shape)
+        found = Imputer._of(filled[train], known[train].mean(), stated).impute(X[test], noise)
+        return found.X, found.sd
+
+    for _ in range(_MAX_ROUNDS if len(X) > 3 else 0):
+        before, (filled, sd) = filled, hold_out(refill, calibration_folds(len(X), folds=5))
+        if np.sum(((filled - before)[sd > 0] / sd[sd > 0]) ** 2) <= np.count_nonzero(sd) / 4:
+            break
+    return filled
+
+
+def mostly_measured(known: Array) -> Array:
+    """Say which rows have at least half as many values as is usual. The rest calibrate nothing."""
+    count = np.count_nonzero(known, axis=1)
+    return (2 * count >= np.median(count)) & (count > 0)
+
+
+def check_channels(X: Array) -> None:
+    """Refuse a calibration set that says nothing of some channel."""
+    if (empty := ~np.isfinite(X).any(axis=0)).any():
+        raise SigmaspecError(
+            f"channel {empty.argmax()} (counting from 0) is missing in every calibration spectrum, "
+            "so it can't be imputed; leave it out first, with --preprocess range:exclude=[[A,B]]"
+        )
+
+
+def _interpolated(X: Array) -> Array:
+    """Fill gaps with the mean, moved by the neighbouring channels' standardised deviations."""
+    known, mean = np.isfinite(X), mean_of_known(X)
+    spread = np.sqrt(mean_of_known((X - mean) ** 2))
+    deviations = np.where(known, X - mean, 0) / np.where(spread > 0, spread, 1)
+    for row in np.flatnonzero(known.any(axis=1) & ~known.all(axis=1)):
+        seen, lost = np.flatnonzero(known[row]), np.flatnonzero(~known[row])
+        deviations[row, lost] = np.interp(lost, seen, deviations[row, seen])
+    return np.where(known, X, mean + deviations * spread)

@@ -1,0 +1,130 @@
+"""Fits a model, choosing its rank and its samples where asked."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._data.dataset import Dataset
+from .._data.folds import Progress
+from .._data.matching import sample_key
+from .._exceptions import SigmaspecError, describe
+from .._interfaces.error_model import ErrorModel
+from .._model.calibration import Calibration
+from .._model.model import Model
+from .ranks import choose_ranks
+
+# Leaving out one sample can unmask another. Beyond this many rounds, the model is what is wrong.
+_ROBUST_ROUNDS = 3
+
+
+def fit_model(
+    estimator: Any,
+    data: Dataset,
+    instrument: str = "primary",
+    error_model: ErrorModel | None = None,
+    preprocessing: Sequence[Any] = (),
+    *,
+    exclude: Iterable[str] = (),
+    robust: bool = False,
+    n_jobs: int | None = None,
+    progress: Progress | None = None,
+) -> Model:
+    """Calibrate a method on one instrument's data.
+
+    Parameters
+    ----------
+    estimator : Estimator or scikit-learn regressor
+        The method; a copy is fitted. If its ``n_components`` is ``"auto"``, cross-validation
+        chooses that.
+    data : Dataset
+        The calibration set.
+    instrument : str, default="primary"
+        The name of the instrument that measured it.
+    error_model : ErrorModel, optional
+        The errors of spectra that have no standard deviations of their own.
+    preprocessing : sequence of Preprocessor or of scikit-learn transformers
+        Steps, in the order in which they apply.
+    exclude : iterable of str
+        The names of samples to leave out.
+    robust : bool, default=False
+        Also leave out the samples whose reference value or spectrum disagrees with the rest.
+    n_jobs : int, optional
+        Processes for choosing the rank.
+    progress : callable, optional
+        Is called with the folds of that choice that are done, and their total.
+
+    Returns
+    -------
+    Model
+        ``model.calibration.excluded`` says which samples were left out, and why.
+
+    Examples
+    --------
+    >>> from sklearn.preprocessing import StandardScaler
+    >>> from sklearn.svm import SVR
+    >>> from sigmaspec import fit_model
+    >>> from sigmaspec.testing import simulated_dataset
+    >>> from sigmaspec_plugins import MLPCR
+    >>> data = simulated_dataset()
+    >>> fit_model(MLPCR("auto"), data).calibration.estimator.n_components
+    3
+    >>> fit_model(SVR(epsilon=0.01), data, preprocessing=[StandardScaler()]).properties
+    ['a', 'b', 'c']
+    """
+    excluded = dict.fromkeys([exclude] if isinstance(exclude, str) else exclude, "on request")
+
+    def fit() -> Model:
+        kept = without_samples(data, excluded)
+        chosen = estimator
+        if _leaves_rank_open(estimator):
+            chosen = choose_ranks(estimator, kept, error_model, preprocessing, n_jobs, progress)
+        prepared = Calibration._prepare(chosen, kept, error_model, preprocessing)
+        return Model(replace(prepared, excluded=dict(excluded))._fitted(), instrument)
+
+    model = fit()
+    for _ in range(_ROBUST_ROUNDS if robust else 0):
+        names = model.template().samples
+        found = {names[row]: why for row, why in model._disagreements.reasons().items()}
+        if not found:
+            break
+        excluded |= found
+        model = fit()
+    _check_serves(model)
+    return model
+
+
+def without_samples(data: Dataset, names: Iterable[str]) -> Dataset:
+    """Leave out every row that has one of the names."""
+    keys, unwanted = list(map(sample_key, data.spectra.samples)), {sample_key(n): n for n in names}
+    if unknown := [name for key, name in unwanted.items() if key not in keys]:
+        raise SigmaspecError(
+            f"{data.spectra.source} has no sample '{unknown[0]}' to exclude; check its name"
+        )
+    return data.take(np.flatnonzero([key not in unwanted for key in keys])) if unwanted else data
+
+
+def _leaves_rank_open(estimator: Any) -> bool:
+    rank = getattr(estimator, "n_components", None)
+    return isinstance(rank, str) and rank == "auto"
+
+
+def _check_serves(model: Model) -> None:
+    """Refuse a method that raises on every one of its own samples."""
+    spectra, first = model.template(), None
+    for row in range(len(spectra.values)):
+        one = spectra.take([row])
+        try:
+            with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+                model._serve(one.values, one.sd, None)
+        except Exception as error:
+            first = first or error
+        else:
+            return
+    if first:
+        raise SigmaspecError(
+            f"{type(model.calibration.estimator).__name__} fails on every calibration sample "
+            f"({describe(first)}); set SIGMASPEC_TRACEBACK=1 to see where"
+        ) from first

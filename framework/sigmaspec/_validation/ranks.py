@@ -1,0 +1,94 @@
+"""Chooses the number of components."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from .._data.dataset import Dataset
+from .._data.folds import Progress
+from .._exceptions import SigmaspecError
+from .._interfaces.error_model import ErrorModel
+from .._model.calibration import Calibration
+from .._noise.covariance import Covariance
+from .._registry.loading import log
+from .._subspace.pca import signal_rank
+from .cross_validation import held_out, split
+from .recipe import Recipe
+from .results import Validation
+
+_MAX_RANK = 50
+_MAX_COSTLY_RANK = 20
+# Where every rank costs a fit, the search ends this far beyond the best so far.
+_PATIENCE = 5
+
+
+def candidate_ranks(data: Dataset) -> list[int]:
+    """Return the ranks worth trying: those that leave every fold some samples to spare."""
+    assert data.references is not None
+    known = np.isfinite(data.references)
+    fewest = min(known[train].sum(axis=0).min() for train, _ in split(data))
+    most = min(_MAX_RANK, max(3 * fewest // 4, min(fewest - 3, 8)), data.spectra.values.shape[-1])
+    # Row offsets take up a channel too.
+    return list(range(1, max(most - (most == data.spectra.values.shape[-1] > 8), 1) + 1))
+
+
+def usual_ranks(recipe: Recipe, data: Dataset) -> list[int] | None:
+    """Return the ranks to show when none are asked for; None for a method that has no rank."""
+    if not recipe.has("n_components") or data.spectra.values.ndim != 2 or data.references is None:
+        return None
+    calibration = recipe.with_settings({"n_components": 1}).prepared(data)
+    ranks = candidate_ranks(prepared := calibration.prepared())
+    return ranks if calibration.estimator.has_nested_ranks(prepared) else ranks[:_MAX_COSTLY_RANK]
+
+
+def choose_ranks(
+    estimator: Any,
+    data: Dataset,
+    error_model: ErrorModel | None,
+    steps: Sequence[Any],
+    n_jobs: int | None = None,
+    progress: Progress | None = None,
+) -> Any:
+    """Return a copy with ``n_components`` set, and ``property_components`` if it has that."""
+    estimator = clone(estimator)
+    if data.spectra.values.ndim != 2:  # A method for matrices finds its own.
+        return estimator.set_params(n_components=type(estimator)().n_components)
+    if not getattr(estimator, "needs_references", True):
+        prepared = Calibration._prepare(estimator, data, error_model, steps).prepared()
+        X = prepared.spectra.values
+        rank = signal_rank(X, prepared.errors or Covariance.from_sd(1.0, X))
+        log.info("%d components stand above the noise", rank)
+        return estimator.set_params(n_components=rank)
+    if data.references is None:
+        raise SigmaspecError("choosing the rank needs reference values; pass --reference")
+
+    separate = "property_components" in estimator.get_params()
+    if separate:
+        estimator.set_params(property_components=[1] * data.references.shape[1])
+    calibration = Calibration._prepare(
+        estimator.set_params(n_components=1), data, error_model, steps
+    )
+    found = _search(calibration, n_jobs, progress)
+    ranks = [rank or 1 for rank in (found.best_ranks if separate else [found.best_rank])]
+    log.info("cross-validation chose %d components", max(ranks))
+    estimator.set_params(n_components=max(ranks))
+    return estimator.set_params(property_components=ranks) if separate else estimator
+
+
+def _search(calibration: Calibration, n_jobs: int | None, progress: Progress | None) -> Validation:
+    data = calibration.prepared()
+    assert data.references is not None
+    ranks, splits = candidate_ranks(data), split(data)
+    at_once = calibration.estimator.has_nested_ranks(data)
+    parts, tried = [], list[int | None]()
+    for start in range(0, len(ranks), size := len(ranks) if at_once else _PATIENCE):
+        parts.append(
+            held_out(calibration, ranks[start:][:size], splits, "k-fold", n_jobs, progress)
+        )
+        tried += ranks[start:][:size]
+        found = Validation(tried, np.concatenate(parts), data.references, groups=data.groups)
+        if max(rank or 0 for rank in found.best_ranks) <= len(tried) - _PATIENCE:
+            break
+    return found
