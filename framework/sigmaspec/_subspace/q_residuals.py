@@ -14,6 +14,7 @@ from .._noise.edge import noise_edge
 from .projection import Projection
 from .q_limit import q_limit
 from .svd import truncated_svd
+from .tails import MIN_SPECTRA, gross_outliers, tail_factor
 
 # A spectrum may claim errors of five times the calibration's noisiest, and have limits to match.
 _MAX_WIDENING = 5.0**2
@@ -73,11 +74,15 @@ class ResidualModel:
 
         q = np.concatenate([fold.projection.q for fold in folds])
         size = q / np.concatenate([fold.projection._channel_counts for fold in folds]).clip(1)
-        suspects = np.argsort(-size)[: len(q) // 10 if len(q) >= 15 and max_components else 0]
+        most = len(q) // 10 if len(q) >= MIN_SPECTRA and max_components else 0
+        suspects = np.argsort(-size)[:most]
         suspects = suspects[size[suspects] > GROSS * np.median(size)]
         if len(suspects):
-            suspects = suspects[without(suspects)._excess(folds, 0.01)[suspects] > GROSS]
-        return replace(without(suspects), outliers=tuple(suspects.tolist()))
+            gross = gross_outliers(without(suspects)._excess(folds, risk), risk)
+            suspects = np.intersect1d(suspects, gross)
+        model = without(suspects)
+        tail = tail_factor(np.delete(model._excess(folds, risk), suspects), risk)
+        return replace(model, outliers=tuple(suspects.tolist()), tail=tail)
 
     @classmethod
     def _estimate(

@@ -16,6 +16,7 @@ from .pca import fill_gaps, principal_components, signal_rank
 from .placement import Placement
 from .projection import Projection, project
 from .q_residuals import HeldOutResiduals, ResidualModel
+from .tails import gross_outliers, tail_factor
 
 # The confidence is that of the verdict, so its risk is shared: Q sees most faults, and gets most.
 _Q_SHARE = 0.75
@@ -139,7 +140,16 @@ class Subspace:
         folds = [HeldOutResiduals(p.projection, p.leverage, p.noise._measured) for p in held_out]
         risk, redundancy = 1 - confidence, held_out[0].noise._redundancy()
         residuals = ResidualModel.estimate(folds, dof, max_leftover, redundancy, _Q_SHARE * risk)
-        return replace(self, residuals=residuals, confidence=confidence)
+        risk *= 1 - _Q_SHARE
+        ratios = np.concatenate([p.t2 / p.subspace._normal_t2_limit(risk) for p in held_out])
+        ratios[np.concatenate([~p.projection.determined for p in held_out])] = np.nan
+        gross = np.union1d(gross_outliers(ratios, risk), residuals.outliers).astype(int)
+        return replace(
+            self,
+            residuals=replace(residuals, outliers=tuple(gross.tolist())),
+            confidence=confidence,
+            t2_tail=tail_factor(np.delete(ratios, gross), risk),
+        )
 
     def place(self, X: Array, noise: Covariance) -> Placement:
         """Project spectra, NaN where missing, and measure how far each is from the calibration."""
@@ -158,8 +168,13 @@ class Subspace:
         assert self.residuals is not None
         risk, samples = 1 - self.confidence, self.samples
         t2 = t2_limit(len(self.score_mean), samples, self.replication, (1 - _Q_SHARE) * risk)
+        # Held-out groups have already shown what replication costs.
+        widened = max(t2, self.t2_tail * self._normal_t2_limit((1 - _Q_SHARE) * risk))
         # A wild spectrum must not widen its own limit.
         leverage = np.minimum(placed.leverage, 1 / samples + t2 / max(samples - 1, 1))
         own = HeldOutResiduals(placed.projection, leverage, placed.noise._measured)
         restraint = self.residuals.restraint(placed.projection)
-        return t2 * self.t2_tail * restraint, self.residuals.limit(own, _Q_SHARE * risk) * restraint
+        return widened * restraint, self.residuals.limit(own, _Q_SHARE * risk) * restraint
+
+    def _normal_t2_limit(self, risk: float) -> float:
+        return t2_limit(len(self.score_mean), self.samples, 1, risk)

@@ -1,7 +1,41 @@
-"""What held-out spectra say of a limit that assumed normal errors."""
+"""What held-out spectra say of a limit that assumed normal errors.
+
+Both functions take each held-out statistic as a multiple of that limit.
+"""
+
+import numpy as np
+from scipy.special import bdtrc
 
 from .._arrays import Array
+from .._data.evaluation import GROSS
+
+# Fewer spectra have no tail to speak of, and no majority to tell an outlier by.
+MIN_SPECTRA = 15
+# How often normal errors may pass for heavy-tailed ones.
+_CHANCE = 0.1
 
 
 def tail_factor(ratios: Array, risk: float) -> float:
-    return 1.0
+    """Return the multiple of the limit that is exceeded with probability ``risk``.
+
+    It is one unless too many exceed the limit. Then an exponential tail is fitted to the largest
+    (peaks over threshold), as there are seldom enough to show so high a quantile directly.
+    """
+    ratios = np.sort(ratios[np.isfinite(ratios)])[::-1]
+    count = len(ratios)
+    if count < MIN_SPECTRA or bdtrc(np.count_nonzero(ratios > 1) - 1, count, risk) > _CHANCE:
+        return 1.0
+    peaks = min(int(max(np.sqrt(count), 4 * risk * count)), count - 1)
+    excess = np.mean(ratios[:peaks] - ratios[peaks])
+    return max(float(ratios[peaks] + excess * np.log(peaks / (count * risk))), 1.0)
+
+
+def gross_outliers(ratios: Array, risk: float) -> Array:
+    """Return the places of the few that are far beyond even the limit that the rest would set."""
+    ratios = np.nan_to_num(ratios, nan=0, posinf=0)
+    order = np.argsort(-ratios)
+    most = min(len(ratios) // 10, np.count_nonzero(ratios > GROSS)) * (len(ratios) >= MIN_SPECTRA)
+    for count in range(most, 0, -1):
+        if ratios[order[count - 1]] > GROSS * tail_factor(ratios[order[count:]], risk):
+            return order[:count]
+    return order[:0]
