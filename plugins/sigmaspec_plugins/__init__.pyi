@@ -1,3 +1,4 @@
+from ._auto.estimator import AutoRegressor as AutoRegressor
 from ._error_models.correlated import FullCovariance as FullCovariance
 from ._error_models.correlated import SharedCovariance as SharedCovariance
 from ._error_models.poisson import PoissonError as PoissonError

@@ -1,0 +1,95 @@
+"""The blend of one property: what it predicts, and how it is saved."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
+
+import numpy as np
+
+from sigmaspec import Array
+
+from .distance import Distance
+from .kernels import Kernel, Treated, View
+from .members import Member, Solution
+from .ridge import Groups
+from .treatments import Treatment
+
+
+@dataclass(frozen=True, eq=False)
+class Blend:
+    """A weighted mean of ``members``, the heaviest first.
+
+    The leverage is ``scales`` times the ``distance`` and the variance between the members.
+    ``rmsecv`` is the blend's, and ``linear_rmsecv`` that of the linear candidates alone.
+    """
+
+    members: tuple[Member, ...]
+    distance: Distance
+    scales: Array
+    rmsecv: float
+    linear_rmsecv: float
+
+    @property
+    def shares(self) -> Array:
+        return np.array([member.share for member in self.members])
+
+    def predict(self, treated: Treated) -> Array:
+        return self.shares @ [member.predict(treated) for member in self.members]
+
+    def predict_with_leverage(self, treated: Treated) -> tuple[Array, Array]:
+        each = np.array([member.predict(treated) for member in self.members])
+        parts = [self.distance.variance(treated), disagreement(each, self.shares)]
+        return self.shares @ each, self.scales @ parts
+
+    def gradient(self, X: Array) -> Array:
+        return np.sum([member.share * member.gradient(X) for member in self.members], axis=0)
+
+    def refitted(self, X: Array, y: Array) -> Self:
+        """Solve the same members for other samples. Only ``predict`` holds for the result."""
+        alone = Groups.of(np.arange(len(X)))
+        members = [
+            Solution.fit(old.view, old.kernel, X, y, alone)[0].member(old.ridge, old.share)
+            for old in self.members
+        ]
+        return replace(self, members=tuple(members))
+
+
+def disagreement(values: Array, shares: Array) -> Array:
+    """Return the weighted variance of (members, rows)."""
+    return shares @ (values - shares @ values) ** 2
+
+
+def blends_to_state(blends: list[Blend]) -> dict[str, Any]:
+    """Return blends as a model file holds them. Treatments are shared, so they are listed once."""
+    places: dict[Treatment, int] = {}
+
+    def viewed(part: Member | Distance) -> dict[str, Any]:
+        used = [places.setdefault(each, len(places)) for each in part.view.treatments]
+        return _fields(part) | {"view": _fields(part.view) | {"treatments": used}}
+
+    saved = [
+        _fields(blend)
+        | {"members": list(map(viewed, blend.members)), "distance": viewed(blend.distance)}
+        for blend in blends
+    ]
+    return {"blends": saved, "treatments": list(map(_fields, places))}
+
+
+def blends_from_state(state: dict[str, Any]) -> list[Blend]:
+    treatments = [Treatment(**each) for each in state["treatments"]]
+
+    def viewed(kind: Callable[..., Any], part: dict[str, Any]) -> Any:
+        used = tuple(treatments[place] for place in part["view"]["treatments"])
+        kernel = {"kernel": Kernel(*part["kernel"])} if "kernel" in part else {}
+        return kind(**part | kernel | {"view": View(**part["view"] | {"treatments": used})})
+
+    def blend(saved: dict[str, Any]) -> Blend:
+        members = tuple(viewed(Member, each) for each in saved["members"])
+        distance = viewed(Distance, saved["distance"])
+        return replace(Blend(**saved), members=members, distance=distance)
+
+    return list(map(blend, state["blends"]))
+
+
+def _fields(record: Any) -> dict[str, Any]:
+    return {field.name: getattr(record, field.name) for field in fields(record)}

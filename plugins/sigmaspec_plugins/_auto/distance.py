@@ -1,0 +1,76 @@
+"""How far a spectrum is from the calibration, as a Gaussian process's predictive variance."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from sigmaspec import Array
+
+from .kernels import MOST_COMPONENTS, Geometry, Treated, View, matern, stretch
+from .members import Member
+from .ridge import BLOCK, RIDGES, Groups
+
+# Each spectrum that is served costs the square of this.
+_MOST_LANDMARKS = 400
+
+
+@dataclass(frozen=True, eq=False)
+class Distance:
+    """A member's kernel on principal components, for landmarks whose scores are ``scores``.
+
+    What the components leave of a spectrum counts as unlike anything in any other. The landmarks'
+    own is in ``nuggets``, with the ``ridge``. ``stretch`` turns scores into the Matérn kernel's.
+    """
+
+    view: View
+    mean: Array
+    loadings: Array
+    stretch: Array
+    scores: Array
+    nuggets: Array
+    ridge: float
+
+    @classmethod
+    def fit(cls, member: Member, X: Array, groups: Groups) -> tuple[Self, Array]:
+        """Return it, and each row's variance with its group left out."""
+        rows = groups.sample(_MOST_LANDMARKS)
+        geometry = Geometry.of(member.view.features(lambda each: each.apply(X[rows])))
+        vectors, singular = geometry.leading(MOST_COMPONENTS)
+        scores, ridge = vectors * singular, float(RIDGES[member.ridge])
+        distance = cls(
+            replace(member.view, weights=member.view.weights / geometry.size),
+            geometry.mean / geometry.size,
+            geometry.features.T @ vectors / singular,
+            stretch(member.kernel, singular[: member.kernel.components], len(rows)),
+            scores,
+            (np.diag(geometry.gram) - np.sum(scores**2, axis=1)).clip(0) + ridge,
+            ridge,
+        )
+        parts = np.array_split(X, len(X) // BLOCK + 1)
+        held_out = np.concatenate([distance.variance(lambda t, x=x: t.apply(x)) for x in parts])  # type: ignore[misc]
+        for batch in groups.take(rows).batches:
+            root = distance._root[batch]
+            held_out[rows[batch]] = np.diagonal(np.linalg.inv(root @ root.mT), axis1=1, axis2=2)
+        return distance, held_out
+
+    def variance(self, treated: Treated) -> Array:
+        centred = self.view.features(treated) - self.mean
+        explained = self._kernel(centred @ self.loadings) @ self._root
+        prior = np.einsum("ij,ij->i", centred, centred) + 1 + bool(len(self.stretch))
+        return (prior - np.einsum("ij,ij->i", explained, explained)).clip(0) + self.ridge
+
+    def _kernel(self, scores: Array) -> Array:
+        kernel, count = 1 + scores @ self.scores.T, len(self.stretch)
+        if count:
+            kernel += matern(
+                scores[:, :count] * self.stretch, self.scores[:, :count] * self.stretch
+            )
+        return kernel
+
+    @cached_property
+    def _root(self) -> Array:
+        """A factor of the inverse of the landmarks' covariance."""
+        values, vectors = np.linalg.eigh(self._kernel(self.scores) + np.diag(self.nuggets))
+        return vectors / np.sqrt(values.clip(self.ridge))

@@ -1,0 +1,310 @@
+"""The automatic calibration, as a method like any other."""
+
+from dataclasses import replace
+from functools import cache
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from sigmaspec import (
+    Array,
+    Covariance,
+    Dataset,
+    ErrorModel,
+    Estimator,
+    Evaluation,
+    HeldOut,
+    ImputingRegressor,
+    Placement,
+    SigmaspecError,
+    progress_bar,
+)
+
+from . import account
+from .blend import blends_from_state, blends_to_state
+from .fitting import fit_blends
+from .likelihood import compare, fit_mlpcr, mlpcr_shares
+from .replicates import unnamed_replicates
+from .treatments import whole_spectrum
+from .work import Work
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# The calibration spectra at which the blend is differentiated.
+_GRADIENTS = 4
+_BAR_STEPS = 1000
+
+
+class AutoRegressor(ImputingRegressor):
+    """A calibration that needs no tuning: a blend of pretreatments and models, by held-out error.
+
+    For each property it tries derivatives, SNV, regions and channel weights, each under ridge
+    regression and under several kernels with a linear trend. Where errors are stated or replicates
+    named, it tries MLPCR too.
+
+    Parameters
+    ----------
+    error_model : ErrorModel, optional
+        The spectra's errors, where ``sd`` isn't given.
+    confidence : float, default=0.99
+        The share of in-control spectra that are within the limits of T² and Q.
+    n_jobs : int, optional
+        How many candidates joblib runs at once. The result doesn't depend on it.
+
+    Attributes
+    ----------
+    rmsecv_ : array of shape (n_properties,)
+        The root-mean-square error of cross-validation, allowing for the choosing.
+    linear_rmsecv_ : array of shape (n_properties,)
+        The same with linear models alone.
+    held_out_ : array of shape (n_samples, n_properties)
+        The predictions that ``rmsecv_`` is of.
+    mlpcr_ : MLPCR or None
+        The maximum-likelihood candidate.
+    mlpcr_share_ : array of shape (n_properties,)
+        Its weight in the prediction of a spectrum with the usual errors.
+    subspace_ : Subspace
+        Gives Hotelling's T², Q and their limits.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sigmaspec_plugins import AutoRegressor
+    >>> rng = np.random.default_rng(0)
+    >>> contents = rng.random((80, 2))
+    >>> X = contents @ rng.random((2, 30)) + rng.normal(0, 0.001, (80, 30))
+    >>> y = contents[:, 0] * contents[:, 1]
+    >>> model = AutoRegressor().fit(X[:60], y[:60])
+    >>> found, sd = model.predict(X[60:], return_std=True)
+    >>> bool(np.abs(found - y[60:]).max() < 0.01 < model.linear_rmsecv_[0])
+    True
+    """
+
+    takes_absent_references = True
+
+    def __init__(
+        self,
+        error_model: ErrorModel | None = None,
+        confidence: float = 0.99,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.error_model = error_model
+        self.confidence = confidence
+        self.n_jobs = n_jobs
+
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sd: Any = None,
+        reference_sd: Any = None,
+        groups: Any = None,
+        axis: Any = None,
+    ) -> Self:
+        """Choose the blend, and calibrate it.
+
+        Parameters
+        ----------
+        X : array of shape (n_samples, n_channels)
+            Spectra. NaN marks a missing channel.
+        y : array of shape (n_samples,) or (n_samples, n_properties)
+            Reference values. NaN marks an absent one.
+        sd : float, array of shape (n_channels,) or like X, or Covariance, optional
+            Measurement errors. By default those of ``error_model``, or else white noise of an
+            estimated level.
+        reference_sd : float, array of shape (n_properties,) or like y, optional
+            The references' errors. Error bars then leave them out, and describe the true value.
+        groups : array of shape (n_samples,), optional
+            Labels that replicates share. By default, like spectra with equal references are.
+        axis : array of shape (n_channels,), optional
+            Derivatives follow it, and stop at its gaps. By default the channels are evenly spaced.
+        """
+        spectra, noise = self.calibration_input(X, sd, groups)
+        Y = self.reference_input(y, len(spectra))
+        self.axis_ = _usable_axis(axis, spectra.shape[1])
+        self.mlpcr_ = fit_mlpcr(spectra, Y, noise, groups)
+        return super().fit(X, y, noise, reference_sd, groups)
+
+    def calibrate(self, data: Dataset) -> Self:
+        X, axis = data.spectra.values, data.spectra.axis
+        return self.fit(X, data.references, data.errors, data.reference_sd, data.groups, axis)
+
+    def fit_held_out(self, X: Array, Y: Array, noise: Covariance | None, groups: Any) -> HeldOut:
+        treatments = whole_spectrum(self.axis_)
+        labels = unnamed_replicates(X, Y, treatments) if groups is None else np.asarray(groups)
+        samples = [len(np.unique(labels[known])) for known in np.isfinite(Y).T]
+        if min(samples) < 2:
+            raise SigmaspecError(
+                f"property {np.argmin(samples) + 1} is known for only 1 sample or group, so "
+                "nothing can be validated; measure more, or leave it out"
+            )
+        self.n_samples_ = min(samples)
+        referenced = np.isfinite(Y).any(axis=1)
+        self.n_joined_ = (
+            0 if groups is not None else int(referenced.sum() - len(np.unique(labels[referenced])))
+        )
+        with progress_bar("Trying candidates") as show:
+            done: list[float] = []
+
+            def advance(share: float) -> None:
+                done.append(share)
+                show(min(int(sum(done) * _BAR_STEPS), _BAR_STEPS - 1), _BAR_STEPS)
+
+            fitted = fit_blends(X, Y, labels, treatments, Work(self.n_jobs, advance))
+        blends, predictions, leverage = zip(*fitted, strict=True)
+        self.blends_ = list(blends)
+        return HeldOut(np.transpose(predictions), np.transpose(leverage))
+
+    def fit_complete(self, X: Array, Y: Array) -> None:
+        """Solve the chosen blends for other samples."""
+        columns = zip(self.blends_, Y.T, np.isfinite(Y).T, strict=True)
+        self.blends_ = [
+            blend.refitted(X[known], y[known]) if known.sum() > 1 else blend
+            for blend, y, known in columns
+        ]
+
+    def predict_complete(self, X: Array) -> Array:
+        treated = cache(lambda treatment: treatment.apply(X))
+        return np.transpose([blend.predict(treated) for blend in self.blends_])
+
+    def predict_with_leverage(self, X: Array) -> tuple[Array, Array]:
+        treated = cache(lambda treatment: treatment.apply(X))
+        values, leverage = np.transpose(
+            [blend.predict_with_leverage(treated) for blend in self.blends_], (1, 2, 0)
+        )
+        return values, leverage
+
+    def gradients(self, X: Array) -> Array:
+        # Far from the middle a spectrum may be blank, and SNV's slope there is without bound.
+        distance = np.einsum(
+            "ij,ij->i", centred := X[:: len(X) // 1000 + 1] - X.mean(axis=0), centred
+        )
+        places = np.linspace(0, 0.8 * (len(distance) - 1), _GRADIENTS).astype(int)
+        points = centred[np.argsort(distance)[places]] + X.mean(axis=0)
+        return np.stack([blend.gradient(points) for blend in self.blends_], axis=1)
+
+    def fit_error_bars(
+        self,
+        held_out: HeldOut,
+        Y: Array,
+        noise: Array,
+        reference_sd: Any = None,
+        groups: Any = None,
+    ) -> None:
+        self.linear_rmsecv_ = np.array([blend.linear_rmsecv for blend in self.blends_])
+        self.mlpcr_share_ = np.zeros(Y.shape[1])
+        if (mlpcr := self.mlpcr_) is not None:
+            self.losses_ = compare(held_out.predictions, mlpcr.held_out_, Y)
+            self.usual_noise_ = np.median(noise, axis=0)
+            self.mlpcr_share_ = mlpcr_shares(self.losses_, self.n_samples_)
+            other = mlpcr.held_out_, mlpcr.held_out_sd_
+            values, noise, leverage, _ = self._mixed(
+                held_out.predictions, noise, held_out.leverage, 0.0, *other
+            )
+            held_out = replace(held_out, predictions=values, leverage=leverage)
+            self.linear_rmsecv_ = np.minimum(self.linear_rmsecv_, mlpcr.rmsecv_)
+        super().fit_error_bars(held_out, Y, noise, reference_sd, groups)
+
+    def with_error_bars(
+        self,
+        placed: Placement,
+        values: Array,
+        noise: Array,
+        leverage: Array,
+        imputation: Array | float = 0.0,
+        misfit: Array | float = 0.0,
+    ) -> Evaluation:
+        if self.mlpcr_ is not None:
+            # Where nothing was stated, it has the replicates' errors, and this class only a guess.
+            guessed = self.mlpcr_.error_model is not None and placed.noise is self.typical_noise_
+            other = self.mlpcr_.evaluate(placed.X, None if guessed else placed.noise)
+            values, noise, leverage, imputation = self._mixed(
+                values, noise, leverage, imputation, other.values, other.sd
+            )
+        return super().with_error_bars(placed, values, noise, leverage, imputation, misfit)
+
+    def _mixed(
+        self, values: Array, noise: Array, leverage: Any, imputation: Any, other: Array, sd: Array
+    ) -> tuple[Array, Array, Array, Array]:
+        """Mix in MLPCR's predictions, and more of them where a spectrum's errors cost it less."""
+        assert self.mlpcr_ is not None
+        usual = np.array([blend.rmsecv for blend in self.blends_]).clip(1e-150)
+        growth = np.sqrt(1 + (noise - self.usual_noise_).clip(0) / usual**2)
+        handicap = np.fmax(growth / (sd / self.mlpcr_.rmsecv_.clip(1e-150)).clip(1), 1)
+        share = mlpcr_shares(self.losses_, self.n_samples_, handicap) * np.isfinite(other + sd)
+        other, sd, rest = np.nan_to_num(other), np.nan_to_num(sd), 1 - share
+        # Standard deviations add, since both see the same noise.
+        noise = (rest * np.sqrt(noise) + share * sd) ** 2
+        return rest * values + share * other, noise, rest**2 * leverage, rest**2 * imputation
+
+    def predict_fold(self, train: Dataset, test: Dataset) -> Array:
+        """Predict ``test`` from ``train`` alone, repeating the whole search."""
+        return Estimator.predict_fold(self, train, test)
+
+    def predict_refitted(self, train: Dataset, test: Dataset) -> Array:
+        values = super().predict_fold(train, test)
+        if self.mlpcr_ is None or self.mlpcr_share_.max() < 0.01:
+            return values
+        if self.mlpcr_.error_model is not None:
+            train, test = (replace(part, noise=None) for part in (train, test))
+        other = self.mlpcr_.predict_refitted(train, test)
+        return values + self.mlpcr_share_ * np.nan_to_num(other - values)
+
+    def summary(self, data: Dataset) -> dict[str, str]:
+        lines, errors = {}, super().summary(data)
+        influences = account.influence(self.gradients_, data.spectra.values)
+        for k, name in enumerate(data.properties):
+            lines[name] = errors[name]
+            lines[f"{name}, made of"] = account.recipe(self._ingredients(k, data))
+            lines[f"{name}, non-linear part"] = account.curvature(
+                self.rmsecv_[k], self.linear_rmsecv_[k]
+            )
+            lines[f"{name}, regions that matter"] = account.regions(influences[k], data.spectra)
+        if self.n_joined_:
+            lines["replicates"] = (
+                f"none were named, but {self.n_joined_} spectra look like repeats of others, and "
+                "were held out with them"
+            )
+        return lines
+
+    def plots(self, data: Dataset) -> "dict[str, Figure]":
+        from .._plots import curves, loadings
+        from .plots import shares
+
+        influences = account.smoothed(account.influence(self.gradients_, data.spectra.values))
+        lines = dict(zip(data.properties, influences, strict=True))
+        parts = {name: self._ingredients(k, data) for k, name in enumerate(data.properties)}
+        return {
+            "What each blend is made of": shares(parts),
+            "Each channel's share of the influence": curves(data.spectra, lines),
+            "Loadings of the principal components behind T² and Q": loadings(
+                data.spectra, self.subspace_
+            ),
+        }
+
+    def _ingredients(self, column: int, data: Dataset) -> dict[str, float]:
+        share, rank = float(self.mlpcr_share_[column]), 0
+        if (mlpcr := self.mlpcr_) is not None:
+            ranks = mlpcr.property_components
+            rank = mlpcr.n_components if ranks is None else ranks[column]
+        return account.ingredients(self.blends_[column], data.spectra, share, rank)
+
+    def get_state(self) -> dict[str, Any]:
+        state = super().get_state()
+        return state | {"blends_": blends_to_state(self.blends_)} if "blends_" in state else state
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        if "blends_" in state:
+            state = state | {"blends_": blends_from_state(state["blends_"])}
+        return super().from_state(state)
+
+
+def _usable_axis(axis: Any, channels: int) -> Array:
+    """Return the axis, or a count of the channels where it is absent or turns back on itself."""
+    if axis is not None and np.shape(axis) != (channels,):
+        raise SigmaspecError(f"the axis has shape {np.shape(axis)}; give it {channels} values")
+    counted = np.arange(channels, dtype=float)
+    axis = counted if axis is None else np.asarray(axis, dtype=float)
+    return axis if (np.diff(axis) > 0).all() or (np.diff(axis) < 0).all() else counted

@@ -1,0 +1,125 @@
+"""Turns the search's candidates into a blend for each property."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from sigmaspec import Array
+
+from .blend import Blend, disagreement
+from .distance import Distance
+from .kernels import CURVED, LINEAR, Kernel, View
+from .members import Solution
+from .ridge import Groups
+from .search import Candidate, search
+from .treatments import Treatment
+from .weighting import at_ridges, cross_weighted_errors, thin, weigh
+from .work import Work
+
+# The search is cubic in the rows. Of more it takes a sample, and fits only the best to them all.
+_MOST_SEARCHED = 500
+# The leverage at a typical held-out distance, and the factor on the members' disagreement. They
+# gave the likeliest errors in nested cross-validation.
+_DISTANCE_WEIGHT = 0.25
+_DISAGREEMENT_WEIGHT = 6.0
+
+
+class Fitted(NamedTuple):
+    """A blend, with the held-out prediction and leverage of each row."""
+
+    blend: Blend
+    predictions: Array
+    leverage: Array
+
+
+def fit_blends(
+    X: Array, Y: Array, labels: Array, treatments: list[Treatment], work: Work
+) -> list[Fitted]:
+    """Fit each property to the rows that have it. The others' held-out values are NaN."""
+    patterns, which = np.unique(np.isfinite(Y).T, axis=0, return_inverse=True)
+    fitted = {}
+    # Properties that the same rows have share every decomposition.
+    for pattern, known in enumerate(patterns):
+        columns = np.flatnonzero(which.ravel() == pattern)
+        spectra, references = X if known.all() else X[known], Y[np.ix_(known, columns)]
+        groups, part = Groups.of(labels[known]), work.part(len(columns) / Y.shape[1])
+        found = _fit_complete(spectra, references, groups, treatments, part)
+        for column, (blend, *values) in zip(columns, found, strict=True):
+            held_out = np.full((2, len(X)), np.nan)
+            held_out[:, known] = values
+            fitted[int(column)] = Fitted(blend, *held_out)
+    return [fitted[column] for column in range(Y.shape[1])]
+
+
+def _fit_complete(
+    X: Array, Y: Array, groups: Groups, treatments: list[Treatment], work: Work
+) -> list[Fitted]:
+    rows = groups.sample(_MOST_SEARCHED)
+    searched, share = groups.take(rows), max(len(rows) / len(X), 0.1)
+    found = search(X[rows], Y[rows], searched, treatments, work.part(share))
+
+    def fit(y: Array, candidates: list[Candidate]) -> Fitted:
+        if len(rows) == len(X):
+            return _blend(
+                candidates, lambda c: _solve(c.view, c.kernel, X, y, groups), X, y, groups
+            )
+        jobs = [(*each, X, y, groups) for each in _shortlist(candidates, searched.count)]
+        solved = dict(work.part((1 - share) / Y.shape[1]).run(_on_all_rows, jobs))
+        return _blend(list(solved), solved.__getitem__, X, y, groups)
+
+    return list(map(fit, Y.T, found))
+
+
+def _choose(candidates: list[Candidate], samples: int) -> list[tuple[Candidate, int, float]]:
+    """Return the few that make the blend, each with its ridge and its share, the heaviest first."""
+    errors = np.array([candidate.errors for candidate in candidates])
+    ridges, weights = weigh(errors, samples)
+    weights = thin(at_ridges(errors, ridges), weights)
+    order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]
+    return [(candidates[k], int(ridges[k]), float(weights[k])) for k in order]
+
+
+def _shortlist(candidates: list[Candidate], samples: int) -> list[tuple[View, Kernel]]:
+    """List what to fit to all rows. More samples can carry more curvature than the search saw."""
+    chosen = [candidate for candidate, *_ in _choose(candidates, samples)]
+    linear = min((each for each in candidates if each.kernel == LINEAR), key=lambda c: c.loss)
+    pairs = [(each.view, each.kernel) for each in [*chosen, linear]]
+    return list(dict.fromkeys(pairs + [(chosen[0].view, kernel) for kernel in CURVED[2:5]]))
+
+
+def _solve(view: View, kernel: Kernel, X: Array, y: Array, groups: Groups) -> Solution:
+    return Solution.fit(view, kernel, X, y, groups)[0]
+
+
+def _on_all_rows(
+    view: View, kernel: Kernel, X: Array, y: Array, groups: Groups
+) -> tuple[Candidate, Solution]:
+    solution, path = Solution.fit(view, kernel, X, y, groups)
+    return Candidate(view, kernel, path.held_out_errors(y[:, None], groups)[0]), solution
+
+
+def _blend(
+    candidates: list[Candidate],
+    solve: Callable[[Candidate], Solution],
+    X: Array,
+    y: Array,
+    groups: Groups,
+) -> Fitted:
+    chosen = _choose(candidates, groups.count)
+    members = tuple(solve(each).member(ridge, share) for each, ridge, share in chosen)
+    errors, linear = (
+        cross_weighted_errors(np.array([each.errors for each in pool]), groups)
+        for pool in (candidates, [each for each in candidates if each.kernel == LINEAR])
+    )
+    distance, distances = Distance.fit(members[0], X, groups)
+    spread = disagreement(
+        np.array([each.errors[:, ridge] for each, ridge, _ in chosen]),
+        np.array([member.share for member in members]),
+    )
+    rmsecv, linear_rmsecv = (float(np.sqrt(np.mean(each**2))) for each in (errors, linear))
+    scales = np.array(
+        [_DISTANCE_WEIGHT / np.median(distances), _DISAGREEMENT_WEIGHT / (rmsecv**2 or np.inf)]
+    )
+    blend = Blend(members, distance, scales, rmsecv, linear_rmsecv)
+    return Fitted(blend, y + errors, scales @ [distances, spread])

@@ -1,0 +1,140 @@
+"""Views of the spectra, and the kernels that are tried on each."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from sigmaspec import Array
+
+from .ridge import RidgePath
+from .treatments import Treatment
+
+Treated = Callable[[Treatment], Array]
+"""Gives some spectra after any treatment, and may remember them."""
+
+
+class Kernel(NamedTuple):
+    """The linear kernel, plus a Matérn 5/2 on the leading ``components``, if there are any.
+
+    The scores are divided by their spread to the power ``whitening``. ``length`` is in units of
+    the typical distance between two samples. Far from every sample only the linear part is left.
+    """
+
+    components: int
+    whitening: float
+    length: float
+
+
+LINEAR = Kernel(0, 0.0, 1.0)
+# The first is tried on every view, and the first two on views with learnt channel weights.
+CURVED = (
+    Kernel(10, 0.5, 2.0),
+    Kernel(40, 0.0, 2.0),
+    Kernel(40, 0.5, 1.0),
+    Kernel(40, 0.5, 4.0),
+    Kernel(40, 0.0, 0.7),
+    Kernel(5, 0.0, 2.0),
+)
+MOST_COMPONENTS = max(kernel.components for kernel in CURVED)
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """Treated spectra side by side, times channel ``weights``, which came about by ``weighting``.
+
+    That is "" for equal weights, "autoscaled", or "relevance" for ones learnt from the references.
+    """
+
+    treatments: tuple[Treatment, ...]
+    weights: Array
+    weighting: str = ""
+
+    def features(self, treated: Treated) -> Array:
+        return np.hstack([treated(treatment) for treatment in self.treatments]) * self.weights
+
+    def project(self, treated: Treated, directions: Array) -> Array:
+        """Return ``features @ directions``, without forming the features."""
+        parts = zip(self.treatments, self.split(directions * self.weights[:, None]), strict=True)
+        return sum(treated(treatment) @ part for treatment, part in parts)  # type: ignore[return-value]
+
+    def split(self, stacked: Array) -> list[Array]:
+        """Cut an array, whose first axis is the features, into each treatment's part."""
+        return np.split(
+            stacked, np.cumsum([each.outputs for each in self.treatments[:-1]], dtype=int)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    """Rows of features, centred by ``mean`` and divided by ``size``, with their PCA in ``path``."""
+
+    mean: Array
+    size: float
+    features: Array
+    gram: Array
+    path: RidgePath
+
+    @classmethod
+    def of(cls, features: Array) -> Self:
+        mean = features.mean(axis=0)
+        centred = features - mean
+        size = float(np.sqrt(np.vdot(centred, centred) / len(centred))) or 1.0
+        centred /= size
+        gram = centred @ centred.T
+        return cls(mean, size, centred, gram, RidgePath.exact(gram))
+
+    def scores(self, kernel: Kernel) -> Array:
+        """Return the rows' coordinates, in which the Matérn kernel has unit length."""
+        vectors, singular = self.leading(kernel.components)
+        return vectors * singular * stretch(kernel, singular, len(vectors))
+
+    def directions(self, kernel: Kernel) -> Array:
+        """Return the (features, components) directions that give ``scores`` of centred features."""
+        vectors, singular = self.leading(kernel.components)
+        return self.features.T @ (vectors * stretch(kernel, singular, len(vectors)) / singular)
+
+    def leading(self, count: int) -> tuple[Array, Array]:
+        """Return the leading left singular vectors and values, of those above rounding error."""
+        values = self.path.values[::-1][:count]
+        values = values[values > 1e-10 * values[:1]]
+        return self.path.vectors[:, ::-1][:, : len(values)], np.sqrt(values)
+
+    def ridge_path(self, kernel: Kernel) -> RidgePath:
+        if not kernel.components:
+            return self.path
+        scores = self.scores(kernel)
+        return RidgePath.exact(self.gram + matern(scores, scores))
+
+
+def stretch(kernel: Kernel, singular: Array, rows: int) -> Array:
+    """Return the factor on each principal component's scores."""
+    factors = singular**-kernel.whitening
+    distance = np.sqrt(2 * np.sum((singular * factors) ** 2) / rows)
+    return factors / (kernel.length * distance or 1.0)
+
+
+def matern(a: Array, b: Array) -> Array:
+    """Return the Matérn 5/2 kernel between the rows of two sets of scores."""
+    r = _distances(a, b)
+    result = r / 3
+    result += 1
+    result *= r
+    result += 1
+    result *= np.exp(np.negative(r, out=r), out=r)
+    return result
+
+
+def matern_gradient(a: Array, b: Array, weights: Array) -> Array:
+    """Return the gradient of ``matern(a, b) @ weights`` at each row of ``a``."""
+    r = _distances(a, b)
+    pull = 5 / 3 * (1 + r) * np.exp(-r) * weights
+    return pull @ b - pull.sum(axis=1, keepdims=True) * a
+
+
+def _distances(a: Array, b: Array) -> Array:
+    """Return √5 times the distances, whose squares come from one product."""
+    left = np.column_stack([-10 * a, 5 * np.sum(a**2, axis=1), np.ones(len(a))])
+    squares = left @ np.column_stack([b, np.ones(len(b)), 5 * np.sum(b**2, axis=1)]).T
+    return np.sqrt(np.abs(squares, out=squares), out=squares)

@@ -1,0 +1,40 @@
+"""MLPCR as a candidate. It alone weighs each channel of each spectrum by its own error."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from sigmaspec import Array, Covariance, Dataset, SigmaspecError, fit_model
+
+from .._error_models.replicates import ReplicateError
+from .._regression.mlpcr import MLPCR
+from .weighting import shares
+
+
+def fit_mlpcr(X: Array, Y: Array, noise: Covariance | None, groups: Any) -> MLPCR | None:
+    """Fit it under the stated errors, or else the replicates'. Without either there is none."""
+    if noise is None and (groups is None or len(np.unique(groups)) == len(X)):
+        return None
+    data = Dataset.from_arrays(X, Y, groups=groups)
+    data = Dataset(data.spectra, Y, data.properties, groups=data.groups, noise=noise)
+    method = MLPCR("auto", error_model=None if noise else ReplicateError())  # type: ignore[arg-type]
+    try:
+        # Its held-out errors tell of any trouble, and then it gets no weight.
+        with warnings.catch_warnings(action="ignore"):
+            fitted = fit_model(method, data).calibration.estimator
+    except SigmaspecError:
+        return None
+    assert isinstance(fitted, MLPCR)
+    return fitted
+
+
+def compare(blend: Array, mlpcr: Array, Y: Array) -> Array:
+    """Return the mean absolute errors of two sets of held-out predictions, (2, properties)."""
+    errors = np.abs(np.array([blend, np.where(np.isfinite(mlpcr), mlpcr, blend)]) - Y)
+    return np.nanmean(errors, axis=1)
+
+
+def mlpcr_shares(losses: Array, samples: int, handicap: Array | float = 1.0) -> Array:
+    """Return MLPCR's share, where the blend's error is ``handicap`` times its usual one."""
+    return shares(np.array(np.broadcast_arrays(losses[0] * handicap, losses[1])), samples)[1]

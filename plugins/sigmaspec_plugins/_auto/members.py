@@ -1,0 +1,101 @@
+"""The fitted models of a blend."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from sigmaspec import Array
+
+from .kernels import Geometry, Kernel, Treated, View, matern, matern_gradient
+from .ridge import BLOCK, Groups, RidgePath
+
+# A prediction costs a kernel for each landmark, and a fit the cube of their number.
+_MOST_LANDMARKS = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Member:
+    """``linear + matern(scores, landmarks) @ coefficients``, with a ``share`` in the blend.
+
+    ``linear`` is the first column of ``features @ directions + offsets``, and ``scores`` are the
+    others. ``ridge`` is a place in ``RIDGES``.
+    """
+
+    view: View
+    kernel: Kernel
+    ridge: int
+    share: float
+    directions: Array
+    offsets: Array
+    landmarks: Array
+    coefficients: Array
+
+    def predict(self, treated: Treated) -> Array:
+        projected = self.view.project(treated, self.directions) + self.offsets
+        if not self.kernel.components:
+            return projected[:, 0]
+        return projected[:, 0] + matern(projected[:, 1:], self.landmarks) @ self.coefficients
+
+    def gradient(self, X: Array) -> Array:
+        """Return the derivative of each prediction, (samples, channels)."""
+        projected = self.view.project(lambda each: each.apply(X), self.directions) + self.offsets
+        curved = matern_gradient(projected[:, 1:], self.landmarks, self.coefficients)
+        slopes = self.directions @ np.c_[np.ones(len(X)), curved].T * self.view.weights[:, None]
+        parts = zip(self.view.treatments, self.view.split(slopes), strict=True)
+        return np.sum([treatment.backward(X, part.T) for treatment, part in parts], axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """One view and kernel, fitted at every ridge. The last axis of the first three is the ridge."""
+
+    slopes: Array
+    intercepts: Array
+    coefficients: Array
+    view: View
+    kernel: Kernel
+    mean: Array
+    directions: Array
+    landmarks: Array
+
+    @classmethod
+    def fit(
+        cls, view: View, kernel: Kernel, X: Array, y: Array, groups: Groups
+    ) -> tuple[Self, RidgePath]:
+        """Fit all rows: exactly, or through landmarks if they are many."""
+        rows = np.arange(len(X))
+        if len(X) > _MOST_LANDMARKS:
+            rows = groups.sample(min(_MOST_LANDMARKS, len(X) * 3 // 4))
+        geometry = Geometry.of(view.features(lambda each: each.apply(X[rows])))
+        scores, directions = geometry.scores(kernel), geometry.directions(kernel) / geometry.size
+
+        def kernels(part: Array) -> Array:
+            centred = view.features(lambda each: each.apply(part)) - geometry.mean
+            linear = centred @ geometry.features.T / geometry.size
+            return linear + matern(centred @ directions, scores) if kernel.components else linear
+
+        if len(rows) == len(X):
+            path = geometry.ridge_path(kernel)
+        else:
+            tall = np.empty((len(X), len(rows)))
+            for start in range(0, len(X), BLOCK):
+                tall[start : start + BLOCK] = kernels(X[start : start + BLOCK])
+            path = RidgePath.nystroem(tall, rows)
+        coefficients, intercepts = path.coefficients(y)
+        slopes = geometry.features.T @ coefficients / geometry.size
+        if not kernel.components:
+            scores, coefficients = scores[:0], coefficients[:0]
+        fitted = cls(
+            slopes, intercepts, coefficients, view, kernel, geometry.mean, directions, scores
+        )
+        return fitted, path
+
+    def member(self, ridge: int, share: float) -> Member:
+        directions = np.c_[self.slopes[:, ridge], self.directions]
+        offsets = -self.mean @ directions
+        offsets[0] += self.intercepts[ridge]
+        coefficients = self.coefficients[:, ridge].copy()
+        return Member(
+            self.view, self.kernel, ridge, share, directions, offsets, self.landmarks, coefficients
+        )

@@ -1,0 +1,148 @@
+"""Kernel ridge regression with an intercept, at every ridge from one eigendecomposition.
+
+The residuals of a group that is left out follow from those of the whole fit, as
+``(I - H[group, group])⁻¹ residuals[group]``, where ``H`` is the hat matrix.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.linalg import eigh
+
+from sigmaspec import Array
+
+# As multiples of the kernel's mean variance: from interpolation to little more than the mean.
+RIDGES = np.logspace(-10, 1, 23)
+# Rows that are worked on at once, which bounds the temporary arrays.
+BLOCK = 2048
+# A smaller eigenvalue, as a share of the largest, is rounding error.
+_ROUNDING = 1e-13
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """Rows that are held out together. Each of ``batches`` is (groups, rows), for one size."""
+
+    labels: Array
+    batches: list[Array]
+
+    @classmethod
+    def of(cls, labels: Array) -> Self:
+        _, labels, sizes = np.unique(labels, return_inverse=True, return_counts=True)
+        order, batches = np.argsort(labels, kind="stable"), []
+        for size in np.unique(sizes):
+            rows = order[sizes[labels[order]] == size].reshape(-1, size)
+            batches += np.array_split(rows, min(rows.size // BLOCK + 1, len(rows)))
+        return cls(labels, batches)
+
+    @property
+    def count(self) -> int:
+        return int(self.labels.max()) + 1
+
+    def take(self, rows: Array) -> Self:
+        return self.of(self.labels[rows])
+
+    def sample(self, most: int) -> Array:
+        """Return at most ``most`` rows: whole groups, unless that would leave under 50 of them."""
+        if len(self.labels) <= most:
+            return np.arange(len(self.labels))
+        # At random, since a stride could fall in step with a design. The seed makes it repeatable.
+        rng = np.random.default_rng(0)
+        share = most // min(self.count, 50)
+        members = np.split(np.argsort(self.labels), np.cumsum(np.bincount(self.labels))[:-1])
+        chosen = rng.permutation(self.count)[:most]
+        rows = np.concatenate([rng.permutation(np.sort(members[k]))[:share] for k in chosen])
+        return np.sort(rows[:most])
+
+
+@dataclass(frozen=True, eq=False)
+class RidgePath:
+    """A centred kernel matrix as ``vectors * values @ vectors.T``, ascending.
+
+    A prediction is a weighted sum of kernels at landmarks, which are all the rows unless they are
+    many. ``dual`` is (landmarks, values), and ``mean`` is the rows' mean kernel at each landmark.
+    """
+
+    values: Array
+    vectors: Array
+    dual: Array
+    mean: Array
+
+    @classmethod
+    def exact(cls, kernel: Array) -> Self:
+        """Decompose the kernel between all rows."""
+        mean = kernel.mean(axis=0)
+        # The constant vector gets the only negative eigenvalue, and so is told from the null space.
+        shift = np.trace(kernel) / len(kernel) or 1.0
+        centred = kernel - mean - (mean - mean.mean() + shift)[:, None]
+        values, vectors = eigh(centred, driver="evd", overwrite_a=True, check_finite=False)
+        return cls(values[1:].clip(0), vectors[:, 1:], vectors[:, 1:], mean)
+
+    @classmethod
+    def nystroem(cls, kernel: Array, landmarks: Array) -> Self:
+        """Decompose the kernel between all rows and some (Williams and Seeger 2001), in place."""
+        values, vectors = _positive_part(kernel[landmarks])
+        root, mean = vectors / np.sqrt(values), kernel.mean(axis=0)
+        kernel -= mean
+        features = _multiply_in_place(kernel, root)
+        values, vectors = _positive_part(features.T @ features)
+        left = _multiply_in_place(features, vectors / np.sqrt(values))
+        return cls(values, left, root @ vectors * np.sqrt(values), mean)
+
+    @property
+    def ridges(self) -> Array:
+        return RIDGES * (self.values.sum() / len(self.vectors) or 1.0)
+
+    def coefficients(self, y: Array) -> tuple[Array, Array]:
+        """Return the landmarks' weights, (landmarks, ridges), and the intercepts."""
+        weights = (
+            self.dual @ ((y - y.mean()) @ self.vectors / (self.values + self.ridges[:, None])).T
+        )
+        return weights, y.mean() - self.mean @ weights
+
+    def held_out_errors(self, Y: Array, groups: Groups) -> Array:
+        """Return prediction less reference with each group left out: (properties, rows, ridges)."""
+        rows, centred = len(Y), Y - Y.mean(axis=0)
+        shrink = self.values[:, None] / (self.values[:, None] + self.ridges)
+        fitted = self.vectors @ ((centred.T @ self.vectors)[:, :, None] * shrink)
+        errors = fitted - centred.T[:, :, None]
+        shrink = np.r_[shrink, np.ones((1, len(RIDGES)))]
+        for batch in groups.batches:
+            basis = np.concatenate([self.vectors[batch], np.full((*batch.shape, 1), rows**-0.5)], 2)
+            if batch.shape[1] == 1:
+                errors[:, batch[:, 0]] /= (1 - basis[:, 0] ** 2 @ shrink).clip(_ROUNDING)
+            else:
+                part = errors[:, batch].transpose(3, 1, 2, 0)
+                left_out = [_without(basis, *each) for each in zip(shrink.T, part, strict=True)]
+                errors[:, batch] = np.array(left_out).transpose(3, 1, 2, 0)
+        return errors
+
+    def log_evidence(self, y: Array) -> Array:
+        """Return twice the log marginal likelihood for each row, less a constant, by ridge."""
+        variance = self.values[:, None] + self.ridges
+        scale = ((y - y.mean()) @ self.vectors) ** 2 @ (1 / variance)
+        return -np.log(scale.clip(1e-300)) - np.log(variance).mean(axis=0)
+
+
+def _without(basis: Array, shrink: Array, errors: Array) -> Array:
+    """Leave out groups, given their (groups, rows, terms) basis, by the smaller of two systems."""
+    scaled = basis * np.sqrt(shrink)
+    rows, terms = basis.shape[1:]
+    if rows <= terms:
+        return np.linalg.solve((1 + _ROUNDING) * np.eye(rows) - scaled @ scaled.mT, errors)
+    inner = (1 + _ROUNDING) * np.eye(terms) - scaled.mT @ scaled
+    return errors + scaled @ np.linalg.solve(inner, scaled.mT @ errors)
+
+
+def _positive_part(matrix: Array) -> tuple[Array, Array]:
+    values, vectors = eigh(matrix, driver="evd", overwrite_a=True, check_finite=False)
+    kept = values > _ROUNDING * values.max(initial=0)
+    return values[kept], vectors[:, kept]
+
+
+def _multiply_in_place(tall: Array, matrix: Array) -> Array:
+    result = tall[:, : matrix.shape[1]]
+    for start in range(0, len(tall), BLOCK):
+        result[start : start + BLOCK] = tall[start : start + BLOCK] @ matrix
+    return result
