@@ -1,0 +1,94 @@
+"""The standards' peaks, as a pattern to look for in a specimen."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy.signal import peak_widths
+
+from sigmaspec import Array, noise_edge
+
+from .bilinear import decompose
+
+# A component under this share of a standard is too like a flaw in its peaks to align by.
+_MINOR = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Template:
+    """The aligned standards on a window of rows, as combinations of ``rows @ core @ columns.T``.
+
+    ``rows`` is (I, R) and ``columns`` (J, R), both orthonormal; ``cores`` is (K, R, R), and the
+    first of them is like the standards' mean. ``misfit`` is the share of a standard that is
+    neither that nor noise.
+    """
+
+    rows: Array
+    columns: Array
+    cores: Array
+    misfit: float
+
+    @classmethod
+    def of(cls, standards: Array) -> Self:
+        """Summarise complete (standards, I, J) matrices, each of which counts alike."""
+        standards = standards / np.linalg.norm(standards, axis=(1, 2), keepdims=True).clip(1e-300)
+        sides = [decompose(np.hstack(list(side))) for side in (standards, standards.mT)]
+        noise = max(noise_level(matrix) for matrix in standards)
+        edge = max(_MINOR, noise_edge(len(sides[0][0]), len(sides[0][2]), noise**2))
+        rank = max(min(int(np.sum(singular > edge)) for _, singular, _ in sides), 1)
+        rows, columns = (left[:, :rank] for left, _, _ in sides)
+        cores = (rows.T @ standards @ columns).reshape(len(standards), -1)
+        left, singular, right = np.linalg.svd(cores, full_matrices=False)
+        count = np.clip(np.count_nonzero(singular > _MINOR), 1, rank)
+        right = right[:count] * np.copysign(1, left[:, :count].sum(axis=0))[:, None]
+        rest = np.linalg.norm(standards - standards @ columns @ columns.T, 2, axis=(1, 2))
+        excess = np.median(rest) ** 2 - noise_edge(len(rows), len(columns), noise**2) ** 2
+        return cls(rows, columns, right.reshape(count, rank, rank), float(np.sqrt(max(excess, 0))))
+
+    @cached_property
+    def _trace(self) -> Array:
+        return np.linalg.norm(self.rows @ self.cores[0], axis=1)
+
+    @cached_property
+    def centre(self) -> float:
+        """The row about which the signal balances."""
+        return float(np.average(np.arange(len(self.rows)), weights=self._trace**2))
+
+    @cached_property
+    def spread(self) -> float:
+        """The standard deviation of the signal about that row."""
+        offsets = np.arange(len(self.rows)) - self.centre
+        return float(np.sqrt(np.average(offsets**2, weights=self._trace**2)))
+
+    @cached_property
+    def peak_width(self) -> float:
+        """The highest peak's width at half height, in rows."""
+        trace = np.pad(self._trace, 1)
+        return max(float(peak_widths(trace, [trace.argmax()])[0][0]), 1.0)
+
+    def on(self, seen: Array) -> "Template":
+        """Return it for a specimen in which only some columns were ``seen``."""
+        if seen.all():
+            return self
+        columns, triangle = np.linalg.qr(self.columns[seen])
+        return replace(self, columns=columns, cores=self.cores @ triangle.T)
+
+    def positions(self, start: int, shift: float, stretch: float) -> Array:
+        """Return where its rows lie in a specimen, if unmoved they would begin at ``start``."""
+        rows = np.arange(len(self.rows))
+        return start + rows + shift + stretch * (rows - self.centre)
+
+
+def local_noise(matrix: Array) -> float:
+    """Estimate a cell's standard deviation from the median second difference down the rows."""
+    return float(np.median(np.abs(np.diff(matrix, 2, axis=0))) / (0.6745 * np.sqrt(6)))
+
+
+def noise_level(matrix: Array) -> float:
+    """Estimate a cell's standard deviation, by whichever of two ways the signal disturbs less."""
+    short, long = sorted(matrix.shape)
+    # The median singular value of noise, nearly, by the Marchenko-Pastur law.
+    spectral = np.median(decompose(matrix)[1]) / np.sqrt(long - short / 3)
+    level = min(spectral, local_noise(matrix) or spectral)
+    return float(max(level, 1e-7 * np.abs(matrix).max(), 1e-100))

@@ -1,0 +1,196 @@
+"""Finds how far a specimen's peaks lie from the standards', whatever else elutes beside them.
+
+The standards' spectra span a few directions. What a specimen holds outside them can only be other
+constituents, and gives their elution profiles with no need to know the shift. Those profiles are
+then treated as correlated noise, in a least-squares match of the standards' matrices.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.signal import fftconvolve
+
+from sigmaspec import Array, noise_edge
+
+from .bilinear import decompose
+from .peak_template import Template, local_noise, noise_level
+
+# How many times more of an interferent may lie inside the standards' spectra than outside: in
+# telling peaks apart, and in the final fit, which is to take nothing from that guess.
+_OVERLAP, _ANY_OVERLAP = 3.0, 30.0
+# The share of a signal by which peaks may differ in shape, until a fit has shown by how much.
+_SHAPE = 0.02
+# The least scores of a match, and of one far beyond the limit. For a peak that stands alone they
+# mean a spectrum within 13 and 4 degrees of the standards'.
+_FOUND, _CERTAIN = 2.0, 20.0
+# A match is in doubt if another has the first share of its score, or a nearer one the second.
+_AS_GOOD, _NEARER = 0.7, 0.2
+# The most by which a run may be stretched, and the factor by which that must lessen its residual.
+_STRETCH, _WORTH = 0.1, 2.0
+_MAX_STEPS = 25
+
+
+@dataclass(frozen=True)
+class Drift:
+    """Row ``t`` of the standards is at ``t + shift + stretch * (t - centre)`` in a specimen.
+
+    Each row of ``errors`` is an independent standard deviation of the two together. It is
+    ``ambiguous`` if another peak could be the standards' too.
+    """
+
+    shift: float
+    stretch: float
+    errors: Array
+    ambiguous: bool
+
+
+def locate(template: Template, matrix: Array, start: int, limit: float) -> Drift | None:
+    """Return a complete matrix's drift, or None if nothing in it is like the standards."""
+    # A plain peak near the limit or within it; a sure one anywhere; a faint one within it.
+    for reach, shape, least in (
+        (2 * limit + 1, _SHAPE, _FOUND),
+        (len(matrix), _SHAPE, _CERTAIN),
+        (limit, 0.0, _FOUND),
+    ):
+        search = _Search.around(template, matrix, start, int(min(reach, len(matrix))), shape)
+        shifts, scores = search.scores()
+        if scores.max() > least:
+            break
+    else:
+        return None
+    around = np.pad(scores, 1)
+    scores = scores * (scores >= np.maximum(around[:-2], around[2:]))
+    # A match within the limit is preferred, unless one beyond it is far better.
+    scores = scores * np.where(np.abs(shifts) <= limit, 1, _NEARER)
+    best = shifts[scores.argmax()]
+    shares = np.where(np.abs(shifts) < abs(best), _NEARER, _AS_GOOD)
+    rivals = (scores > shares * scores.max()) & (np.abs(shifts - best) > template.peak_width)
+
+    fit = search.refine([best])
+    # Only peaks that lie apart show a stretch. One peak's width says more of its neighbours.
+    if template.spread > template.peak_width:
+        stretched = search.refine([*fit.drift, 0])
+        if fit.squares > _WORTH * stretched.squares:
+            return Drift(
+                stretched.drift[0], stretched.drift[1], stretched.errors, bool(rivals.any())
+            )
+    return Drift(fit.drift[0], 0.0, np.pad(fit.errors, (0, 1)), bool(rivals.any()))
+
+
+class _Fit(NamedTuple):
+    drift: Array
+    errors: Array
+    squares: float
+
+
+@dataclass(frozen=True, eq=False)
+class _Search:
+    """The rows of a specimen within ``reach`` of a template that would begin at ``start``.
+
+    ``noise`` is a cell's standard deviation, and ``floor`` the norm of what may go unexplained.
+    """
+
+    template: Template
+    matrix: Array
+    start: int
+    reach: int
+    noise: float
+    floor: float
+
+    @classmethod
+    def around(
+        cls, template: Template, matrix: Array, start: int, reach: int, shape: float
+    ) -> Self:
+        first = max(start - reach, 0)
+        matrix = matrix[first : start + len(template.rows) + reach]
+        noise = noise_level(matrix)
+        floor = max(shape * np.linalg.norm(matrix @ template.columns, 2), 4 * noise)
+        return cls(template, matrix, start - first, reach, noise, float(floor))
+
+    def scores(self) -> tuple[Array, Array]:
+        """Return the whole shifts, and the whitened sum of squares that each explains."""
+        rows, columns, cores = self.template.rows, self.template.columns, self.template.cores
+        whitening = _Whitening.of(self.matrix, columns, self.noise, self.floor / _OVERLAP)
+        shifts = np.arange(-self.reach, self.reach + 1)
+        lags = shifts + self.start + len(rows) - 1
+        kept = (lags >= 0) & (lags < len(self.matrix) + len(rows) - 1)
+        shifts, lags = shifts[kept], lags[kept]
+
+        def overlaps(moved: Array, fixed: Array) -> Array:
+            return fftconvolve(moved[::-1, :, None], fixed[:, None], axes=0)[lags]
+
+        target, rank = whitening(self.matrix @ columns), len(rows.T)
+        products = (rows[:, :, None] * rows[:, None]).reshape(len(rows), -1)
+        gram = overlaps(products, np.ones((len(target), 1))).reshape(-1, rank, rank)
+        if len(whitening.removed):
+            shared = overlaps(rows, whitening.profiles)
+            gram -= (shared * (1 - (1 - whitening.removed) ** 2)) @ shared.mT
+        normal = np.einsum("kab,sac,lcb->skl", cores, gram, cores, optimize=True)
+        right = np.einsum("kab,sab->sk", cores, overlaps(rows, whitening(target)))
+        # The ridge silences a template that has all but left the run.
+        amounts = np.linalg.solve(normal + 1e-6 * np.eye(len(cores)), right[..., None])[..., 0]
+        # Removing an interferent brings in the noise of its profile.
+        unit = max(self.floor, 4 * local_noise(target))
+        return shifts, np.einsum("sk,sk->s", amounts, right) * (amounts[:, 0] > 0) / unit**2
+
+    def refine(self, start: list[float]) -> _Fit:
+        """Fit a shift between rows, or a shift and a stretch, by Gauss-Newton steps."""
+        template, drift, guess, floor = self.template, np.array(start), np.array(start), self.floor
+        rows, count, rank = template.rows, len(guess), len(template.rows.T)
+        spline = CubicSpline(np.arange(len(self.matrix)), self.matrix)
+        times = np.arange(len(rows))
+        slopes = CubicSpline(times, rows)(times, 1)
+        changes = np.array([slopes, slopes * (times - template.centre)[:, None]])[:count]
+        # Standards that don't show each constituent apart say nothing of their proportions.
+        cores = template.cores
+        cores = cores if len(cores) == rank else np.eye(rank**2).reshape(-1, rank, rank)
+        # The leeway is a prior, which holds the drift where the peaks don't determine it.
+        leeway = np.array([template.peak_width, _STRETCH])[:count]
+        for _ in range(_MAX_STEPS):
+            positions = template.positions(self.start, *np.r_[drift, 0][:2])
+            inside = (positions >= 0) & (positions <= len(self.matrix) - 1)
+            if inside.sum() < 3:
+                return _Fit(drift, np.diag(leeway), np.inf)
+            block = spline(positions[inside])
+            # If the standards' peaks aren't quite bilinear, an analyte shows outside its spectrum.
+            own = template.misfit * np.linalg.norm(block @ template.columns)
+            least = np.clip(own, floor / _ANY_OVERLAP, floor / _OVERLAP)
+            whitening = _Whitening.of(block, template.columns, self.noise, least)
+            design = (whitening(rows[inside]) @ cores).reshape(len(cores), -1).T
+            inverse, target = np.linalg.pinv(design), whitening(block @ template.columns).ravel()
+            core = np.tensordot(inverse @ target, cores, 1)
+            jacobian = -(whitening(changes[:, inside]) @ core).reshape(count, -1).T
+            jacobian, residual = (x - design @ (inverse @ x) for x in (jacobian, target))
+            squares = float(residual @ residual)
+            variance = max(squares / max(len(target) - len(cores) - count, 1), self.noise**2)
+            covariance = np.linalg.inv(jacobian.T @ jacobian / variance + np.diag(leeway**-2))
+            step = covariance @ (jacobian.T @ residual / variance - (drift - guess) / leeway**2)
+            step = np.clip(
+                step.clip(-leeway / 4, leeway / 4), guess - leeway - drift, guess + leeway - drift
+            )
+            drift, before = drift + step, floor
+            floor = np.sqrt(max(residual[rank:] @ residual[:-rank], 0) + self.noise**2)
+            if (step**2 < 0.01 * covariance.diagonal()).all() and floor > before / 2:
+                break
+        return _Fit(drift, np.linalg.cholesky(covariance).T, squares)
+
+
+@dataclass(frozen=True, eq=False)
+class _Whitening:
+    """Takes the share ``removed`` from each of the other constituents' elution ``profiles``."""
+
+    profiles: Array
+    removed: Array
+
+    @classmethod
+    def of(cls, matrix: Array, columns: Array, noise: float, floor: float) -> Self:
+        """Shrink what lies outside the standards' spectra, ``columns``, to the norm ``floor``."""
+        left, singular, _ = decompose(matrix - matrix @ columns @ columns.T)
+        excess = singular**2 - noise_edge(len(left), len(columns), noise**2) ** 2
+        kept = excess > 0
+        return cls(left[:, kept], 1 - (1 + excess[kept] / floor**2) ** -0.5)
+
+    def __call__(self, profiles: Array) -> Array:
+        return profiles - (self.profiles * self.removed) @ (self.profiles.T @ profiles)
