@@ -2,6 +2,7 @@
 
 import warnings
 from abc import abstractmethod
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -116,6 +117,8 @@ class MatrixRegressor(Estimator):
 
     error_model: ErrorModel | None = None
     confidence: float = 0.99
+    n_analytes_: int
+    design_rank_: int
 
     # A model file of release 1.0 may lack these, and then gets none of the checks that need them.
     coverage_: Array | None = None
@@ -144,9 +147,11 @@ class MatrixRegressor(Estimator):
         C, Z, noise = self.concentrations_, standards.values, standards.noise
 
         def predict(train: Array, test: Array) -> Array:
-            found = np.full((len(test), 2, self.n_analytes_), np.nan)
+            found = np.full((len(test), 2, len(C.T)), np.nan)
             inverse, rank = design_inverse(C[train])
-            if rank == self.design_rank_:
+            if rank < self.design_rank_:
+                return found
+            with suppress(SigmaspecError):
                 fold = clone(self)
                 fold.concentrations_, fold.labels_ = C[train], self.labels_
                 fold.learn(MatrixStack(Z[train], noise.take(train)), C[train])
@@ -172,8 +177,7 @@ class MatrixRegressor(Estimator):
         fitted = np.where(used, fit.fitted, 0) * np.sqrt(precision)
         residual = specimen.filled * used * np.sqrt(precision) - fitted
         contributions = residual**2 if fit.contributions is None else fit.contributions
-        dof = np.count_nonzero(used) - len(fit.values)
-        first, second = fit.q_moments or (dof, dof)
+        first, second = fit.q_moments or self._q_moments(fit.values, int(used.sum()))
 
         # All in units of this specimen's noise. No signal counts beyond the calibration's reach.
         quieter = self.noise_inflation_ * np.mean(self._typical_variance * precision)
@@ -356,11 +360,19 @@ class MatrixRegressor(Estimator):
     def _one_mode(self) -> float:
         return float(q_limit(1, 1, confidence=self.confidence))
 
+    def _leverage(self, values: Array) -> float:
+        return float(values @ self.design_inverse_ @ values)
+
+    def _q_moments(self, values: Array, cells: int) -> tuple[float, float]:
+        """Return them for responses whose every cell carries the standards' noise."""
+        dof, size = cells - len(values), 1 + self._leverage(values)
+        return dof * size, dof * size**2
+
     def _covariance(self, specimen: MatrixStack, fit: MatrixFit, misfit: float) -> Array:
         """Add up a fit's errors. ``misfit`` is a sum of squares, in units of the noise."""
         values, covariance = np.nan_to_num(fit.values), fit.covariance
         if covariance is None or np.any(getattr(self, "lack_of_fit_", 0)):
-            leverage = values @ self.design_inverse_ @ values
+            leverage = self._leverage(values)
             if covariance is None:
                 covariance = specimen.propagate(fit.gains) * (1 + leverage)
             covariance = covariance + np.diag(self.lack_of_fit_) * (1 + leverage)
@@ -416,7 +428,7 @@ class MatrixRegressor(Estimator):
         C = self.concentrations_
         negative = fit.values + _IMPOSSIBLE * sd < np.minimum(C.min(axis=0), 0)
         flags = [f"negative:{self._name(r)}" for r in np.flatnonzero(negative)]
-        flags += [f"imprecise:{self._name(r)}" for r in np.flatnonzero(sd > np.abs(C).max(axis=0))]
+        flags += ["too-uncertain"] * bool((sd > np.abs(C).max(axis=0)).any())
         if not specimen.observed.all():
             squares = np.nan_to_num(fit.fitted) ** 2
             above = squares > squares.max(where=specimen.observed, initial=0)
@@ -439,5 +451,5 @@ class MatrixRegressor(Estimator):
         for row in np.flatnonzero(result.t2 > result.t2_limit).tolist():
             result.flags.setdefault(row, []).append("beyond-standards")
 
-    def _name(self, analyte: int) -> str:
+    def _name(self, analyte: Any) -> str:
         return self.labels_[analyte].strip("'").removeprefix("constituent ")

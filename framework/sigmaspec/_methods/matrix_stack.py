@@ -84,8 +84,8 @@ class MatrixFit:
     contributions : array of shape (n_rows, n_columns), optional
         Each cell's share of Q; by default its squared residual over its variance.
     q_moments : (float, float), optional
-        The mean of Q under mere noise, and half of its variance. By default both are the number
-        of cells less that of analytes.
+        The mean of Q under mere noise, and half of its variance. By default each cell's
+        variance is taken to grow by the leverage.
     interferents : sequence of float, default=()
         The sum of squares, in units of the noise, of each constituent that was fitted though the
         calibration doesn't list it.

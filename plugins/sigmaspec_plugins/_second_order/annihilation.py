@@ -4,14 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sigmaspec import Array
+from sigmaspec import Array, lack_of_fit
 
-from .misfit import hidden_variance, lack_of_fit
+from .misfit import MISMATCH, hidden_variance
 from .pencil import Components
 from .spaces import Spaces
-
-# The share of a profile that may differ, as when a peak moves by a third of its standard deviation.
-_MISMATCH = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +76,7 @@ def annihilate(
         scatter = lack_of_fit(amounts[1:] - slope * concentrations, noise, spare)
         variance += scatter * (shares @ shares)
     strongest = max(abs(amounts[0]), np.abs(amounts[1:]).max() / 4)
-    mismatched = bool(hidden > (_MISMATCH * strongest) ** 2 * (profile @ profile))
+    mismatched = bool(hidden > (MISMATCH * strongest) ** 2 * (profile @ profile))
     xi, eta = xi * stack.scales[0], eta * stack.scales[1]
     return Analyte(
         found, component, concentration, xi, eta, shares / slope, variance / slope**2, mismatched

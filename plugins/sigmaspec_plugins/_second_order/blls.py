@@ -2,36 +2,51 @@
 
 import warnings
 from abc import abstractmethod
+from dataclasses import replace
 from functools import cached_property
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from sigmaspec import Array, Covariance, Dataset, ErrorModel, SigmaspecError
+from sigmaspec import (
+    Array,
+    Dataset,
+    ErrorModel,
+    MatrixFit,
+    MatrixRegressor,
+    MatrixStack,
+    SigmaspecError,
+    lack_of_fit,
+)
 
-from .base import MatrixEstimator, Outcome, cell_variances, profile_plots, propagate
-from .bilinear import Dyads, blocks, dyads, fit_dyads, invert
-from .design import check_concentrations, refuse_singular
-from .misfit import GROSS, lack_of_fit
-from .projection import Projection, bilinearise, project
+from .amounts import AmountsFit, bilinearise, fit_amounts
+from .bilinear import Dyads, blocks, dyads, fit_dyads, invert, unit
+from .design import refuse_singular
+from .profile_plots import profile_plots
 from .responses import Responses
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MAX_INTERFERENTS = 4
+# The share of the standards' norm beyond which misfit is no longer put down to a real instrument.
+_UNEXPLAINED = 0.1
 
 
-class BilinearRegression(MatrixEstimator):
+class BilinearRegression(MatrixRegressor):
     """A specimen is the sum over analytes of concentration x scale x row profile x column profile.
 
     The two estimators differ only in the weights of their normal equations.
     """
 
     interferents: int | str
+    row_profiles_: Array
+    column_profiles_: Array
+    weights_: Array
+    score_covariance_: Array
 
     @abstractmethod
     def _estimate(
@@ -61,36 +76,46 @@ class BilinearRegression(MatrixEstimator):
     def plots(self, data: Dataset) -> "dict[str, Figure]":
         return profile_plots(data, self.row_profiles_, self.column_profiles_)
 
-    def _fit(self, Z: Array, y: Any, noise: Covariance | None, names: list[str]) -> None:
+    def learn(self, standards: MatrixStack, C: Array) -> tuple[Array, Array]:
         allowed = self.interferents
         if allowed != "auto" and not (isinstance(allowed, Integral) and int(allowed) >= 0):
             raise SigmaspecError(f"interferents is {allowed!r}; give a whole number, or 'auto'")
-        if y is None or not np.size(y):
-            raise SigmaspecError(f"{type(self).__name__} needs the standards' concentrations")
-        C, labels = check_concentrations(y, len(Z), names)
-        refuse_singular(C, labels)
+        refuse_singular(C, self.labels_)
 
-        observed, count, size = ~np.isnan(Z), len(labels), np.linalg.norm(C, axis=0)
-        w, design, filled = _weights(cell_variances(noise, Z), observed), C / size, Z
-        if not observed.all():
-            filled = np.where(observed, Z, 0)
-        w = np.broadcast_to(w, (len(Z), *w.shape[1:]))
+        count, size = len(C.T), np.linalg.norm(C, axis=0)
+        w, design, filled = standards.weights, C / size, standards.filled
+        w = np.broadcast_to(w, (len(C), *w.shape[1:]))
         weights = np.tensordot(design.T[:, None] * design.T, w, 1)
         sums = np.tensordot(design.T, w * filled, 1)
         best, found, weights, scores = self._estimate(weights, sums, *_separately(weights, sums))
 
-        responses = dyads(best.rows, best.columns / size)
-        residuals = filled - np.tensordot(C, responses, 1)
-        seen: Array = np.any(observed, axis=0)
-        parameters = count * (seen.any(axis=0).sum() + seen.any(axis=1).sum() - 1)
-        dof = float(observed.sum() - parameters)
-        level = self._learn_noise(Z, noise, residuals * np.sqrt(w), dof, parameters)
-        self._keep(found, weights / level, scores / level, size, labels)
+        self._keep(found, weights, scores, size, self.labels_)
+        seen: Array = np.any(standards.observed, axis=0)
         self.usable_ = seen & np.isfinite(self.row_profiles_ @ self.column_profiles_.T)
-        self.design_inverse_ = np.linalg.inv(design.T @ design) / size / size[:, None]
-        self.lack_of_fit_ = _lack_of_fit(residuals, w / level, responses, design)
-        self.n_analytes_ = count
-        if (share := np.sqrt(self.misfit_ / self.signal_)) > GROSS:
+
+        # Errors of concentration are lack of fit. Left in the residuals, they would pass for noise.
+        responses = dyads(best.rows, best.columns / size)
+        errors, _ = _amount_errors(standards, C, responses)
+        leverage = np.einsum("kr,rk->k", design, np.linalg.pinv(design))
+        lines = seen.any(axis=0).sum() + seen.any(axis=1).sum() - 1
+        parameters = lines * leverage + count * (1 - leverage)
+        return np.tensordot(C + errors, responses, 1), parameters
+
+    def learn_errors(self, standards: MatrixStack, level: float) -> None:
+        self.weights_, self.score_covariance_ = (
+            self.weights_ / level,
+            self.score_covariance_ / level,
+        )
+        C, unexplained = self.concentrations_, self.misfit_
+        if dof := len(C) - len(C.T):
+            responses = self._responses.matrices * self.scales_[:, None, None]
+            errors, covariance = _amount_errors(standards, C, responses)
+            pairs = zip(errors.T, level * np.einsum("krr->rk", covariance), strict=True)
+            self.lack_of_fit_ = np.array([lack_of_fit(e, v, dof) for e, v in pairs])
+            if self.lack_of_fit_.any():
+                squares = np.einsum("kr,krs,ks->", errors, invert(covariance), errors)
+                unexplained += squares / level / len(C)
+        if (share := np.sqrt(unexplained / self.signal_)) > _UNEXPLAINED:
             warnings.warn(
                 f"the concentrations leave {share:.0%} of the standards' signal unexplained; "
                 "list every constituent and remove the background, or use GRAM",
@@ -103,8 +128,9 @@ class BilinearRegression(MatrixEstimator):
     ) -> None:
         """Store profiles of unit length, with NaN where the standards don't determine them."""
         lengths = np.linalg.norm(found.columns, axis=0)
-        for r in np.flatnonzero(lengths <= 1e-12 * lengths.max()):
-            raise SigmaspecError(f"{labels[r]} gives no signal in the standards; leave it out")
+        if lengths.min() <= 1e-12 * lengths.max():
+            label = labels[lengths.argmin()]
+            raise SigmaspecError(f"{label} gives no signal in the standards; leave it out")
         sign = np.where(found.rows.sum(axis=0) < 0, -1, 1)
         rows, columns = found.rows * sign, found.columns * sign / lengths
         products = np.outer(lengths, lengths)[..., None, None]
@@ -118,62 +144,112 @@ class BilinearRegression(MatrixEstimator):
         rows, columns = np.nan_to_num(self.row_profiles_), np.nan_to_num(self.column_profiles_)
         return Responses(rows, columns, self.weights_, self.score_covariance_)
 
-    def _solve(self, matrix: Array, noise: Covariance, variance: Array) -> Outcome:
-        used = self.usable_ & ~np.isnan(matrix)
-        if not used.any():
+    def solve(self, specimen: MatrixStack) -> MatrixFit:
+        if not self.usable_.all():
+            specimen = replace(specimen, values=np.where(self.usable_, specimen.values, np.nan))
+        if not specimen.observed.any():
             raise SigmaspecError("every cell that the standards cover is missing")
-        matrix, weights = np.where(used, matrix, 0), _weights(variance, used)
-        fit = project(matrix, weights, self._responses.matrices)
-        plain = best = self._outcome(fit, matrix, weights, variance, noise)
-        if not fit.q > plain.q_limit:
+        matrix, weights = specimen.filled, specimen.weights
+        start = fit_amounts(matrix, weights, self._responses.matrices)
+        best = plain = self._concentrations(specimen, start)
+        chosen = first = self.assess(specimen, plain)
+        if not first.q > first.limit:
             return plain
 
-        automatic, rank = isinstance(self.interferents, str), 0
+        # One interferent more than is allowed is tried too, so that it doesn't pass for misfit.
+        automatic, unexpected = isinstance(self.interferents, str), False
         most = _MAX_INTERFERENTS if automatic else int(self.interferents)
-        for count in range(1, min(most + 1, *matrix.shape)):
-            if not (wider := bilinearise(matrix, weights, self._responses.profiles, fit, count)):
+        tolerable = self.misfit_ and first.q <= first.limit + first.tolerance
+        small = first.q <= first.limit + first.slight
+        for count in range(1, min(most + 2, *matrix.shape)):
+            if count > most and (self.misfit_ or chosen.q > chosen.limit + chosen.tolerance):
+                break
+            if not (wider := bilinearise(matrix, weights, self._responses.profiles, start, count)):
                 continue
-            trial = self._outcome(wider, matrix, weights, variance, noise)
-            explained = wider.q <= trial.q_limit
-            cured = wider.q - trial.q_limit < (fit.q - plain.q_limit) / 10
+            trial = self.assess(specimen, fit := self._concentrations(specimen, wider))
+            explained = trial.q <= trial.limit
+            cured = trial.q - trial.limit < (first.q - first.limit) / 10
             # One interferent too many resembles an analyte, and costs more precision than it wins.
-            narrower = np.mean(trial.covariance.diagonal() / best.covariance.diagonal()) < 1
-            if (explained and not rank) or (cured and narrower):
-                best, rank = trial, count
+            widening = np.sqrt(np.mean(trial.covariance.diagonal() / chosen.covariance.diagonal()))
+            needed = explained and best is plain and not (small or (tolerable and widening > 2))
+            if count > most:
+                unexpected = explained
+            elif needed or (cured and widening < 1):
+                best, chosen = fit, trial
             if explained:
                 break
-        best.flags = [f"interferents:{rank}"] * (rank > 0)
-        best.flags += ["unexplained-residual"] * bool(best.contributions.sum() > best.q_limit)
-        if automatic:
-            best.contributions, best.q_limit = plain.contributions, plain.q_limit
+        unexpected = bool(unexpected or chosen.q > chosen.limit + chosen.tolerance)
+        best.flags = [f"interferents:{len(best.interferents)}"] * (best is not plain)
+        best.flags += ["unexplained-residual"] * unexpected
+        best.outlier = unexpected
+        if automatic and best is not plain:
+            # Where the standards themselves aren't quite bilinear, a trace of more is no news.
+            best.outlier |= not small
+            best.contributions, best.q_moments = first.contributions, plain.q_moments
         return best
 
-    def _outcome(
-        self, fit: Projection, matrix: Array, weights: Array, variance: Array, noise: Covariance
-    ) -> Outcome:
-        """Add up a projection's errors: its noise, the calibration's, misfit and lack of fit."""
-        own = propagate(noise, fit.gains[None])[0]
+    def _concentrations(self, specimen: MatrixStack, fit: AmountsFit) -> MatrixFit:
+        """Scale amounts, with the errors that noise and their profiles' misfit give them."""
+        own = specimen.propagate(fit.gains)
         learned = self._responses.covariance(fit.gains, fit.amounts)
         # The standards are weighted as if their errors were independent; any correlation in the
         # specimen's is taken to have cost them as much.
         correlated = np.sqrt(own.diagonal() / fit.covariance.diagonal())
-        hidden, first, second = self._responses.examine(fit, weights)
+        hidden, first, second = self._responses.examine(fit, specimen.filled, specimen.weights)
         covariance = own + learned * np.outer(correlated, correlated) + hidden
-        covariance /= np.outer(self.scales_, self.scales_)
-        values = fit.amounts / self.scales_
-        covariance += np.diag(self.lack_of_fit_) * (1 + values @ self.design_inverse_ @ values)
-
-        dof = np.count_nonzero(np.broadcast_to(weights, matrix.shape)) - fit.parameters
-        terms = (dof + first) ** 2 / (dof + 2 * first + second) if dof > 0 else 0
-        analytes = np.tensordot(fit.amounts, self._responses.matrices, 1)
-        limit = self._q_limit(dof + first, terms, analytes * (weights > 0), variance)
-        fitted = np.where(self.usable_, matrix - fit.residual, np.nan)
-        return Outcome(values, covariance, weights * fit.residual**2, limit, fitted)
+        dof = np.count_nonzero(specimen.observed) - fit.parameters
+        return MatrixFit(
+            fit.amounts / self.scales_,
+            fit.gains / self.scales_[:, None, None],
+            np.where(self.usable_, fit.fitted, np.nan),
+            covariance / np.outer(self.scales_, self.scales_),
+            q_moments=(dof + first, dof + 2 * first + second) if dof > 0 else (0, 0),
+            interferents=fit.interferents,
+        )
 
 
 class BLLS(BilinearRegression):
     """Bilinear least squares, started from the SVD estimator (Linder and Sundberg 1998, 2.1).
 
+    It is the most precise method when all that the standards hold is known.
+
+    Parameters
+    ----------
+    interferents : int or "auto", default="auto"
+        How many unexpected constituents a specimen may have and be ``ok``. They are fitted by
+        residual bilinearisation. With "auto" up to 4 are fitted, and they make an outlier.
+    confidence : float, default=0.99
+        Of the limits of Q and Hotelling's T².
+    error_model : ErrorModel, optional
+        The errors of matrices that come without ``sd``.
+    tol : float, default=1e-8
+        The fit stops when no row profile moves by this much.
+    max_iter : int, default=1000
+        The most rounds of alternation, after which it warns.
+
+    Attributes
+    ----------
+    row_profiles_ : array of shape (n_rows, n_analytes)
+        Of unit length, and NaN where the standards don't determine them.
+    column_profiles_ : array of shape (n_columns, n_analytes)
+        Likewise.
+    scales_ : array of shape (n_analytes,)
+        The norm of each analyte's matrix at unit concentration.
+    usable_ : bool array of shape (n_rows, n_columns)
+        The cells that the standards cover.
+    n_iter_ : int
+        The rounds that it took.
+    converged_ : bool
+        Whether they met ``tol``.
+
+    See Also
+    --------
+    sigmaspec.MatrixRegressor : The attributes that every second-order method has.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sigmaspec_plugins import BLLS
     >>> rng = np.random.default_rng(0)
     >>> C, pure = rng.random((6, 2)), rng.random((2, 30, 1)) * rng.random((2, 1, 20))
     >>> Z = rng.normal(np.tensordot(C, pure, 1), 0.001)
@@ -215,6 +291,42 @@ class BilinearSVD(BilinearRegression):
 
     Each cell is regressed on the concentrations, and each analyte's matrix of slopes is reduced
     to its first singular component, weighted where cells are unequally precise or missing.
+
+    Parameters
+    ----------
+    interferents : int or "auto", default="auto"
+        How many unexpected constituents a specimen may have and be ``ok``. They are fitted by
+        residual bilinearisation. With "auto" up to 4 are fitted, and they make an outlier.
+    confidence : float, default=0.99
+        Of the limits of Q and Hotelling's T².
+    error_model : ErrorModel, optional
+        The errors of matrices that come without ``sd``.
+
+    Attributes
+    ----------
+    row_profiles_ : array of shape (n_rows, n_analytes)
+        Of unit length, and NaN where the standards don't determine them.
+    column_profiles_ : array of shape (n_columns, n_analytes)
+        Likewise.
+    scales_ : array of shape (n_analytes,)
+        The norm of each analyte's matrix at unit concentration.
+    usable_ : bool array of shape (n_rows, n_columns)
+        The cells that the standards cover.
+
+    See Also
+    --------
+    sigmaspec.MatrixRegressor : The attributes that every second-order method has.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sigmaspec_plugins import BilinearSVD
+    >>> rng = np.random.default_rng(0)
+    >>> C, pure = rng.random((6, 2)), rng.random((2, 30, 1)) * rng.random((2, 1, 20))
+    >>> Z = rng.normal(np.tensordot(C, pure, 1), 0.001)
+    >>> c, c_sd = BilinearSVD().fit(Z[:4], C[:4]).predict(Z[4:], return_std=True)
+    >>> bool(np.all(np.abs(c - C[4:]) < 4 * c_sd))
+    True
     """
 
     def __init__(
@@ -237,10 +349,6 @@ class BilinearSVD(BilinearRegression):
         return best, separate, _diagonal(precision), precision[:, None] * cells * precision
 
 
-def _weights(variance: Array, observed: Array) -> Array:
-    return 1 / variance if observed.all() else observed / variance
-
-
 def _diagonal(precision: Array) -> Array:
     return np.eye(len(precision))[..., None, None] * precision
 
@@ -260,17 +368,13 @@ def _undetermined(normal: Array) -> Array:
     return np.einsum("nii->ni", invert(normal)) * np.einsum("nii->ni", normal).max(axis=0) > 1e10
 
 
-def _lack_of_fit(residuals: Array, weights: Array, responses: Array, design: Array) -> Array:
-    """Return the variance of the standards' found concentrations that noise doesn't explain."""
-    (standards, count), flat = design.shape, responses.reshape(len(responses), -1)
-    if standards == count:
-        return np.zeros(count)
-    weights = weights.reshape(standards, 1, -1)
+def _amount_errors(standards: MatrixStack, C: Array, responses: Array) -> tuple[Array, Array]:
+    """Return each standard's scatter about the calibration, (K, R), and its noise's covariance."""
+    flat, weights = responses.reshape(len(responses), -1), standards.weights
+    weights = weights.reshape(len(weights), 1, -1)
     uniform = weights.shape[2] == 1
     covariance = invert(weights * (flat @ flat.T) if uniform else (weights * flat) @ flat.T)
-    errors = (weights * residuals.reshape(standards, 1, -1) @ flat.T @ covariance)[:, 0]
-    errors -= design @ np.linalg.lstsq(design, errors)[0]
-    variances = np.einsum("krr->rk", covariance)
-    return np.array(
-        [lack_of_fit(e, v, standards - count) for e, v in zip(errors.T, variances, strict=True)]
-    )
+    residuals = standards.filled.reshape(len(C), 1, -1) - C[:, None] @ flat
+    errors = (weights * residuals @ flat.T @ covariance)[:, 0]
+    errors -= unit(C) @ np.linalg.lstsq(unit(C), errors)[0]
+    return errors, np.broadcast_to(covariance, (len(C), *covariance.shape[1:]))

@@ -13,51 +13,26 @@ from .bilinear import unit
 SINGULAR = 1e-6
 
 
-def check_concentrations(y: Any, standards: int, names: list[str]) -> tuple[Array, list[str]]:
-    """Return concentrations as (standards, analytes), and how messages name each analyte."""
-    names = names or [str(name) for name in getattr(y, "columns", ())]
-    C = as_numbers(y, "the concentrations")
-    if C.ndim < 2:
-        C = C.reshape((1, -1) if standards == 1 else (-1, 1))
-    if C.ndim != 2 or len(C) != standards:
-        raise SigmaspecError(
-            f"the concentrations have shape {C.shape}; give one row for each of the "
-            f"{standards} standards, and one column for each analyte"
-        )
-    labels = [f"'{name}'" for name in names] or [f"constituent {r + 1}" for r in range(len(C.T))]
-    for row, column in np.argwhere(~np.isfinite(C)):
-        raise SigmaspecError(
-            f"standard {row + 1} has no concentration of {labels[column]}; give it (0 if it is "
-            "absent), or leave that standard out"
-        )
-    return C, labels
-
-
-def check_spectra(given: Any, names: list[str], shape: tuple[int, int]) -> Array | None:
-    """Return ``pure_spectra`` as (analytes, columns). A file's rows are matched to ``names``."""
+def check_spectra(given: Any, labels: list[str], shape: tuple[int, int]) -> Array | None:
+    """Return ``pure_spectra`` as (analytes, columns). A file's rows are matched by name."""
     if given is None:
         return None
     if isinstance(given, str):
-        table = read_spectra(given)
+        table, names = read_spectra(given), [name[1:-1] for name in labels if name[0] == "'"]
         keys, given = [sample_key(sample) for sample in table.samples], table.values
-        for name in (name for name in names if sample_key(name) not in keys):
-            raise SigmaspecError(f"{table.source} has no spectrum named '{name}'; add it")
+        if absent := [name for name in names if sample_key(name) not in keys]:
+            raise SigmaspecError(f"{table.source} has no spectrum named '{absent[0]}'; add it")
         given = given[[keys.index(sample_key(name)) for name in names]] if names else given
-    given = np.atleast_2d(as_numbers(given, "pure_spectra"))
+    try:
+        given = np.atleast_2d(np.asarray(given, dtype=float))
+    except (TypeError, ValueError) as error:
+        raise SigmaspecError(f"pure_spectra is not a regular array of numbers: {error}") from None
     if given.shape != shape or not np.isfinite(given).all():
         raise SigmaspecError(
             f"pure_spectra has shape {given.shape}; give a complete spectrum for each analyte "
             f"along the matrices' last axis, {shape}"
         )
     return given
-
-
-def as_numbers(values: Any, what: str) -> Array:
-    """Return an argument as an array of floats."""
-    try:
-        return np.asarray(values, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise SigmaspecError(f"{what} are not a regular array of numbers: {error}") from None
 
 
 def refuse_absent(C: Array, labels: list[str]) -> None:

@@ -1,27 +1,35 @@
 """The generalised rank annihilation method (Faber, Lorber and Kowalski 1997)."""
 
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
-from sigmaspec import Array, Covariance, Dataset, ErrorModel, SigmaspecError
+from sigmaspec import (
+    Array,
+    Dataset,
+    ErrorModel,
+    MatrixFit,
+    MatrixRegressor,
+    MatrixStack,
+    SigmaspecError,
+)
 
 from .annihilation import Analyte, annihilate
-from .base import MatrixEstimator, Outcome, cell_variances, profile_plots, propagate
 from .bilinear import decompose, unit
 from .design import (
     SINGULAR,
-    check_concentrations,
     check_spectra,
     refuse_absent,
     refuse_proportional,
 )
 from .matching import TRACE, match
 from .pencil import resolve
+from .profile_plots import profile_plots
 from .rank import Completion, covered, evident_rank, own_fit
 from .spaces import Spaces, balance, common_spaces, scale
 
@@ -47,12 +55,59 @@ class Resolution:
     flags: list[str]
 
 
-class GRAM(MatrixEstimator):
-    """Quantifies analytes among unknown constituents, from as little as one standard.
+class _Annihilation(NamedTuple):
+    spaces: Spaces
+    analytes: list[Analyte]
+    flags: list[str]
+    outlier: bool
 
-    ``n_components`` counts the constituents of a specimen and the standards together; None finds
-    it for each specimen. ``modulation_sd`` is the error of each constituent's row profile.
 
+class GRAM(MatrixRegressor):
+    """The generalised rank annihilation method (Faber, Lorber and Kowalski 1997).
+
+    It quantifies analytes among unknown constituents, from as little as one standard.
+
+    Parameters
+    ----------
+    n_components : int, optional
+        The most constituents in a specimen and the standards together. By default it is found for
+        each specimen.
+    variant : {"hybrid", "wilson", "sanchez-kowalski", "lorber"}, default="hybrid"
+        Where the row and column spaces come from: the matrices side by side and stacked (the
+        first two), the specimen plus the standards' mean, or the specimen alone.
+    balanced : bool, default=True
+        Scale rows and columns by the rank-one approximation of ``1 / sd`` (eqs. 51 and 52).
+    modulation_sd : float, default=0.0
+        The error of each constituent's row profile, as when a chromatogram's flow varies.
+    modulation : {"relative", "additive"}, default="relative"
+        Whether that is a share of the profile, or in its units for a spectrum of unit length.
+    pure_spectra : array of shape (n_analytes, n_columns) or str, optional
+        A rough column profile of each analyte, or a file of them by name. They serve only to tell
+        components apart.
+    confidence : float, default=0.99
+        Of the limits of Q and Hotelling's T².
+    error_model : ErrorModel, optional
+        The errors of matrices that come without ``sd``.
+
+    Attributes
+    ----------
+    standards_ : array of shape (n_standards, n_rows, n_columns)
+        The standards, with their gaps filled.
+    usable_ : bool array of shape (n_rows, n_columns)
+        The cells of the rows and columns that every standard covers well enough.
+    contrasts_ : array of shape (n_analytes, n_standards)
+        The combination of standards that holds each analyte and least of the others.
+    candidates_ : int array of shape (n_analytes,)
+        How many components each such combination shows.
+
+    See Also
+    --------
+    sigmaspec.MatrixRegressor : The attributes that every second-order method has.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sigmaspec_plugins import GRAM
     >>> rng = np.random.default_rng(0)
     >>> pure = rng.random((3, 30, 1)) * rng.random((3, 1, 20))
     >>> Z = rng.normal(np.tensordot([[2.0, 0, 0], [0.5, 1, 1]], pure, 1), 0.001)
@@ -60,6 +115,8 @@ class GRAM(MatrixEstimator):
     >>> bool(abs(c[0, 0] - 0.5) < 4 * c_sd[0, 0])
     True
     """
+
+    needs_concentrations = False
 
     def __init__(
         self,
@@ -84,17 +141,18 @@ class GRAM(MatrixEstimator):
 
     def calibrate(self, data: Dataset) -> Self:
         if data.references is not None:
-            count = len(data.spectra.values)
-            refuse_absent(*check_concentrations(data.references, count, data.properties))
+            refuse_absent(data.references, [f"'{name}'" for name in data.properties])
         return super().calibrate(data)
 
     def resolve(self, matrix: Any, sd: Any = None) -> Resolution:
         """Return the pure profiles that one specimen and the standards determine."""
-        Z, noise = self._specimens(matrix, sd)
-        if len(Z) != 1:
-            raise SigmaspecError(f"resolve takes one matrix, not {len(Z)}; call it for each")
-        spaces = self._spaces(Z[0], cell_variances(noise, Z)[0])
-        analytes, flags, _ = self._analytes(spaces)
+        specimens = self.specimens(matrix, sd)
+        if len(specimens) != 1:
+            raise SigmaspecError(
+                f"resolve takes one matrix, not {len(specimens)}; call it for each"
+            )
+        spaces = self._spaces(specimens[0].values, specimens[0].variance)
+        spaces, analytes, flags, _ = self._annihilate(spaces)
         mean = np.full(len(self.standards_), 1 / len(self.standards_))
         found, chosen = (
             resolve(spaces.cores, mean[None])[0],
@@ -111,7 +169,7 @@ class GRAM(MatrixEstimator):
                 chosen.append((found, k))
         rows, columns = (
             np.reshape([spaces.profile(*each, axis) for each in chosen], (-1, size)).T
-            for axis, size in enumerate(Z.shape[1:])
+            for axis, size in enumerate(self.usable_.shape)
         )
         ratios = np.array([part.amounts[0, k] / part.amounts[1:, k].mean() for part, k in chosen])
         return Resolution(rows, columns, ratios, list(dict.fromkeys(flags)))
@@ -137,43 +195,41 @@ class GRAM(MatrixEstimator):
                 )
         return {}
 
-    def _fit(self, Z: Array, y: Any, noise: Covariance | None, names: list[str]) -> None:
-        C, labels = check_concentrations(np.empty((len(Z), 0)) if y is None else y, len(Z), names)
+    def learn(self, standards: MatrixStack, C: Array) -> tuple[Array, list[int]]:
+        Z, labels = standards.values, self.labels_
         self._check_parameters(Z.shape[1:], int(np.sum(C.any(axis=0))))
-        self.pure_spectra_ = check_spectra(self.pure_spectra, names, (len(labels), Z.shape[2]))
+        self.pure_spectra_ = check_spectra(self.pure_spectra, labels, (len(labels), Z.shape[2]))
         if self.pure_spectra_ is None:
             refuse_proportional(C, labels)
         for r in np.flatnonzero(~C.any(axis=0)):
             message = f"no standard holds {labels[r]}, so its predictions are NaN"
             warnings.warn(message, RuntimeWarning, stacklevel=4)
+        return self._fit_standards(standards)
 
-        self.concentrations_, self.labels_ = C, labels
-        self._keep_standards(Z, noise)
+    def learn_errors(self, standards: MatrixStack, level: float) -> None:
+        # The lack of fit is that of a resolved component, and so is found for each specimen.
+        self.noise_ = standards.noise.scaled(np.sqrt(level))
         self._isolate_analytes()
-        self.n_analytes_ = len(labels)
 
-    def _keep_standards(self, Z: Array, noise: Covariance | None) -> None:
+    def _fit_standards(self, standards: MatrixStack) -> tuple[Array, list[int]]:
         """Fit each standard on its own, to fill its gaps and to learn the noise."""
         C, labels = self.concentrations_, self.labels_
-        observed, variance = ~np.isnan(Z), cell_variances(noise, Z)
+        Z, observed, variance = standards.values, standards.observed, standards.variance
         self.usable_ = covered(observed, max(self.n_components or len(labels), 2))
         lines = self.usable_.any(axis=0).sum() + self.usable_.any(axis=1).sum()
-        observed &= self.usable_
+        observed = observed & self.usable_
         self.standards_, self.gaps_ = np.where(observed, Z, 0), ~observed & self.usable_
-        self.standard_fits_, residuals, parameters = [], np.zeros(Z.shape), []
+        self.standard_fits_, fitted, parameters = [], np.zeros(Z.shape), []
         for k, matrix in enumerate(self.standards_):
             weights = 1 / variance[k % len(variance)]
             weights = weights if observed[k].all() else weights * observed[k]
             found = own_fit(matrix, weights, int(np.count_nonzero(C[k])) or 1, self._most)
-            fitted, rank = found.rows @ found.columns.T, len(found.rows.T)
-            residuals[k] = (matrix - fitted) * np.sqrt(weights)
+            fitted[k], rank = found.rows @ found.columns.T, len(found.rows.T)
             # A blank's one component is its largest noise, which takes twice the usual share.
             parameters.append(rank * (lines - rank) + lines * (bool(labels) and not C[k].any()))
-            np.copyto(matrix, fitted, where=self.gaps_[k])
+            np.copyto(matrix, fitted[k], where=self.gaps_[k])
             self.standard_fits_.append((found.rows, found.columns))
-        dof, Z = float(observed.sum() - sum(parameters)), np.where(observed, Z, np.nan)
-        level = self._learn_noise(Z, noise, residuals, dof, max(parameters))
-        self.noise_ = (noise or Covariance(np.ones((1, Z[0].size)))).scaled(np.sqrt(level))
+        return np.where(self.usable_, fitted, np.nan), parameters
 
     def _isolate_analytes(self) -> None:
         """Find the contrast of the standards with most of each analyte, and count what it holds."""
@@ -214,8 +270,12 @@ class GRAM(MatrixEstimator):
         return self.n_components or _MAX_RANK
 
     @cached_property
+    def _standards(self) -> MatrixStack:
+        return MatrixStack(self.standards_, self.noise_)
+
+    @cached_property
     def _variances(self) -> Array:
-        variances = cell_variances(self.noise_, self.standards_)
+        variances = self._standards.variance
         return np.broadcast_to(variances, (len(self.standards_), *variances.shape[1:]))
 
     @cached_property
@@ -247,8 +307,28 @@ class GRAM(MatrixEstimator):
         shares = self.misfit_ / self.signal_, self.noise_growth_
         return common_spaces(stack, self.variant, self.n_components, least, *shares)
 
-    def _analytes(self, spaces: Spaces) -> tuple[list[Analyte], list[str], bool]:
-        """Annihilate each analyte. Return them, the flags, and whether any makes an outlier."""
+    def _annihilate(self, spaces: Spaces) -> _Annihilation:
+        """Find the analytes. If slight components spoil that, count those as misfit instead."""
+        found, failure = [], None
+        try:
+            found.append(self._analytes(spaces))
+            if not found[0].outlier or spaces.rank < spaces.needed:
+                return found[0]
+        except SigmaspecError as error:
+            failure = error
+        for fewer in spaces.narrower(max(int(np.count_nonzero(self.candidates_)), 1)):
+            with suppress(SigmaspecError):
+                trial = self._analytes(fewer)
+                trial.flags.append(f"rank-lowered:{fewer.rank}")
+                found += [trial] * bool(failure or not trial.outlier)
+        if failure and not found:
+            raise failure
+        return min(
+            found, key=lambda one: (one.outlier, np.prod([a.variance for a in one.analytes]))
+        )
+
+    def _analytes(self, spaces: Spaces) -> _Annihilation:
+        """Annihilate each analyte, at the rank that the spaces have."""
         analytes: list[Analyte] = []
         low = spaces.rank < spaces.needed
         flags = [f"rank-too-low:{spaces.needed}"] * low
@@ -275,14 +355,14 @@ class GRAM(MatrixEstimator):
             flags += [f"{flag}:{name}" for flag in doubts + chosen.remarks]
             outlier |= bool(doubts)
             analytes.append(analyte)
-        return analytes, flags, outlier
+        return _Annihilation(spaces, analytes, flags, outlier)
 
-    def _solve(self, matrix: Array, noise: Covariance, variance: Array) -> Outcome:
+    def solve(self, specimen: MatrixStack) -> MatrixFit:
         if not self.candidates_.any():
             raise SigmaspecError("the standards have no concentrations; fit with some")
-        spaces = self._spaces(matrix, variance)
+        spaces = self._spaces(specimen.values, specimen.variance)
         completion = spaces.stack.completions[0]
-        analytes, flags, outlier = self._analytes(spaces)
+        spaces, analytes, flags, outlier = self._annihilate(spaces)
 
         # Eqs. 24 and 45, for concentrations: each matrix acts through one dyad for each analyte.
         gains = np.array([np.outer(analyte.xi, analyte.eta) for analyte in analytes])
@@ -292,18 +372,30 @@ class GRAM(MatrixEstimator):
         if any(self._completions):
             theirs = np.array([c.measured_gains(gains) if c else gains for c in self._completions])
         products = shares[:, :, None] * shares[:, None]
-        found = propagate(noise, own[None])[0] * products[0]
-        found += np.sum(propagate(self.noise_, theirs) * products[1:], axis=0)
+        found = specimen.propagate(own) * products[0]
+        found += np.sum(self._standards.propagate(theirs) * products[1:], axis=0)
 
         held = np.flatnonzero(self.candidates_)
         values = np.full(self.n_analytes_, np.nan)
         covariance = np.full((self.n_analytes_, self.n_analytes_), np.nan)
         values[held] = [analyte.concentration for analyte in analytes]
         covariance[np.ix_(held, held)] = found + np.diag([a.variance for a in analytes])
-        contributions, dof = spaces.residual()
-        limit = self._q_limit(dof, dof, np.where(spaces.stack.observed, matrix, 0), variance)
-        fitted = np.array(np.nan)
+        derivatives = np.zeros((self.n_analytes_, *specimen.values.shape))
+        derivatives[held] = own * shares[0, :, None, None]
+        residual, contributions, dof = spaces.residual()
+        fitted = specimen.values - residual
         if completion:
-            fitted = np.where(completion.gaps, completion.rows @ completion.columns.T, np.nan)
+            np.copyto(fitted, completion.rows @ completion.columns.T, where=completion.gaps)
             flags.append(f"imputed:{completion.gaps.sum()}")
-        return Outcome(values, covariance, contributions, limit, fitted, flags, outlier)
+        others = spaces.sizes()[len(held) :]
+        return MatrixFit(
+            values,
+            derivatives,
+            fitted,
+            covariance,
+            contributions,
+            (dof, dof),
+            others,
+            flags,
+            outlier,
+        )

@@ -5,32 +5,35 @@ from functools import cached_property
 
 import numpy as np
 
-from sigmaspec import Array, SigmaspecError
+from sigmaspec import Array, SigmaspecError, noise_edge
 
 from .bilinear import Dyads, NormalEquations, alike, decompose, fit_low_rank, invert, orthonormal
 
-# How many times larger than all that follows it a constituent is, where scatter tails off.
-_STANDS_OUT = 2.5
+# How far above the noise edge of all that follows it a constituent is, where scatter tails off.
+_STANDS_OUT = 2.2
 
 
-def noise_edge(rows: Array, columns: Array) -> float:
-    """Bound the first singular value of independent errors, given their row and column energies."""
-    return float(np.sqrt(rows.max()) + np.sqrt(columns.max()))
+def unequal_noise_edge(down: Array, across: Array, cells: float) -> Array:
+    """Return ``noise_edge`` from the sums of variances of each row and each column.
+
+    They run along the last axis of ``down`` and ``across``, and cover so many ``cells``.
+    """
+    variance = np.maximum(down.sum(axis=-1) / cells, 1e-300)
+    return noise_edge(across.max(axis=-1) / variance, down.max(axis=-1) / variance, variance)
 
 
 def evident_rank(left: Array, singular: Array, right: Array) -> int:
     """Count a decomposition's components, up to the last that stands out from the remainder.
 
-    The remainder is judged as ``noise_edge`` does, so no error model is needed.
+    The remainder is taken for the noise, so no error model is needed.
     """
-    rows, columns = (np.count_nonzero(side[:, 0]) for side in (left, right))
+    rows, columns = (int(np.count_nonzero(side[:, 0])) for side in (left, right))
     ranks = np.arange(1, min(rows, columns))
     room = (rows - ranks) * (columns - ranks) / (rows * columns)
     room = room[room > 0.15]
-    edge, count = np.zeros(len(room)), len(room)
+    count = len(room)
     later = singular**2 * (np.arange(len(singular)) >= ranks[:count, None])
-    for side in (left, right):
-        edge += np.sqrt((later @ (side * side).T).max(axis=1))
+    edge = unequal_noise_edge(later @ (left**2).T, later @ (right**2).T, rows * columns)
     edge = np.maximum(edge / np.sqrt(room), 1e-7 * singular[0])
     return int(np.max(ranks[:count][singular[:count] > _STANDS_OUT * edge], initial=0))
 
@@ -104,7 +107,7 @@ def own_fit(matrix: Array, weights: Array, least: int, most: int) -> Dyads:
         squares, gaps = weights * (matrix - trial) ** 2, weights == 0
         gained, before = before - squares.sum(), squares.sum()
         room = np.prod(1 - rank / np.array(matrix.shape))
-        edge = noise_edge(squares.sum(axis=1), squares.sum(axis=0))
+        edge = unequal_noise_edge(squares.sum(axis=1), squares.sum(axis=0), squares.size)
         # A component that lies almost wholly in the gaps is a runaway extrapolation.
         grown = np.sum(trial**2 - fitted**2, where=gaps)
         measured = grown < 100 * np.sum((trial - fitted) ** 2, where=~gaps)

@@ -5,9 +5,9 @@ from scipy.linalg import block_diag
 
 from sigmaspec import Array
 
+from .amounts import AmountsFit
 from .bilinear import NormalEquations, alike, blocks, dyads, inner, invert, orthonormal
 from .misfit import hidden_variance
-from .projection import Projection
 
 
 class Responses:
@@ -40,12 +40,12 @@ class Responses:
         """Return the covariance of (n, I, J) matrices' inner products with a modelled specimen."""
         return self._covariance(self._equations.gradient(matrices, amounts))
 
-    def examine(self, fit: Projection, weights: Array) -> tuple[Array, float, float]:
+    def examine(self, fit: AmountsFit, matrix: Array, weights: Array) -> tuple[Array, float, float]:
         """Return the covariance that misfit adds to a fit, and what the profiles' errors add to Q.
 
         That is a weighted sum of chi-squares, given by the sums of the weights and their squares.
         """
-        residual = weights * fit.residual
+        residual = weights * (matrix - fit.fitted)
         hidden, shares = zip(
             self._along(0, residual, weights, fit.amounts),
             self._along(1, residual.T, weights.T, fit.amounts),
@@ -77,7 +77,7 @@ class Responses:
         ]
         return hidden / np.sum(gains**2, axis=0), (moved * amounts[:, None]) @ errors
 
-    def _exchanges(self, fit: Projection, weights: Array) -> Array:
+    def _exchanges(self, fit: AmountsFit, weights: Array) -> Array:
         """Return the part in Q of errors that mix one analyte's profile into another's.
 
         They couple rows with columns, and in a poor design they outweigh all the others.

@@ -1,22 +1,23 @@
 """Scales a specimen and the standards alike, and finds the row and column spaces they share."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sigmaspec import Array, SigmaspecError
 
 from .bilinear import decompose, orthonormal, unit
-from .misfit import free_share
+from .misfit import MISMATCH, free_share
 from .pencil import Components
-from .rank import Completion, evident_rank, noise_edge
+from .rank import Completion, evident_rank, unequal_noise_edge
 
 # Where the standards show any misfit, a component under this share of the first may be scatter.
 _SCATTER = 0.02
 
 
 @dataclass(frozen=True, eq=False)
-class Stack:
+class ScaledStack:
     """Scaled ``matrices``, the specimen first, and the ``observed`` cells of that one.
 
     ``scales`` are those of the rows and of the columns, and zero for one that is left out.
@@ -57,7 +58,7 @@ def scale(
     observed: Array,
     balanced: bool,
     misfit: float,
-) -> Stack:
+) -> ScaledStack:
     """Apply eq. 51, and discount rows and columns by the variances of their filled cells.
 
     Filling extrapolates any ``misfit``, in units of noise, and that only partly averages out.
@@ -74,7 +75,7 @@ def scale(
         rows, columns = rows * down, columns * across
     if (rows != 1).any() or (columns != 1).any():
         matrices = matrices * np.outer(rows, columns)
-    return Stack(matrices, variances, completions, observed, (rows, columns))
+    return ScaledStack(matrices, variances, completions, observed, (rows, columns))
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +87,7 @@ class Spaces:
     ``needed`` is the number of constituents that plainly show.
     """
 
-    stack: Stack
+    stack: ScaledStack
     bases: tuple[Array, Array]
     images: tuple[Array, Array]
     cores: Array
@@ -109,8 +110,27 @@ class Spaces:
         target = unit((spectrum * self.stack.scales[1])[:, None])[:, 0]
         return np.abs(target @ unit(self.bases[1] @ found.profiles[1]))
 
-    def residual(self) -> tuple[Array, float]:
-        """Return each cell's share of the specimen's Q, and the degrees of freedom of Q.
+    def narrower(self, least: int) -> Iterator["Spaces"]:
+        """Yield them with fewer and fewer components, while what they lose is slight."""
+        left, singular, right = np.linalg.svd(self.cores[0] + self.cores[1:].mean(axis=0))
+        for rank in range(self.rank - 1, least - 1, -1):
+            if np.linalg.norm(singular[rank:]) > MISMATCH * np.linalg.norm(singular):
+                return
+            down, across = left[:, :rank], right[:rank].T
+            yield replace(
+                self,
+                bases=(self.bases[0] @ down, self.bases[1] @ across),
+                images=(self.images[0] @ across, self.images[1] @ down),
+                cores=down.T @ self.cores @ across,
+                needed=min(self.needed, rank),
+            )
+
+    def sizes(self) -> list[float]:
+        """Return the sum of squares of each of the specimen's principal components, in noise."""
+        return (np.linalg.svd(self.cores[0], compute_uv=False) ** 2 / self.noise[0]).tolist()
+
+    def residual(self) -> tuple[Array, Array, float]:
+        """Return the specimen's unscaled residual, each cell's share of Q, and its dof.
 
         The residual is what neither space holds, which is free of errors in the modulating order.
         """
@@ -121,13 +141,16 @@ class Spaces:
         (down, f), (across, g) = zip(map(free_share, self.bases), stack.scales, strict=True)
         expected = down * f**2 @ variance @ (across * g**2)
         squares = down * f**4 @ variance**2 @ (across * g**4)
+        scales = np.outer(f, g)
+        unscaled = residual / np.where(scales > 0, scales, np.nan)
         if expected < 1e-6 * self.noise[0]:
-            return np.zeros(residual.shape), 0.0
-        return residual**2 * stack.observed * (expected / squares), float(expected**2 / squares)
+            return unscaled, np.zeros(residual.shape), 0.0
+        shares = residual**2 * stack.observed * (expected / squares)
+        return unscaled, shares, float(expected**2 / squares)
 
 
 def common_spaces(
-    stack: Stack, variant: str, most: int | None, least: int, misfit: float, growth: float
+    stack: ScaledStack, variant: str, most: int | None, least: int, misfit: float, growth: float
 ) -> Spaces:
     """Find the spaces as ``variant`` does, with a rank from ``least`` to ``most``.
 
@@ -139,11 +162,12 @@ def common_spaces(
     total = matrices[0] + matrices[1:].sum(axis=0) / standards
     left, singular, right = decompose(total)
     down, across = (stack.variances_along(axis, np.ones(1)) for axis in (0, 1))
-    edge = noise_edge(
+    highest = unequal_noise_edge(
         _pooled(down) + growth * np.einsum("ij,ij->i", total, total),
         _pooled(across) + growth * np.einsum("ij,ij->j", total, total),
+        total.size,
     )
-    edge = max(1.2 * edge, 1e-7 * singular[0])
+    edge = max(float(highest), 1e-7 * singular[0])
     plain = np.sqrt(edge**2 + 4 * misfit * (singular @ singular))
     scatter = _SCATTER * singular[0] * (misfit > 0)
     signal, large, major = (int(np.sum(singular > level)) for level in (edge, plain, scatter))

@@ -24,33 +24,35 @@ _DISTINCT = 0.03
 
 
 @dataclass(frozen=True, eq=False)
-class Projection:
-    """``amounts`` move with a matrix by its inner products with ``gains``, (R, I, J).
+class AmountsFit:
+    """One matrix regressed on the analytes' responses.
 
-    ``covariance`` is theirs if the weights are inverse variances. ``parameters`` counts all
-    that was fitted, unexpected constituents included.
+    ``amounts`` move with a matrix by its inner products with ``gains``, (R, I, J). ``covariance``
+    is theirs if the weights are inverse variances. ``fitted`` and ``parameters`` hold all that was
+    fitted, the unexpected constituents too, whose weighted sums of squares are ``interferents``.
     """
 
     amounts: Array
     gains: Array
     covariance: Array
-    residual: Array
+    fitted: Array
     q: float
     parameters: int
+    interferents: tuple[float, ...] = ()
 
 
-def project(matrix: Array, weights: Array, responses: Array) -> Projection:
+def fit_amounts(matrix: Array, weights: Array, responses: Array) -> AmountsFit:
     """Regress a matrix on (R, I, J) ``responses``. ``weights`` is (I, J) or (1, 1)."""
     gains, covariance = _gains(weights, responses)
     amounts = np.tensordot(gains, matrix)
-    residual = matrix - np.tensordot(amounts, responses, 1)
-    q = float(np.sum(weights * residual**2))
-    return Projection(amounts, gains, covariance, residual, q, len(amounts))
+    fitted = np.tensordot(amounts, responses, 1)
+    q = float(np.sum(weights * (matrix - fitted) ** 2))
+    return AmountsFit(amounts, gains, covariance, fitted, q, len(amounts))
 
 
 def bilinearise(
-    matrix: Array, weights: Array, profiles: tuple[Array, Array], start: Projection, rank: int
-) -> Projection | None:
+    matrix: Array, weights: Array, profiles: tuple[Array, Array], start: AmountsFit, rank: int
+) -> AmountsFit | None:
     """Fit ``rank`` unexpected constituents beside the analytes, or return None if that fails.
 
     This is residual bilinearisation (Öhman, Geladi and Wold 1990). Each step regresses on the part
@@ -82,7 +84,9 @@ def bilinearise(
             if _is_drift(found, profiles, float(np.mean(1 / weights[weights > 0]))):
                 return None
             parameters = len(amounts) + rank * (sum(matrix.shape) - rank)
-            return Projection(amounts + step, gains, covariance, residual, q, parameters)
+            singular = decompose(found.rows @ found.columns.T * np.sqrt(weights))[1][:rank]
+            fitted, sizes = matrix - residual, tuple(singular**2)
+            return AmountsFit(amounts + step, gains, covariance, fitted, q, parameters, sizes)
         trials = (trial(amounts + length * step, bases[1]) for length in (1, 0.3, 0.05))
         if (better := next((each for each in trials if each.q < q), None)) is None:
             return None
