@@ -70,4 +70,6 @@ from ._validation.fitting import fit_model as fit_model
 from ._validation.results import Validation as Validation
 
 __version__: str
+from ._interfaces.matrix_preprocessor import MatrixPreprocessor as MatrixPreprocessor
+from ._interfaces.matrix_preprocessor import ProcessedMatrices as ProcessedMatrices
 from ._io.progress import progress_bar as progress_bar

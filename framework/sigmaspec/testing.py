@@ -21,6 +21,7 @@ from ._data.spectra import Spectra
 from ._interfaces.component import Component
 from ._interfaces.error_model import ErrorModel
 from ._interfaces.estimator import Estimator
+from ._interfaces.matrix_preprocessor import MatrixPreprocessor
 from ._interfaces.preprocessor import Preprocessor
 from ._interfaces.reader import Reader
 from ._interfaces.stream import Batch, DataSource, Event, Measurement, Result, Sink, Update
@@ -102,8 +103,11 @@ def check_error_model(error_model: ErrorModel, data: Dataset | None = None) -> N
     _same(dense(_reloaded(fitted), X), together, "saving and loading changed the covariance")
 
 
-def check_preprocessor(preprocessor: Preprocessor) -> None:
+def check_preprocessor(preprocessor: Preprocessor | MatrixPreprocessor) -> None:
     """Check a preprocessing step, and its Jacobian against a numerical derivative."""
+    if isinstance(preprocessor, MatrixPreprocessor):
+        _check_matrix_preprocessor(preprocessor)
+        return
     spectra = simulated_dataset().spectra
     X = spectra.values.copy()
     fitted = clone(preprocessor).fit(X, spectra.axis)
@@ -174,6 +178,22 @@ def check_reader(reader: Reader, path: Path, expected: Array) -> None:
     _require(spectra.axis.shape == spectra.values.shape[-1:], "each channel needs an axis value")
     _require(len(spectra.samples) == len(spectra.values), "each sample needs a name")
     _require(contents() == before, "reading changed the file")
+
+
+def _check_matrix_preprocessor(step: MatrixPreprocessor) -> None:
+    rows, columns = np.arange(250.0, 450, 5), np.arange(240.0, 300, 5)
+    peaks = np.exp(-0.5 * ((rows - np.array([[340], [347], [331]])) / 15) ** 2)
+    X = np.random.default_rng(0).normal(peaks[:, :, None] * np.sin(columns / 20), 0.002)
+    X[1, 5, 5] = np.nan
+    given = X.copy()
+    data = Dataset(Spectra(given, columns, list("abc"), "nm", rows), np.ones((3, 1)), ["a"])
+    fitted = clone(step).fit(data)
+    result = fitted.apply(given).values
+    _same(given, X, "the step changed its input")
+    shape = len(X), len(fitted.rows_), len(fitted.columns_)
+    _require(result.shape == shape, "rows_ and columns_ must be the places that are kept")
+    _same(fitted.apply(X[1:2]).values, result[1:2], "a matrix differs alone and in a batch")
+    _same(_reloaded(fitted).apply(X).values, result, "saving and loading changed the result")
 
 
 def _check_evaluation(

@@ -18,9 +18,12 @@ from ._regression.mllrr import MLLRR as MLLRR
 from ._regression.mlpcr import MLPCR as MLPCR
 from ._regression.pls import PLS as PLS
 from ._regression.spa import SPA as SPA
+from ._second_order.align import Align as Align
 from ._second_order.blls import BLLS as BLLS
 from ._second_order.blls import BilinearSVD as BilinearSVD
+from ._second_order.crop import Crop as Crop
 from ._second_order.gram import GRAM as GRAM
+from ._second_order.rayleigh import Rayleigh as Rayleigh
 from ._transfer.auto import AutoTransfer as AutoTransfer
 from ._transfer.covariance import ErrorCovarianceTransfer as ErrorCovarianceTransfer
 from ._transfer.covariance import ResponseTransfer as ResponseTransfer

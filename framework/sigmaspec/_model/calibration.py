@@ -15,12 +15,14 @@ from .._data.evaluation import Evaluation
 from .._exceptions import SigmaspecError
 from .._interfaces.error_model import ErrorModel
 from .._interfaces.estimator import Estimator
+from .._interfaces.matrix_preprocessor import MatrixPreprocessor
 from .._methods.sklearn_adapters import adapt
 from .._methods.spectral import SpectralEstimator
 from .._noise.covariance import Covariance
 from .._noise.precedence import applicable_errors
 from .._subspace.imputer import mostly_measured
 from .._subspace.pca import estimate_noise
+from .matrix_preprocessing import MatrixPreprocessing
 from .preprocessing import Preprocessing, Processed
 
 
@@ -57,7 +59,7 @@ class Calibration:
     data: Dataset
     estimator: Estimator
     error_model: ErrorModel | None = None
-    preprocessing: Preprocessing | None = None
+    preprocessing: Preprocessing | MatrixPreprocessing | None = None
     errors_stated: bool = True
     excluded: dict[str, str] = field(default_factory=dict)
 
@@ -78,8 +80,11 @@ class Calibration:
         if error_model is not None:
             error_model = clone(error_model).calibrate(data)
         noise = applicable_errors(X, data.errors, error_model, calibrating=True, groups=data.groups)
-        stated, preprocessing = noise is not None, None
-        if steps:
+        stated = noise is not None
+        preprocessing: Preprocessing | MatrixPreprocessing | None = None
+        if any(X.ndim == 3 or isinstance(step, MatrixPreprocessor) for step in steps):
+            preprocessing = MatrixPreprocessing.fit(steps, data)
+        elif steps:
             preprocessing, noise = _preprocessing(steps, data, noise, estimator)
         return cls(replace(data, noise=noise), clone(estimator), error_model, preprocessing, stated)
 
@@ -123,6 +128,8 @@ class Calibration:
         """Return raw spectra and their errors as the estimator takes them."""
         if self.preprocessing is None:
             return X, noise
+        if isinstance(self.preprocessing, MatrixPreprocessing):
+            return self.preprocessing.apply(X, noise)
         processed = self._process(X, noise)
         return processed.X, processed.noise
 
@@ -134,6 +141,8 @@ class Calibration:
         """Evaluate raw measurements. Channels in the result are the raw ones."""
         if self.preprocessing is None:
             return self.estimator.evaluate(X, noise)
+        if isinstance(self.preprocessing, MatrixPreprocessing):
+            return self.preprocessing.evaluate(self.estimator, X, noise)
         processed = self._process(X, noise)
         result = self.estimator.evaluate(processed.X, processed.noise)
         return self.preprocessing.restore(result, X, processed)
@@ -151,6 +160,8 @@ class Calibration:
         noise = data.errors or self.noise(raw)
         if self.preprocessing is None:
             return data if noise is data.noise else replace(data, noise=noise)
+        if isinstance(self.preprocessing, MatrixPreprocessing):
+            return self.preprocessing.prepared(replace(data, noise=noise))
         processed = self._process(raw, noise)
         X = processed.X
         if processed.imputation and (sd := processed.imputation.imputed_sd) is not None:
@@ -161,7 +172,7 @@ class Calibration:
 
     def _process(self, X: Array, noise: Covariance | None) -> Processed:
         noise = noise or self.noise(X)
-        assert self.preprocessing is not None and noise is not None, "steps always have errors"
+        assert isinstance(self.preprocessing, Preprocessing) and noise, "steps always have errors"
         # Any other method may ignore the errors of filled values, so it gets them as gaps.
         return self.preprocessing.apply(X, noise, isinstance(self.estimator, SpectralEstimator))
 

@@ -58,8 +58,6 @@ class Preprocessing:
         groups: Array | None,
     ) -> Self:
         X, axis = spectra.values, spectra.axis
-        if X.ndim != 2:
-            raise SigmaspecError("preprocessing applies to spectra, not matrices; leave it out")
         fitted, imputer, scales = [], None, []
         for given in steps:
             if given.mixes_channels and imputer is None:

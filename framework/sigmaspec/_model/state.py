@@ -18,6 +18,7 @@ from .._subspace.imputer import Imputer
 from .._subspace.q_residuals import ResidualModel
 from .._subspace.subspace import Subspace
 from .calibration import Calibration
+from .matrix_preprocessing import MatrixPreprocessing
 from .preprocessing import Preprocessing
 from .sklearn_state import describe, rebuild
 
@@ -27,6 +28,7 @@ _RECORDS: dict[str, Any] = {
     "covariance": Covariance,
     "dataset": Dataset,
     "imputer": Imputer,
+    "matrix-preprocessing": MatrixPreprocessing,
     "preprocessing": Preprocessing,
     "profile": Profile,
     "residual-model": ResidualModel,

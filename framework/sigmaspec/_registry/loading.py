@@ -28,7 +28,7 @@ KINDS = {
 _BASES = {
     "estimators": ("Estimator",),
     "error_models": ("ErrorModel",),
-    "preprocessors": ("Preprocessor",),
+    "preprocessors": ("Preprocessor", "MatrixPreprocessor"),
     "transfers": ("Transfer",),
     "readers": ("Reader",),
     "sources": ("DataSource",),

@@ -10,3 +10,12 @@ def register_estimators() -> dict[str, str]:
         "blls": f"{__name__}.blls:BLLS",
         "bilinear-svd": f"{__name__}.blls:BilinearSVD",
     }
+
+
+@hookimpl
+def register_preprocessors() -> dict[str, str]:
+    return {
+        "crop": f"{__name__}.crop:Crop",
+        "rayleigh": f"{__name__}.rayleigh:Rayleigh",
+        "align": f"{__name__}.align:Align",
+    }
