@@ -64,3 +64,14 @@ def result(instrument="nir1", seq=0, status="ok", **predictions):
     statistics = [None] * 4 if status == "rejected" else [1.0, 9.0, 2.0, 8.0]
     known = instrument, "a", seq, "corn04", 1766000000.0 + seq, "5be1", status, None, (), 3
     return Result(*known, *statistics, predictions)
+
+
+def drop(path, text):
+    """Write a file at one stroke, as far as a source can see."""
+    path.with_suffix(".tmp").write_text(text)
+    path.with_suffix(".tmp").replace(path)
+
+
+def append(path, content):
+    with path.open("ab") as file:
+        file.write(content.encode() if isinstance(content, str) else content)

@@ -10,6 +10,7 @@ from sigmaspec_plugins._transport.folder import reader_thread
 from sigmaspec_sender import arrivals
 from tests.support.cli import run, write_table
 from tests.support.monitor import forked_monitor
+from tests.transport.bench import drop
 
 AXIS = [1100, 1102, 1104]
 HEADING = "sample,1100,1102,1104\n"
@@ -25,12 +26,6 @@ def folder(tmp_path):
 def watch(folder, source):
     usual = {"path": "in", "instrument": "nir1", "settle_seconds": 0}
     return lambda **settings: source("folder", **usual | settings)
-
-
-def drop(path, text):
-    """Write a file at one stroke, as far as the source can see."""
-    path.with_suffix(".tmp").write_text(text)
-    path.with_suffix(".tmp").replace(path)
 
 
 def samples(bench, count):
