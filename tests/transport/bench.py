@@ -2,9 +2,12 @@
 
 import time
 
+import numpy as np
 import zmq.auth
 
-from sigmaspec import Result
+from sigmaspec import Result, fit_model, save_model
+from sigmaspec_plugins import MLPCR
+from tests.support import mixtures
 from tests.support.monitor import free_address, until
 
 
@@ -75,3 +78,28 @@ def drop(path, text):
 def append(path, content):
     with path.open("ab") as file:
         file.write(content.encode() if isinstance(content, str) else content)
+
+
+class Grades:
+    """Two simulated products with different bands, and a model of c0 and c1 for each."""
+
+    axis = 1000 + 2.0 * np.arange(40)
+
+    def __init__(self, folder):
+        self.pure = {"oats": mixtures.bands(40, 2), "rye": mixtures.bands(40, 2, width=0.2)}
+        self.models = {name: folder / f"{name}.model" for name in self.pure}
+        self._rng = np.random.default_rng(0)
+        for name, pure in self.pure.items():
+            data = mixtures.dataset(*mixtures.mixtures(self._rng, 60, pure))
+            save_model(fit_model(MLPCR(2), data, "nir1"), self.models[name])
+
+    def spectra(self, product, amounts):
+        """Return a spectrum for each amount of c0, with less noise than the model allows for."""
+        Y = np.column_stack([amounts, np.ones(len(amounts))])
+        return self._rng.normal(Y @ self.pure[product], 0.001)
+
+
+def modbus_read(client, address, kind="uint16", word_order="big"):
+    reply = client.read_holding_registers(address, count=1 if kind == "uint16" else 2)
+    kind = client.DATATYPE[kind.upper()]
+    return client.convert_from_registers(reply.registers, kind, word_order=word_order)

@@ -5,7 +5,7 @@ import zmq
 
 from sigmaspec import find_plugin
 from tests.support.cli import run
-from tests.transport.bench import Bench
+from tests.transport.bench import Bench, Grades
 
 
 @pytest.fixture
@@ -36,3 +36,8 @@ def keys(tmp_path):
     for name in ("monitor", "nir1", "nir2", "stranger"):
         run("keygen", tmp_path / name)
     return tmp_path
+
+
+@pytest.fixture(scope="session")
+def grades(tmp_path_factory):
+    return Grades(tmp_path_factory.mktemp("grades"))

@@ -1,3 +1,6 @@
+import asyncio
+import socket
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -93,6 +96,7 @@ LISTENERS = [
     ("sinks", "zeromq", CURVE | {"allowed_keys": ["dcs.key"]}),
     ("sinks", "opcua", {"certificate": "a", "private_key": "b", "allowed_certificates": ["c"]}),
     ("sinks", "prometheus", None),
+    ("sinks", "modbus", None),
 ]
 
 
@@ -130,3 +134,43 @@ def test_an_ipc_address_never_replaces_a_file(tmp_path, source):
     with pytest.raises(SigmaspecError, match="would be lost"):
         source("zeromq", bind="ipc://results.db")
     assert (tmp_path / "results.db").read_text() == "precious"
+
+
+def test_an_ipc_path_in_use_is_not_taken_over_but_one_left_by_a_crash_is(tmp_path, source, context):
+    with socket.socket(socket.AF_UNIX) as crashed:
+        crashed.bind(str(tmp_path / "in.ipc"))
+    first = source("zeromq-acked", bind="ipc://in.ipc")
+    with pytest.raises(SigmaspecError, match="in use by another program"):
+        source("zeromq-acked", bind="ipc://in.ipc")
+    dealer = context.socket(zmq.DEALER)
+    dealer.connect(f"ipc://{tmp_path}/in.ipc")
+    dealer.send_multipart(frames("nir1", 0, [1.0]))
+    first.take(1)
+    assert (first.events, first.source.current_faults()) == ([], {})
+
+
+def test_an_ipc_path_that_another_program_takes_is_a_fault_until_it_is_back(
+    tmp_path, source, context
+):
+    bench, address = source("zeromq-acked", bind="ipc://in.ipc"), f"ipc://{tmp_path}/in.ipc"
+    with context.socket(zmq.ROUTER) as other:
+        other.bind(address)
+        assert "in use by another" in bench.until(bench.source.current_faults)[None]
+    bench.event("source-error", "listening there again")
+    assert not bench.source.current_faults()
+    with InstrumentClient(address, "nir1", None) as client:
+        client.send([1.0])
+        bench.until(lambda: not client.pending)
+
+
+def test_curve_works_where_the_event_loop_cannot_watch_sockets(keys, source, monkeypatch):
+    # As with Windows' default loop, and no tornado.
+    def unsupported(*_):
+        raise NotImplementedError
+
+    monkeypatch.setattr(asyncio.SelectorEventLoop, "add_reader", unsupported)
+    monkeypatch.setitem(sys.modules, "tornado", None)
+    bench = source("zeromq-acked", bind=free_address(), **CURVE)
+    with client(bench, keys, "nir1", "nir1") as sender:
+        sender.send([1.0])
+        bench.until(lambda: not sender.pending)

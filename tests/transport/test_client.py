@@ -1,3 +1,4 @@
+import array
 import json
 import sqlite3
 import subprocess
@@ -6,12 +7,14 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import numpy as np
+import pandas
 import pytest
 import zmq
 
 from sigmaspec import SigmaspecError
 from sigmaspec_plugins import InstrumentClient
 from sigmaspec_sender import sender_thread
+from sigmaspec_sender.encoding import encode
 from tests.support.monitor import free_address, until
 
 # Says what it has been promised, until it is killed.
@@ -134,6 +137,7 @@ def test_a_spool_is_neither_shared_nor_made_of_another_file(tmp_path):
     [
         ({"values": []}, "one vector or one matrix"),
         ({"values": ["a"]}, "real numbers"),
+        ({"values": [[1, 2], [3]]}, "differ in length"),
         ({"values": [1j]}, "real numbers"),
         ({"values": [1, 2], "sd": [1, 2, 3]}, "sd has shape"),
         ({"values": [1], "time": 1.766e12}, "Unix seconds"),
@@ -145,3 +149,60 @@ def test_a_bad_measurement_is_refused_before_it_is_spooled(arguments, message):
         with pytest.raises(SigmaspecError, match=message):
             client.send(**arguments)
         assert client.pending == 0
+
+
+@pytest.mark.parametrize("channels", [200, 100_000], ids=["read", "too large to be read"])
+def test_an_oversized_measurement_is_refused_kept_and_holds_up_no_other(tmp_path, source, channels):
+    bench = source("zeromq-acked", bind=(address := free_address()), max_message_bytes=1000)
+    with InstrumentClient(address, "nir1", tmp_path / "spool", timeout=60) as client:
+        for values in ([0.0], np.ones(channels), [2.0]):
+            client.send(values)
+        bench.until(lambda: not client.pending)
+        assert [(m.seq, bool(m.problem)) for m in bench.take(3)] == [(0, 0), (0, 1), (2, 0)]
+        with pytest.raises(SigmaspecError, match=r"refused seq 1: .*limit of 1000 bytes"):
+            client.flush()
+        client.flush()
+        assert client.refused == 1
+
+        bench.source.close()
+        bench = source("zeromq-acked", bind=address)
+        bench.until(lambda: not client.refused)
+    (m,) = bench.measurements
+    assert (m.run, m.seq, m.values.sum()) == (client.run, 1, channels)
+
+
+def test_a_link_that_has_gone_silent_is_dialled_again_with_one_message(context, monkeypatch):
+    monkeypatch.setattr(sender_thread, "REDIAL_SECONDS", 1)
+    router = context.socket(zmq.ROUTER)
+    router.bind(address := free_address())
+    with InstrumentClient(address, "nir1", None, timeout=60) as client:
+        for k in range(3):
+            client.send([k])
+        # The first connection stays open, and is never answered.
+        while (message := router.recv_multipart())[2] != b"limit?":
+            deaf = message[0]
+        sender, _, header, _ = router.recv_multipart()
+        assert (sender != deaf, json.loads(header)["seq"]) == (True, 0)
+        assert not router.poll(100) or router.recv_multipart()[2] == b"limit?"
+        while client.pending:
+            router.send_multipart([sender, json.dumps({"run": client.run, "seqs": [0]}).encode()])
+            if router.poll(50) and (message := router.recv_multipart())[2] != b"limit?":
+                sender, seqs = message[0], [json.loads(message[2])["seq"]]
+                reply = json.dumps({"run": client.run, "seqs": seqs}).encode()
+                router.send_multipart([sender, reply])
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        [[1, None], (3.5, "4")],
+        [np.array([1, np.nan]), array.array("f", [3.5, 4])],
+        np.ma.array([[1, 2], [3.5, 4]], mask=[[0, 1], [0, 0]]),
+        pandas.DataFrame([[1, np.nan], [3.5, 4]]),
+    ],
+)
+def test_any_kind_of_array_is_sent_as_its_numbers(values):
+    header, numbers, sd = encode("a", 0, 0, values, [0.1, 0.2], product="oats")
+    assert (json.loads(header)["shape"], json.loads(header)["product"]) == ([2, 2], "oats")
+    np.testing.assert_array_equal(np.frombuffer(numbers, "<f8"), [1, np.nan, 3.5, 4])
+    assert np.frombuffer(sd, "<f8").tolist() == [0.1, 0.2, 0.1, 0.2]

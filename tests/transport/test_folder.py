@@ -112,7 +112,7 @@ def test_a_ledger_doesnt_hold_files_back_once_a_setting_is_corrected(folder, wat
 def test_a_killed_monitor_stores_each_file_once_without_a_ledger(tmp_path, folder, rng):
     X = rng.normal(size=(12, 3))
     write_table(tmp_path / "cal.csv", X, AXIS)
-    write_table(tmp_path / "lab.csv", X[:, :1], ["water"])
+    write_table(tmp_path / "lab.csv", 2 * X[:, :1], ["water"])
     fit = "fit pls cal.csv --reference lab.csv --components 1 --instrument nir1 -o m.model"
     run(*fit.split(), cwd=tmp_path)
     write_table(folder / "a.csv", X[:2], AXIS, ["a0", "a1"])

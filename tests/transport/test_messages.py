@@ -197,3 +197,43 @@ def test_the_example_sender_delivers_a_table(tmp_path, source, rng):
         bench.until(job.done)
     job.result()
     np.testing.assert_array_equal(list({m.seq: m.values for m in bench.measurements}.values()), X)
+
+
+def test_an_oversized_message_is_refused_and_never_acknowledged(acked):
+    bench, dealer = acked
+    dealer.send_multipart(frames("nir1", 5, np.ones(126)))
+    bench.take(1)
+    reply = dealer.recv_json()
+    assert (reply["seqs"], reply["refused"], reply["max_message_bytes"]) == ([], [5], 1000)
+    assert not dealer.poll(50)
+
+
+@pytest.mark.parametrize(
+    ("given", "product", "rejected"),
+    [("oats", "oats", False), (95, "95", False), ("", None, False), (["a"], '''"['a']"''', True)],
+)
+def test_a_product_is_a_name_and_a_bad_one_is_not_taken_for_none(given, product, rejected):
+    m = decode(frames("nir1", 0, [1.0], product=given), 1000)
+    assert (m.product, bool(m.problem)) == (product, rejected)
+
+
+def test_a_time_in_milliseconds_loses_neither_the_values_nor_the_time():
+    m = decode(frames("nir1", 0, [1.5, 2.5], 0.1, time=1.7e12), 1000)
+    assert (m.values.tolist(), m.sd.tolist(), m.time) == ([1.5, 2.5], [0.1, 0.1], 1.7e9)
+
+
+@pytest.mark.parametrize(("kind", "peer"), [("zeromq", zmq.XPUB), ("zeromq-acked", zmq.DEALER)])
+def test_the_queue_is_bounded_in_bytes(source, context, kind, peer):
+    limits = {"max_message_bytes": 2**20, "queue_bytes": 2**22}
+    bench = source(kind, bind=(address := free_address()), **limits)
+    socket = context.socket(peer)
+    socket.sndhwm, socket.sndtimeo = 2, 500
+    socket.connect(address)
+    if peer == zmq.XPUB:
+        socket.xpub_nodrop = 1
+        socket.recv()
+    # The system's own buffers hold some tens of megabytes at most.
+    with pytest.raises(zmq.Again):
+        for seq in range(100):
+            socket.send_multipart(frames("nir1", seq, np.ones(2**17)))
+    assert [m.seq for m in bench.take(seq)] == list(range(seq))

@@ -2,16 +2,15 @@ import asyncio
 import gc
 import socket
 import sys
-import time
-from contextlib import closing
+from contextlib import closing, suppress
+from datetime import datetime
 
 import pytest
 
 from sigmaspec import SigmaspecError, Update, find_plugin, testing
 from tests.transport.bench import free_port, result
+from tests.transport.opcua_client import asyncua, read, shows, ua, watch
 
-asyncua = pytest.importorskip("asyncua")
-ua = asyncua.ua
 WATER = "nir1/predictions/water"
 
 
@@ -49,18 +48,6 @@ def make(**settings):
 
 def connect(sink):
     return asyncua.Client(f"opc.tcp://127.0.0.1:{sink.port}/", timeout=60)
-
-
-async def read(client, path):
-    found = await client.get_node(f"ns=2;s={path}").read_data_value(raise_on_bad_status=False)
-    return found.Value.Value, found.StatusCode.name
-
-
-async def shows(client, path, *expected):
-    deadline = time.monotonic() + 60
-    while (found := await read(client, path)) != expected:
-        assert time.monotonic() < deadline, found
-        await asyncio.sleep(0.03)
 
 
 def test_the_sink_keeps_its_contract(tmp_path):
@@ -192,3 +179,77 @@ def test_without_the_extra_the_configuration_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "asyncua", None)
     with pytest.raises(ValueError, match=r"pip install 'sigmaspec\[opcua\]'"):
         make()
+
+
+@pytest.mark.parametrize(
+    ("trigger", "band", "heard"),
+    [
+        ("StatusValue", 0.5, [10, 10.6, 11.2, 11.3, None, 11.3]),
+        ("StatusValueTimestamp", 0.5, [10, 10.6, 11.2, 11.3, None, 11.3]),
+        ("StatusValueTimestamp", 0, [10, 10, 10.3, 10.6, 10.9, 11.2, 11.3, None, 11.3]),
+        ("Status", 0.5, [10, 11.3, None, 11.3]),
+    ],
+)
+def test_a_deadband_is_measured_from_the_last_report_and_hides_no_status(
+    sink, trigger, band, heard
+):
+    name = f"{trigger}{band}"
+    story = [("ok", value) for value in (10, 10, 10.3, 10.6, 10.9, 11.2)]
+    story += [("outlier", 11.3), ("rejected", 0), ("ok", 11.3)]
+
+    async def follow():
+        async with connect(sink) as client:
+            for seq, (status, value) in enumerate(story):
+                sink.publish(
+                    Update([result(name, seq, status, water=(value + 0.0, 1))], [], {name: "good"})
+                )
+                await shows(client, f"{name}/result_count", seq + 1, "Good")
+                if not seq:
+                    changes = await watch(client, f"{name}/predictions/water/value", trigger, band)
+            return [(await asyncio.wait_for(changes.get(), 60))[0] for _ in heard]
+
+    assert asyncio.run(follow()) == heard
+
+
+def test_an_expired_certificate_is_refused_and_so_is_one_that_expires_in_a_session(
+    certificates, caplog, monkeypatch
+):
+    from asyncua.crypto import cert_gen, uacrypto
+    from cryptography import x509
+
+    from sigmaspec_plugins._transport.opcua import certificates as admission
+
+    key = asyncio.run(uacrypto.load_private_key(certificates / "dcs.pem"))
+    uri = x509.UniformResourceIdentifier("urn:dcs")
+    expired = cert_gen.generate_self_signed_app_certificate(key, "old", {}, [uri], [], days=0)
+    (certificates / "old.der").write_bytes(uacrypto.der_from_x509(expired))
+
+    class NextCentury(datetime):
+        @classmethod
+        def now(cls, zone):
+            return datetime(2126, 1, 1, tzinfo=zone)
+
+    async def visit(name):
+        client = connect(sink)
+        client.application_uri = "urn:dcs"
+        files = f"{certificates / name}.der,{certificates / 'dcs.pem'}"
+        await client.set_security_string(f"Basic256Sha256,SignAndEncrypt,{files}")
+        await client.connect()
+        try:
+            reads.append(await read(client, "sigmaspec/heartbeat"))
+            monkeypatch.setattr(admission, "datetime", NextCentury)
+            await read(client, "sigmaspec/heartbeat")
+        finally:
+            with suppress(ua.UaError):
+                await client.disconnect()
+
+    settings, reads = {"certificate": "monitor.der", "private_key": "monitor.pem"}, []
+    with closing(make(**settings, allowed_certificates=["old.der", "dcs.der"])) as sink:
+        sink.open(certificates)
+        assert "old.der is valid only from" in caplog.text
+        for name, readings in (("old", 0), ("dcs", 1)):
+            with pytest.raises(ua.uaerrors.BadUserAccessDenied):
+                asyncio.run(visit(name))
+            assert len(reads) == readings
+            with pytest.raises(SigmaspecError, match=f"refused, since {name}.der is valid only"):
+                sink.publish(Update([], [], {}))

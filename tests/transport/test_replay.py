@@ -7,7 +7,7 @@ import pytest
 import zmq
 
 from tests.support.cli import refusal, run, write_table
-from tests.support.monitor import free_address
+from tests.support.monitor import forked_monitor, free_address
 
 AXIS = np.arange(1100, 1140, 2)
 
@@ -97,7 +97,7 @@ def test_matrices_keep_their_shape_and_the_rate_spaces_them(tmp_path, rng, repla
 def test_a_model_puts_a_reversed_axis_in_order(tmp_path, rng, replay, source):
     X = rng.normal(size=(12, len(AXIS)))
     write_table(tmp_path / "cal.csv", X, AXIS)
-    write_table(tmp_path / "lab.csv", X[:, :1], ["water"])
+    write_table(tmp_path / "lab.csv", 2 * X[:, :1], ["water"])
     fit = "fit pls cal.csv --reference lab.csv --components 2 --instrument nir1 -o m.model"
     run(*fit.split(), cwd=tmp_path)
     write_table(tmp_path / "reversed.csv", X[:, ::-1], AXIS[::-1])
@@ -128,3 +128,13 @@ def test_mistakes_are_named(tmp_path, X, options, message):
 def test_binding_beyond_loopback_is_refused_before_anything_is_read_or_opened():
     line = refusal("replay", "absent.csv", "--instrument", "a", "--bind", "tcp://*:5556")
     assert "--allow-unauthenticated" in line
+
+
+def test_repeated_rows_of_a_product_each_get_their_result(tmp_path, grades):
+    write_table(tmp_path / "same.csv", grades.spectra("rye", [1.1]).repeat(12, axis=0), grades.axis)
+    instruments = {"nir1": {"products": {"rye": {"model": grades.models["rye"]}}}}
+    with forked_monitor(tmp_path, instruments) as monitor:
+        options = "--instrument", "nir1", "--product", "rye", "--acked", "--timeout", 60
+        run("replay", tmp_path / "same.csv", *options, "--connect", monitor.address)
+    values = monitor.column("SELECT value FROM predictions WHERE property = 'c0'")
+    assert values == pytest.approx([1.1] * 12, abs=0.01)

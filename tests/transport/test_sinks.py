@@ -1,12 +1,21 @@
 import json
 from contextlib import closing
+from dataclasses import replace
 from http.client import HTTPConnection
 
 import pytest
 import zmq
 from prometheus_client.parser import text_string_to_metric_families
 
-from sigmaspec import Event, SigmaspecError, Update, find_plugin, testing
+from sigmaspec import (
+    Event,
+    InstrumentSetup,
+    LiveValue,
+    SigmaspecError,
+    Update,
+    find_plugin,
+    testing,
+)
 from tests.support.monitor import free_address, until
 from tests.transport.bench import curve_socket, free_port, result
 
@@ -127,3 +136,44 @@ def test_the_health_route_fails_with_any_instrument(tmp_path):
             sink.publish(Update([], [], states := GOOD | {"nir10": state}))
             status, body = get(sink, "/health")
             assert (status, json.loads(body)) == (code, {"health": state, "instruments": states})
+
+
+def test_a_late_subscriber_learns_the_present_health(tmp_path, context):
+    live = {"nir1": LiveValue("failure", alarms=frozenset({"silent"})), "nir10": LiveValue("good")}
+    update = Update([], [], {name: each.health for name, each in live.items()}, live=live)
+    with closing(make("zeromq")) as sink:
+        sink.open(tmp_path)
+        sink.publish(update)
+        for subscriber in [context.socket(zmq.SUB) for _ in range(2)]:
+            subscriber.subscribe(b"health/nir1/")
+            subscriber.connect(sink.bind[0])
+            until(lambda: sink.publish(update) or subscriber.poll(0))  # noqa: B023
+            body = json.loads(subscriber.recv_multipart()[1])
+            assert (body["health"], body["quality"], body["alarms"]) == (
+                "failure",
+                "bad",
+                ["silent"],
+            )
+
+
+def test_metrics_begin_at_zero_and_show_alarms_and_products(tmp_path):
+    oats = result(water=(10.0, 0.1))._replace(product="oats")
+    own = LiveValue("good", oats, True, frozenset({"specification:water"}))
+    state = replace(own, products={"oats": own, "rye": LiveValue("good")})
+    with closing(make("prometheus")) as sink:
+        sink.set_instruments({"nir1": InstrumentSetup({}, ("silent",))}, tmp_path)
+        sink.open(tmp_path)
+        results = [oats, oats._replace(product="made up", status="rejected")]
+        sink.publish(Update(results, [], {"nir1": "good"}, live={"nir1": state}))
+        metrics = scrape(sink)
+        sink.publish(
+            Update([], [], {"nir1": "failure"}, live={"nir1": LiveValue("failure", result())})
+        )
+        assert not {"q", "t2", "prediction"} & {key[0] for key in scrape(sink)}
+    assert [metrics["events_total", who, "gap"] for who in ("nir1", "")] == [0, 0]
+    assert [metrics["results_total", "nir1", each, "ok"] for each in ("oats", "rye")] == [1, 0]
+    assert metrics["results_total", "nir1", "rejected"] == 1
+    assert [metrics["alarm_active", a, "nir1"] for a in ("silent", "specification:water")] == [0, 1]
+    assert [metrics["active_alarms", "nir1", each] for each in ("oats", "rye")] == [1, 0]
+    predictions = {key: value for key, value in metrics.items() if key[0] == "prediction"}
+    assert predictions == {("prediction", "nir1", "oats", "water"): 10}

@@ -37,7 +37,7 @@ class _MonitoredItems(MonitoredItemService):
 
 
 def _is_reported(new: Any, last_reported: Any, given: Any) -> bool:
-    rule = given if isinstance(given, ua.DataChangeFilter) else _DEFAULT
+    rule = given if hasattr(given, "Trigger") else _DEFAULT
     if last_reported is None or new.StatusCode != last_reported.StatusCode:
         return True
     if rule.Trigger == ua.DataChangeTrigger.Status:

@@ -27,6 +27,7 @@ from .forwarded_files import Delivery, FileReader
 
 # pyzmq's enumerations are slow to combine and compare.
 _NOBLOCK, _MORE = int(zmq.NOBLOCK), int(zmq.SNDMORE)
+_READ_AT_ONCE = 256
 
 
 class _ZeroMQSource(ZeroMQEndpoint, DataSource):
@@ -114,7 +115,7 @@ class SubscribedSource(_ZeroMQSource):
 
     def open(self, directory: Path) -> None:
         super().open(directory)
-        self._inbox = Inbox(self.queue_length, self.queue_bytes)
+        self._inbox = Inbox(max(self.queue_length, _READ_AT_ONCE), self.queue_bytes)
         self._thread = threading.Thread(target=self._listen, name="subscriber", daemon=True)
         self._thread.start()
 
@@ -138,7 +139,7 @@ class SubscribedSource(_ZeroMQSource):
         while not inbox.closed:
             try:
                 self._socket.poll(100)
-                batch = self._read(min(self.queue_length, 256))
+                batch = self._read(_READ_AT_ONCE)
             except Exception as error:
                 batch = Batch([], [Event(time.time(), None, "source-error", f"zeromq: {error}")])
                 time.sleep(0.25)
