@@ -22,6 +22,8 @@ _FIELDS = {
     "t2": _NUMBER, "t2_limit": _NUMBER, "q": _NUMBER, "q_limit": _NUMBER,
 }  # fmt: skip
 _REMOVED = LiveValue("failure")
+# Configured, and not yet in an update.
+_AWAITED = LiveValue("")
 
 _Path = tuple[str, ...]
 
@@ -55,7 +57,7 @@ class Nodes:
                     await self._declare((name, "products", product), properties, setup.alarms)
 
     async def show(self, states: States, heartbeat: int) -> None:
-        folders: dict[_Path, LiveValue] = dict.fromkeys(self._shown, _REMOVED)
+        folders = {path: _REMOVED for path, live in self._shown.items() if live is not _AWAITED}
         for name, live in states.items():
             folders[name,] = live
             folders |= {(name, "products", each): own for each, own in live.products.items()}
@@ -69,17 +71,18 @@ class Nodes:
     ) -> None:
         self._properties[folder].update(dict.fromkeys(properties))
         self._alarms[folder].update(alarms)
-        await self._show(folder, self._shown.get(folder, _REMOVED))
+        await self._show(folder, self._shown.get(folder, _AWAITED))
 
     async def _show(self, folder: _Path, live: LiveValue) -> None:
         self._shown[folder], result, measured = live, live.result, None
         if result and 0 <= result.measured_at <= LAST_TIME:
             measured = datetime.fromtimestamp(result.measured_at, UTC)
-        await self._write((*folder, "health"), _TEXT, live.health)
+        known = StatusCodes.BadWaitingForInitialData if live is _AWAITED else StatusCodes.Good
+        await self._write((*folder, "health"), _TEXT, live.health, known)
         self._alarms[folder] |= live.alarms
         for alarm in sorted(self._alarms[folder]):
             active = alarm in live.alarms
-            await self._write((*folder, "alarms", alarm), ua.VariantType.Boolean, active)
+            await self._write((*folder, "alarms", alarm), ua.VariantType.Boolean, active, known)
 
         # An outlier's statistics are themselves sound, and so is the news of a rejection.
         rejected = result is not None and result.status == "rejected" and live.health != "failure"

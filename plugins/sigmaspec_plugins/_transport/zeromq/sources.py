@@ -68,6 +68,8 @@ class _ZeroMQSource(ZeroMQEndpoint, DataSource):
         # Private attributes of a pydantic model are slow to reach.
         recv, rights, max_bytes = self._socket.recv, self._rights, self.max_message_bytes
         routed, room = self._kind == zmq.ROUTER, BATCH_BYTES
+        # A queue that was full has more behind it, which ZeroMQ's thread takes a moment to bring.
+        full, unbroken = self._socket.rcvhwm, 0
         for _ in range(limit):
             if room < 0:
                 break
@@ -75,7 +77,11 @@ class _ZeroMQSource(ZeroMQEndpoint, DataSource):
                 # A Frame knows whether more follow, which is quicker than asking the socket.
                 frame = recv(_NOBLOCK, False)
             except zmq.Again:
-                break
+                if unbroken < full or not self._socket.poll(2):
+                    break
+                unbroken = 0
+                continue
+            unbroken += 1
             frames = [frame.bytes]
             while frame.more:
                 frame = recv(0, False)
@@ -161,6 +167,8 @@ class AckedSource(_ZeroMQSource):
     """
 
     queue_length: int = Field(default=1000, gt=0, lt=2**31)
+    # Room for 64 messages of the default limit. With fewer, batches shrink and each costs more.
+    queue_bytes: int = Field(default=1024**3, gt=0)
     files: dict[Instrument, FileOptions] = Field(default={})
 
     _kind = zmq.ROUTER
