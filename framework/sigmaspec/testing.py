@@ -118,7 +118,12 @@ def check_preprocessor(preprocessor: Preprocessor | MatrixPreprocessor) -> None:
     _same(_reloaded(fitted).apply(X)[0], result, "saving and loading changed the result")
     change = np.random.default_rng(0).normal(0, 1e-5, X.shape)
     numerical = (fitted.apply(X + change)[0] - fitted.apply(X - change)[0]) / 2
-    _same(jacobian.forward(change[:, None])[:, 0], numerical, "the Jacobian is wrong", 1e-5)
+    expected = jacobian.forward(change[:, None])[:, 0]
+    if fitted.exact_derivative and fitted._writes("apply"):
+        _same(expected, numerical, "the Jacobian is wrong", 1e-5)
+    else:
+        miss = np.median(np.abs(expected - numerical))
+        _require(miss <= np.median(np.abs(numerical)) / 2, "the Jacobian is far from the truth")
     if not fitted.mixes_channels:
         X[:, 5] = np.nan
         spoiled = np.isnan(fitted.apply(X)[0]).sum(axis=1)

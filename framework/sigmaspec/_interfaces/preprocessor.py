@@ -27,6 +27,8 @@ class Preprocessor(TransformerMixin, Component, ABC):
         The axis of the output. A step that changes the channels sets it in ``fit``.
     mixes_channels : bool
         Whether an output depends on several channels. A model then imputes gaps beforehand.
+    exact_derivative : bool
+        False for a step whose ``apply`` returns only a fair approximation, as an iterative one may.
 
     Examples
     --------
@@ -43,6 +45,7 @@ class Preprocessor(TransformerMixin, Component, ABC):
     """
 
     mixes_channels: ClassVar[bool] = True
+    exact_derivative: ClassVar[bool] = True
 
     axis_: Array
 
