@@ -20,16 +20,23 @@ def check_rank(rank: Any, samples: int, channels: int) -> int:
     return int(rank)
 
 
-def property_ranks(given: Any, rank: int, properties: int) -> Array:
-    """Return each property's number of components, from ``property_components``."""
-    ranks = np.full(properties, rank) if given is None else np.asarray(given)
-    if (
-        ranks.shape != (properties,)
-        or ranks.dtype.kind not in "iu"
-        or not 0 < min(ranks) <= max(ranks) <= rank
-    ):
+def rank_weights(given: Any, rank: int, properties: int) -> Array:
+    """Return each property's weight on each rank, from ``property_components``."""
+    entries = [rank] * properties if given is None else [given] if np.isscalar(given) else given
+    weights = np.zeros((len(entries), rank))
+    for row, entry in zip(weights, entries, strict=True):
+        if isinstance(entry, Integral) and 0 < int(entry) <= rank:
+            row[int(entry) - 1] = 1
+        elif np.ndim(entry) == 1 and len(entry) <= rank and np.min(entry, initial=0) >= 0:
+            row[: len(entry)] = entry
+    if len(entries) != properties or not weights.any(axis=1).all():
         raise SigmaspecError(
             f"property_components is {given!r}; give {properties} whole numbers, one for each "
             f"property, from 1 to n_components, which is {rank}"
         )
-    return ranks
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+def property_ranks(given: Any, rank: int, properties: int) -> Array:
+    """Return each property's number of components, or their weighted mean, rounded."""
+    return np.rint(rank_weights(given, rank, properties) @ np.arange(1, rank + 1)).astype(int)

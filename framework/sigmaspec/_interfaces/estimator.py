@@ -109,6 +109,14 @@ class Estimator(Component, ABC):
         """Say whether ``sweep_ranks`` serves all ranks for about the cost of the highest."""
         return False
 
+    def set_ranks(self, best: int, each: Sequence[int], weights: Array) -> Self:
+        """Adopt what cross-validation chose, for ``n_components="auto"``.
+
+        ``best`` serves all properties, and ``each`` has one rank for each. ``weights``,
+        (properties, ranks from 1), is for a method that can average its ranks.
+        """
+        return self.set_params(n_components=best)
+
     def cross_evaluate(self, data: Dataset) -> Evaluation:
         """Evaluate each sample of the fitted ``data`` by a fit made without it, in ten folds.
 

@@ -13,7 +13,7 @@ from .._data.dataset import Dataset
 from .._data.evaluation import Evaluation
 from .._data.folds import calibration_folds, hold_out
 from .._noise.covariance import Covariance
-from .._subspace.imputer import Imputer, mostly_measured
+from .._subspace.imputer import mostly_measured
 from .._subspace.pca import estimate_noise
 from .._subspace.subspace import Subspace
 from .error_bars import HeldOut
@@ -60,8 +60,6 @@ class ImputingRegressor(Regressor):
     takes_absent_references: ClassVar[bool] = False
 
     confidence: float = 0.99
-    # Model format 1 has none, and imputes from the subspace.
-    imputer_: Imputer | None
 
     @abstractmethod
     def fit_complete(self, X: Array, Y: Array) -> None:
@@ -113,8 +111,8 @@ class ImputingRegressor(Regressor):
         Y = self.reference_input(y, len(raw), self._rank or 1)
         some = slice(None, None, len(raw) // _MAX_MONITORED + 1)
         noise = stated or self.assume_noise(estimate_noise(raw[some], self._rank), raw)
-        self.imputer_ = Imputer.fit(raw, noise, None if groups is None else np.asarray(groups))
-        filled = self.imputer_.impute(raw, noise).X
+        self.fit_imputer(raw, noise, groups)
+        filled = self.impute_gaps(raw, noise)[0]
         if (sparse := ~mostly_measured(np.isfinite(raw))).any():
             message = f"{sparse.sum()} rows have too few values, and are left out"
             warnings.warn(f"{message}; the first is row {sparse.argmax()}", RuntimeWarning, 2)
@@ -145,6 +143,7 @@ class ImputingRegressor(Regressor):
 
     def evaluate(self, X: Any, sd: Any = None) -> Evaluation:
         X, noise = self.new_input(X, sd)
+        # Model format 1 has no imputer, and fills gaps from the subspace.
         placed, imputer = self.subspace_.place(X, noise), getattr(self, "imputer_", None)
         found = imputer.impute(X, noise) if imputer else None
         filled, noise = (found.X, found.noise) if found else placed.completed()

@@ -15,6 +15,8 @@ from .._arrays import Array, mean_of_known
 from .._data.dataset import Dataset
 from .._data.evaluation import Evaluation
 from .._exceptions import SigmaspecError
+from .._noise.covariance import Covariance
+from .._subspace.imputer import Imputer
 from .._subspace.placement import Placement
 from .._subspace.subspace import Subspace
 from .error_bars import HeldOut, replication, student_factor
@@ -149,6 +151,15 @@ class Regressor(RegressorMixin, SpectralEstimator):
                 "them, and can't be negative"
             )
         return np.broadcast_to(sd, Y.shape)
+
+    def fit_imputer(self, X: Array, noise: Covariance, groups: Any = None) -> None:
+        """Learn to fill gaps with their conditional mean, from every component above the noise."""
+        self.imputer_ = Imputer.fit(X, noise, None if groups is None else np.asarray(groups))
+
+    def impute_gaps(self, X: Array, noise: Covariance) -> tuple[Array, Covariance]:
+        """Return complete spectra, and errors that include the filled values' uncertainty."""
+        found = self.imputer_.impute(X, noise)
+        return found.X, found.noise
 
     def fit_error_bars(
         self,

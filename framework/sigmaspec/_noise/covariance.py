@@ -1,6 +1,5 @@
 """The error covariance of each measurement in a batch, in structured form."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -10,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._arrays import Array, take_rows, unrepeated
 from .._exceptions import SigmaspecError
-from .gaps import Gap, GapErrors
+from .gaps import GapErrors
 from .jacobian import Jacobian
 from .precision import DensePrecision, LowRankPrecision, Precision
 
@@ -243,10 +242,10 @@ class Covariance:
         source = source or Covariance(np.zeros((1, exact.source.variance.shape[1])))
         return replace(self, _exact=replace(exact, source=source, added=()))
 
-    def _with_gaps(self, gaps: Sequence[Gap], kinds: Array) -> "Covariance":
-        """Add the errors of filled values. ``kinds`` is each row's place in ``gaps``, or -1."""
-        exact = Propagated(self, Jacobian(), gaps=GapErrors(tuple(gaps), kinds))
-        lost = np.array([*(len(gap.channels) for gap in gaps), 0])[kinds]
+    def _with_gaps(self, errors: GapErrors) -> "Covariance":
+        """Add the errors of filled values."""
+        exact = Propagated(self, Jacobian(), gaps=errors)
+        lost = np.array([*(len(gap.channels) for gap in errors.gaps), 0])[errors.kinds]
         measured = 1 - lost / self.variance.shape[1]
         return Covariance(self.variance, self.factors, self.dense, exact, measured)
 

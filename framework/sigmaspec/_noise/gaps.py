@@ -35,6 +35,13 @@ class GapErrors:
     def scaled(self, factor: float) -> "GapErrors":
         return GapErrors(self.gaps, self.kinds, self.scale * factor)
 
+    def sd(self, channels: int) -> Array:
+        """Return the standard deviation of each filled value, and zero for the others."""
+        result = np.zeros((len(self.kinds), channels))
+        for kind, gap in enumerate(self.gaps):
+            result[np.ix_(np.flatnonzero(self.kinds == kind), gap.channels)] = gap.sd * self.scale
+        return result
+
     def times(self, vectors: Array) -> Array:
         """Multiply (rows or 1, vectors, channels) by each row's covariance."""
         result = np.zeros((len(self.kinds), *vectors.shape[1:]))

@@ -123,7 +123,8 @@ def _parity(model: Model, truth: Array, series: dict[str, Array], label: str) ->
 def _ranks(model: Model, validation: Validation) -> Figure:
     figure, panels = _panels(model.properties)
     ranks, estimator = np.array(validation.ranks), model.calibration.estimator
-    own = getattr(estimator, "property_components", None) or [estimator.n_components] * len(panels)
+    if (own := getattr(estimator, "property_ranks_", None)) is None:
+        own = [estimator.n_components] * len(panels)
     for axes, errors, rank in zip(panels, validation.rmsecv.T, own, strict=True):
         axes.plot(ranks, errors, ".-")
         axes.plot(ranks[ranks == rank], errors[ranks == rank], "o", color="C3", label="this model")

@@ -15,9 +15,8 @@ from .._arrays import Array, mean_of_known, ratio
 from .._data.folds import calibration_folds, hold_out
 from .._exceptions import SigmaspecError
 from .._noise.covariance import Covariance
-from .._noise.edge import noise_edge
-from .._noise.gaps import Gap
-from .svd import truncated_svd
+from .._noise.gaps import Gap, GapErrors
+from .svd import components_above_noise
 
 _MAX_RANK = 60
 _MAX_ROUNDS = 8
@@ -73,33 +72,29 @@ class Imputer:
         )
         squares = ratio(trial.X - np.tile(filled[test], (10, 1)), trial.sd, 0) ** 2
         misses = squares.reshape(10, len(test), -1).sum(axis=0).mean(axis=1)
-        # The upper quartile is near the mean of ordinary spectra, and ignores a foreign one.
-        return replace(whole, inflation=max(float(np.quantile(misses, 0.75)), 1.0))
+        ordinary = misses[misses <= 10 * np.median(misses)]
+        return replace(whole, inflation=max(float(ordinary.mean()), 1.0))
 
     @classmethod
     def _of(cls, X: Array, measured: float, stated: Array) -> Self:
         """Fit complete spectra, in which only the share ``measured`` has noise."""
-        mean, sd, (rows, channels) = X.mean(axis=0), np.sqrt(stated), X.shape
-        scaled, most = (X - mean) / sd, max(min(_MAX_RANK, rows - 2, channels - 1), 0)
-        left, singular, right = truncated_svd(scaled, most)
-        beyond = np.sum((scaled - left * singular @ right) ** 2)
-        remainder = beyond + np.r_[np.cumsum(singular[::-1] ** 2)[::-1], 0]
-        free = max(rows - 1, 1) - np.arange(most + 1), channels - np.arange(most + 1)
-        level = remainder / (free[0] * free[1] * measured)
-        above = singular > noise_edge(free[0][:-1], free[1][:-1], level[1:])
-        rank = int(np.max(np.flatnonzero(above & (singular > 1e-7 * singular[:1])) + 1, initial=0))
-        profile = np.sum((scaled - (left * singular)[:, :rank] @ right[:rank]) ** 2, axis=0)
-        variance = np.maximum(profile / free[0][rank], level[rank]) * (1 + rank / rows)
+        mean, sd, rows = X.mean(axis=0), np.sqrt(stated), len(X)
+        scaled = (X - mean) / sd
+        left, singular, right = components_above_noise(scaled, _MAX_RANK, measured)
+        rank, free = len(singular), max(rows - 1 - len(singular), 1)
+        profile = np.sum((scaled - left * singular @ right) ** 2, axis=0) / free
+        level = profile.sum() / ((X.shape[1] - rank) * measured)
+        variance = np.maximum(profile, level) * (1 + rank / rows)
         variance = variance.clip(1e-14 * np.mean(scaled**2) or 1.0)
-        factors = right[:rank].T * singular[:rank] / np.sqrt(max(rows - 1, 1))
+        factors = right.T * singular / np.sqrt(max(rows - 1, 1))
         return cls(mean, factors * sd[:, None], variance * stated, stated, rows)
 
     def impute(self, X: Array, noise: Covariance) -> Imputation:
         """Fill the gaps of spectra. What is unknown of each filled value joins its errors."""
-        observed, sd = np.isfinite(X), np.zeros(X.shape)
+        observed = np.isfinite(X)
         gapped = np.flatnonzero(~observed.all(axis=1))
         if not len(gapped):
-            return Imputation(X, noise, sd)
+            return Imputation(X, noise, np.zeros(X.shape))
         # Errors near the usual ones count as those, so that spectra can share their solution.
         excess = noise.diagonal() - self.stated
         weights = observed / (self.variance + excess * (excess > self.stated))
@@ -112,10 +107,11 @@ class Imputer:
             centred = X[rows] - self.mean
             centred[:, gap.channels] = 0
             scores, cells = centred * weights[rows[0]] @ self.factors, np.ix_(rows, gap.channels)
-            X[cells], sd[cells] = self.mean[gap.channels] + scores @ slopes, gap.sd
+            X[cells] = self.mean[gap.channels] + scores @ slopes
             kinds[rows] = len(gaps)
             gaps.append(gap)
-        return Imputation(X, noise._with_gaps(gaps, kinds), sd)
+        errors = GapErrors(tuple(gaps), kinds)
+        return Imputation(X, noise._with_gaps(errors), errors.sd(X.shape[1]))
 
     @cached_property
     def _solutions(self) -> dict[bytes, tuple[Gap, Array]]:

@@ -4,11 +4,12 @@ import numpy as np
 
 from .._arrays import Array
 from .._noise.covariance import Covariance
-from .._noise.edge import noise_edge
 from .imputer import cross_imputed
-from .svd import singular_values, truncated_svd
+from .svd import components_above_noise, truncated_svd
 
 _MAX_RANK = 20
+# Components of like size hide each other, until the search has gone past them all.
+_SEARCHED = 60
 
 
 def fill_gaps(X: Array, noise: Covariance) -> Array:
@@ -49,14 +50,15 @@ def principal_components(X: Array, noise: Covariance, rank: int) -> tuple[Array,
     return mean, np.linalg.qr(directions * sd[:, None])[0], residuals
 
 
-def signal_rank(X: Array, noise: Covariance) -> int:
-    """Count the components that stand above the noise, whose level the median one shows."""
+def signal_rank(X: Array, noise: Covariance, most: int = _MAX_RANK) -> int:
+    """Count the components that stand above the noise, but at least one."""
     filled = fill_gaps(X, noise)
-    singular = singular_values((filled - filled.mean(axis=0)) / np.sqrt(noise.typical().diagonal()))
-    # The median of the Marchenko-Pastur law is close to 1 - aspect / 3.
-    variance = np.median(singular) ** 2 / (max(X.shape) - min(X.shape) / 3)
-    threshold = max(float(noise_edge(len(X), X.shape[1], variance)), 1e-7 * singular[0])
-    return max(min(int(np.sum(singular > threshold)), _MAX_RANK), 1)
+    scaled = (filled - filled.mean(axis=0)) / np.sqrt(noise.typical().diagonal())
+    # The last few of a small set can't be told from noise, so at most half are looked at.
+    found = components_above_noise(
+        scaled, min(_SEARCHED, max(min(X.shape) // 2, 1)), np.isfinite(X).mean() or 1
+    )
+    return min(max(len(found[1]), 1), most)
 
 
 def estimate_noise(X: Array, rank: int | None = None, shape: Covariance | None = None) -> float:

@@ -153,6 +153,8 @@ class Placement:
         if projection._missing_indices.size:
             result.imputed = self.filled()
             result.imputed_sd = self._imputed_sd() * np.sqrt(np.reshape(inflation, (-1, 1)))
+        elif self.noise._exact and (gaps := self.noise._exact.gaps):
+            result.imputed, result.imputed_sd = self.X.copy(), gaps.sd(channels)
         measured = self._measured_channels
         # Gaps that leave no residual leave nothing by which to tell a foreign spectrum.
         unchecked = (measured <= projection.loadings.shape[1]) & (measured < channels)

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.linalg import eigh
 
-from .._arrays import Array
+from .._arrays import Array, ratio
+from .._noise.edge import noise_edge
 
 # Further vectors, with which one step of subspace iteration wins back what squaring loses.
 _OVERSAMPLING = 5
@@ -46,7 +47,23 @@ def truncated_svd(matrix: Array, rank: int) -> tuple[Array, Array, Array]:
     return basis @ rotation[:rank].T, singular[:rank], right[:, :rank].T
 
 
-def singular_values(matrix: Array) -> Array:
-    """Return them all, largest first. Those under 1e-7 of the first are rounding error."""
-    gram = matrix @ matrix.T if len(matrix) < matrix.shape[1] else matrix.T @ matrix
-    return np.sqrt(np.linalg.eigvalsh(gram)[::-1].clip(0))
+def components_above_noise(
+    centred: Array, most: int, measured: float = 1.0
+) -> tuple[Array, Array, Array]:
+    """Return the SVD up to the last component that stands above the noise that follows it.
+
+    Only the share ``measured`` of the values have noise. Channels may differ in how much.
+    """
+    rows, channels = max(len(centred) - 1, 1), centred.shape[1]
+    left, singular, right = truncated_svd(centred, max(min(most, rows - 1, channels - 1), 0))
+    beyond = np.sum((centred - left * singular @ right) ** 2, axis=0)
+    later = (singular[:, None] * right) ** 2
+    remainder = np.cumsum(np.vstack([beyond, later[:0:-1]]), axis=0)[::-1][: len(singular)]
+    taken = np.arange(len(singular)) + 1
+    total = remainder.sum(axis=1)
+    level = total / ((rows - taken) * (channels - taken) * measured)
+    # Quiet channels lower the mean level, but not the components that the others' noise makes.
+    loud = ratio(np.quantile(remainder, 0.75, axis=1) * channels, total, 1).clip(1)
+    edge = noise_edge((rows - taken + 1) * loud, channels - taken + 1, level)
+    rank = np.max(taken[(singular > edge) & (singular > 1e-7 * singular[:1])], initial=0)
+    return left[:, :rank], singular[:rank], right[:rank]

@@ -1,6 +1,7 @@
 """Chooses the number of components."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,12 @@ _MAX_RANK = 50
 _MAX_COSTLY_RANK = 20
 # Where every rank costs a fit, the search ends this far beyond the best so far.
 _PATIENCE = 5
+# A rank's weight is the least RMSECV over its own, to this power, which nested cross-validation
+# on the calibration samples of nine data sets favoured. Lesser weights than the next are dropped.
+_SHARPNESS = 8
+_LEAST_WEIGHT = 0.1
+# In twice the log-likelihood. Components of noise seldom gain half as much.
+_BEYOND_DOUBT = 15
 
 
 def candidate_ranks(data: Dataset) -> list[int]:
@@ -51,7 +58,7 @@ def choose_ranks(
     n_jobs: int | None = None,
     progress: Progress | None = None,
 ) -> Any:
-    """Return a copy with ``n_components`` set, and ``property_components`` if it has that."""
+    """Return a copy whose rank is set."""
     estimator = clone(estimator)
     if data.spectra.values.ndim != 2:  # A method for matrices finds its own.
         return estimator.set_params(n_components=type(estimator)().n_components)
@@ -64,17 +71,33 @@ def choose_ranks(
     if data.references is None:
         raise SigmaspecError("choosing the rank needs reference values; pass --reference")
 
-    separate = "property_components" in estimator.get_params()
-    if separate:
-        estimator.set_params(property_components=[1] * data.references.shape[1])
-    calibration = Calibration._prepare(
-        estimator.set_params(n_components=1), data, error_model, steps
+    # A method that can give each property its own rank is validated so.
+    probe, properties = clone(estimator).set_params(n_components=1), data.references.shape[1]
+    probe.set_ranks(1, [1] * properties, np.ones((properties, 1)))
+    calibration = Calibration._prepare(probe, data, error_model, steps)
+    found, prepared = _search(calibration, n_jobs, progress), calibration.prepared()
+    X = prepared.spectra.values[:: len(prepared.spectra.values) // 2000 + 1]
+    noise = (prepared.errors or Covariance.from_sd(1.0, X)).typical()
+    found = _without_noise(found, signal_rank(X, noise, _MAX_RANK))
+    weights = (
+        np.nanmin(found.rmsecv, axis=0).clip(1e-300) / found.rmsecv.clip(1e-300)
+    ).T ** _SHARPNESS
+    weights = np.where(weights >= _LEAST_WEIGHT, weights, 0)
+    each = [rank or 1 for rank in found.best_ranks]
+    estimator.set_ranks(found.best_rank or 1, each, weights / weights.sum(axis=1, keepdims=True))
+    log.info("cross-validation chose %d components", estimator.n_components)
+    return estimator
+
+
+def _without_noise(found: Validation, signal: int) -> Validation:
+    """Drop the ranks beyond the ``signal``'s, unless they are better beyond any doubt."""
+    errors, samples = found.rmsecv**2, np.isfinite(found.references).sum(axis=0)
+    gain = np.log(
+        np.nanmin(errors[:signal], axis=0).clip(1e-300) / np.nanmin(errors, axis=0).clip(1e-300)
     )
-    found = _search(calibration, n_jobs, progress)
-    ranks = [rank or 1 for rank in (found.best_ranks if separate else [found.best_rank])]
-    log.info("cross-validation chose %d components", max(ranks))
-    estimator.set_params(n_components=max(ranks))
-    return estimator.set_params(property_components=ranks) if separate else estimator
+    if np.any(gain * samples > _BEYOND_DOUBT):
+        return found
+    return replace(found, ranks=found.ranks[:signal], predictions=found.predictions[:signal])
 
 
 def _search(calibration: Calibration, n_jobs: int | None, progress: Progress | None) -> Validation:

@@ -8,9 +8,9 @@ import numpy as np
 from .._arrays import Array, mean_of_known, ratio
 
 # A simpler model wins unless it is worse by this many standard errors of the paired difference,
-_STANDARD_ERRORS = 0.5
-# and by this share of the least mean square, which one needless term gains by chance.
-_CHANCE_GAIN = 3
+# and by more than one needless term gains by chance, which is this many samples' mean square.
+_STANDARD_ERRORS = 0.25
+_CHANCE_GAIN = 2
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,8 @@ import numpy as np
 
 from sigmaspec import Array, Dataset, Regressor
 
+from .._inputs import property_ranks
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
@@ -30,8 +32,15 @@ class LinearCalibration(Regressor):
         length = np.linalg.norm(self._regression_vectors, axis=0)
         return np.divide(1, length, out=np.zeros(len(length)), where=length > 0)
 
+    @property
+    def property_ranks_(self) -> Array | None:
+        """Each property's own number of components, if it has one; the mean of any averaged."""
+        if (given := getattr(self, "property_components", None)) is None:
+            return None
+        return property_ranks(given, self.n_components, len(self.rmsecv_))
+
     def summary(self, data: Dataset) -> dict[str, str]:
-        lines, ranks = super().summary(data), getattr(self, "property_components", None)
+        lines, ranks = super().summary(data), self.property_ranks_
         for column, name in enumerate(data.properties):
             lines[name] += f", sensitivity {self.sensitivity_[column]:.4g}"
             lines[name] += "" if ranks is None else f", from {ranks[column]} components"

@@ -6,9 +6,9 @@ from typing import Any, Self
 import numpy as np
 from scipy.linalg import eigh
 
-from sigmaspec import Array, Covariance, Dataset, ErrorModel, Subspace, fill_gaps
+from sigmaspec import Array, Covariance, Dataset, ErrorModel, Evaluation, Placement, Subspace, fill_gaps
 
-from .._inputs import property_ranks
+from .._inputs import property_ranks, rank_weights
 from .._mlpca.factors import Form
 from .latent import LatentFit, LatentRegressor
 from .nested_ranks import nested_predictor
@@ -37,8 +37,10 @@ class MLPCR(LatentRegressor):
         The relative change of S² at which the fit has converged.
     max_iter : int, default=500
         The most iterations. A fit that needs more warns.
-    property_components : list of int, optional
-        How many components each property's regression uses, up to ``n_components``.
+    property_components : list, optional
+        How many components each property's regression uses, up to ``n_components``. A list in
+        place of a number holds weights on the ranks 1, 2 and so on, whose regressions are then
+        averaged. Gaps are filled before the projection, as weak components can't bear them.
 
     Attributes
     ----------
@@ -94,12 +96,36 @@ class MLPCR(LatentRegressor):
         found = self._decompose(X, noise, start)
         subspace, scores = self._span(X, noise, found.offset, found.loadings)
         slopes, intercept = np.zeros((subspace.loadings.shape[1], Y.shape[1])), np.zeros(Y.shape[1])
-        ranks, directions = self._ranks(Y.shape[1]), self._strongest_first(subspace)
-        for rank in np.unique(ranks):
-            own, leading = ranks == rank, directions[:, :rank]
-            part, intercept[own] = regress(scores @ leading, Y[:, own], self._centred)
-            slopes[: len(leading), own] = leading @ part
+        weights = rank_weights(self.property_components, self.n_components, Y.shape[1])
+        directions = self._strongest_first(subspace)
+        for rank in np.flatnonzero(weights.any(axis=0)) + 1:
+            own, leading = np.flatnonzero(weights[:, rank - 1]), directions[:, :rank]
+            part, level = regress(scores @ leading, Y[:, own], self._centred)
+            slopes[: len(leading), own] += leading @ part * weights[own, rank - 1]
+            intercept[own] += level * weights[own, rank - 1]
         return LatentFit(found, subspace, slopes, intercept)
+
+    def fit(
+        self, X: Any, y: Any, sd: Any = None, reference_sd: Any = None, groups: Any = None
+    ) -> Self:
+        super().fit(X, y, sd, reference_sd, groups)
+        if self.property_components is not None:
+            self.fit_imputer(*self.new_input(X, sd), groups)
+        return self
+
+    def evaluate(self, X: Any, sd: Any = None) -> Evaluation:
+        if self.property_components is not None:
+            X, noise = self.new_input(X, sd)
+            X, sd = self.impute_gaps(X, noise)
+        return super().evaluate(X, sd)
+
+    def set_ranks(self, best: int, each: Sequence[int], weights: Array) -> Self:
+        # Ranks that held-out errors can't tell apart predict better averaged than any one alone.
+        entries = [np.trim_zeros(row.round(3), "b").tolist() for row in weights]
+        plain = [len(row) if np.count_nonzero(row) == 1 else row for row in entries]
+        rank = max(map(len, entries))
+        own = None if plain == [rank] * len(plain) else plain
+        return self.set_params(n_components=rank, property_components=own)
 
     def has_nested_ranks(self, data: Dataset) -> bool:
         noise, gaps = data.errors, ~np.isfinite(data.spectra.values)
@@ -124,6 +150,11 @@ class MLPCR(LatentRegressor):
 
     def _ranks(self, properties: int) -> Array:
         return property_ranks(self.property_components, self.n_components, properties)
+
+    def _leverage(self, placed: Placement) -> Array:
+        # A regression on some of the components has about that share of the leverage.
+        share = self._ranks(len(self.reference_spread_)) / self.n_components
+        return (placed.leverage - (least := 1 / placed.subspace.samples))[:, None] * share + least
 
     def _strongest_first(self, subspace: Subspace) -> Array:
         """Return the mixes of the scores that have the most signal for their typical error."""

@@ -110,6 +110,9 @@ class PLS(TransformerMixin, LinearRegressor):
         filled = None if np.isfinite(X).all() else self.evaluate(X, sd).imputed
         return ((X if filled is None else filled) - self.mean_) @ self.x_rotations_
 
+    def set_ranks(self, best: int, each: Sequence[int], weights: Array) -> Self:
+        return self.set_params(n_components=max(each), property_components=list(each))
+
     def has_nested_ranks(self, data: Dataset) -> bool:
         return True
 
