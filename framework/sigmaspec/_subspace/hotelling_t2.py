@@ -1,13 +1,17 @@
 """Hotelling's T²: how far a spectrum's scores are from the calibration's."""
 
 import numpy as np
-from scipy.special import fdtri
+from scipy.special import betaincinv, fdtri
 
 from .._arrays import Array
+from .._data.evaluation import GROSS
+from .tails import too_many_exceed
 
 # Where a row's error departs from the mean one by more of the scores' variance, it gets a weight.
 _UNEVEN = 0.25
 _ROUNDS = 10
+# The share of normal scores that counts as their tail.
+_TAIL = 0.025
 
 
 def score_distribution(scores: Array, errors: Array) -> tuple[Array, Array]:
@@ -30,6 +34,22 @@ def score_distribution(scores: Array, errors: Array) -> tuple[Array, Array]:
         unknown = np.mean(gains @ errors, axis=0)
         covariance = expected.T @ expected / free + (unknown + unknown.T) / 2
     return mean, covariance
+
+
+def tail_covariance(centred: Array, t2: Array) -> Array | None:
+    """Return what to add to the scores' covariance for heavy tails, or None if they aren't.
+
+    Real products stray far in a few directions. Stretching the limit along those, by the fourth
+    moments of the spectra that went there, keeps it tight against a shift in any other.
+    """
+    samples, rank = centred.shape
+    if samples < rank + 3:
+        return None
+    usual = (samples - 1) ** 2 / samples * betaincinv(rank / 2, (samples - rank - 1) / 2, 1 - _TAIL)
+    if not too_many_exceed(t2 / usual, _TAIL):
+        return None
+    weights = (t2 / usual).clip(1, GROSS) ** 2 - 1
+    return centred.T * weights @ centred / samples
 
 
 def hotelling_t2(centred: Array, covariance: Array) -> Array:

@@ -10,7 +10,7 @@ from .._arrays import Array, take_rows
 from .._data.folds import calibration_folds, hold_out
 from .._exceptions import SigmaspecError
 from .._noise.covariance import Covariance
-from .hotelling_t2 import hotelling_t2, score_distribution, t2_limit
+from .hotelling_t2 import hotelling_t2, score_distribution, t2_limit, tail_covariance
 from .imputer import check_channels, mostly_measured
 from .pca import fill_gaps, principal_components, signal_rank
 from .placement import Placement
@@ -49,6 +49,8 @@ class Subspace:
         The number of spectra that the calibration has of each sample.
     t2_tail : float, default=1.0
         The factor by which held-out spectra widened the limit of T² for normal scores.
+    tail_covariance : array of shape (rank, rank), optional
+        What T² adds to the scores' covariance, where they have heavy tails.
 
     Examples
     --------
@@ -70,6 +72,7 @@ class Subspace:
     residuals: ResidualModel | None = None
     replication: float = 1.0
     t2_tail: float = 1.0
+    tail_covariance: Array | None = None
 
     @classmethod
     def fit(
@@ -112,7 +115,9 @@ class Subspace:
         free *= 1 - (rank + 1) / len(rows)
         shown = min(calibration.q[rows].sum() / free, 1) if free > 0 else 1
         mean, covariance = score_distribution(calibration.scores[rows, :rank], shown * errors)
-        return cls(offset, calibration.loadings, mean, covariance, len(rows))
+        centred = calibration.scores[rows, :rank] - mean
+        tails = tail_covariance(centred, hotelling_t2(centred, covariance + errors))
+        return cls(offset, calibration.loadings, mean, covariance, len(rows), tail_covariance=tails)
 
     def with_limits(
         self,
@@ -140,10 +145,12 @@ class Subspace:
         folds = [HeldOutResiduals(p.projection, p.leverage, p.noise._measured) for p in held_out]
         risk, redundancy = 1 - confidence, held_out[0].noise._redundancy()
         residuals = ResidualModel.estimate(folds, dof, max_leftover, redundancy, _Q_SHARE * risk)
-        risk *= 1 - _Q_SHARE
-        ratios = np.concatenate([p.t2 / p.subspace._normal_t2_limit(risk) for p in held_out])
+        own = (1 - _Q_SHARE) * risk
+        ratios = np.concatenate([p.t2 / p.subspace._normal_t2_limit(own) for p in held_out])
         ratios[np.concatenate([~p.projection.determined for p in held_out])] = np.nan
-        gross = np.union1d(gross_outliers(ratios, risk), residuals.outliers).astype(int)
+        gross = np.union1d(gross_outliers(ratios, own), residuals.outliers).astype(int)
+        # A heavy tail is cut at the whole risk. So far out, T²'s own share would cost a limit half
+        # as wide again, behind which a real shift of the product could hide.
         return replace(
             self,
             residuals=replace(residuals, outliers=tuple(gross.tolist())),
@@ -159,8 +166,11 @@ class Subspace:
         # With gaps or uneven weights, the minor components move the scores too.
         gain = projection.covariance @ projection.gram[:, :total, total:]
         spread = self.score_covariance + (projection.covariance + gain @ gain.mT)[:, :rank, :rank]
-        t2 = hotelling_t2(projection.scores[:, :rank] - self.score_mean, spread)
+        centred = projection.scores[:, :rank] - self.score_mean
+        t2 = hotelling_t2(centred, spread)
         leverage = 1 / self.samples + t2 / max(self.samples - 1, 1)
+        if self.tail_covariance is not None:
+            t2 = hotelling_t2(centred, spread + self.tail_covariance)
         return Placement(self, X, noise, projection, gain, t2, leverage)
 
     def _limits(self, placed: Placement) -> tuple[Array, Array]:

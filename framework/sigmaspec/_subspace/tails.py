@@ -1,6 +1,6 @@
 """What held-out spectra say of a limit that assumed normal errors.
 
-Both functions take each held-out statistic as a multiple of that limit.
+The functions take each held-out statistic as a multiple of that limit.
 """
 
 import numpy as np
@@ -15,6 +15,12 @@ MIN_SPECTRA = 15
 _CHANCE = 0.1
 
 
+def too_many_exceed(ratios: Array, risk: float) -> bool:
+    """Say whether more are beyond the limit than a probability of ``risk`` explains."""
+    count = len(ratios)
+    return count >= MIN_SPECTRA and bdtrc(np.count_nonzero(ratios > 1) - 1, count, risk) <= _CHANCE
+
+
 def tail_factor(ratios: Array, risk: float) -> float:
     """Return the multiple of the limit that is exceeded with probability ``risk``.
 
@@ -23,7 +29,7 @@ def tail_factor(ratios: Array, risk: float) -> float:
     """
     ratios = np.sort(ratios[np.isfinite(ratios)])[::-1]
     count = len(ratios)
-    if count < MIN_SPECTRA or bdtrc(np.count_nonzero(ratios > 1) - 1, count, risk) > _CHANCE:
+    if not too_many_exceed(ratios, risk):
         return 1.0
     peaks = min(int(max(np.sqrt(count), 4 * risk * count)), count - 1)
     excess = np.mean(ratios[:peaks] - ratios[peaks])

@@ -6,7 +6,16 @@ from typing import Any, Self
 import numpy as np
 from scipy.linalg import eigh
 
-from sigmaspec import Array, Covariance, Dataset, ErrorModel, Evaluation, Placement, Subspace, fill_gaps
+from sigmaspec import (
+    Array,
+    Covariance,
+    Dataset,
+    ErrorModel,
+    Evaluation,
+    Placement,
+    Subspace,
+    fill_gaps,
+)
 
 from .._inputs import property_ranks, rank_weights
 from .._mlpca.factors import Form
