@@ -9,7 +9,11 @@ from ._error_models.stated import UniformError as UniformError
 from ._mlpca.line import Line as Line
 from ._mlpca.line import fit_line as fit_line
 from ._mlpca.mlpca import MLPCA as MLPCA
+from ._preprocessing.absorbance import Absorbance as Absorbance
+from ._preprocessing.baseline import Baseline as Baseline
 from ._preprocessing.detrend import Detrend as Detrend
+from ._preprocessing.emsc import EMSC as EMSC
+from ._preprocessing.normalise import Normalise as Normalise
 from ._preprocessing.ranges import SelectRange as SelectRange
 from ._preprocessing.savgol import SavitzkyGolay as SavitzkyGolay
 from ._preprocessing.scatter import MSC as MSC

@@ -123,7 +123,7 @@ class AutoRegressor(ImputingRegressor):
         spectra, noise = self.calibration_input(X, sd, groups)
         Y = self.reference_input(y, len(spectra))
         self.axis_ = _usable_axis(axis, spectra.shape[1])
-        self.mlpcr_ = fit_mlpcr(spectra, Y, noise, groups)
+        self.mlpcr_, self.replicate_noise_ = fit_mlpcr(spectra, Y, noise, groups)
         return super().fit(X, y, noise, reference_sd, groups)
 
     def calibrate(self, data: Dataset) -> Self:
@@ -217,8 +217,8 @@ class AutoRegressor(ImputingRegressor):
     ) -> Evaluation:
         if self.mlpcr_ is not None:
             # Where nothing was stated, it has the replicates' errors, and this class only a guess.
-            guessed = self.mlpcr_.error_model is not None and placed.noise is self.typical_noise_
-            other = self.mlpcr_.evaluate(placed.X, None if guessed else placed.noise)
+            own = self.replicate_noise_ if placed.noise is self.typical_noise_ else None
+            other = self.mlpcr_.evaluate(placed.X, own or placed.noise)
             values, noise, leverage, imputation = self._mixed(
                 values, noise, leverage, imputation, other.values, other.sd
             )
@@ -246,8 +246,9 @@ class AutoRegressor(ImputingRegressor):
         values = super().predict_fold(train, test)
         if self.mlpcr_ is None or self.mlpcr_share_.max() < 0.01:
             return values
-        if self.mlpcr_.error_model is not None:
-            train, test = (replace(part, noise=None) for part in (train, test))
+        train, test = (
+            replace(part, noise=part.noise or self.replicate_noise_) for part in (train, test)
+        )
         other = self.mlpcr_.predict_refitted(train, test)
         return values + self.mlpcr_share_ * np.nan_to_num(other - values)
 

@@ -1,6 +1,7 @@
 """MLPCR as a candidate. It alone weighs each channel of each spectrum by its own error."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,21 +13,25 @@ from .._regression.mlpcr import MLPCR
 from .weighting import shares
 
 
-def fit_mlpcr(X: Array, Y: Array, noise: Covariance | None, groups: Any) -> MLPCR | None:
-    """Fit it under the stated errors, or else the replicates'. Without either there is none."""
-    if noise is None and (groups is None or len(np.unique(groups)) == len(X)):
-        return None
-    data = Dataset.from_arrays(X, Y, groups=groups)
-    data = Dataset(data.spectra, Y, data.properties, groups=data.groups, noise=noise)
-    method = MLPCR("auto", error_model=None if noise else ReplicateError())  # type: ignore[arg-type]
+def fit_mlpcr(
+    X: Array, Y: Array, noise: Covariance | None, groups: Any
+) -> tuple[MLPCR | None, Covariance | None]:
+    """Fit it under the stated errors, or else the replicates', which are then returned too."""
+    estimated = None
     try:
         # Its held-out errors tell of any trouble, and then it gets no weight.
         with warnings.catch_warnings(action="ignore"):
-            fitted = fit_model(method, data).calibration.estimator
+            if noise is None:
+                replicates = ReplicateError().fit(X, groups)
+                noise = replicates.calibration_covariance(X, groups)
+                estimated = replicates.covariance(X)
+            data = replace(Dataset.from_arrays(X, Y, groups=groups), noise=noise)
+            fitted = fit_model(MLPCR("auto"), data).calibration.estimator  # type: ignore[arg-type]
     except SigmaspecError:
-        return None
+        # There are no replicates either, or too few samples for it.
+        return None, None
     assert isinstance(fitted, MLPCR)
-    return fitted
+    return fitted, estimated
 
 
 def compare(blend: Array, mlpcr: Array, Y: Array) -> Array:

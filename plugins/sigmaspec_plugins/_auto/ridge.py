@@ -18,6 +18,8 @@ RIDGES = np.logspace(-10, 1, 23)
 BLOCK = 2048
 # A smaller eigenvalue, as a share of the largest, is rounding error.
 _ROUNDING = 1e-13
+# Up to this size, a call of LAPACK for each group and ridge costs more than its arithmetic.
+_SMALL_GROUP = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,8 +112,8 @@ class RidgePath:
         shrink = np.r_[shrink, np.ones((1, len(RIDGES)))]
         for batch in groups.batches:
             basis = np.concatenate([self.vectors[batch], np.full((*batch.shape, 1), rows**-0.5)], 2)
-            if batch.shape[1] == 1:
-                errors[:, batch[:, 0]] /= (1 - basis[:, 0] ** 2 @ shrink).clip(_ROUNDING)
+            if batch.shape[1] <= _SMALL_GROUP:
+                errors[:, batch] = _without_small(basis, shrink, errors[:, batch])
             else:
                 part = errors[:, batch].transpose(3, 1, 2, 0)
                 left_out = [_without(basis, *each) for each in zip(shrink.T, part, strict=True)]
@@ -123,6 +125,20 @@ class RidgePath:
         variance = self.values[:, None] + self.ridges
         scale = ((y - y.mean()) @ self.vectors) ** 2 @ (1 / variance)
         return -np.log(scale.clip(1e-300)) - np.log(variance).mean(axis=0)
+
+
+def _without_small(basis: Array, shrink: Array, errors: Array) -> Array:
+    """Leave out groups by Gauss-Jordan elimination, in all of them and at every ridge at once."""
+    groups, rows, _ = basis.shape
+    system = np.empty((rows, rows, groups, shrink.shape[1]))
+    for i, j in zip(*np.triu_indices(rows), strict=True):
+        system[i, j] = system[j, i] = (i == j) - basis[:, i] * basis[:, j] @ shrink
+    system = np.concatenate([system, errors.transpose(2, 0, 1, 3)], axis=1)
+    for k in range(rows):
+        pivot = system[k, k + 1 :] / system[k, k].clip(_ROUNDING)
+        system[:, k + 1 :] -= system[:, k, None] * pivot
+        system[k, k + 1 :] = pivot
+    return system[:, rows:].transpose(1, 2, 0, 3)
 
 
 def _without(basis: Array, shrink: Array, errors: Array) -> Array:

@@ -11,4 +11,8 @@ def register_preprocessors() -> dict[str, str]:
         "snv": f"{__name__}.scatter:SNV",
         "msc": f"{__name__}.scatter:MSC",
         "detrend": f"{__name__}.detrend:Detrend",
+        "absorbance": f"{__name__}.absorbance:Absorbance",
+        "emsc": f"{__name__}.emsc:EMSC",
+        "baseline": f"{__name__}.baseline:Baseline",
+        "normalise": f"{__name__}.normalise:Normalise",
     }

@@ -1,0 +1,48 @@
+"""Absorbance, from transmittance or reflectance."""
+
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+
+from sigmaspec import Array, Jacobian, Preprocessor, SigmaspecError
+
+
+class Absorbance(Preprocessor):
+    """Take ``-log10(x / full_scale)`` of transmittance or reflectance.
+
+    A value that isn't positive has no absorbance, and counts as missing.
+
+    Parameters
+    ----------
+    full_scale : float, default=1.0
+        What is read when nothing absorbs: 1 for a fraction, and 100 for a percentage.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sigmaspec_plugins import Absorbance
+    >>> Absorbance(full_scale=100).fit_transform(np.array([[10.0, 1.0, 0.0]])).tolist()
+    [[1.0, 2.0, nan]]
+    """
+
+    mixes_channels = False
+
+    def __init__(self, full_scale: float = 1.0) -> None:
+        self.full_scale = full_scale
+
+    def fit(self, X: Any, axis: Any = None) -> Self:
+        if not (isinstance(self.full_scale, Real) and 0 < self.full_scale < np.inf):
+            raise SigmaspecError(
+                f"absorbance's full_scale is {self.full_scale!r}; give a positive number, such "
+                "as 1 or 100"
+            )
+        return super().fit(X, axis)
+
+    def apply(self, X: Array) -> tuple[Array, Jacobian]:
+        positive = (X > 0) & (np.inf > X)
+        # A missing value still needs a slope: that of the calibration's typical value serves.
+        usual = np.where(self.typical_ > 0, self.typical_, self.full_scale)
+        values = np.where(positive, X, usual)
+        result = np.where(positive, np.log10(self.full_scale) - np.log10(values), np.nan)
+        return result, Jacobian(scale=-1 / (np.log(10) * values))
