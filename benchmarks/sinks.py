@@ -5,6 +5,7 @@ Modbus client reads ten times a second, and Prometheus scrapes every five second
 """
 
 import asyncio
+import logging
 import multiprocessing
 import socket
 import urllib.request
@@ -52,6 +53,7 @@ async def listen(ports, ready, results):
 
 
 def clients(*arguments):
+    logging.getLogger("asyncua").setLevel(logging.ERROR)
     asyncio.run(listen(*arguments))
 
 

@@ -18,7 +18,7 @@ from ..server_thread import Refresh, ServerThread
 
 _REFRESH_SECONDS, _SLOWEST_REFRESH_SECONDS = 0.1, 1.0
 # A large and busy fleet is refreshed less often, so as to take no more of the processor than this.
-_SHARE = 0.05
+_SHARE = 0.03
 
 
 class OpcUaSink(Sink, strict=True):

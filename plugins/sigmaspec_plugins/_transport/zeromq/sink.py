@@ -7,16 +7,15 @@ import zmq
 from pydantic import Field, PrivateAttr
 from pydantic_core import to_json
 
-from sigmaspec import LiveValue, Result, SigmaspecError, Sink, Update
+from sigmaspec import Event, LiveValue, Result, SigmaspecError, Sink, Update
 from sigmaspec_sender.keys import read_key
 
 from ..live_state import States
 from .endpoint import ZeroMQEndpoint
 
 _MORE = int(zmq.SNDMORE)
-_RESULT_KEYS = Result._fields
 
-_Message = tuple[str, str | None, dict[str, Any]]
+_Message = tuple[bytes, dict[str, Any]]
 
 
 class PublishingSink(ZeroMQEndpoint, Sink):
@@ -42,23 +41,20 @@ class PublishingSink(ZeroMQEndpoint, Sink):
     def publish(self, update: Update) -> None:
         live = update.live or {}
         messages = self._greetings()
-        messages += [("result", r.instrument, _described(r, update, live)) for r in update.results]
-        for event in update.events:
-            if event.kind in ("alarm", "alarm-cleared"):
-                alarm, _, detail = event.detail.partition(": ")
-                body = {"time": event.time, "alarm": alarm, "active": event.kind == "alarm"}
-                body |= {"detail": detail} | ({"product": event.product} if event.product else {})
-                messages.append(("alarm", event.instrument, body))
+        messages += [_result_message(result, update.health, live) for result in update.results]
+        alarms = (event for event in update.events if event.kind in ("alarm", "alarm-cleared"))
+        messages += map(_alarm_message, alarms)
         health_before, live_before = self._health, self._live
         self._health, self._live = update.health, live
         for name, health in update.health.items():
             if health != health_before.get(name) or _lapsed(live_before.get(name), live.get(name)):
                 messages.append(self._health_message(name))
+        # JSON has neither NaN nor infinity.
+        encoded = [(topic, to_json(body, inf_nan_mode="null")) for topic, body in messages]
         send = self._socket.send
-        for kind, instrument, body in messages:
-            send(_topic(kind, instrument), _MORE)
-            # JSON has neither NaN nor infinity.
-            send(to_json({"v": 1, "instrument": instrument} | body, inf_nan_mode="null"))
+        for topic, content in encoded:
+            send(topic, _MORE)
+            send(content)
         # A sink's only way into the event log.
         if (troubles := self._check_connections()) or self._fault:
             raise SigmaspecError(self._fault or troubles[-1].detail)
@@ -74,12 +70,12 @@ class PublishingSink(ZeroMQEndpoint, Sink):
         return [self._health_message(name) for name in wanted]
 
     def _health_message(self, name: str) -> _Message:
-        body: dict[str, Any] = {"health": self._health[name]}
+        body: dict[str, Any] = {"v": 1, "instrument": name, "health": self._health[name]}
         if live := self._live.get(name):
             body |= _state(live) | {
                 "products": {p: _state(own) for p, own in live.products.items()}
             }
-        return "health", name, body
+        return _topic("health", name), body
 
 
 def _topic(kind: str, instrument: str | None) -> bytes:
@@ -98,12 +94,23 @@ def _lapsed(before: LiveValue | None, now: LiveValue | None) -> bool:
     return before.result is now.result and before.quality != now.quality
 
 
-def _described(result: Result, update: Update, states: States) -> dict[str, Any]:
-    body: dict[str, Any] = dict(zip(_RESULT_KEYS, result, strict=True))
-    body["predictions"] = {
-        name: {"value": value, "sd": sd} for name, (value, sd) in result.predictions.items()
-    }
-    live = states.get(result.instrument)
-    body["quality"] = live.quality if live and live.result is result else None
-    body["product"], body["health"] = result.product, update.health.get(result.instrument)
-    return body
+def _result_message(r: Result, health: dict[str, str], states: States) -> _Message:
+    live = states.get(r.instrument)
+    return _topic("result", r.instrument), {
+        "v": 1, "instrument": r.instrument, "product": r.product, "run": r.run, "seq": r.seq,
+        "sample": r.sample, "measured_at": r.measured_at, "model": r.model, "status": r.status,
+        "reason": r.reason, "flags": r.flags, "missing": r.missing,
+        "t2": r.t2, "t2_limit": r.t2_limit, "q": r.q, "q_limit": r.q_limit,
+        "predictions": {name: {"value": y, "sd": sd} for name, (y, sd) in r.predictions.items()},
+        "health": health.get(r.instrument),
+        "quality": live.quality if live and live.result is r else None,
+    }  # fmt: skip
+
+
+def _alarm_message(event: Event) -> _Message:
+    alarm, _, detail = event.detail.partition(": ")
+    body = {"v": 1, "instrument": event.instrument, "time": event.time, "alarm": alarm}
+    body |= {"active": event.kind == "alarm", "detail": detail}
+    if event.product:
+        body["product"] = event.product
+    return _topic("alarm", event.instrument), body
