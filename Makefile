@@ -58,5 +58,5 @@ bench: .venv-bench/.installed
 # The peers pin their own dependencies, so they get an environment of their own.
 .venv-bench/.installed: pyproject.toml benchmarks/requirements.txt
 	$(PYTHON) -m venv .venv-bench
-	.venv-bench/bin/pip install --quiet -e . -r benchmarks/requirements.txt
+	.venv-bench/bin/pip install --quiet -e ".[modbus,opcua]" -r benchmarks/requirements.txt
 	touch $@

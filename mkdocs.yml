@@ -38,7 +38,7 @@ plugins:
   - mkdocstrings:
       handlers:
         python:
-          paths: [framework, plugins]
+          paths: [framework, plugins, client]
           options:
             docstring_style: numpy
             docstring_section_style: list

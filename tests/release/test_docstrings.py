@@ -22,7 +22,7 @@ PUBLIC = {
 }
 WITH_EXAMPLES = [
     ".".join(path.relative_to(ROOT).with_suffix("").parts[1:])
-    for top in ("framework", "plugins", "daemon")
+    for top in ("framework", "plugins", "daemon", "client")
     for path in sorted(ROOT.glob(f"{top}/**/*.py"))
     if ">>> " in path.read_text()
 ]

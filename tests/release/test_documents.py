@@ -24,7 +24,9 @@ from tests.support.monitor import free_address, until
 ROOT = Path(__file__).resolve().parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 SOURCES = sorted(
-    path for top in ("framework", "plugins", "daemon") for path in ROOT.glob(f"{top}/**/*.py")
+    path
+    for top in ("framework", "plugins", "daemon", "client")
+    for path in ROOT.glob(f"{top}/**/*.py")
 )
 NOT_AUTHORS = {"Denmark", "Excel", "Office", "Windows"}
 

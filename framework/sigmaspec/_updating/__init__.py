@@ -1,0 +1,1 @@
+"""Keeps a calibration right, by learning from the laboratory."""

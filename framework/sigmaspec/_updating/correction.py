@@ -1,0 +1,116 @@
+"""What a model has learnt of one instrument from the laboratory, and how that changes a result."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Self, TypeAlias
+
+import numpy as np
+
+from .._arrays import Array
+from .._data.dataset import Dataset
+from .._data.evaluation import Evaluation
+from .bias import Line
+
+Serve: TypeAlias = Callable[[Array, Array | None], Evaluation]
+
+
+@dataclass(frozen=True, eq=False)
+class Adjustment:
+    """Each property's bias and slope, (properties, 2), about ``centre``, with their covariance.
+
+    ``scale`` multiplies the standard deviations.
+    """
+
+    centre: Array
+    terms: Array
+    covariance: Array
+    scale: Array
+
+    @classmethod
+    def of(cls, lines: Sequence[Line]) -> Self:
+        names = ("centre", "terms", "covariance", "scale")
+        return cls(*(np.array([getattr(line, name) for line in lines]) for name in names))
+
+    def or_else(self, other: Self, where: Array) -> Self:
+        """Return this adjustment, with the ``other`` for the properties marked ``where``."""
+        parts = {name: part.copy() for name, part in vars(self).items()}
+        for name, part in parts.items():
+            part[where] = getattr(other, name)[where]
+        return type(self)(**parts)
+
+    def __call__(self, values: Array, sd: Array) -> tuple[Array, Array]:
+        away, error = values - self.centre, self.covariance
+        variance = error[:, 0, 0] + away * (2 * error[:, 0, 1] + away * error[:, 1, 1])
+        corrected = values + self.terms[:, 0] + self.terms[:, 1] * away
+        return corrected, np.sqrt((self.scale * sd) ** 2 + variance)
+
+
+@dataclass(frozen=True, eq=False)
+class Shift:
+    """Spectra that were outside the model, but that the laboratory has since vouched for.
+
+    A spectrum is like them if, less ``offset``, it is within the limits of T² and of Q, each
+    times its ``widening``.
+    """
+
+    offset: Array
+    widening: Array
+
+    def evaluate(self, X: Array, sd: Array | None, serve: Serve) -> Evaluation:
+        """Evaluate measurements, and judge again those that are outside the model."""
+        result = serve(X, sd)
+        rows = np.flatnonzero(np.array(result.status) == "outlier")
+        if not len(rows):
+            return result
+        sd = None if sd is None else sd[rows]
+        again = serve(X[rows] - self.offset, sd)
+        again.t2_limit, again.q_limit = self.widening[:, None] * [again.t2_limit, again.q_limit]
+        again.values = result.values[rows]
+        if again.imputed is not None:
+            # Gaps are filled as those spectra would fill them.
+            again.imputed = np.where(np.isfinite(X[rows]), X[rows], again.imputed + self.offset)
+            gapped = np.flatnonzero(~np.isfinite(X[rows]).reshape(len(rows), -1).all(axis=1))
+            again.values[gapped] = serve(again.imputed[gapped], None).values
+        # The nearer of the two accounts stands, so that faulty channels are found against it.
+        nearer = excess(again) < excess(result)[rows]
+        better = np.flatnonzero((np.array(again.status) == "ok") | nearer)
+        result._put(rows[better], _take(again, better), X)
+        return result
+
+
+@dataclass(frozen=True, eq=False)
+class Correction:
+    """An instrument's ``adjustment`` and ``shift``, with the ``samples`` that they come from.
+
+    Those are oldest first. ``predicted`` holds their values, before the adjustment, by a fit that
+    hadn't seen them, and ``outside`` marks the ones that were outside the model when they came.
+    ``refitted`` is how many of them the last refit had.
+    """
+
+    samples: Dataset
+    predicted: Array
+    outside: Array
+    adjustment: Adjustment
+    shift: Shift | None = None
+    refitted: int = 0
+
+    def evaluate(self, X: Array, sd: Array | None, serve: Serve) -> Evaluation:
+        """Correct what ``serve`` makes of the measurements."""
+        result = self.shift.evaluate(X, sd, serve) if self.shift else serve(X, sd)
+        result.values, result.sd = self.adjustment(result.values, result.sd)
+        return result
+
+
+def excess(result: Evaluation) -> Array:
+    """Return the larger of T² and Q, each as a multiple of its limit; NaN without either."""
+    return np.fmax(result.t2 / result.t2_limit, result.q / result.q_limit)
+
+
+def _take(result: Evaluation, rows: Array) -> Evaluation:
+    places, parts = {row: place for place, row in enumerate(rows.tolist())}, {}
+    for name, part in vars(result).items():
+        if isinstance(part, dict):
+            parts[name] = {places[row]: entry for row, entry in part.items() if row in places}
+        elif part is not None:
+            parts[name] = part[rows]
+    return Evaluation(**parts)
