@@ -167,8 +167,7 @@ def test_a_poor_start_ends_at_the_minimum_with_the_rates_in_its_order(start, Y):
         (exponentials, [3, 0.01], {"restarts": 0, "max_iter": 1}, "didn't converge in 1 "),
         (lambda t, k: exponentials(t, k[[0, 1, 0]]), START, {}, "term_1 and term_3 can't be told"),
         (lambda t, k: np.c_[exponentials(t, k), 0 * t], START, {}, "term_3 vanishes"),
-        (lambda t, k: exponentials(t, k[:2]), [1, 0.1, 3], {}, "don't determine theta_3 at"),
-        (lambda t, k: exponentials(t, [k[0] * k[1], k[2]]), [1, 1, 0.1], {}, "theta_1 and theta_2"),
+        (lambda t, k: exponentials(t, [k[0] * k[1]]), [1, 1], {}, "theta_1 and theta_2 at"),
         ("gaussian-peaks", [500, 1], {"restarts": 0}, "height_1 vanishes"),
     ],
 )

@@ -27,6 +27,10 @@ class CountCovariance(Covariance):
     def take(self, rows: Array) -> Covariance:
         return replace(self, variance=super().take(rows).variance)
 
+    def at(self, expected: Array) -> "CountCovariance":
+        """Return the covariance of measurements that have these ``expected`` values."""
+        return replace(self, variance=self.law._variance(expected))
+
 
 class PoissonError(ErrorModel):
     """Counting errors: a value's variance is its expected count.
@@ -82,7 +86,9 @@ class PoissonError(ErrorModel):
             self.fit(X)
         if X.ndim == 3:
             expected = np.array([self._expected(M, self._loadings(M)) for M in X])
-        elif self.components_ is not None and X.shape[1] == self.components_.shape[1]:
+        elif self.components_ is None:
+            expected = self._expected(X, self._loadings(X))
+        elif X.shape[1] == self.components_.shape[1]:
             expected = self._expected(X, self.components_.T)
         else:
             raise SigmaspecError(

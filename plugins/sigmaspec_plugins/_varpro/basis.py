@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -25,6 +25,8 @@ class Basis(Component, ABC):
     >>> Power()(np.array([2.0, 3.0]), np.array([2.0])).tolist()
     [[4.0], [9.0]]
     """
+
+    _terms_may_depend: ClassVar[bool] = False
 
     @abstractmethod
     def __call__(self, t: Array, theta: Array) -> Array:
@@ -63,6 +65,10 @@ class Basis(Component, ABC):
     def bounds(self, count: int) -> list[tuple[float, float]]:
         """Return the least and the greatest value that each parameter can have."""
         return [(-np.inf, np.inf)] * count
+
+    def _accuracy(self) -> float:
+        """Return the relative error of the basis's values."""
+        return float(np.finfo(float).eps)
 
 
 class FunctionBasis(Basis):

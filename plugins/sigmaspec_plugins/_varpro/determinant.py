@@ -47,7 +47,7 @@ class Determinant:
     def _whitened_slopes(self) -> Array:
         fit = self.projection
         if self.problem.model.shared:
-            by_parameter = self.problem.weights.weigh((fit.slopes @ self.coefficients)[None])
+            by_parameter = self.problem.weights.weigh(fit.slopes @ self.coefficients)
             slopes = np.r_[by_parameter[0, :, :, 0], fit.matrix[0].T[self.problem.linear]]
         else:
             slopes = fit.kaufman[0][0] @ fit.kaufman[2].T

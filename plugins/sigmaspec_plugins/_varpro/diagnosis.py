@@ -1,19 +1,19 @@
 """Says why the end of a descent is not a fit, or is a doubtful one."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy.special import fdtri
 
 from sigmaspec import Array
 
-from .marquardt import Descent, Quadratic
+from .marquardt import SINGULAR, SUSPECT, Descent, Point
 from .projection import ResponseProjection
 
-# The least singular value, of columns scaled alike, below which a matrix counts as singular;
-# and the one below which it is blamed for a descent that has failed anyway.
-_SINGULAR, _SUSPECT = 1e-9, 1e-3
 _SIGNIFICANCE = 0.999
+# The least part in a linear combination for which something is named.
+_INVOLVED = 0.1
 
 
 def failure(descent: Descent[ResponseProjection]) -> str | None:
@@ -21,11 +21,10 @@ def failure(descent: Descent[ResponseProjection]) -> str | None:
     point, model = descent.point, descent.point.problem.model
     if not np.isfinite(point.objective):
         return f"the model is not finite at {_where(point)}; start elsewhere, or set bounds"
-    tolerance = _SINGULAR if descent.converged else _SUSPECT
-    if point.singular.size:
+    if point.singular.size and not model.basis._terms_may_depend:
         # One response may be seen too little for every term; only all of them are a failure.
         ratios = point.singular[:, -1] / point.singular[:, 0].clip(1e-300)
-        if ratios.max() < min(tolerance, 1e-11 if descent.converged else 1):
+        if ratios.max() < (1e-11 if descent.converged else SUSPECT):
             terms = np.array(model.terms)[point.problem.linear]
             found = involved(point.directions[np.argmax(ratios), -1], terms)
             cause = "can't be told apart" if len(found) > 1 else "vanishes"
@@ -33,9 +32,9 @@ def failure(descent: Descent[ResponseProjection]) -> str | None:
                 f"the basis is rank-deficient at {_where(point)}: {listed(found)} {cause}; "
                 "use fewer terms, or another start"
             )
-    if lost := undetermined(point.quadratic, np.array(model.names)[model.free], tolerance):
+    if flat := np.array(model.names)[model.free][flat_parameters(descent)].tolist():
         return (
-            f"the data don't determine {listed(lost)} at {_where(point)}; "
+            f"the data don't determine {listed(flat)} at {_where(point)}; "
             "fix a parameter, use fewer terms, or start elsewhere"
         )
     if not descent.converged:
@@ -46,16 +45,16 @@ def failure(descent: Descent[ResponseProjection]) -> str | None:
     return None
 
 
-def undetermined(quadratic: Quadratic, names: Array, tolerance: float = _SINGULAR) -> list[str]:
-    """Name the parameters that can move together without changing the objective."""
-    scaled = quadratic.factor / np.where(
-        quadratic.unprojected_norms > 0, quadratic.unprojected_norms, 1
+def flat_parameters(descent: Descent[Any]) -> Array:
+    """Mark the parameters that can move, alone or together, with next to no effect."""
+    return (
+        descent.point.quadratic.null_parts(SINGULAR if descent.converged else SUSPECT) > _INVOLVED
     )
-    if not len(names) or not np.isfinite(scaled).all():
-        return names[~np.isfinite(scaled).all(axis=0)].tolist()[:1]
-    _, singular, directions = np.linalg.svd(scaled)
-    flat = directions[singular < tolerance]
-    return involved(np.linalg.norm(flat, axis=0), names) if len(flat) else []
+
+
+def redundant_parameters(point: Point) -> Array:
+    """Mark the parameters that have any part in a move with no effect at all."""
+    return point.quadratic.null_parts(SINGULAR) > SUSPECT
 
 
 def insignificant(point: ResponseProjection) -> list[str]:
@@ -71,7 +70,7 @@ def insignificant(point: ResponseProjection) -> list[str]:
     seen[problem.linear] = wald > fdtri(responses, point.dof, _SIGNIFICANCE)
     if seen.all():
         return []
-    supported = (point.slopes.any(axis=1) & seen).any(axis=1)
+    supported = (point.slopes.any(axis=(0, 2)) & seen).any(axis=1)
     return np.array(problem.model.names)[problem.model.free][~supported].tolist()
 
 
@@ -83,7 +82,7 @@ def roughness_ratio(point: ResponseProjection) -> float:
     problem = point.problem
     if point.objective <= point.rounding**2:
         return 1.0
-    order = np.lexsort(problem.model.t.reshape(len(problem.Y), -1).T)
+    order = problem.model.order
     residuals, observed = point.residual_table()[order], problem.observed[order]
     steps = np.diff(residuals, axis=0) if observed.all() else np.diff(residuals.T[observed.T])
     return float(2 * point.objective / max(float(np.vdot(steps, steps)), point.rounding**2))
@@ -92,7 +91,9 @@ def roughness_ratio(point: ResponseProjection) -> float:
 def involved(direction: Array, names: Sequence[str] | Array) -> list[str]:
     """Return the names that take a real part in a linear combination."""
     sizes = np.abs(direction)
-    return [str(name) for name, size in zip(names, sizes, strict=True) if size > sizes.max() / 10]
+    return [
+        str(name) for name, size in zip(names, sizes, strict=True) if size > _INVOLVED * sizes.max()
+    ]
 
 
 def listed(names: Sequence[str]) -> str:

@@ -19,17 +19,25 @@ from sigmaspec import (
     Evaluation,
     SigmaspecError,
     Spectra,
-    as_covariance,
+    applicable_errors,
 )
 
 from . import layout
 from .basis import Basis, resolve
+from .design import Experiments
 from .estimates import Estimates, probability
 from .fitting import fit_separable
-from .inputs import response_table, stated_errors, warn_of_remarks
+from .inputs import (
+    experiment_labels,
+    real_array,
+    response_axis,
+    response_table,
+    stated_errors,
+    warn_of_remarks,
+)
 from .least_squares import Fit
-from .model import SeparableModel, real_array, specify
-from .refitting import curve, refit_each
+from .model import SeparableModel, specify
+from .refitting import Refitter, curve
 from .search import Search
 from .weights import Errors
 
@@ -42,17 +50,85 @@ def _estimate(name: str) -> Any:
 
 
 class VariableProjection(Estimator):
-    """SeparableModel nonlinear least squares (Golub and Pereyra 1973; Kaufman 1975).
+    """Separable nonlinear least squares (Golub and Pereyra 1973; Kaufman 1975).
 
-    It fits ``Y = basis(t, theta) @ coefficients`` from ``theta = start``. ``basis`` is a function,
-    a ``Basis``, or the name of one. ``bounds`` has a (lower, upper) for each parameter, or maps
-    some to theirs. Parameters listed in ``fixed`` keep their start, and ``fixed_coefficients``
-    maps terms to known coefficients. Parameters and terms go by name or by position.
+    It fits ``Y = basis(t, theta) @ coefficients``, and only ``theta`` needs a start. Parameters
+    and terms go by name, or by position from 0. A parameter that the data don't determine gets
+    an infinite error and a remark; a fit that determines none raises its diagnosis.
 
-    A descent that fails or fits badly is tried again from up to ``restarts`` other starts. A fit
-    that still fails raises its diagnosis. ``traces``, ``time`` and ``responses`` say how a file
-    holds its data.
+    Parameters
+    ----------
+    basis : str, Basis or callable
+        A name such as ``"parallel-decays:irf=true"``, a ``Basis``, or a function of ``t, theta``.
+    start : array of shape (n_parameters,)
+        Where the search for ``theta`` begins.
+    bounds : pair, list of pairs or dict, optional
+        A ``(lower, upper)`` for all parameters, for each, or for those that it maps.
+    fixed : list, optional
+        The parameters that keep their start.
+    fixed_coefficients : dict, optional
+        Maps terms to their known coefficients.
+    criterion : {"least-squares", "determinant"}, default="least-squares"
+        The determinant criterion also estimates the covariance of a few responses.
+    error_model : ErrorModel, optional
+        Gives the errors wherever ``sd`` isn't passed.
+    max_iter : int, default=200
+        The most iterations of one descent.
+    restarts : int, default=12
+        The most other starts to try, where a descent fails or fits badly.
+    confidence : float, default=0.99
+        The share of sound measurements that the limit of ``q`` lets pass.
+    report_coefficients : bool, default=False
+        Whether ``evaluate`` gives the coefficients too, where there is one set.
+    traces : {"auto", "rows", "columns"}, default="auto"
+        How the traces stand in a file.
+    time : str, optional
+        The heading of a file's column of times.
+    responses : list of str, optional
+        The headings of the columns to fit, in the basis's order.
+    experiment : str, optional
+        The heading of a file's column that names each row's experiment, or ``"sample"``.
+    initial : dict of dict, optional
+        Maps each experiment to its species' initial amounts, which come before a ``RateScheme``'s.
+    shared_coefficients : bool, optional
+        Whether the experiments have one set of coefficients, such as the species' spectra. By
+        default they do if ``initial`` is given, and otherwise each has its own.
 
+    Attributes
+    ----------
+    estimates_ : Estimates
+        All that the fit found, with names, intervals and remarks.
+    parameters_, standard_errors_ : array of shape (n_parameters,)
+        The estimates of ``theta``, and their errors.
+    covariance_, correlation_ : array of shape (n_parameters, n_parameters)
+        Of those estimates.
+    coefficients_, coefficient_errors_ : array of shape (n_terms, n_responses) or (n_terms,)
+        The linear coefficients, and errors that include what the uncertainty of ``theta`` adds.
+    objective_ : float
+        The weighted residual sum of squares, or the logarithm of the determinant.
+    dof_ : int
+        The degrees of freedom.
+    n_iter_ : int
+        The iterations of the descent that found the minimum.
+    t_ : array of shape (n_points,)
+        The predictors, at which ``evaluate`` takes new measurements.
+    axis_ : array of shape (n_responses,) or None
+        The responses' wavelengths, or their positions.
+    experiments_ : list of str or None
+        Each point's experiment, if they were named.
+    shape_ : tuple of int
+        The shape of one measurement.
+    misfit_, roughness_ : float
+        The calibration's own ``q``, with and without stated errors, and at least 1.
+    error_model_ : ErrorModel or None
+        The fitted copy of ``error_model``.
+    typical_sd_ : array or None
+        The ``sd`` that ``fit`` was given, which serves new measurements that have none.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sigmaspec_plugins import VariableProjection
     >>> t = np.linspace(0, 30, 200)
     >>> Y = np.exp(-t[:, None] * [0.8, 0.15]) @ [[1.0, 2.0, 0.5], [3.0, 1.0, 1.0]]
     >>> Y += np.random.default_rng(0).normal(0, 0.001, Y.shape)
@@ -89,6 +165,9 @@ class VariableProjection(Estimator):
         traces: str = "auto",
         time: str | None = None,
         responses: list[str] | None = None,
+        experiment: str | None = None,
+        initial: Mapping[Any, Mapping[str, float]] | None = None,
+        shared_coefficients: bool | None = None,
     ) -> None:
         self.basis = basis
         self.start = start
@@ -104,11 +183,39 @@ class VariableProjection(Estimator):
         self.traces = traces
         self.time = time
         self.responses = responses
+        self.experiment = experiment
+        self.initial = initial
+        self.shared_coefficients = shared_coefficients
 
-    def fit(self, X: Any, y: Any, sd: Any = None) -> Self:
-        """Fit responses ``y``, (points,) or (points, responses), at the predictors ``X``."""
-        Y, model = response_table(y), self._model(X, self.start)
-        rows = Y if Y.shape[1] > 1 else Y.T
+    def fit(
+        self, X: Any, y: Any, sd: Any = None, *, axis: Any = None, experiments: Any = None
+    ) -> Self:
+        """Fit responses at the predictors.
+
+        Parameters
+        ----------
+        X : array of shape (n_points,) or (n_points, n_predictors)
+            The predictors, such as times.
+        y : array of shape (n_points,) or (n_points, n_responses)
+            The responses. NaN marks a missing cell.
+        sd : float, array or Covariance, optional
+            Their errors: one for all, one for each response, a column with one for each point,
+            or like ``y``. By default those of ``error_model``, or else white noise of an
+            estimated level.
+        axis : array of shape (n_responses,), optional
+            The responses' wavelengths, for a chirp. By default their positions, from 0.
+        experiments : array of shape (n_points,), optional
+            Each point's experiment, where several are fitted with ``theta`` in common.
+
+        Returns
+        -------
+        VariableProjection
+            The fitted estimator.
+        """
+        Y = response_table(y)
+        self.axis_ = response_axis(axis, Y, resolve(self.basis))
+        self.experiments_ = experiment_labels(experiments, X)
+        model, rows = self._model(X, self.start, self.experiments_), Y if Y.shape[1] > 1 else Y.T
         self.error_model_ = self.error_model and clone(self.error_model).fit(rows)
         errors = stated_errors(sd, Y)
         self.typical_sd_ = errors and errors.sd(Y.shape).reshape(np.shape(y))
@@ -121,15 +228,34 @@ class VariableProjection(Estimator):
         warn_of_remarks(self.estimates_)
         return self
 
-    def predict(self, X: Any, sd: Any = None, return_std: bool = False) -> Any:
-        """Return the fitted responses at the predictors ``X``, and their standard errors if asked.
+    def predict(
+        self, X: Any, sd: Any = None, return_std: bool = False, *, experiments: Any = None
+    ) -> Any:
+        """Return the fitted curves. It is ``evaluate`` that fits new measurements.
 
-        It is ``evaluate`` that fits new measurements.
+        Parameters
+        ----------
+        X : array of shape (n_points,) or (n_points, n_predictors)
+            The predictors, such as times.
+        sd : None
+            Not taken.
+        return_std : bool, default=False
+            Whether to return the curves' standard errors too.
+        experiments : str or array of shape (n_points,), optional
+            After a fit of several experiments, the one that is meant, or each point's.
+
+        Returns
+        -------
+        array of shape (n_points,) or (n_points, n_responses), or a pair of them
+            The responses, and their standard errors if asked.
         """
         check_is_fitted(self)
         if sd is not None or np.shape(X)[1:] != self.t_.shape[1:]:
             raise SigmaspecError("predict takes only predictors, like t; evaluate fits new data")
-        values, variance = curve(self._model(X, self.parameters_), self.estimates_)
+        if (experiments is None) != (self.experiments_ is None):
+            raise SigmaspecError("pass experiments to predict if, and only if, the fit had them")
+        model = self._model(X, self.parameters_, experiment_labels(experiments, X))
+        values, variance = curve(model, self.estimates_)
         shape = -1 if len(self.shape_) == 1 and values.shape[1] == 1 else values.shape
         values, errors = values.reshape(shape), np.sqrt(variance).reshape(shape)
         return (values, errors) if return_std else values
@@ -141,36 +267,42 @@ class VariableProjection(Estimator):
         if X.shape[1:] != self.shape_:
             raise SigmaspecError(f"X has shape {X.shape}; give a batch of {self.shape_}")
         X[np.isinf(X)] = np.nan
-        model, sd = self._model(self.t_, self.parameters_), self.typical_sd_ if sd is None else sd
-        noise = None if sd is None else as_covariance(sd, X)
-
+        noise = applicable_errors(X, self.typical_sd_ if sd is None else sd)
         usual = self.roughness_ if noise is None and self.error_model_ is None else self.misfit_
-        confidence = probability(self.confidence)
-        refit = partial(self._refit, model, X, noise)
-        return refit_each(X, model, refit, usual, confidence, self.report_coefficients)
+        model, confidence = self._fitted_model(), probability(self.confidence)
+        judge = Refitter(
+            model, usual, self.estimates_.remarks, confidence, self.report_coefficients
+        )
+        return judge.evaluate(X, partial(self._refit, model, noise))
 
     def arrange(self, spectra: Spectra) -> Spectra:
-        """Make one matrix of a time-resolved table; leave traces in rows, and matrices, be."""
-        traces = self.traces
-        if hasattr(self, "shape_"):
+        """Make one matrix of a time-resolved table or of experiments; leave anything else be."""
+        traces, known = self.traces, getattr(self, "experiments_", None)
+        if hasattr(self, "shape_") and known is None:
             traces = "rows" if len(self.shape_) == 1 else "columns"
-        return layout.arrange(
-            spectra, traces, self.time, self.responses, resolve(self.basis).responses()
-        )
+        expected = resolve(self.basis).responses()
+        column = self.experiment or ("sample" if known or self.initial is not None else None)
+        spectra = layout.arrange(spectra, traces, self.time, self.responses, expected, column)
+        if known is not None:
+            layout.check_experiments(spectra, known, self.t_)
+        return spectra
 
     def calibrate(self, data: Dataset) -> Self:
         """Fit all the traces or matrices together, with the parameters in common."""
-        spectra, X, noise = data.spectra, data.spectra.values, data.noise
-        if layout.arrange(spectra, self.traces, self.time, self.responses, None) is not spectra:
+        spectra, X = data.spectra, data.spectra.values
+        if clone(self).arrange(spectra) is not spectra:
             raise SigmaspecError(f"{spectra.source} is a table of times; pass it through arrange")
-        self.typical_sd_ = None
+        self.typical_sd_, self.experiments_ = None, layout.experiments(spectra)
+        self.axis_ = spectra.axis if X.ndim == 3 else None
         self.error_model_ = self.error_model and clone(self.error_model).fit(X, data.groups)
-        if noise is None and self.error_model_ is not None:
-            noise = self.error_model_.calibration_covariance(X, data.groups)
-        single = self._model(layout.times(spectra), self.start)
+        noise = applicable_errors(
+            X, data.errors, self.error_model_, calibrating=True, groups=data.groups
+        )
+        single = self._model(layout.times(spectra), self.start, self.experiments_)
         t, Y, errors = layout.join(spectra, noise, single.shared)
+        joined = self._model(t, self.start, self.experiments_, len(X))
         names = layout.response_names(spectra, single.shared)
-        self._learn(single, X.shape[1:], self._solve(self._model(t, self.start), Y, errors, names))
+        self._learn(single, X.shape[1:], self._solve(joined, Y, errors, names))
         if len(X) > 1:
             self._learn_usual(X, noise)
         return self
@@ -192,22 +324,25 @@ class VariableProjection(Estimator):
     def summary(self, data: Dataset) -> dict[str, str]:
         from .report import summary
 
-        return summary(self.estimates_, data, self.criterion)
+        return summary(self.estimates_, data, self.criterion, resolve(self.basis))
 
     def plots(self, data: Dataset) -> "dict[str, Figure]":
         from .report import plots
 
         if not len(data.spectra.values):
             return {}
-        shared = self._model(self.t_, self.parameters_).shared
-        t, Y, _ = layout.join(data.spectra, None, shared)
-        names = layout.response_names(data.spectra, shared)
-        return plots(self.estimates_, data.spectra, t, Y, names, self.predict)
+        shared = self._fitted_model().shared
+
+        def fitted(t: Array, experiment: str | None) -> Array:
+            labels, copies = experiment_labels(experiment, t), len(data.spectra.values)
+            return curve(self._model(t, self.parameters_, labels, copies), self.estimates_)[0]
+
+        return plots(self.estimates_, data.spectra, shared, fitted)
 
     def get_state(self) -> dict[str, Any]:
         self._check_saveable()
         state = super().get_state()
-        for name in ("bounds", "fixed_coefficients"):
+        for name in ("bounds", "fixed_coefficients", "initial"):
             if isinstance(state[name], Mapping):
                 state[name] = {str(key): value for key, value in state[name].items()}
         if "estimates_" in state:
@@ -216,7 +351,9 @@ class VariableProjection(Estimator):
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:
-        estimator = super().from_state(state)
+        # Release 1.0 had neither.
+        added = dict.fromkeys(["axis_", "experiments_"]) if "estimates_" in state else {}
+        estimator = super().from_state(added | state)
         if "estimates_" in state:
             estimator.estimates_ = Estimates(**state["estimates_"])
             resolve(estimator.basis)
@@ -229,9 +366,24 @@ class VariableProjection(Estimator):
                 "built-in basis, or make yours a Basis and register it with register_bases"
             )
 
-    def _model(self, t: Any, start: Any) -> SeparableModel:
-        basis = resolve(self.basis)
-        return specify(basis, t, start, self.bounds, self.fixed, self.fixed_coefficients)
+    def _model(
+        self, t: Any, start: Any, labels: list[str] | None, copies: int = 1
+    ) -> SeparableModel:
+        """Specify the model, for so many ``copies`` of the responses side by side."""
+        experiments, axis = None, None if self.axis_ is None else np.tile(self.axis_, copies)
+        if labels is not None:
+            names = list(dict.fromkeys(self.experiments_ or ()))
+            experiments = Experiments.of(labels, names, self.initial, self.shared_coefficients)
+        elif self.initial is not None:
+            raise SigmaspecError(
+                "initial has the amounts of several experiments; say whose each point is with "
+                "fit(t, Y, experiments=...), or give one experiment's to the RateScheme"
+            )
+        choices = self.bounds, self.fixed, self.fixed_coefficients
+        return specify(resolve(self.basis), t, start, *choices, axis, experiments)
+
+    def _fitted_model(self) -> SeparableModel:
+        return self._model(self.t_, self.parameters_, self.experiments_)
 
     def _solve(
         self, model: SeparableModel, Y: Array, errors: Errors | None, names: Any, usual: float = 1.0
@@ -253,18 +405,16 @@ class VariableProjection(Estimator):
 
     def _learn_usual(self, X: Array, noise: Covariance | None) -> None:
         """Measurements that differ in their parameters fit worse together, so fit a few alone."""
-        model, alone = self._model(self.t_, self.parameters_), []
+        model, alone = self._fitted_model(), []
         for row in range(0, len(X), len(X) // 9 + 1):
             with suppress(SigmaspecError):
-                found = self._refit(model, X, noise, row)[0]
+                found = self._refit(model, noise, X, row)
                 alone.append([found.misfit, found.roughness])
         self.misfit_, self.roughness_ = np.median(alone or [[1, 1]], axis=0).clip(1).tolist()
 
-    def _refit(
-        self, model: SeparableModel, X: Array, noise: Covariance | None, row: int
-    ) -> tuple[Fit, Errors | None]:
+    def _refit(self, model: SeparableModel, noise: Covariance | None, X: Array, row: int) -> Fit:
         Y = X[row].reshape(len(self.t_), -1)
         errors = layout.errors_of(noise and noise.take(np.array([row])), X)
         if errors is None and self.error_model_ is not None:
             errors = stated_errors(self.error_model_.covariance(Y if Y[0].size > 1 else Y.T), Y)
-        return self._solve(model, Y, errors, None, self.roughness_), errors
+        return self._solve(model, Y, errors, None, self.roughness_)

@@ -8,17 +8,22 @@ import numpy as np
 
 from sigmaspec import Array, Covariance, SigmaspecError
 
+from .._error_models.poisson import CountCovariance
 from .basis import numbered
 from .determinant import Determinant, check_counts, check_independence
-from .diagnosis import undetermined
+from .diagnosis import flat_parameters
 from .estimates import Estimates, inverse_gram
+from .identifiability import mark_undetermined
 from .least_squares import Fit, at_bounds, coefficients_of, embed, fit_least_squares
 from .marquardt import descend
 from .model import SeparableModel
 from .projection import Problem
-from .search import Search
+from .search import Minimum, Search
 from .shared_noise import allow_for_shared_noise
 from .weights import Errors
+
+# Reweighting ends when no variance changes by more than this share. It gains a digit a round.
+_SETTLED, _MAX_REWEIGHTINGS = 1e-4, 20
 
 
 def fit_separable(
@@ -36,9 +41,11 @@ def fit_separable(
         )
     with np.errstate(all="ignore"):
         if criterion == "least-squares":
-            fit, point = fit_least_squares(Problem(model, Y, errors), search)
-            estimates = allow_for_shared_noise(point, fit.estimates, fit.variance)
-            return replace(fit, estimates=estimates)
+            fit, minimum = _reweighted(Problem(model, Y, errors), search)
+            estimates = allow_for_shared_noise(minimum, fit.estimates, fit.variance)
+            return replace(fit, estimates=mark_undetermined(minimum, estimates))
+        if model.chirp:
+            raise SigmaspecError("the determinant criterion can't fit a chirp; use least squares")
         if errors is not None:
             raise SigmaspecError(
                 "the determinant criterion estimates the errors itself; leave out sd and the "
@@ -49,6 +56,25 @@ def fit_separable(
         return _determinant(model, Y, responses, search)
 
 
+def _reweighted(problem: Problem, search: Search) -> tuple[Fit, Minimum]:
+    """Fit by least squares. Counts are weighted by their fitted values, until those settle."""
+    fit, minimum = fit_least_squares(problem, search)
+    counts = problem.errors and problem.errors.covariance
+    if not isinstance(counts, CountCovariance):
+        return fit, minimum
+    for _ in range(_MAX_REWEIGHTINGS):
+        point = minimum.point
+        errors = Errors(counts.at(point.fitted()), "rows")
+        assert fit.errors is not None
+        if np.allclose(
+            errors.covariance.variance, fit.errors.sd(problem.Y.shape) ** 2, _SETTLED, 0
+        ):
+            break
+        model = replace(problem.model, start=problem.model.theta(point.x))
+        fit, minimum = fit_least_squares(Problem(model, problem.Y, errors), search)
+    return fit, minimum
+
+
 def _determinant(model: SeparableModel, Y: Array, names: Sequence[str], search: Search) -> Fit:
     complete = np.isfinite(Y.sum(axis=1))
     problem = Problem(model, np.where(complete[:, None], Y, np.nan), None)
@@ -57,7 +83,8 @@ def _determinant(model: SeparableModel, Y: Array, names: Sequence[str], search: 
     spread = Y[complete].std(axis=0)
     spread = np.where(spread > 0, spread, np.abs(Y[complete]).max() or 1.0)
     scales = Errors(Covariance(spread[None] ** 2), "rows")
-    first, near = fit_least_squares(Problem(model, problem.Y, scales), search)
+    first, minimum = fit_least_squares(Problem(model, problem.Y, scales), search)
+    near = minimum.point
     check_independence(Y[complete], near.residual_table()[complete] * spread, names)
 
     count, linear, found = len(near.x), problem.linear, first.estimates
@@ -67,17 +94,16 @@ def _determinant(model: SeparableModel, Y: Array, names: Sequence[str], search: 
     locate = partial(Determinant, problem)
     descent = descend(locate, locate(x), lower, upper, search.max_iter)
     point = descent.point
-    labels = np.r_[np.array(model.names)[model.free], np.array(model.terms)[linear]][: len(x)]
-    if not descent.converged or point.curved is None or undetermined(point.quadratic, labels):
+    if not descent.converged or point.curved is None or flat_parameters(descent).any():
         raise SigmaspecError(
             "the determinant has no clear minimum near the least-squares fit; fix a parameter, "
             "use fewer responses, or use least squares"
         )
     remarks = {flag: text for flag, text in found.remarks.items() if "at-bound" not in flag}
     remarks |= at_bounds(model, point.x[:count]) | _determinant_remarks(Y, complete)
-    estimates = replace(_determinant_estimates(point), remarks=remarks)
+    estimates = mark_undetermined(minimum, replace(_determinant_estimates(point), remarks=remarks))
     iterations = first.iterations + descent.iterations
-    return Fit(estimates, first.roughness, first.roughness, np.nan, iterations)
+    return Fit(estimates, first.roughness, first.roughness, np.nan, iterations, None)
 
 
 def _determinant_estimates(point: Determinant) -> Estimates:

@@ -1,6 +1,8 @@
 """Where the times and the responses stand in what a file holds."""
 
+import json
 import re
+from dataclasses import replace
 from pathlib import PurePath
 from typing import Any
 
@@ -10,10 +12,90 @@ from sigmaspec import Array, Covariance, SigmaspecError, Spectra, sample_key
 
 from .weights import Errors
 
+_EXPERIMENTS = "experiments and times"
 _TIME = re.compile(r"t$|(t|time|freq|frequency)[^a-z]|(time|freq|frequency)$")
 
 
 def arrange(
+    spectra: Spectra,
+    traces: str,
+    time: str | None,
+    responses: Any,
+    expected: list[str] | None,
+    experiment: str | None = None,
+) -> Spectra:
+    """Return what a file holds as traces or matrices; or as one matrix, if it has experiments.
+
+    Those are then end to end, and ``experiments`` says which rows are whose.
+    """
+    if experiment is None or _EXPERIMENTS in spectra.labels:
+        return _arrange_table(spectra, traces, time, responses, expected)
+    labels, spectra = _take_labels(spectra, experiment)
+    table = _arrange_table(spectra, traces, time, responses, expected)
+    if table is spectra:
+        labels, table = np.repeat(labels, len(times(spectra))).tolist(), _end_to_end(spectra)
+    return replace(table, labels={_EXPERIMENTS: [json.dumps([labels, times(table).tolist()])]})
+
+
+def experiments(spectra: Spectra) -> list[str] | None:
+    """Name each row's experiment, in what ``arrange`` made, even if times were cropped since."""
+    if _EXPERIMENTS not in spectra.labels:
+        return None
+    labels, t = json.loads(spectra.labels[_EXPERIMENTS][0])
+    return np.array(labels)[np.isin(t, times(spectra))].tolist()
+
+
+def check_experiments(spectra: Spectra, known: list[str], t: Array) -> None:
+    """Refuse experiments other than those ``known``, whose initial amounts they would be given."""
+    found = np.array(experiments(spectra))
+    if len(found) != len(known):
+        found = found[np.isin(times(spectra), t)]
+    if found.tolist() != known:
+        raise SigmaspecError(
+            f"{spectra.source} doesn't have the model's experiments, "
+            f"{', '.join(dict.fromkeys(known))}, row for row; fit other experiments with 'fit'"
+        )
+
+
+def _take_labels(spectra: Spectra, column: str) -> tuple[list[str], Spectra]:
+    """Return the entries of a column, and the spectra without it."""
+    names = [*spectra.labels, *(spectra.channels or []), "sample"]
+    name = names[_column(spectra, names, column, "experiment")]
+    labels = spectra.labels.get(name, spectra.samples)
+    if spectra.channels and name in spectra.channels and spectra.values.ndim == 2:
+        place = spectra.channels.index(name)
+        labels = [f"{value:.15g}" for value in spectra.values[:, place]]
+        spectra = replace(
+            spectra,
+            values=np.delete(spectra.values, place, axis=1),
+            axis=spectra.axis[:-1],
+            sd=None if spectra.sd is None else np.delete(spectra.sd, place, axis=1),
+            channels=[other for other in spectra.channels if other != name],
+        )
+    if any(label.strip() in ("", "nan") or label.startswith("(unnamed") for label in labels):
+        raise SigmaspecError(
+            f"{spectra.source} needs the experiment's name in every row of its column '{name}'; "
+            "fill it in, or name another column with the setting experiment"
+        )
+    return labels, spectra
+
+
+def _end_to_end(spectra: Spectra) -> Spectra:
+    """Return traces or matrices as one matrix."""
+    t, traces = np.tile(times(spectra), len(spectra.samples)), spectra.values.ndim == 2
+    return Spectra(
+        spectra.values.reshape(1, len(t), -1),
+        np.zeros(1) if traces else spectra.axis,
+        [PurePath(spectra.source).stem],
+        "channel" if traces else spectra.unit,
+        t,
+        None if spectra.sd is None else spectra.sd.reshape(1, len(t), -1),
+        source=spectra.source,
+        channels=None if traces else spectra.channels,
+    )
+
+
+def _arrange_table(
     spectra: Spectra, traces: str, time: str | None, responses: Any, expected: list[str] | None
 ) -> Spectra:
     """Return a table whose columns are traces as one matrix, and anything else as it is.
@@ -120,7 +202,7 @@ def join(
         if noise.factors is not None or noise.dense is not None:
             raise SigmaspecError("with correlated errors, calibrate on one matrix at a time")
         variance = np.broadcast_to(noise.variance.reshape(-1, *X.shape[1:]), X.shape)
-        noise = Covariance(np.concatenate(variance, axis).reshape(1, -1))
+        noise = replace(noise, variance=np.concatenate(variance, axis).reshape(1, -1))
     return np.tile(t, len(X)) if shared else t, np.concatenate(X, axis), errors_of(noise, X)
 
 

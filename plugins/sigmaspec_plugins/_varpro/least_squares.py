@@ -3,15 +3,18 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import fdtri
 
-from sigmaspec import Array, SigmaspecError
+from sigmaspec import Array, SigmaspecError, q_limit
 
-from .diagnosis import insignificant, listed, roughness_ratio
+from .diagnosis import roughness_ratio
 from .estimates import Estimates, inverse_gram
 from .model import SeparableModel
 from .projection import Problem, ResponseProjection
-from .search import Search, minimise
+from .search import Minimum, Search, minimise
+from .weights import Errors
+
+# Its square is the least share of a variance that survives rounding with a few digits.
+_RIDGE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +22,7 @@ class Fit:
     """Estimates, with how the residuals compare with the noise.
 
     ``misfit`` is their mean square over the stated variance, or else over the variance that
-    their successive differences show. ``variance`` scales the errors that weighted the fit.
+    their successive differences show. ``variance`` scales the ``errors`` that weighted the fit.
     """
 
     estimates: Estimates
@@ -27,13 +30,14 @@ class Fit:
     roughness: float
     variance: float
     iterations: int
+    errors: Errors | None
 
 
-def fit_least_squares(problem: Problem, search: Search) -> tuple[Fit, ResponseProjection]:
+def fit_least_squares(problem: Problem, search: Search) -> tuple[Fit, Minimum]:
     """Return the fit and the minimum that it describes, or raise the diagnosis."""
     _check_count(problem)
-    descent, restarted = minimise(problem, search)
-    point, model, weights = descent.point, problem.model, problem.weights
+    minimum = minimise(problem, search)
+    point, model, weights = minimum.point, problem.model, problem.weights
     # Stated errors are believed, unless the residuals are larger.
     variance = max(point.variance, 1.0) if problem.errors else point.variance
     roughness = roughness_ratio(point)
@@ -43,17 +47,31 @@ def fit_least_squares(problem: Problem, search: Search) -> tuple[Fit, ResponsePr
         model.names,
         model.terms,
         model.theta(point.x),
-        embed(variance * inverse_gram(point.quadratic.factor), model.free),
+        embed(variance * inverse_gram(regular_factor(minimum)), model.free),
         coefficients,
         variance * conditional,
         sensitivity,
         point.objective,
         point.dof,
         variance * inverse_gram(weights.columns.T) if mixed else None,
-        _remarks(point, roughness / search.usual, restarted) | at_bounds(model, point.x),
+        _remarks(point, roughness / search.usual, minimum.restarted) | at_bounds(model, point.x),
     )
     misfit = point.variance if problem.errors else roughness
-    return Fit(estimates, misfit, roughness, variance, descent.iterations), point
+    return Fit(estimates, misfit, roughness, variance, minimum.iterations, problem.errors), minimum
+
+
+def regular_factor(minimum: Minimum) -> Array:
+    """Return the Jacobian's triangular factor, with each flat parameter known to its own size.
+
+    The others' errors then allow for as much of its freedom as a linear approximation describes.
+    """
+    point, factor = minimum.point, minimum.point.quadratic.factor
+    if not minimum.flat.any():
+        return factor
+    lengths = np.linalg.norm(factor, axis=0)
+    prior = np.sqrt(point.variance + point.rounding**2) / np.where(point.x, np.abs(point.x), 1)
+    ridge = np.maximum(prior, _RIDGE * lengths) * minimum.flat
+    return np.linalg.qr(np.r_[factor, np.diag(ridge)], mode="r")
 
 
 def _check_count(problem: Problem) -> None:
@@ -79,9 +97,15 @@ def coefficients_of(point: ResponseProjection) -> tuple[Array, Array, Array]:
     columns = weights.columns
     spread = np.diag(inverse_gram(columns.T)) if columns.ndim == 2 else columns**-2.0
     conditional = embed(point.inverse @ point.inverse.mT * spread[:, None, None], linear)
-    unseen = np.broadcast_to(~point.kept.all(axis=1), len(spread))
+    unseen = np.broadcast_to(_unseen(point), len(spread))
     coefficients[np.ix_(linear, unseen)] = conditional[unseen] = sensitivity[..., unseen] = np.nan
     return coefficients[:, 0] if len(spread) == 1 else coefficients, conditional, sensitivity
+
+
+def _unseen(point: ResponseProjection) -> Array:
+    """Mark the groups whose cells fix fewer coefficients than another's do."""
+    ranks = point.kept.sum(axis=1)
+    return ranks < ranks.max()
 
 
 def embed(covariance: Array, fitted: Array) -> Array:
@@ -96,18 +120,13 @@ def _remarks(point: ResponseProjection, roughness: float, restarted: bool) -> di
     remarks, points = {}, len(point.problem.Y)
     if restarted:
         remarks["restarted"] = "the start led to no good minimum; this one came from another"
-    if roughness > max(2.0, fdtri(points, points, 0.99)):
+    if roughness > max(2.0, float(q_limit(1, 1 / points, dof=points))):
         remarks["poor-fit"] = (
             f"the residuals have a pattern, with {roughness:.3g} times the variance of the noise, "
             "so the standard errors are too small; the model is incomplete, the noise is "
             "correlated, or this is a local minimum"
         )
-    if lost := insignificant(point):
-        remarks["no-signal"] = (
-            f"the data don't determine {listed(lost)}, whose terms are lost in the noise; "
-            "use fewer terms, or check the measurement"
-        )
-    if unseen := np.count_nonzero(~point.kept.all(axis=1)):
+    if unseen := np.count_nonzero(_unseen(point)):
         remarks["unseen-responses"] = f"{unseen} responses have too few cells for coefficients"
     return remarks
 

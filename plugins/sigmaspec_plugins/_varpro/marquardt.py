@@ -12,6 +12,15 @@ from sigmaspec import Array
 # The step that is left to the minimum, squared, in standard errors: the one that is aimed at,
 # and the one that is accepted where the objective is too rough to be lowered any further.
 _AIM, _ENOUGH = 1e-14, 1e-3
+# A valley may fall for ever, as a rate grows without end. So a descent gives up when this many
+# iterations gain less than one standard error; unless, with few degrees of freedom, they are cheap
+# and may yet lead off a plateau.
+_STALL, _STALL_DOF = 4, 5000
+# The least singular value, of columns scaled alike, below which a matrix counts as singular;
+# and the one below which it is blamed for a descent that fails.
+SINGULAR, SUSPECT = 1e-9, 1e-3
+# The multiples of the Gauss-Newton curvature within which a secant estimate is believed.
+_LEAST_CURVATURE, _MOST_CURVATURE = 0.05, 1e3
 
 
 class Quadratic(NamedTuple):
@@ -24,6 +33,14 @@ class Quadratic(NamedTuple):
     factor: Array
     target: Array
     unprojected_norms: Array
+
+    def null_parts(self, tolerance: float) -> Array:
+        """Return each parameter's part in the directions that are flatter than ``tolerance``."""
+        scaled = self.factor / np.where(self.unprojected_norms > 0, self.unprojected_norms, 1)
+        if not scaled.size or not np.isfinite(scaled).all():
+            return 1.0 * ~np.isfinite(scaled).all(axis=0)
+        _, singular, directions = np.linalg.svd(scaled)
+        return np.linalg.norm(directions[singular < tolerance], axis=0)
 
 
 class Point(Protocol):
@@ -58,11 +75,19 @@ class Descent(Generic[P]):
 
 
 def descend(
-    locate: Callable[[Array], P], point: P, lower: Array, upper: Array, max_iter: int
+    locate: Callable[[Array], P],
+    point: P,
+    lower: Array,
+    upper: Array,
+    max_iter: int,
+    rough: bool = False,
 ) -> Descent[P]:
-    """Minimise from ``point``, with the damping of Nielsen (1999) and the scales of Moré (1978)."""
+    """Minimise from ``point``, with the damping of Nielsen (1999) and the scales of Moré (1978).
+
+    A ``rough`` descent ends a few hundredths of a standard error from the minimum.
+    """
     damping, scale, left = 1e-3, np.zeros(len(point.x)), np.inf
-    secant = _Secant()
+    secant, gained, history = _Secant(), np.inf, []
     for iteration in range(max_iter + 1):
         factor, target, _ = point.quadratic
         if not np.isfinite(factor).all():
@@ -74,14 +99,21 @@ def descend(
             left = _step(factor, target, lengths, 1e-24, *room)[1]
         # Below the resolution the objective can't judge a step, but the gradient still can.
         resolution = point.rounding * (2 * np.sqrt(point.objective) + point.rounding)
-        aim = max(_AIM * point.variance, 1e-16 * point.objective)
-        if left <= aim or before <= left <= resolution or iteration == max_iter:
+        aim = max((_ENOUGH if rough else _AIM) * point.variance, 1e-16 * point.objective)
+        history.append((point.objective, left))
+        stalled = _stalled(point, history)
+        if left <= aim or before <= left <= resolution or stalled or iteration == max_iter:
             break
-        factor, target = secant.corrected(point, near=left < 0.01 * point.objective)
-        scale, growth = np.maximum(lengths, scale / 2), 2.0
+        near = min(left, gained) < 0.01 * point.objective
+        factor, target = secant.corrected(point, near)
+        scale, growth, longest = np.maximum(lengths, scale / 2), 2.0, np.inf
         while damping < 1e30:
             step, promised = _step(factor, target, scale, damping, *room)
-            trial = locate((point.x + step).clip(lower, upper))
+            # Near the minimum, a step much like one that failed isn't worth trying.
+            if (length := float(np.linalg.norm(scale * step))) > longest and near:
+                damping *= 2
+                continue
+            trial, longest = locate((point.x + step).clip(lower, upper)), length / 2
             gained = point.objective - trial.objective
             if gained > max(1e-4 * promised, 0) or (left <= resolution and gained > -resolution):
                 break
@@ -93,10 +125,23 @@ def descend(
     return Descent(point, left <= max(_ENOUGH * point.variance, point.rounding**2), iteration)
 
 
+def _stalled(point: Point, history: list[tuple[float, float]]) -> bool:
+    """Say whether a flat valley's last iterations gained nothing that the data could show.
+
+    ``history`` has each iteration's objective, and the gain that was expected to be left.
+    """
+    if len(history) <= _STALL or point.objective < _STALL_DOF * point.variance:
+        return False
+    (objective, before), (_, left) = history[-1 - _STALL], history[-1]
+    slow = objective - point.objective < point.variance and left > _ENOUGH * point.variance
+    return slow and left > before / 100 and point.quadratic.null_parts(SUSPECT).any()
+
+
 class _Secant:
     """Learns, by symmetric rank-one updates, the curvature that large residuals add.
 
-    Without it the last digits come only at a linear rate.
+    Without it the last digits come only at a linear rate, and a misfit that is large beside a weak
+    term, such as a coherent artefact, makes the steps zigzag.
     """
 
     def __init__(self) -> None:
@@ -117,9 +162,8 @@ class _Secant:
         if abs(miss @ step) > 0.01 * np.linalg.norm(miss) * np.linalg.norm(step):
             curvature += np.outer(miss, miss) / (miss @ step)
         values, vectors = np.linalg.eigh(np.nan_to_num(curvature))
-        if not 0.05 < values[0] <= values[-1] < 20:
-            self._added = 0.0
-            return factor, target
+        # A poor update spoils one direction, so what was learnt of the others is kept.
+        values = np.where(values > _LEAST_CURVATURE, values.clip(max=_MOST_CURVATURE), 1)
         turned = vectors.T @ factor
         self._added = turned.T * (values - 1) @ turned
         return np.sqrt(values)[:, None] * turned, vectors.T @ target / np.sqrt(values)

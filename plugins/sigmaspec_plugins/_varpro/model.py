@@ -1,7 +1,7 @@
 """A basis together with a user's choices: the start, the bounds, and what is held fixed."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -10,7 +10,9 @@ import numpy as np
 from sigmaspec import Array, SigmaspecError
 
 from .basis import Basis, numbered
+from .design import Design, Experiments, JointDesign
 from .differences import differentiate
+from .inputs import real_array
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,11 +20,14 @@ class SeparableModel:
     """A separable model at the points ``t``. Its methods take ``x``, the free parameters.
 
     ``lower`` and ``upper`` bound those. ``held`` is the coefficient of each term, or NaN for one
-    that is fitted. ``shape`` is the basis's.
+    that is fitted. ``responses`` is their number, if they share their coefficients or have a
+    ``chirp``. ``order`` puts the points in sequence, one experiment after another.
     """
 
     basis: Basis
+    design: Design | JointDesign
     t: Array
+    order: Array
     start: Array
     free: Array
     lower: Array
@@ -30,12 +35,14 @@ class SeparableModel:
     held: Array
     names: list[str]
     terms: list[str]
-    shape: tuple[int, ...]
+    responses: int | None
+    chirp: bool
+    accuracy: float
 
     @property
     def shared(self) -> bool:
         """Whether all responses have the same coefficients."""
-        return len(self.shape) == 3
+        return self.responses is not None and not self.chirp
 
     def theta(self, x: Array) -> Array:
         """Return all the nonlinear parameters."""
@@ -44,34 +51,47 @@ class SeparableModel:
         return theta
 
     def matrix(self, x: Array) -> Array:
-        """Return the basis as (rows, terms). With shared coefficients, each cell is a row."""
-        try:
-            values = self.basis(self.t, self.theta(x))
-        except (ArithmeticError, np.linalg.LinAlgError):
-            values = np.full(self.shape, np.nan)
-        return np.asarray(values, dtype=float).reshape(-1, len(self.terms))
+        """Return the basis as (groups, rows, terms), where each cell of a point is a row."""
+        values = self.design.matrix(self.theta(x))
+        return values.reshape(len(values), -1, len(self.terms))
 
     def slopes(self, x: Array) -> Array:
-        """Return the derivatives of ``matrix``, (free parameters, rows, terms)."""
-        given = self.basis.derivatives(self.t, self.theta(x))
+        """Return the derivatives of ``matrix``, (groups, free parameters, rows, terms)."""
+        given = self.design.slopes(self.theta(x))
         if given is None:
-            return differentiate(self.matrix, x, self.lower, self.upper)
-        if np.shape(given) != (len(self.start), *self.shape):
-            raise SigmaspecError(
-                f"the basis's derivatives have shape {np.shape(given)}; return "
-                f"{(len(self.start), *self.shape)}, with the parameter first"
-            )
-        slopes = np.reshape(given, (len(self.start), -1, len(self.terms)))
-        return slopes if self.free.all() else slopes[self.free]
+            return differentiate(lambda x: self.matrix(x)[0], x, self.lower, self.upper)[None]
+        slopes = given.reshape(*given.shape[:2], -1, len(self.terms))
+        return (slopes if self.free.all() else slopes[self.free]).swapaxes(0, 1)
+
+    def holding(self, x: Array, fixed: Array) -> "SeparableModel":
+        """Return the model that starts at ``x``, with more of the free parameters ``fixed``."""
+        free = self.free.copy()
+        free[self.free] = ~fixed
+        lower, upper = self.lower[~fixed], self.upper[~fixed]
+        return replace(self, start=self.theta(x), free=free, lower=lower, upper=upper)
 
 
 def specify(
-    basis: Basis, t: Any, start: Any, bounds: Any = None, fixed: Any = None, held: Any = None
+    basis: Basis,
+    t: Any,
+    start: Any,
+    bounds: Any = None,
+    fixed: Any = None,
+    held: Any = None,
+    axis: Array | None = None,
+    experiments: Experiments | None = None,
 ) -> SeparableModel:
     """Check a user's choices against the basis, and return them as arrays."""
     t, start = real_array(t, "t"), real_array(start, "start").ravel()
     if not t.ndim or not t.size or not np.isfinite(t).all() or not np.isfinite(start).all():
         raise SigmaspecError("t and start must be arrays of finite numbers; correct them")
+    if experiments and len(experiments.index) != len(t):
+        raise SigmaspecError(
+            f"there are {len(experiments.index)} labels of experiments for {len(t)} values of t; "
+            "give one for each"
+        )
+    bases = experiments.bases(basis) if experiments else [basis]
+    basis = bases[0]
     names = list(basis.names(len(start)))
     if len(names) != len(start) or len(set(names)) != len(names):
         raise SigmaspecError(
@@ -91,38 +111,35 @@ def specify(
         raise SigmaspecError("fixed is a mapping; list the parameters, and give values in start")
     free[[_position(key, names, "parameter") for key in fixed]] = False
 
-    shape = _shape(basis, t, start)
-    terms = basis.terms(len(start)) or numbered("term", shape[-1])
-    coefficients = np.full(len(terms), np.nan)
+    design: Design | JointDesign
+    if experiments is None:
+        design = single = Design.of(basis, t, start, axis)
+    else:
+        design = JointDesign.of(bases, t, start, axis, experiments)
+        single = design.parts[0][0]
+    own = terms = basis.terms(len(start)) or numbered("term", single.terms)
+    if experiments and not experiments.shared:
+        terms = [f"{term}@{name}" for name in experiments.names for term in own]
+    order = np.lexsort([*t.reshape(len(t), -1).T, *([experiments.index] if experiments else [])])
+    responses = single.shape[1] if len(single.shape) == 3 else None
+    chirp = single.powers is not None
+    return SeparableModel(
+        basis, design, t, order, start, free, lower[free], upper[free], _held(held, own, terms),
+        names, terms, np.size(axis) if chirp else responses, chirp, basis._accuracy(),
+    )  # fmt: skip
+
+
+def _held(held: Any, own: list[str], terms: list[str]) -> Array:
+    """Return the known coefficients. One of the basis's ``own`` terms stands for all its copies."""
     if not isinstance(held, Mapping | None):
         raise SigmaspecError(f"fixed_coefficients is {held!r}; map each term to its value")
+    coefficients = np.full(len(terms), np.nan)
     for key, value in (held or {}).items():
-        coefficients[_position(key, terms, "term")] = real_array(value, f"the value of {key}")
-    return SeparableModel(
-        basis, t, start, free, lower[free], upper[free], coefficients, names, terms, shape
-    )
-
-
-def real_array(values: Any, name: str) -> Array:
-    """Return a copy of ``values`` as floats, with NaN where they are masked."""
-    try:
-        if not np.iscomplexobj(values):
-            plain = not np.ma.isMaskedArray(values)
-            return np.array(values, dtype=float) if plain else values.astype(float).filled(np.nan)
-    except (TypeError, ValueError):
-        pass
-    raise SigmaspecError(f"{name} is not an array of real numbers; give it as one")
-
-
-def _shape(basis: Basis, t: Array, start: Array) -> tuple[int, ...]:
-    with np.errstate(all="ignore"):
-        shape = real_array(basis(t, start.copy()), "what the basis returns").shape
-    if not 1 <= len(shape) <= 3 or shape[0] != len(t) or 0 in shape:
-        raise SigmaspecError(
-            f"the basis returns shape {shape} for {len(t)} points; return a row for each point "
-            "and a column for each term"
+        place = (
+            slice(own.index(key), None, len(own)) if key in own else _position(key, terms, "term")
         )
-    return shape if len(shape) > 1 else (*shape, 1)
+        coefficients[place] = real_array(value, f"the value of {key}")
+    return coefficients
 
 
 def _bounds(basis: Basis, bounds: Any, names: list[str]) -> tuple[Array, Array]:

@@ -12,8 +12,8 @@ from .basis import FunctionBasis, numbered
 from .diagnosis import involved, listed
 from .estimates import Estimates, inverse_gram
 from .fitting import fit_separable
-from .inputs import response_table, stated_errors, warn_of_remarks
-from .model import real_array, specify
+from .inputs import real_array, response_table, stated_errors, warn_of_remarks
+from .model import specify
 from .search import Search
 
 
@@ -101,6 +101,7 @@ def fit_multiresponse(
         coefficients=np.empty(0),
         conditional_covariance=np.empty((1, 0, 0)),
         sensitivity=estimates.sensitivity[:, :0],
+        _undetermined_terms=(),
     )
 
 

@@ -7,12 +7,15 @@ from scipy.linalg.lapack import dgeqrf
 
 from sigmaspec import Array, SigmaspecError
 
+from .design import Design
 from .marquardt import Quadratic
 from .model import SeparableModel
 from .weights import Errors, weights_for
 
-_EPS = np.finfo(float).eps
+# Singular values below this share of the largest, or near the basis's own error, count as zero.
 _RANK_TOLERANCE = 1e-12
+# Up to this condition number, its square still leaves eleven digits.
+_GRAM_CONDITION = 300
 
 
 class Problem:
@@ -24,14 +27,14 @@ class Problem:
                 f"Y has {len(Y)} rows for {len(model.t)} values of t; give it a row for each, "
                 "and a column for each response"
             )
-        if model.shared and model.shape[1] != Y.shape[1]:
+        if model.responses not in (None, Y.shape[1]):
             raise SigmaspecError(
-                f"the model gives {model.shape[1]} responses, but the data have {Y.shape[1]}; "
+                f"the model gives {model.responses} responses, but the data have {Y.shape[1]}; "
                 "give a column for each"
             )
         self.model, self.Y, self.errors = model, Y, errors
         self.observed = np.isfinite(Y)
-        self.weights = weights_for(self.observed, errors, model.shared)
+        self.weights = weights_for(self.observed, errors, model.shared, model.chirp)
         table = np.where(self.observed, Y, 0).reshape(-1, len(self.weights.columns))
         self.values = self.weights.whiten(table)
         self.size = float(np.linalg.norm(self.values))
@@ -50,20 +53,21 @@ class ResponseProjection:
 
     def __init__(self, problem: Problem, x: Array) -> None:
         self.problem, self.x, self.objective = problem, x, np.inf
-        self.matrix = problem.weights.weigh(problem.model.matrix(x)[None, None])[:, 0]
+        self.matrix = problem.weights.weigh(problem.model.matrix(x)[:, None])[:, 0]
         if not np.isfinite(self.matrix).all():
             return
         target, terms = problem.values, self.matrix
         if not problem.linear.all():
             target, terms = target - terms @ problem.held, terms[:, :, problem.linear]
         # Terms are scaled alike, so that the rank doesn't depend on their units.
-        sizes = np.abs(np.ascontiguousarray(terms.mT)).max(axis=2)
-        self.scales = np.divide(1, sizes, out=np.zeros(sizes.shape), where=sizes > 1e-150)
-        span, self.singular, self.directions = np.linalg.svd(
-            terms * self.scales[:, None], full_matrices=False
+        sizes = np.maximum(
+            (terms := np.ascontiguousarray(terms.mT)).max(axis=2), -terms.min(axis=2)
         )
-        self.kept = self.singular > _RANK_TOLERANCE * self.singular[:, :1]
-        self.span = span * self.kept[:, None]
+        self.scales = np.divide(1, sizes, out=np.zeros(sizes.shape), where=sizes > 1e-150)
+        span, self.singular, self.directions, loss = _svd((terms * self.scales[..., None]).mT)
+        accuracy = problem.model.accuracy
+        self.kept = self.singular > max(_RANK_TOLERANCE, 10 * accuracy) * self.singular[:, :1]
+        self.span = span if self.kept.all() else span * self.kept[:, None]
         reciprocal = self.kept / np.where(self.kept, self.singular, 1)
         self.inverse = self.scales[:, :, None] * self.directions.mT * reciprocal[:, None]
         coordinates = self.span.mT @ target
@@ -75,9 +79,9 @@ class ResponseProjection:
         self.objective = total if np.isfinite(total) else np.inf
         # Terms that nearly cancel are rounded at their own size, not that of their sum.
         amplified = float(
-            np.linalg.norm(coordinates * (reciprocal * self.singular[:, :1])[..., None])
+            np.linalg.norm(coordinates * (reciprocal * self.singular[:, :1])[..., None] ** loss)
         )
-        self.rounding = 4 * _EPS * (problem.size + amplified)
+        self.rounding = 4 * accuracy * (problem.size + amplified)
 
     @cached_property
     def dof(self) -> int:
@@ -108,10 +112,18 @@ class ResponseProjection:
             mixtures, triangle = np.linalg.qr(coefficients[0].T)
             coefficients = triangle.T[None]
         # Products are taken transposed, which keeps the long axis contiguous.
-        moved = self.problem.weights.weigh((coefficients.mT[:, None] @ self.slopes.mT).mT)
-        inside = self.span.mT[:, None] @ moved
-        moved -= (inside.mT @ self.span.mT[:, None]).mT
-        return moved, inside, mixtures
+        model = self.problem.model
+        if model.chirp and isinstance(model.design, Design):
+            moved = model.design.chirped_slopes(model.theta(self.x), coefficients[..., 0])
+            moved = (moved if model.free.all() else moved[:, model.free])[..., None]
+        else:
+            moved = (coefficients.mT[:, None] @ self.slopes.mT).mT
+        moved = self.problem.weights.weigh(moved).mT
+        rows = moved.reshape(len(moved), -1, moved.shape[3])
+        inside = rows @ self.span
+        rows -= inside @ self.span.mT
+        inside = inside.reshape(*moved.shape[:3], self.span.shape[2])
+        return rows.reshape(moved.shape).mT, inside.mT, mixtures
 
     @cached_property
     def quadratic(self) -> Quadratic:
@@ -122,9 +134,41 @@ class ResponseProjection:
         unprojected_norms = np.sqrt(np.sum(factor**2, axis=0) + np.sum(inside**2, axis=(0, 2, 3)))
         return Quadratic(factor, target, unprojected_norms)
 
+    def fitted(self) -> Array:
+        """Return the fitted responses, in their own units, as (points, responses)."""
+        coefficients = self.problem.weights.restore(self.coefficients)
+        return combine(self.problem.model.matrix(self.x), coefficients).reshape(
+            self.problem.Y.shape
+        )
+
+    def same_fit(self, other: "ResponseProjection") -> bool:
+        """Say whether the two objectives differ by no more than rounding."""
+        resolution = 1e-11 * self.objective + self.rounding * (self.objective**0.5 + self.rounding)
+        return abs(other.objective - self.objective) <= resolution
+
     def residual_table(self) -> Array:
         """Return the whitened residuals as (points, responses)."""
         return np.moveaxis(self.residuals, 0, -1).reshape(self.problem.Y.shape)
+
+
+def _svd(matrices: Array) -> tuple[Array, Array, Array, int]:
+    """Return thin SVDs, and the power of the condition number by which rounding is amplified.
+
+    Many small Gram matrices are several times quicker to decompose, if that loss can be borne.
+    """
+    if len(matrices) > 1 and matrices.shape[2]:
+        values, vectors = np.linalg.eigh(matrices.mT @ matrices)
+        if np.all(values[:, 0] > values[:, -1] / _GRAM_CONDITION**2):
+            singular, directions = np.sqrt(values[:, ::-1]), vectors[..., ::-1].mT
+            return ((directions / singular[..., None]) @ matrices.mT).mT, singular, directions, 2
+    return *np.linalg.svd(matrices, full_matrices=False), 1
+
+
+def combine(matrices: Array, coefficients: Array) -> Array:
+    """Multiply (groups, ..., rows, terms) by (..., terms, sets), with one group or one a set."""
+    if len(matrices) == 1:
+        return matrices[0] @ coefficients
+    return np.einsum("s...rk,...ks->...rs", matrices, coefficients)
 
 
 def triangulate(jacobian: Array, residuals: Array) -> tuple[Array, Array]:

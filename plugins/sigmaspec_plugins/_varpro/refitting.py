@@ -1,56 +1,86 @@
-"""Evaluates a batch by fitting each measurement afresh."""
+"""Evaluates a batch by fitting each measurement afresh, and judges each fit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import chdtri, fdtri
 
-from sigmaspec import Array, Evaluation, SigmaspecError
+from sigmaspec import Array, Evaluation, SigmaspecError, q_limit
 
 from .estimates import Estimates
 from .least_squares import Fit
 from .model import SeparableModel
-from .weights import Errors
+from .projection import combine
+
+# A result must be finite, even in single precision, so this stands for an infinite error.
+_NO_VALUE = 1e30
+# Rounding ties the largest values of a plateau too, but about as often as it does the next few.
+_NEIGHBOURS, _PILE_UP = 5, 3
 
 
-def refit_each(
-    X: Array,
-    model: SeparableModel,
-    refit: Callable[[int], tuple[Fit, Errors | None]],
-    usual: float,
-    confidence: float,
-    coefficients: bool,
-) -> Evaluation:
-    """Collect ``refit(row)`` for each row. ``q`` is a misfit, with a limit above the ``usual``."""
-    count = len(model.names) + len(model.terms) * coefficients
-    result = Evaluation(*np.full((2, len(X), count), np.nan))
-    if np.isnan(X).any():
-        result.imputed, result.imputed_sd = X.copy(), np.zeros(X.shape)
-    for row, gaps in enumerate(np.isnan(X)):
-        try:
-            found, errors = refit(row)
-        except SigmaspecError as error:
-            result.reject(row, str(error))
-            continue
-        estimates, points = found.estimates, len(gaps) - gaps.reshape(len(gaps), -1).all(1).sum()
-        result.values[row] = np.append(estimates.parameters, estimates.coefficients)[:count]
-        result.sd[row] = np.append(estimates.standard_errors, estimates.coefficient_errors)[:count]
-        if errors is None:
-            allowance = fdtri(points, points, confidence)
-        else:
-            allowance = chdtri(estimates.dof, 1 - confidence) / estimates.dof
-        result.q[row], result.q_limit[row] = found.misfit, usual * allowance
-        result.outlier[row] = "poor-fit" in estimates.remarks
-        if estimates.remarks:
-            result.flags[row] = list(estimates.remarks)
-        if result.imputed is not None and result.imputed_sd is not None and gaps.any():
-            values, variance = curve(model, estimates)
-            sd = np.sqrt(variance + _noise(found, errors, values.shape))
-            result.imputed[row, gaps] = values.reshape(gaps.shape)[gaps]
-            result.imputed_sd[row, gaps] = sd.reshape(gaps.shape)[gaps]
-        if "no-signal" in estimates.remarks:
-            result.reject(row, estimates.remarks["no-signal"])
-    return result
+@dataclass(frozen=True)
+class Refitter:
+    """Judges fits of ``model`` against the calibration's ``misfit`` and its ``remarks``."""
+
+    model: SeparableModel
+    misfit: float
+    remarks: Collection[str]
+    confidence: float
+    coefficients: bool
+
+    def evaluate(self, X: Array, refit: Callable[[Array, int], Fit]) -> Evaluation:
+        """Collect ``refit(X, row)`` for each row."""
+        count = len(self.model.names) + len(self.model.terms) * self.coefficients
+        result = Evaluation(*np.full((2, len(X), count), np.nan))
+        clipped = np.array([saturated(each) for each in X], dtype=bool).reshape(X.shape)
+        X = np.where(clipped, np.nan, X)
+        if np.isnan(X).any():
+            result.imputed, result.imputed_sd = X.copy(), np.zeros(X.shape)
+        for row, gaps in enumerate(np.isnan(X)):
+            try:
+                found = refit(X, row)
+            except SigmaspecError as error:
+                result.reject(row, str(error))
+                continue
+            estimates = found.estimates
+            result.values[row] = np.append(estimates.parameters, estimates.coefficients)[:count]
+            errors = np.append(estimates.standard_errors, estimates.coefficient_errors)
+            result.sd[row] = errors[:count].clip(max=_NO_VALUE)
+            result.q[row], result.q_limit[row] = found.misfit, self._limit(found, gaps)
+            if flags := [*estimates.remarks, *["saturated"] * bool(clipped[row].any())]:
+                result.flags[row], result.outlier[row] = flags, any(map(self._doubtful, flags))
+            if result.imputed is not None and result.imputed_sd is not None and gaps.any():
+                values, variance = curve(self.model, estimates)
+                sd = np.sqrt(variance + _noise(found, values.shape))
+                result.imputed[row, gaps] = values.reshape(gaps.shape)[gaps]
+                result.imputed_sd[row, gaps] = sd.reshape(gaps.shape)[gaps]
+            names = np.array(estimates.names)[self.model.free]
+            reasons = [estimates.remarks.get(f"undetermined:{name}", "") for name in names]
+            if reasons and all(reasons):
+                result.reject(row, reasons[0])
+        return result
+
+    def _limit(self, found: Fit, gaps: Array) -> float:
+        """Without stated errors ``q`` is a ratio of two mean squares, each from the points."""
+        terms, dof = found.estimates.dof, np.inf
+        if found.errors is None:
+            terms = dof = int(np.sum(~gaps.reshape(len(gaps), -1).all(axis=1)))
+        return self.misfit * float(q_limit(1, 1 / terms, dof=dof, confidence=self.confidence))
+
+    def _doubtful(self, flag: str) -> bool:
+        if flag.startswith("at-bound:"):
+            return flag not in self.remarks
+        return flag.startswith(("poor-fit", "saturated", "undetermined:"))
+
+
+def saturated(values: Array) -> Array:
+    """Mark the cells that pile up at the value farthest from zero, as a clipping detector's do."""
+    levels, counts = np.unique(np.abs(values[np.isfinite(values)]), return_counts=True)
+    if len(levels) < 2:
+        return np.zeros(values.shape, dtype=bool)
+    rounded = np.any(counts[levels > 0][:-1] > 1)
+    chance = _PILE_UP * counts[-1 - _NEIGHBOURS : -1].max() if rounded else 1
+    return (np.abs(values) == levels[-1]) & (counts[-1] > chance)
 
 
 def curve(model: SeparableModel, estimates: Estimates) -> tuple[Array, Array]:
@@ -59,13 +89,15 @@ def curve(model: SeparableModel, estimates: Estimates) -> tuple[Array, Array]:
     coefficients = estimates.coefficients.reshape(len(model.terms), -1)
     with np.errstate(all="ignore"):
         matrix, slopes = model.matrix(x), model.slopes(x)
-    moved = slopes @ coefficients + matrix @ estimates.sensitivity[free]
-    variance = np.sum(np.tensordot(estimates.covariance[np.ix_(free, free)], moved, 1) * moved, 0)
+    moved = combine(slopes, coefficients) + combine(matrix, estimates.sensitivity[free])
+    covariance = estimates._finite_covariance[np.ix_(free, free)]
+    variance = np.sum(np.tensordot(covariance, moved, 1) * moved, axis=0)
     variance += np.sum(matrix @ estimates.conditional_covariance * matrix, axis=2).T
-    return (matrix @ coefficients).reshape(len(model.t), -1), variance.reshape(len(model.t), -1)
+    shape = len(model.t), -1
+    return combine(matrix, coefficients).reshape(shape), variance.clip(0).reshape(shape)
 
 
-def _noise(found: Fit, errors: Errors | None, shape: tuple[int, ...]) -> Array | float:
+def _noise(found: Fit, shape: tuple[int, ...]) -> Array | float:
     if found.estimates.response_covariance is not None:
         return np.diag(found.estimates.response_covariance)
-    return found.variance * (errors.sd(shape) ** 2 if errors else 1.0)
+    return found.variance * (found.errors.sd(shape) ** 2 if found.errors else 1.0)

@@ -1,14 +1,19 @@
 """The summary and the plots of a separable fit."""
 
+from collections import Counter, defaultdict
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sigmaspec import Array, Dataset, Spectra
 
+from .basis import Basis
+from .decays import Kinetics
+from .design import chirp_reference
 from .estimates import Estimates
-from .layout import times
+from .layout import experiments, join, response_names, times
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -16,11 +21,16 @@ if TYPE_CHECKING:
 _MAX_TRACES = 6
 
 
-def summary(estimates: Estimates, data: Dataset, criterion: str) -> dict[str, str]:
+def summary(estimates: Estimates, data: Dataset, criterion: str, basis: Basis) -> dict[str, str]:
     """List the estimates with their standard errors and 95% intervals."""
     t, (count, _, *columns) = times(data.spectra), data.spectra.values.shape
     layout = f"columns ({columns[0]})" if columns else f"rows ({count})"
     lines = {"data": f"{len(t)} points from t = {t.min():g} to {t.max():g}, traces in {layout}"}
+    if labels := experiments(data.spectra):
+        lines["experiments"] = ", ".join(f"{k} ({n} points)" for k, n in Counter(labels).items())
+    if isinstance(basis, Kinetics) and basis.chirp:
+        centre, scale = chirp_reference(basis, data.spectra.axis)
+        lines["chirp"] = f"a polynomial in (wavelength - {centre:.10g}) / {scale:.10g}"
     rows = [
         *zip(
             estimates.names,
@@ -35,18 +45,23 @@ def summary(estimates: Estimates, data: Dataset, criterion: str) -> dict[str, st
         rows += zip(estimates.terms, *linear, estimates.coefficient_intervals(), strict=True)
     for name, value, error, limits in rows:
         lines[name] = _with_error(value, error, limits)
-    correlation = np.triu(estimates.correlation, 1)
+    correlation = np.triu(np.nan_to_num(estimates.correlation), 1)
     if correlation.any():
         i, j = np.unravel_index(np.argmax(np.abs(correlation)), correlation.shape)
         pair = f"{estimates.names[i]} and {estimates.names[j]}"
         lines["strongest correlation"] = f"{correlation[i, j]:.3f}, of {pair}"
-    label = "residual sum of squares" if data.noise is None else "chi-squared"
+    label = "residual sum of squares" if data.errors is None else "chi-squared"
     label = "log determinant" if criterion == "determinant" else label
     lines[label] = f"{estimates.objective:.10g}, with {estimates.dof} degrees of freedom"
-    return lines | {f"note ({flag})": text for flag, text in estimates.remarks.items()}
+    flags = defaultdict(list)
+    for flag, text in estimates.remarks.items():
+        flags[text].append(flag)
+    return lines | {f"note ({', '.join(shared)})": text for text, shared in flags.items()}
 
 
 def _with_error(value: float, error: float, limits: Array) -> str:
+    if error == np.inf:
+        return "undetermined"
     if not error > 0:
         return f"{value:.10g}, with no error"
     digits = int(np.clip(np.log10(max(abs(value), error) / error) + 3.5, 4, 15))
@@ -57,21 +72,28 @@ def _with_error(value: float, error: float, limits: Array) -> str:
 def plots(
     estimates: Estimates,
     spectra: Spectra,
-    t: Array,
-    Y: Array,
-    names: list[str],
-    predict: Callable[[Array], Array],
+    shared: bool,
+    fitted: Callable[..., Array],
 ) -> "dict[str, Figure]":
     """Draw some traces with their fits, and for many responses the residuals and coefficients."""
     from .._plots import curves
 
-    residuals = Y - predict(t).reshape(Y.shape)
-    figures = {"Fit and residuals": _traces(t, Y, residuals, names, predict)}
-    if Y.shape[1] > _MAX_TRACES:
-        figures["Residual map"] = _residual_map(t, residuals, names)
-        if spectra.values.ndim == 3 and estimates.coefficients.shape[1:] == spectra.axis.shape:
-            lines = dict(zip(estimates.terms, estimates.coefficients, strict=True))
-            figures["Coefficients"] = curves(spectra, lines)
+    (t, Y, _), names = join(spectra, None, shared), response_names(spectra, shared)
+    labels, figures = experiments(spectra), {}
+    for name in dict.fromkeys(labels) if labels else [None]:
+        rows = np.array(labels) == name if labels else slice(None)
+        predict, of = partial(fitted, experiment=name), f" of {name}" if labels else ""
+        residuals = Y[rows] - predict(t[rows])
+        figures[f"Fit and residuals{of}"] = _traces(t[rows], Y[rows], residuals, names, predict)
+        if Y.shape[1] > _MAX_TRACES:
+            figures[f"Residual map{of}"] = _residual_map(t[rows], residuals, names)
+    spectral = spectra.values.ndim == 3 and estimates.coefficients.shape[1:] == spectra.axis.shape
+    if Y.shape[1] > _MAX_TRACES and spectral:
+        lines = zip(
+            estimates.terms, estimates.coefficients, estimates.coefficient_errors, strict=True
+        )
+        if known := {term: line for term, line, errors in lines if np.isfinite(errors).any()}:
+            figures["Coefficients"] = curves(spectra, known)
     return figures
 
 

@@ -1,153 +1,114 @@
-"""Schemes of first-order reactions, solved through the eigenvectors of their rate matrix."""
+"""Bases whose terms are the species of a scheme of reactions."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
 from sigmaspec import Array, SigmaspecError
 
+from . import first_order, mass_action
 from .basis import numbered, one_predictor, with_baseline
-from .decays import Kinetics, decay_slopes, decays
-
-_MAX_CONDITION = 1e3
-_CIRCLE = 0.2 * np.exp(1j * np.pi * (np.arange(8) + 0.5) / 8)
-
-
-class Network(NamedTuple):
-    """``dc/dt = -sum(rate * flow) @ c``; ``flows`` is (steps, species, species)."""
-
-    species: list[str]
-    flows: Array
-    initial: Array
-
-
-def network(steps: Sequence[tuple[str, str]], initial: Mapping[str, float] | None) -> Network:
-    """Build a network from (reactant, product) pairs. An empty product is not followed."""
-    species = list(dict.fromkeys(name for step in steps for name in step if name))
-    flows = np.zeros((len(steps), len(species), len(species)))
-    for flow, (reactant, product) in zip(flows, steps, strict=True):
-        column = species.index(reactant)
-        flow[column, column] = 1
-        if product:
-            flow[species.index(product), column] = -1
-    initial = initial or {species[0]: 1.0}
-    _positions(list(initial), species)
-    return Network(species, flows, np.array([float(initial.get(name, 0)) for name in species]))
-
-
-def _positions(names: Sequence[str], species: list[str]) -> list[int]:
-    for name in names:
-        if name not in species:
-            raise SigmaspecError(
-                f"the scheme has no species '{name}'; choose from: {', '.join(species)}"
-            )
-    return [species.index(name) for name in names]
-
-
-def _concentrations(t: Array, rates: Array, response: Array, scheme: Network) -> Array:
-    modes, vectors = np.linalg.eig(np.tensordot(rates, scheme.flows, 1))
-    return decays(t, modes, response).T @ (vectors * np.linalg.solve(vectors, scheme.initial)).T
-
-
-def _slopes(t: Array, rates: Array, response: Array, scheme: Network) -> Array:
-    """Differentiate the function of a matrix by its divided differences (Daleckii and Krein)."""
-    modes, vectors = np.linalg.eig(np.tensordot(rates, scheme.flows, 1))
-    amounts = np.linalg.solve(vectors, scheme.initial)
-    curves = decays(t, modes, response)
-    by_mode, *by_response = decay_slopes(t, modes, response, curves)
-    gaps, means = (modes[:, None] - modes)[..., None], (modes[:, None] + modes)[..., None] / 2
-    span = np.abs(t - (response[0] if len(response) else 0)).max()
-    close = np.abs(gaps) <= 1e-5 * np.maximum(np.abs(means), 1 / span)
-    divided = np.where(
-        close,
-        (by_mode[:, None] + by_mode) / 2,
-        (curves[:, None] - curves) / np.where(close, 1, gaps),
-    )
-    couplings = np.linalg.solve(vectors, scheme.flows @ vectors) * amounts
-    by_rate = np.einsum("abt,pab->pta", divided, couplings)
-    return np.stack([*by_rate, *(slope.T * amounts for slope in by_response)]) @ vectors.T
-
-
-def _solve(
-    function: Callable[..., Array], t: Array, rates: Array, response: Array, scheme: Network
-) -> Array:
-    """Evaluate ``function`` even where equal rates leave the matrix without enough eigenvectors.
-
-    The solution is analytic in the rates, so it equals its mean over a circle of complex rates,
-    on which they differ. The lower half of the circle is the conjugate of the upper.
-    """
-    vectors = np.linalg.eig(np.tensordot(rates, scheme.flows, 1))[1]
-    if np.linalg.cond(vectors) < _MAX_CONDITION:
-        return function(t, rates, response, scheme).real
-    # Uneven, so that no sum of round rates moves just as another does.
-    spread = 2 * np.linspace(0, 1, len(rates)) ** np.sqrt(1.3) - 1
-    around = [function(t, rates * (1 + z * spread), response, scheme) for z in _CIRCLE]
-    return np.mean(around, axis=0).real
+from .decays import Kinetics, as_factors
+from .reactions import Network, Step, check_amounts, parse_steps, positions
 
 
 class _Reactions(Kinetics):
-    baseline: bool
-
     @abstractmethod
     def _network(self, rates: int) -> Network: ...
 
     def __call__(self, t: Array, theta: Array) -> Array:
-        return self._columns(_concentrations, t, theta, 1.0)
+        t, (rates, response) = one_predictor(t), self._split(theta)
+        if (network := self._network(len(rates))).first_order:
+            columns = first_order.concentrations(t, rates, network, response)
+        else:
+            columns = mass_action.concentrations(t, rates, network)
+        return with_baseline(self._observe(columns), self.baseline, 1.0)
 
-    def derivatives(self, t: Array, theta: Array) -> Array:
-        return self._columns(_slopes, t, theta, 0.0)
+    def _factored_slopes(self, t: Array, rates: Array, response: Array) -> tuple[Array, Array]:
+        if (network := self._network(len(rates))).first_order:
+            return first_order.sensitivities(t, rates, network, response)
+        return as_factors(mass_action.sensitivities(t, rates, network).mT)
 
     def terms(self, count: int) -> list[str]:
         return self._network(self._rates(count)).species + ["baseline"] * bool(self.baseline)
-
-    def _columns(
-        self, function: Callable[..., Array], t: Array, theta: Array, level: float
-    ) -> Array:
-        rates, response = self._split(theta)
-        scheme = self._network(len(rates))
-        columns = _solve(function, one_predictor(t), rates, response, scheme)
-        return with_baseline(self._observe(columns, scheme), self.baseline, level)
-
-    def _observe(self, columns: Array, scheme: Network) -> Array:
-        return columns
 
 
 class SequentialDecays(_Reactions):
     """A chain in which each species turns into the next, and the last decays.
 
-    The parameters are the rates in the order of the chain, which may be equal. ``irf`` and
-    ``baseline`` are as for ``ParallelDecays``.
+    The nonlinear parameters begin with the rates in the order of the chain, which may be equal.
 
+    Parameters
+    ----------
+    irf : bool, default=False
+        Whether to convolve with a Gaussian instrument response. Its centre and its standard
+        deviation then follow the rates among the nonlinear parameters.
+    baseline : bool, default=False
+        Whether to add a constant term.
+    chirp : int, default=0
+        The order of a polynomial in ``(wavelength - chirp_centre) / chirp_scale`` that is added
+        to the response's centre. Its coefficients, from the linear one up, are the last
+        nonlinear parameters. Called by itself, the basis is that at ``chirp_centre``.
+    chirp_centre, chirp_scale : float, optional
+        By default the middle of the wavelengths, and half of their range.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sigmaspec_plugins import SequentialDecays
     >>> SequentialDecays()(np.array([1.0]), np.array([1.0, 1.0])).round(4).tolist()
     [[0.3679, 0.3679]]
     """
 
-    def __init__(self, irf: bool = False, baseline: bool = False) -> None:
-        self.irf = irf
-        self.baseline = baseline
-
     def _network(self, rates: int) -> Network:
-        return network(list(pairwise([*numbered("species", rates), ""])), None)
+        chain: list[dict[str, float]] = [{name: 1} for name in numbered("species", rates)]
+        return Network.of([Step(*pair) for pair in pairwise([*chain, {}])], None)
 
     def _rate_names(self, count: int) -> list[str]:
         return numbered("rate", count)
 
 
 class RateScheme(_Reactions):
-    """Any scheme of first-order steps, with branches, reversible steps and cycles.
+    """Any scheme of reactions, of any order, with branches, reversible steps and cycles.
 
-    Each of ``steps``, such as ``"A -> B"``, has one rate; the product of ``"B ->"`` is not
-    followed. ``initial`` maps species to their amounts at time zero, and is one unit of the first
-    if unset. Each species is a term, unless the responses are themselves the species that
-    ``measured`` lists: then the one term, ``amount``, scales them all.
+    Each step has a rate constant ``k``, and runs at ``k`` times the product of its reactants'
+    concentrations: ``2 A -> B`` has ``dA/dt = -2 k A**2``. Only a first-order scheme takes ``irf``.
 
-    >>> scheme = RateScheme(["A -> B", "B -> A"])
-    >>> scheme(np.array([100.0]), np.array([3.0, 1.0])).round(2).tolist()
-    [[0.25, 0.75]]
+    Parameters
+    ----------
+    steps : list of str
+        Such as ``"A -> B"`` or ``"2 A + B -> C"``. The product of ``"B ->"`` is not followed.
+    initial : dict, optional
+        The amounts at time zero, by species. By default, one unit of the first. Their unit is
+        that of the rate constants of higher orders.
+    measured : list of str, optional
+        The species whose concentrations are themselves the responses. The one term, ``amount``,
+        then scales them all. By default each species is a term.
+    irf : bool, default=False
+        Whether to convolve with a Gaussian instrument response. Its centre and its standard
+        deviation then follow the rates among the nonlinear parameters.
+    baseline : bool, default=False
+        Whether to add a constant term.
+    chirp : int, default=0
+        The order of a polynomial in ``(wavelength - chirp_centre) / chirp_scale`` that is added
+        to the response's centre. Its coefficients, from the linear one up, are the last
+        nonlinear parameters. Called by itself, the basis is that at ``chirp_centre``.
+    chirp_centre, chirp_scale : float, optional
+        By default the middle of the wavelengths, and half of their range.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sigmaspec_plugins import RateScheme
+    >>> scheme = RateScheme(["A + B -> C"], initial={"A": 1, "B": 1})
+    >>> scheme(np.array([3.0]), np.array([1.0])).round(2).tolist()
+    [[0.25, 0.25, 0.75]]
     """
+
+    # Species that a mass balance ties together leave their spectra open, but not the rates.
+    _terms_may_depend = True
 
     def __init__(
         self,
@@ -156,12 +117,17 @@ class RateScheme(_Reactions):
         measured: Sequence[str] | None = None,
         irf: bool = False,
         baseline: bool = False,
+        *,
+        chirp: int = 0,
+        chirp_centre: float | None = None,
+        chirp_scale: float | None = None,
     ) -> None:
+        super().__init__(
+            irf, baseline, chirp=chirp, chirp_centre=chirp_centre, chirp_scale=chirp_scale
+        )
         self.steps = steps
         self.initial = initial
         self.measured = measured
-        self.irf = irf
-        self.baseline = baseline
 
     def terms(self, count: int) -> list[str]:
         if self.measured is None:
@@ -169,31 +135,39 @@ class RateScheme(_Reactions):
         return ["amount"] + ["baseline"] * bool(self.baseline)
 
     def responses(self) -> list[str] | None:
+        if not isinstance(self.measured, list | tuple | np.ndarray | None):
+            raise SigmaspecError(f'measured is {self.measured!r}; give a list like ["A", "B"]')
         return None if self.measured is None else list(self.measured)
 
-    def _pairs(self) -> list[tuple[str, str]]:
-        if not isinstance(self.steps, list | tuple) or not self.steps:
-            raise SigmaspecError(f'steps is {self.steps!r}; give a list like ["A -> B", "B ->"]')
-        pairs = []
-        for step in self.steps:
-            reactant, arrow, product = (part.strip() for part in str(step).partition("->"))
-            simple = not any(sign in reactant + product for sign in "+<>")
-            if not (reactant and arrow and simple) or reactant == product:
-                raise SigmaspecError(
-                    f"'{step}' is not one first-order step; write each as 'A -> B' or 'A ->'"
-                )
-            pairs.append((reactant, product))
-        return pairs
+    def _accuracy(self) -> float:
+        return super()._accuracy() if self._network(0).first_order else mass_action.ACCURACY
+
+    def _steps(self) -> list[Step]:
+        if self.initial is not None:
+            check_amounts(self.initial)
+        return parse_steps(self.steps, [*(self.initial or ()), *(self.responses() or ())])
 
     def _network(self, rates: int) -> Network:
-        if not isinstance(self.initial, Mapping | None):
-            raise SigmaspecError(f"initial is {self.initial!r}; map species to their amounts")
-        return network(self._pairs(), self.initial)
+        network = Network.of(self._steps(), self.initial)
+        if network.first_order:
+            return network
+        step = self.steps[int(network.orders.sum(axis=1).argmax())]
+        if self.irf:
+            raise SigmaspecError(
+                f"'{step}' is not one first-order step, and only those can be convolved with an "
+                "instrument response; leave out irf, and the times within the response"
+            )
+        if not self.initial and network.orders[0, 1:].any():
+            raise SigmaspecError(
+                f"'{self.steps[0]}' is not one first-order step, and needs the amount of each "
+                "reactant; give them in initial"
+            )
+        return network
 
     def _rate_names(self, count: int) -> list[str]:
-        return ["_".join(filter(None, ("rate", *pair))) for pair in self._pairs()]
+        return [step.rate_name for step in self._steps()]
 
-    def _observe(self, columns: Array, scheme: Network) -> Array:
+    def _observe(self, columns: Array) -> Array:
         if self.measured is None:
             return columns
-        return columns[..., _positions(self.measured, scheme.species), None]
+        return columns[..., positions(self.measured, self._network(0).species), None]

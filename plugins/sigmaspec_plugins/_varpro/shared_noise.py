@@ -8,22 +8,22 @@ from scipy.special import chdtrc
 from sigmaspec import Array
 
 from .estimates import Estimates
-from .least_squares import embed
+from .least_squares import embed, regular_factor
 from .projection import ResponseProjection
+from .search import Minimum
 
 _FALSE_ALARMS = 0.001
 # Leaving out a point that alone determines something would amplify its residual without limit.
 _MAX_LEVERAGE = 0.95
 
 
-def allow_for_shared_noise(
-    point: ResponseProjection, estimates: Estimates, variance: float
-) -> Estimates:
+def allow_for_shared_noise(minimum: Minimum, estimates: Estimates, variance: float) -> Estimates:
     """Widen the errors, which ``variance`` scaled, to a jackknife's if the noise is shared."""
+    point = minimum.point
     problem, exact = point.problem, point.objective <= point.rounding**2
     if problem.Y.shape[1] == 1 or not len(point.x) or exact or not _is_shared(point):
         return estimates
-    root = np.linalg.inv(point.quadratic.factor)
+    root = np.linalg.inv(regular_factor(minimum))
     steps, influence, deleted_residuals = _jackknife(point, root)
     variances, axes = np.linalg.eigh(steps.T @ steps)
     if variances[-1] <= variance:

@@ -32,10 +32,10 @@ class Weights:
     """Whitens a table, as (groups, rows, responses in each group).
 
     Responses whose weights are proportional form one group, and share one decomposition of the
-    basis; otherwise each is a group of its own. Under a basis with shared coefficients, the
-    cells are the rows of a single response. ``rows`` is (groups, rows, 1), or the diagonal
-    blocks of a matrix, (groups, blocks, size, size). ``columns`` scales the responses of a
-    group, or is a matrix that mixes them. A missing cell has no weight.
+    basis; otherwise, and under chirp, each is a group of its own. Under a basis with shared
+    coefficients, the cells are the rows of a single response. ``rows`` is (groups, rows, 1), or
+    the diagonal blocks of a matrix, (groups, blocks, size, size). ``columns`` scales the responses
+    of a group, or is a matrix that mixes them. A missing cell has no weight.
     """
 
     rows: Array
@@ -44,7 +44,7 @@ class Weights:
     def weigh(self, matrices: Array) -> Array:
         """Whiten the rows of (groups or 1, any, rows, columns)."""
         if self.rows.ndim == 3:
-            return matrices if self.rows.size == 1 else self.rows[:, None] * matrices
+            return matrices if self.rows.shape[1] == 1 else self.rows[:, None] * matrices
         blocks = matrices.reshape(*matrices.shape[:2], *self.rows.shape[1:3], -1)
         return (self.rows[:, None] @ blocks).reshape(len(self.rows), *matrices.shape[1:])
 
@@ -62,18 +62,25 @@ class Weights:
         return table / self.columns
 
 
-def weights_for(observed: Array, errors: Errors | None, stacked: bool) -> Weights:
+def weights_for(observed: Array, errors: Errors | None, stacked: bool, chirp: bool) -> Weights:
     """Return the weights of a table's ``observed`` cells, ``stacked`` into one response or not."""
     covariance = errors and errors.covariance
     if errors and covariance and not (covariance.factors is None and covariance.dense is None):
+        if chirp:
+            raise SigmaspecError(
+                "with chirp, the errors must be independent; give standard deviations instead"
+            )
         return _correlated(observed, errors, stacked or observed.shape[1] == 1)
     if errors is None and not stacked and observed.all():
-        return Weights(np.ones((1, 1, 1)), np.ones(observed.shape[1]))
+        return Weights(
+            np.ones((observed.shape[1] if chirp else 1, 1, 1)), np.ones(observed.shape[1])
+        )
     cells = observed / (errors.sd(observed.shape) if errors else 1.0)
     if stacked:
         return Weights(cells.reshape(1, -1, 1), np.ones(1))
     columns = cells.max(axis=0)
-    if columns.all() and np.allclose(cells / columns, cells[:, :1] / columns[0], 1e-12, 0):
+    may_share = columns.all() and not chirp
+    if may_share and np.allclose(cells / columns, cells[:, :1] / columns[0], 1e-12, 0):
         return Weights(cells[None, :, :1] / columns[0], columns)
     return Weights(cells.T[:, :, None], np.ones(len(columns)))
 

@@ -1,0 +1,154 @@
+"""Fits that determine only some parameters, and measurements that determine none."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from sigmaspec import Dataset, Spectra, fit_model, make_plugin
+from sigmaspec_plugins import RateScheme, SequentialDecays, VariableProjection
+from tests.support.cli import rows, run, write_table
+from tests.varpro.simulated import CLEAN, RATES, SPECTRA, START, T, exponentials
+
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+THIRD = np.r_[SPECTRA, [[1.0, -1.0, 2.0, 1.0]]]
+
+
+def undetermined(fit):
+    """Return the names with a remark, which must be just those with an infinite error."""
+    found = fit.estimates_
+    names = [name for name in found.names if f"undetermined:{name}" in found.remarks]
+    assert names == np.array(found.names)[np.isinf(found.standard_errors)].tolist()
+    assert all(name in found.remarks[f"undetermined:{name}"] for name in names)
+    return names
+
+
+@pytest.mark.parametrize(
+    ("rates", "start", "names", "others"),
+    [
+        (lambda k: k[:2], [1, 0.1, 3], ["theta_3"], [0, 1]),
+        (lambda k: [k[0] * k[1], k[2]], [1, 1, 0.1], ["theta_1", "theta_2"], [1]),
+        (lambda k: [k[0] + k[1] ** 0.02, k[2]], [0.1, 1e-20, 0.1], ["theta_1", "theta_2"], [1]),
+    ],
+)
+def test_redundant_parameters_cost_the_others_and_the_curves_nothing(
+    rng, rates, start, names, others
+):
+    Y = rng.normal(CLEAN, 0.02)
+    plain = VariableProjection(exponentials, START).fit(T, Y)
+    with pytest.warns(RuntimeWarning, match=" and ".join(names)):
+        fit = VariableProjection(lambda t, k: exponentials(t, rates(k)), start, restarts=1).fit(
+            T, Y
+        )
+    known = np.isfinite(fit.standard_errors_)
+    assert undetermined(fit) == names
+    assert_allclose(fit.parameters_[known], plain.parameters_[others], rtol=1e-3)
+    assert_allclose(fit.standard_errors_[known], plain.standard_errors_[others], rtol=0.01)
+    assert_allclose(fit.predict(T, return_std=True), plain.predict(T, return_std=True), 0.01, 1e-4)
+    assert fit.estimates_.in_region(fit.parameters_ + 100 * ~known)
+
+
+def test_two_rates_that_merge_are_named_and_the_third_is_returned(rng):
+    # The limit of two decays whose rates meet, and whose amplitudes grow without end.
+    curves = np.c_[exponentials(T, [2.0, 0.2]), T * np.exp(-0.2 * T) / 3]
+    for _ in range(5):
+        fit = VariableProjection("parallel-decays", [3, 0.3, 0.1], restarts=1)
+        fit.fit(T, rng.normal(curves @ THIRD, 0.02))
+        assert abs(fit.parameters_[0] - 2) < 3 * fit.standard_errors_[0] < 0.3
+        if undetermined(fit):
+            assert undetermined(fit) == ["rate_2", "rate_3"]
+            assert "rate_2 and rate_3 merge near 0.2" in str(fit.estimates_.remarks).replace(
+                "0.19", "0.2"
+            )
+            assert np.isinf(fit.coefficient_errors_).all(axis=1).tolist() == [False, True, True]
+            return
+    pytest.fail("the rates never merged")
+
+
+@pytest.mark.parametrize(
+    ("basis", "rates", "clean"),
+    [
+        ("parallel-decays", RATES, CLEAN),
+        ("parallel-decays", RATES, CLEAN[:, 0]),
+        ("sequential-decays", [40, *RATES], SequentialDecays()(T, np.r_[40, RATES]) @ THIRD),
+    ],
+    ids=["spare", "spare-in-one-trace", "too-fast"],
+)
+def test_every_rate_that_is_given_an_error_is_within_it(rng, basis, rates, clean):
+    returned = 0
+    for _ in range(8):
+        fit = VariableProjection(basis, [3, 0.5, 0.1], restarts=1).fit(T, rng.normal(clean, 0.02))
+        known = np.isfinite(fit.standard_errors_)
+        misses = np.abs(fit.parameters_[known, None] - rates).min(axis=1)
+        assert undetermined(fit)
+        assert np.all(misses < 4 * fit.standard_errors_[known])
+        returned += known.sum()
+    assert returned >= 10
+
+
+def test_a_step_that_no_measured_species_shows_is_named_on_the_command_line(rng, tmp_path):
+    scheme = RateScheme(["A -> B", "B -> C", "C -> D"], measured=["A", "B"])
+    Y = rng.normal(scheme(T, np.array([0.8, 0.15, 0.3]))[..., 0], 0.005)
+    write_table(tmp_path / "y.csv", np.c_[T, Y], ["time", "A", "B"])
+    basis = 'basis=rate-scheme:steps=["A -> B", "B -> C", "C -> D"],measured=["A", "B"]'
+    settings = "--set", basis, "--set", "start=[1, 0.1, 0.5]", "--set", "restarts=1"
+    printed = run("fit", "varpro", "y.csv", *settings, "-o", "k.model", cwd=tmp_path).stdout
+    assert "rate_C_D: undetermined" in printed
+    assert "the data don't determine rate_C_D" in printed
+    (row,) = rows(run("predict", "k.model", "y.csv", "--details", cwd=tmp_path).stdout)
+    assert (row["status"], row["rate_C_D_sd"]) == ("outlier", "1e+30")
+    assert "undetermined:rate_C_D" in row["flags"]
+    assert_allclose([float(row["rate_A_B"]), float(row["rate_B_C"])], RATES, rtol=0.02)
+    run("report", "k.model", cwd=tmp_path)
+
+
+def faulty(rng, clean, sd):
+    """Yield measurements that keep the rates, and others in which there are none."""
+    for _ in range(3):
+        X, peak = rng.normal(clean, sd), clean.max()
+        for share in (0.9, 0.7, 0.3):
+            yield True, X.clip(max=share * peak)
+        yield from ((True, each) for each in (-X, 1000 * X, X + 0.1 * peak))
+        yield True, rng.normal(clean * 0.03, sd)
+        yield False, X[::-1]
+        yield False, rng.normal(0, sd, clean.shape)
+        yield False, rng.normal(peak, sd, clean.shape)
+        yield False, rng.normal(0, 10 * sd, clean.shape).cumsum(axis=0)
+        yield False, rng.normal((clean.T * 0 + np.exp(-((T - 4) ** 2) / 20)).T, sd)
+    yield from ((False, np.full(clean.shape, level)) for level in (0.0, 4.0))
+
+
+@pytest.mark.parametrize("errors", [None, "uniform:sd=0.01"])
+@pytest.mark.parametrize(
+    ("basis", "rates", "clean"),
+    [
+        ("parallel-decays", [0.3], 2 * np.exp(-0.3 * T)),
+        ("parallel-decays:baseline=true", [0.3], 2 * np.exp(-0.3 * T) + 0.5),
+        ("sequential-decays", RATES, CLEAN),
+    ],
+    ids=["one", "baseline", "matrix"],
+)
+def test_no_faulty_or_foreign_measurement_is_ok_with_wrong_rates(rng, basis, rates, clean, errors):
+    X = rng.normal(clean, 0.01, (3, *clean.shape))
+    axes = (T, [*"abc"]) if X.ndim == 2 else (np.arange(4.0), [*"abc"], None, T)
+    model = fit_model(
+        VariableProjection(basis, rates, restarts=1, max_iter=50),
+        Dataset(Spectra(X, *axes)),
+        error_model=errors and make_plugin("error_models", errors),
+    )
+    assert model.evaluate(rng.normal(clean, 0.01, (20, *clean.shape))).status.count("ok") >= 18
+    kinetic, batch = zip(*faulty(rng, clean, 0.01), strict=True)
+    result = model.evaluate(batch)
+    right = np.array(kinetic) & np.all(np.abs(result.values - rates) < 4 * result.sd, axis=1)
+    assert np.flatnonzero((np.array(result.status) == "ok") & ~right).tolist() == []
+
+
+def test_clipped_cells_are_left_out_but_a_rounded_plateau_is_not(rng):
+    X = rng.normal(CLEAN[:, 0], 0.01, (2, 60))
+    fit = VariableProjection("parallel-decays", START).fit(T, X[0])
+    result = fit.evaluate(X[1:].clip(max=2))
+    assert (result.status, result.flags) == (["outlier"], {0: ["saturated"]})
+    assert np.all(np.abs(result.values - RATES) < 3 * result.sd)
+
+    rising = rng.normal(1 - np.exp(-0.8 * T), 0.01, (50, 60)).round(2)
+    fit = VariableProjection("parallel-decays:baseline=true", [1]).fit(T, rising[0])
+    assert fit.evaluate(rising).status.count("ok") >= 48
