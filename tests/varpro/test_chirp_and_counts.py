@@ -47,8 +47,8 @@ def test_a_chirp_that_starts_at_zero_is_found_with_the_errors_of_a_general_fit(
     assert_allclose(fit.standard_errors_, errors[:6], rtol=1e-3)
     curves, curve_errors = fit.predict(T, return_std=True)
     assert_allclose(curves[seen], model(None, *x), atol=1e-4)
-    leverage = np.sum((curve_errors / sd)[seen] ** 2) * fit.dof_ / fit.objective_
-    assert leverage == pytest.approx(6 + 16)
+    leverage = np.sum((curve_errors / sd)[seen] ** 2) / np.sum(((curves - Y) / sd)[seen] ** 2)
+    assert leverage * fit.dof_ == pytest.approx(6 + 16)
     if basis == "parallel-decays":
         assert_allclose(fit.coefficient_errors_.ravel(), errors[6:], rtol=1e-3)
 

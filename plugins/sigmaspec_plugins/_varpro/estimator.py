@@ -213,12 +213,12 @@ class VariableProjection(Estimator):
             The fitted estimator.
         """
         Y = response_table(y)
-        self.axis_ = response_axis(axis, Y, resolve(self.basis))
+        self.axis_: Array | None = response_axis(axis, Y, resolve(self.basis))
         self.experiments_ = experiment_labels(experiments, X)
         model, rows = self._model(X, self.start, self.experiments_), Y if Y.shape[1] > 1 else Y.T
         self.error_model_ = self.error_model and clone(self.error_model).fit(rows)
         errors = stated_errors(sd, Y)
-        self.typical_sd_ = errors and errors.sd(Y.shape).reshape(np.shape(y))
+        self.typical_sd_ = errors.sd(Y.shape).reshape(np.shape(y)) if errors else None
         if errors is None and self.error_model_ is not None:
             errors = stated_errors(self.error_model_.calibration_covariance(rows), Y)
         self._learn(model, np.shape(y), self._solve(model, Y, errors, None))
@@ -270,9 +270,7 @@ class VariableProjection(Estimator):
         noise = applicable_errors(X, self.typical_sd_ if sd is None else sd)
         usual = self.roughness_ if noise is None and self.error_model_ is None else self.misfit_
         model, confidence = self._fitted_model(), probability(self.confidence)
-        judge = Refitter(
-            model, usual, self.estimates_.remarks, confidence, self.report_coefficients
-        )
+        judge = Refitter(model, usual, self.estimates_, confidence, self.report_coefficients)
         return judge.evaluate(X, partial(self._refit, model, noise))
 
     def arrange(self, spectra: Spectra) -> Spectra:

@@ -26,7 +26,7 @@ def sensitivities(t: Array, rates: Array, network: Network, response: Array) -> 
     parts = [_sensitivities(t, *each, network, response) for each in _eigensystems(rates, network)]
     if len(parts) == 1 and not np.iscomplexobj(parts[0][0]):
         return parts[0]
-    return as_factors(sum((weights @ functions).real for weights, functions in parts) / len(parts))
+    return as_factors(np.mean([(weights @ functions).real for weights, functions in parts], 0))
 
 
 def _flows(network: Network) -> Array:

@@ -14,12 +14,12 @@ from .determinant import Determinant, check_counts, check_independence
 from .diagnosis import flat_parameters
 from .estimates import Estimates, inverse_gram
 from .identifiability import mark_undetermined
+from .jackknife import allow_for_shared_noise, note_influential_point
 from .least_squares import Fit, at_bounds, coefficients_of, embed, fit_least_squares
 from .marquardt import descend
 from .model import SeparableModel
 from .projection import Problem
 from .search import Minimum, Search
-from .shared_noise import allow_for_shared_noise
 from .weights import Errors
 
 # Reweighting ends when no variance changes by more than this share. It gains a digit a round.
@@ -43,6 +43,7 @@ def fit_separable(
         if criterion == "least-squares":
             fit, minimum = _reweighted(Problem(model, Y, errors), search)
             estimates = allow_for_shared_noise(minimum, fit.estimates, fit.variance)
+            estimates = note_influential_point(minimum, estimates, fit.variance)
             return replace(fit, estimates=mark_undetermined(minimum, estimates))
         if model.chirp:
             raise SigmaspecError("the determinant criterion can't fit a chirp; use least squares")

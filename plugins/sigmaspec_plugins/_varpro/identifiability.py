@@ -86,7 +86,7 @@ def _merged(point: ResponseProjection, covariance: Array) -> Iterator[list[int]]
 def _open_ended(minimum: Minimum, errors: Array, lost: Array) -> Array:
     """Mark the rates and widths that might as well be zero, or ten times what they are."""
     point, model = minimum.point, minimum.point.problem.model
-    positive = np.reshape(model.basis.bounds(len(model.names)), (-1, 2))[model.free, 0] == 0
+    positive = model.positive[model.free]
     marked = minimum.flat | lost
     # The rise at one standard error, with whatever has widened the errors.
     variances = errors**2 / np.diag(inverse_gram(regular_factor(minimum)))

@@ -71,7 +71,7 @@ def regular_factor(minimum: Minimum) -> Array:
     lengths = np.linalg.norm(factor, axis=0)
     prior = np.sqrt(point.variance + point.rounding**2) / np.where(point.x, np.abs(point.x), 1)
     ridge = np.maximum(prior, _RIDGE * lengths) * minimum.flat
-    return np.linalg.qr(np.r_[factor, np.diag(ridge)], mode="r")
+    return np.linalg.qr(np.r_[factor, np.diag(ridge)]).R
 
 
 def _check_count(problem: Problem) -> None:

@@ -38,7 +38,7 @@ class Quadratic(NamedTuple):
         """Return each parameter's part in the directions that are flatter than ``tolerance``."""
         scaled = self.factor / np.where(self.unprojected_norms > 0, self.unprojected_norms, 1)
         if not scaled.size or not np.isfinite(scaled).all():
-            return 1.0 * ~np.isfinite(scaled).all(axis=0)
+            return np.where(np.isfinite(scaled).all(axis=0), 0.0, 1.0)
         _, singular, directions = np.linalg.svd(scaled)
         return np.linalg.norm(directions[singular < tolerance], axis=0)
 
@@ -134,7 +134,7 @@ def _stalled(point: Point, history: list[tuple[float, float]]) -> bool:
         return False
     (objective, before), (_, left) = history[-1 - _STALL], history[-1]
     slow = objective - point.objective < point.variance and left > _ENOUGH * point.variance
-    return slow and left > before / 100 and point.quadratic.null_parts(SUSPECT).any()
+    return slow and left > before / 100 and bool(point.quadratic.null_parts(SUSPECT).any())
 
 
 class _Secant:

@@ -44,6 +44,11 @@ class SeparableModel:
         """Whether all responses have the same coefficients."""
         return self.responses is not None and not self.chirp
 
+    @property
+    def positive(self) -> Array:
+        """Which parameters, like rates and widths, the basis keeps from being negative."""
+        return np.reshape(self.basis.bounds(len(self.names)), (-1, 2))[:, 0] == 0
+
     def theta(self, x: Array) -> Array:
         """Return all the nonlinear parameters."""
         theta = self.start.copy()
@@ -122,10 +127,11 @@ def specify(
         terms = [f"{term}@{name}" for name in experiments.names for term in own]
     order = np.lexsort([*t.reshape(len(t), -1).T, *([experiments.index] if experiments else [])])
     responses = single.shape[1] if len(single.shape) == 3 else None
-    chirp = single.powers is not None
+    if single.powers is not None:
+        responses = len(single.powers)
     return SeparableModel(
         basis, design, t, order, start, free, lower[free], upper[free], _held(held, own, terms),
-        names, terms, np.size(axis) if chirp else responses, chirp, basis._accuracy(),
+        names, terms, responses, single.powers is not None, basis._accuracy(),
     )  # fmt: skip
 
 

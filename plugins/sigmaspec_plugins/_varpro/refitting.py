@@ -1,6 +1,6 @@
 """Evaluates a batch by fitting each measurement afresh, and judges each fit."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,15 +16,17 @@ from .projection import combine
 _NO_VALUE = 1e30
 # Rounding ties the largest values of a plateau too, but about as often as it does the next few.
 _NEIGHBOURS, _PILE_UP = 5, 3
+# Noise alone takes a value this many standard errors above zero three times in 100,000.
+_CLEAR = 4
 
 
 @dataclass(frozen=True)
 class Refitter:
-    """Judges fits of ``model`` against the calibration's ``misfit`` and its ``remarks``."""
+    """Judges fits of ``model`` against the ``calibration`` and its ``misfit``."""
 
     model: SeparableModel
     misfit: float
-    remarks: Collection[str]
+    calibration: Estimates
     confidence: float
     coefficients: bool
 
@@ -47,7 +49,8 @@ class Refitter:
             errors = np.append(estimates.standard_errors, estimates.coefficient_errors)
             result.sd[row] = errors[:count].clip(max=_NO_VALUE)
             result.q[row], result.q_limit[row] = found.misfit, self._limit(found, gaps)
-            if flags := [*estimates.remarks, *["saturated"] * bool(clipped[row].any())]:
+            flags = [*estimates.remarks, *self._near_zero(estimates)]
+            if flags := flags + ["saturated"] * bool(clipped[row].any()):
                 result.flags[row], result.outlier[row] = flags, any(map(self._doubtful, flags))
             if result.imputed is not None and result.imputed_sd is not None and gaps.any():
                 values, variance = curve(self.model, estimates)
@@ -67,10 +70,20 @@ class Refitter:
             terms = dof = int(np.sum(~gaps.reshape(len(gaps), -1).all(axis=1)))
         return self.misfit * float(q_limit(1, 1 / terms, dof=dof, confidence=self.confidence))
 
+    def _near_zero(self, found: Estimates) -> list[str]:
+        """Flag the rates and widths that were clearly positive, and no longer are.
+
+        A stuck or wholly saturated detector gives a flat trace, which a rate of zero fits well.
+        """
+        usual, errors = self.calibration, found.standard_errors
+        clear = self.model.positive & (usual.parameters > 2 * _CLEAR * usual.standard_errors)
+        gone = clear & (found.parameters < _CLEAR * errors) & np.isfinite(errors)
+        return [f"near-zero:{name}" for name in np.array(found.names)[gone]]
+
     def _doubtful(self, flag: str) -> bool:
-        if flag.startswith("at-bound:"):
-            return flag not in self.remarks
-        return flag.startswith(("poor-fit", "saturated", "undetermined:"))
+        if flag.startswith(("at-bound:", "influential-point")):
+            return flag not in self.calibration.remarks
+        return flag.startswith(("poor-fit", "saturated", "undetermined:", "near-zero:"))
 
 
 def saturated(values: Array) -> Array:

@@ -1,9 +1,9 @@
-"""Widens a least-squares fit's errors where its responses share noise that wasn't stated."""
+"""What leaving out each point says of a fit: that responses share noise, or one point rules it."""
 
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, ndtri
 
 from sigmaspec import Array
 
@@ -15,6 +15,8 @@ from .search import Minimum
 _FALSE_ALARMS = 0.001
 # Leaving out a point that alone determines something would amplify its residual without limit.
 _MAX_LEVERAGE = 0.95
+# A gross error matters if it moves the parameters by this many standard errors.
+_INFLUENTIAL = 2
 
 
 def allow_for_shared_noise(minimum: Minimum, estimates: Estimates, variance: float) -> Estimates:
@@ -54,6 +56,29 @@ def allow_for_shared_noise(minimum: Minimum, estimates: Estimates, variance: flo
         sensitivity=sensitivity,
         remarks=estimates.remarks | {"shared-noise": remark},
     )
+
+
+def note_influential_point(minimum: Minimum, estimates: Estimates, variance: float) -> Estimates:
+    """Remark on a gross error that moves the parameters, as one clipped reading at the peak does.
+
+    It takes much of its own residual with it, so the errors don't widen enough to cover it.
+    """
+    point, problem = minimum.point, minimum.point.problem
+    if "shared-noise" in estimates.remarks or not len(point.x):
+        return estimates
+    sizes = np.abs(point.residual_table())
+    noise = np.median(sizes[problem.observed]) / ndtri(0.75)
+    limit = -ndtri(_FALSE_ALARMS / (2 * problem.observed.sum())) * noise + point.rounding
+    if not (gross := np.flatnonzero(sizes.max(axis=1) > limit)).size:
+        return estimates
+    steps = _jackknife(point, np.linalg.inv(regular_factor(minimum)))[0][gross]
+    if (shifts := np.linalg.norm(steps, axis=1) / np.sqrt(variance)).max() <= _INFLUENTIAL:
+        return estimates
+    remark = (
+        f"point {gross[shifts.argmax()]} (counting from 0) is far from the fit, and moves it by "
+        f"{shifts.max():.2g} standard errors; check it, or mark it as missing"
+    )
+    return replace(estimates, remarks=estimates.remarks | {"influential-point": remark})
 
 
 def _is_shared(point: ResponseProjection) -> bool:
