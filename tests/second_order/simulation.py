@@ -4,8 +4,8 @@ import itertools
 
 import numpy as np
 
-from sigmaspec import Dataset, read_references, read_spectra
-from sigmaspec_plugins import BLLS, GRAM, BilinearSVD
+from sigmaspec import Dataset, fit_model, read_references, read_spectra
+from sigmaspec_plugins import BLLS, GRAM, Align, BilinearSVD
 
 VARIANTS = ["lorber", "sanchez-kowalski", "wilson", "hybrid"]
 ERRORS = ["uniform", "per-value", "additive", "relative"]
@@ -128,3 +128,26 @@ def pesticide_cosines(data, variant):
     found = GRAM(3, variant=variant).fit(runs["X"][:1]).resolve(runs["X"][1])
     pure = runs["pure_spectra"] / np.linalg.norm(runs["pure_spectra"], axis=1, keepdims=True)
     return (pure @ found.column_profiles).max(axis=1)
+
+
+def runs(rng, C, shifts, times=(40, 46), peaks=(12, 19), width=4, rows=80, stretches=0, sd=0.003):
+    """Return chromatograms whose peaks lie later by ``shifts``, and spread out by ``stretches``."""
+    times, C = np.array(times), np.array(C, dtype=float)
+    moved = times + np.c_[shifts] + np.c_[stretches] * (times - rows / 2)
+    elution = np.exp(-0.5 * ((np.arange(rows)[:, None] - moved[:, None]) / width) ** 2)
+    spectra = np.exp(-0.5 * ((np.arange(30)[:, None] - np.array(peaks)) / 6) ** 2)
+    return rng.normal(elution * C[:, None] @ spectra.T, sd)
+
+
+def drift_study(rng, method, calibrations, specimens=5):
+    """Return errors over reported sd, and statuses, with drifting peaks and an interferent."""
+    scores, statuses = [], []
+    for _ in range(calibrations):
+        known = np.array([[0.5, 0], [1, 0], [1.5, 0]])
+        standards = Dataset.from_arrays(runs(rng, known, rng.uniform(-3, 3, 3)), known[:, 0])
+        C = rng.uniform([0.3, 0.5], [1.5, 3], (specimens, 2))
+        model = fit_model(method, standards, preprocessing=[Align()])
+        found = model.evaluate(runs(rng, C, rng.uniform(-6, 6, specimens)))
+        scores += ((found.values[:, 0] - C[:, 0]) / found.sd[:, 0]).tolist()
+        statuses += found.status
+    return np.array(scores), statuses

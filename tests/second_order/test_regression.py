@@ -127,3 +127,12 @@ def test_a_constituent_left_out_of_the_concentrations_is_noticed(rng):
         model = BLLS().fit(Z, DESIGN[:, :2])
     found = model.evaluate(Z)
     assert (np.abs(found.values - DESIGN[:, :2]) < 3 * found.sd).all()
+
+
+def test_an_interferent_is_fitted_beside_missing_rows_as_if_they_had_never_been(rng):
+    Z = rng.normal(mixtures([[1, 0], [0.6, 1]]), 0.003)
+    cut = BLLS().fit(Z[:1, 12:], [1], 0.003).evaluate(Z[1:, 12:])
+    Z[:, :12] = np.nan
+    gapped = BLLS().fit(Z[:1], [1], 0.003).evaluate(Z[1:])
+    assert gapped.flags == cut.flags == {0: ["interferents:1"]}
+    assert_allclose([gapped.values, gapped.sd], [cut.values, cut.sd], rtol=1e-4)

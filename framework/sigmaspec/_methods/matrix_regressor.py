@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from .._arrays import Array
+from .._arrays import Array, mean_of_known
 from .._data.dataset import Dataset
 from .._data.evaluation import GROSS, Evaluation
 from .._data.folds import calibration_folds, hold_out
@@ -23,6 +23,7 @@ from .._noise.covariance import Covariance
 from .._noise.precedence import applicable_errors
 from .._subspace.q_limit import q_limit
 from .matrix_design import REACH, design_inverse, hotelling_t2
+from .matrix_faults import IMPOSSIBLE, Usual, faults
 from .matrix_inputs import check_concentrations, check_specimens, check_standards
 from .matrix_residuals import (
     beyond_chance,
@@ -38,12 +39,6 @@ from .matrix_stack import MatrixFit, MatrixStack
 # The share of a signal's norm that may be misfit, beyond what spare standards have shown; and
 # where there are none to show any, as when a peak moves by a third of its standard deviation.
 _SMALL_MISFIT, _UNCHECKED_MISFIT = 0.05, 0.25
-# Of a squared signal: the least that measured cells must cover, and the most that may be lost
-# above the highest of them.
-_SHARE = 0.25
-# A value so many standard deviations below zero, or a signal and a noise both so many times
-# weaker than the standards', is no specimen's.
-_IMPOSSIBLE = 5
 
 
 class Assessment(NamedTuple):
@@ -177,24 +172,15 @@ class MatrixRegressor(Estimator):
         fitted = np.where(used, fit.fitted, 0) * np.sqrt(precision)
         residual = specimen.filled * used * np.sqrt(precision) - fitted
         contributions = residual**2 if fit.contributions is None else fit.contributions
-        first, second = fit.q_moments or self._q_moments(fit.values, int(used.sum()))
-
         # All in units of this specimen's noise. No signal counts beyond the calibration's reach.
         quieter = self.noise_inflation_ * np.mean(self._typical_variance * precision)
         usual, own = self.signal_ * quieter, float(np.vdot(fitted, fitted))
         signal = min(own, REACH**2 * usual)
-        if growth := 2 * self.noise_growth_:
-            # Twice, as the standards' fit absorbed up to half of the noise at their peaks.
-            cells = max(1 - growth * usual / used.size, 0.1) + growth * fitted**2 * (
-                signal / own if own else 0
-            )
-            mean = max(cells.mean(), 1)
-            first, second = first * mean, second * np.mean(cells**2) * (mean / cells.mean()) ** 2
-        limit = float(q_limit(first, second, None, self.noise_dof_, self.confidence))
+        moments = fit.q_moments or self._q_moments(fit.values, int(used.sum()))
+        limit = self._noise_limit(moments, fitted, usual, signal / own if own else 1)
         if GROSS**2 * quieter < 1 and specimen.noise.factors is specimen.noise.dense is None:
             # Errors stated far above the calibration's count only as far as the matrix shows them.
-            shown = roughness(np.where(used, residual, np.nan))
-            shown = np.nansum(shown) / max(np.count_nonzero(~np.isnan(shown)), 1)
+            shown = mean_of_known(roughness(np.where(used, residual, np.nan)).reshape(-1, 1))[0]
             limit *= min(max(GROSS**2 * quieter, 2 * shown), 1)
         # A specimen may show twice the standards' misfit: its own, and theirs in the responses.
         # It is given the widest spread that it can have, that of a single mode.
@@ -209,10 +195,8 @@ class MatrixRegressor(Estimator):
         # Where the standards show misfit, a slight interferent may be more of it, fitted away.
         slight = own * _SMALL_MISFIT**2 * bool(self.misfit_)
         misfit = max([0, misfit, *(size for size in fit.interferents if size < slight)])
-        covariance = self._covariance(specimen, fit, misfit)
-        return Assessment(
-            covariance, contributions, float(contributions.sum()), limit, tolerance, slight
-        )
+        covariance, q = self._covariance(specimen, fit, misfit), float(contributions.sum())
+        return Assessment(covariance, contributions, q, limit, tolerance, slight)
 
     def fit(self, X: Any, y: Any = None, sd: Any = None) -> Self:
         """Calibrate.
@@ -368,6 +352,24 @@ class MatrixRegressor(Estimator):
         dof, size = cells - len(values), 1 + self._leverage(values)
         return dof * size, dof * size**2
 
+    def _noise_limit(
+        self, moments: tuple[float, float], fitted: Array, usual: float, counted: float
+    ) -> float:
+        """Return Q's limit under noise alone, for the share ``counted`` of a squared signal.
+
+        ``fitted`` and the standards' ``usual`` sum of squares are in units of that noise.
+        """
+        first, second = moments
+        # The errors of the responses, and any noise that wasn't stated, grow with the signal.
+        factor = 1 - (1 - counted) * max(1 - fitted.size / first, 0) if first > 0 else 1
+        first, second = first * factor, second * factor**2
+        if growth := 2 * self.noise_growth_:
+            # Twice, as the standards' fit absorbed up to half of the noise at their peaks.
+            cells = max(1 - growth * usual / fitted.size, 0.1) + growth * counted * fitted**2
+            mean = max(cells.mean(), 1)
+            first, second = first * mean, second * np.mean(cells**2) * (mean / cells.mean()) ** 2
+        return float(q_limit(first, second, None, self.noise_dof_, self.confidence))
+
     def _covariance(self, specimen: MatrixStack, fit: MatrixFit, misfit: float) -> Array:
         """Add up a fit's errors. ``misfit`` is a sum of squares, in units of the noise."""
         values, covariance = np.nan_to_num(fit.values), fit.covariance
@@ -426,20 +428,13 @@ class MatrixRegressor(Estimator):
         if self.coverage_ is None:
             return []
         C = self.concentrations_
-        negative = fit.values + _IMPOSSIBLE * sd < np.minimum(C.min(axis=0), 0)
-        flags = [f"negative:{self._name(r)}" for r in np.flatnonzero(negative)]
+        negative = fit.values + IMPOSSIBLE * sd < np.minimum(C.min(axis=0), 0)
+        names = [self.labels_[r] for r in np.flatnonzero(negative)]
+        flags = ["negative:" + name.strip("'").removeprefix("constituent ") for name in names]
         flags += ["too-uncertain"] * bool((sd > np.abs(C).max(axis=0)).any())
-        if not specimen.observed.all():
-            squares = np.nan_to_num(fit.fitted) ** 2
-            above = squares > squares.max(where=specimen.observed, initial=0)
-            flags += ["saturated"] * bool(np.vdot(squares, above) > _SHARE * squares.sum())
-            flags += ["mostly-missing"] * bool(np.vdot(self.coverage_, specimen.observed) < _SHARE)
-        # A dilute specimen keeps the detector's noise, and one in other units doesn't.
-        cells = specimen.filled * (self.coverage_ > 0) * _IMPOSSIBLE
-        weak = np.vdot(cells, cells / self._typical_variance) < self.signal_ * self.noise_inflation_
-        if weak and _IMPOSSIBLE**2 * noise_floor(specimen.values) < self.noise_floor_:
-            flags.append("rescaled")
-        return flags
+        noise = self._typical_variance * self.noise_inflation_
+        usual = Usual(self.coverage_, noise, self.signal_, self.noise_floor_)
+        return flags + faults(specimen, fit.fitted, usual)
 
     def _add_t2(self, result: Evaluation) -> None:
         if self.coverage_ is None or not self.design_rank_:
@@ -450,6 +445,3 @@ class MatrixRegressor(Estimator):
         result.t2, result.t2_limit = np.where(np.isnan(result.q), np.nan, found)
         for row in np.flatnonzero(result.t2 > result.t2_limit).tolist():
             result.flags.setdefault(row, []).append("beyond-standards")
-
-    def _name(self, analyte: Any) -> str:
-        return self.labels_[analyte].strip("'").removeprefix("constituent ")

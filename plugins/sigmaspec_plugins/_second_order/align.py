@@ -108,7 +108,7 @@ class Align(MatrixPreprocessor):
             gaps, complete = np.isnan(matrix), _completed(matrix)
             seen = ~gaps.all(axis=0)
             drift = None
-            if seen.sum() >= len(self.cores_[0]):
+            if seen.sum() >= len(template.columns.T):
                 drift = locate(template.on(seen), complete[:, seen], start, self._limit_in_rows)
             if drift is None:
                 result.flags[row] = ["not-aligned"]

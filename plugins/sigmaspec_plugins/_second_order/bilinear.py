@@ -122,6 +122,16 @@ def fit_low_rank(matrix: Array, weights: Array, rank: int, start: Array | None =
     if weights.size == 1:
         rows, singular, columns = decompose(matrix)
         return Dyads(rows[:, :rank], columns[:, :rank] * singular[:rank])
+    down, across = weights.sum(axis=1), weights.sum(axis=0)
+    if np.abs(np.outer(down, across / across.sum()) - weights).max() <= 1e-12 * weights.max():
+        # A row's weight times a column's, as when whole rows are missing, only scales the SVD.
+        scales = [np.sqrt(side)[:, None] for side in (down, across)]
+        found = fit_low_rank(matrix * scales[0] * scales[1].T, np.ones((1, 1)), rank)
+        rows, columns = (
+            np.divide(profiles, scale, out=np.zeros(profiles.shape), where=scale > 0)
+            for profiles, scale in zip((found.rows, found.columns), scales, strict=True)
+        )
+        return Dyads(unit(rows), columns * np.linalg.norm(rows, axis=0))
     start = np.empty((matrix.shape[1], 0)) if start is None else start
     if lacking := rank - start.shape[1]:
         rest = matrix - matrix @ start @ np.linalg.pinv(start)

@@ -161,7 +161,7 @@ class BilinearRegression(MatrixRegressor):
         most = _MAX_INTERFERENTS if automatic else int(self.interferents)
         tolerable = self.misfit_ and first.q <= first.limit + first.tolerance
         small = first.q <= first.limit + first.slight
-        for count in range(1, min(most + 2, *matrix.shape)):
+        for count in range(1, min(most + 1 + (not automatic), *matrix.shape)):
             if count > most and (self.misfit_ or chosen.q > chosen.limit + chosen.tolerance):
                 break
             if not (wider := bilinearise(matrix, weights, self._responses.profiles, start, count)):

@@ -47,9 +47,8 @@ class Crop(MatrixPreprocessor):
 
 def row_axis(spectra: Spectra) -> Array:
     """Return the axis of the matrices' rows, which are counted if they have none."""
-    return (
-        np.arange(float(spectra.values.shape[1])) if spectra.row_axis is None else spectra.row_axis
-    )
+    axis = np.arange(spectra.values.shape[1]) if spectra.row_axis is None else spectra.row_axis
+    return axis.astype(float)
 
 
 def bounds(given: Any, name: str) -> tuple[float, float]:

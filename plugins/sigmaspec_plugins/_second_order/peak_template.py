@@ -19,7 +19,7 @@ _MINOR = 0.1
 class Template:
     """The aligned standards on a window of rows, as combinations of ``rows @ core @ columns.T``.
 
-    ``rows`` is (I, R) and ``columns`` (J, R), both orthonormal; ``cores`` is (K, R, R), and the
+    ``rows`` is (I, R) and ``columns`` (J, S), both orthonormal; ``cores`` is (K, R, S), and the
     first of them is like the standards' mean. ``misfit`` is the share of a standard that is
     neither that nor noise.
     """
@@ -36,15 +36,15 @@ class Template:
         sides = [decompose(np.hstack(list(side))) for side in (standards, standards.mT)]
         noise = max(noise_level(matrix) for matrix in standards)
         edge = max(_MINOR, noise_edge(len(sides[0][0]), len(sides[0][2]), noise**2))
-        rank = max(min(int(np.sum(singular > edge)) for _, singular, _ in sides), 1)
-        rows, columns = (left[:, :rank] for left, _, _ in sides)
+        rows, columns = (left[:, : max(int(np.sum(s > edge)), 1)] for left, s, _ in sides)
+        shape = len(rows.T), len(columns.T)
         cores = (rows.T @ standards @ columns).reshape(len(standards), -1)
         left, singular, right = np.linalg.svd(cores, full_matrices=False)
-        count = np.clip(np.count_nonzero(singular > _MINOR), 1, rank)
+        count = np.clip(np.count_nonzero(singular > _MINOR), 1, max(shape))
         right = right[:count] * np.copysign(1, left[:, :count].sum(axis=0))[:, None]
         rest = np.linalg.norm(standards - standards @ columns @ columns.T, 2, axis=(1, 2))
         excess = np.median(rest) ** 2 - noise_edge(len(rows), len(columns), noise**2) ** 2
-        return cls(rows, columns, right.reshape(count, rank, rank), float(np.sqrt(max(excess, 0))))
+        return cls(rows, columns, right.reshape(count, *shape), float(np.sqrt(max(excess, 0))))
 
     @cached_property
     def _trace(self) -> Array:

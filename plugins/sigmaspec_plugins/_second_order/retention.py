@@ -138,14 +138,15 @@ class _Search:
     def refine(self, start: list[float]) -> _Fit:
         """Fit a shift between rows, or a shift and a stretch, by Gauss-Newton steps."""
         template, drift, guess, floor = self.template, np.array(start), np.array(start), self.floor
-        rows, count, rank = template.rows, len(guess), len(template.rows.T)
+        rows, count, rank = template.rows, len(guess), len(template.columns.T)
         spline = CubicSpline(np.arange(len(self.matrix)), self.matrix)
         times = np.arange(len(rows))
         slopes = CubicSpline(times, rows)(times, 1)
         changes = np.array([slopes, slopes * (times - template.centre)[:, None]])[:count]
         # Standards that don't show each constituent apart say nothing of their proportions.
         cores = template.cores
-        cores = cores if len(cores) == rank else np.eye(rank**2).reshape(-1, rank, rank)
+        if len(cores) < max(shape := cores.shape[1:]):
+            cores = np.eye(cores[0].size).reshape(-1, *shape)
         # The leeway is a prior, which holds the drift where the peaks don't determine it.
         leeway = np.array([template.peak_width, _STRETCH])[:count]
         for _ in range(_MAX_STEPS):

@@ -1,0 +1,53 @@
+"""Finds the faults of a matrix that a good fit may hide: saturation, gaps, and other units."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array
+from .matrix_residuals import noise_floor
+from .matrix_stack import MatrixStack
+
+IMPOSSIBLE = 4
+"""So many standard deviations, or times less noise, are no matter of chance."""
+
+# Of a squared signal: the least that measured cells must cover, and the most that may be lost
+# above the highest of them.
+_SHARE = 0.25
+# A flat top has more equal cells than symmetry gives, and this share of the squared signal.
+_TIES, _FLAT = 4, 0.05
+
+
+class Usual(NamedTuple):
+    """What the standards are like.
+
+    ``coverage`` is each cell's share of their squared signal and ``variance`` its noise. ``signal``
+    is a standard's sum of squares in those units, and ``floor`` is their ``noise_floor``.
+    """
+
+    coverage: Array
+    variance: Array
+    signal: float
+    floor: float
+
+
+def faults(specimen: MatrixStack, fitted: Array, usual: Usual) -> list[str]:
+    """Return the flag of each fault of a specimen, in the cells that the standards cover."""
+    cells = specimen.filled * (usual.coverage > 0)
+    squares, top = cells**2 / usual.variance, cells == cells.max()
+    flat = squares[top]
+    # Rounded noise has many equal cells too, but they don't stand above it.
+    saturated = (
+        len(flat) > _TIES and flat.mean() > IMPOSSIBLE**4 and flat.sum() > _FLAT * squares.sum()
+    )
+    flags = []
+    if not specimen.observed.all():
+        energy = np.nan_to_num(fitted) ** 2
+        above = energy > energy.max(where=specimen.observed, initial=0)
+        saturated |= np.vdot(energy, above) > _SHARE * energy.sum()
+        flags += ["mostly-missing"] * bool(np.vdot(usual.coverage, specimen.observed) < _SHARE)
+    # A dilute specimen keeps the detector's noise, and one in other units doesn't.
+    weak = IMPOSSIBLE**2 * squares.sum() < usual.signal
+    if weak and IMPOSSIBLE**2 * noise_floor(specimen.values) < usual.floor:
+        flags.append("rescaled")
+    return ["saturated"] * bool(saturated) + flags
