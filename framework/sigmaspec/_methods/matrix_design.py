@@ -29,6 +29,6 @@ def hotelling_t2(
     t2 = n * np.einsum("kr,rs,ks->k", values, inverse, values)
     limit = n * rank / (n - rank + 1) * fdtri(rank, n - rank + 1, confidence)
     # The T² of a specimen of the same proportions, whose highest analyte matches its top standard.
-    multiple = ratio(np.abs(values), np.abs(C).max(axis=0), 0).max(axis=1, initial=0)
+    multiple = np.max(np.abs(values) / (np.abs(C).max(axis=0) + 1e-300), axis=1)
     edge = ratio(t2, multiple**2, limit)
-    return t2, np.clip(limit, _WITHIN**2 * edge, REACH**2 * edge)
+    return t2, np.minimum(np.maximum(limit, _WITHIN**2 * edge), REACH**2 * edge)

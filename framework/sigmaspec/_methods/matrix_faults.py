@@ -16,6 +16,9 @@ IMPOSSIBLE = 4
 _SHARE = 0.25
 # A flat top has more equal cells than symmetry gives, and this share of the squared signal.
 _TIES, _FLAT = 4, 0.05
+# Dilution lowers the noise less than the signal, and never a hundredfold. Other units lower both
+# alike: the noise by at least this share of the signal's factor.
+_ALIKE, _QUIETEST = 0.7, 100
 
 
 class Usual(NamedTuple):
@@ -33,21 +36,18 @@ class Usual(NamedTuple):
 
 def faults(specimen: MatrixStack, fitted: Array, usual: Usual) -> list[str]:
     """Return the flag of each fault of a specimen, in the cells that the standards cover."""
-    cells = specimen.filled * (usual.coverage > 0)
-    squares, top = cells**2 / usual.variance, cells == cells.max()
-    flat = squares[top]
+    cells = specimen.filled if usual.coverage.all() else specimen.filled * (usual.coverage > 0)
+    squares = cells**2 / usual.variance
+    flat, total = squares[cells == cells.max()], float(squares.sum())
     # Rounded noise has many equal cells too, but they don't stand above it.
-    saturated = (
-        len(flat) > _TIES and flat.mean() > IMPOSSIBLE**4 and flat.sum() > _FLAT * squares.sum()
-    )
+    saturated = len(flat) > _TIES and flat.mean() > IMPOSSIBLE**4 and flat.sum() > _FLAT * total
     flags = []
     if not specimen.observed.all():
         energy = np.nan_to_num(fitted) ** 2
         above = energy > energy.max(where=specimen.observed, initial=0)
         saturated |= np.vdot(energy, above) > _SHARE * energy.sum()
         flags += ["mostly-missing"] * bool(np.vdot(usual.coverage, specimen.observed) < _SHARE)
-    # A dilute specimen keeps the detector's noise, and one in other units doesn't.
-    weak = IMPOSSIBLE**2 * squares.sum() < usual.signal
-    if weak and IMPOSSIBLE**2 * noise_floor(specimen.values) < usual.floor:
-        flags.append("rescaled")
+    if total * IMPOSSIBLE**2 < usual.signal:
+        fall = np.clip(_ALIKE * np.sqrt(usual.signal / (total + 1e-100)), IMPOSSIBLE, _QUIETEST)
+        flags += ["rescaled"] * bool(noise_floor(specimen.values) * fall**2 < usual.floor)
     return ["saturated"] * bool(saturated) + flags

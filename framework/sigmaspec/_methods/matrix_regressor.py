@@ -27,6 +27,7 @@ from .matrix_faults import IMPOSSIBLE, Usual, faults
 from .matrix_inputs import check_concentrations, check_specimens, check_standards
 from .matrix_residuals import (
     beyond_chance,
+    first_mode,
     lack_of_fit,
     noise_floor,
     noise_growth,
@@ -169,8 +170,10 @@ class MatrixRegressor(Estimator):
         """Return a fit's full errors and its Q, as ``evaluate`` will, to choose between fits."""
         used = specimen.observed & ~np.isnan(fit.fitted)
         precision = 1 / specimen.variance
-        fitted = np.where(used, fit.fitted, 0) * np.sqrt(precision)
-        residual = specimen.filled * used * np.sqrt(precision) - fitted
+        fitted, measured = fit.fitted * np.sqrt(precision), specimen.filled * np.sqrt(precision)
+        if not used.all():
+            fitted, measured = np.where(used, [fitted, measured], 0)
+        residual = measured - fitted
         contributions = residual**2 if fit.contributions is None else fit.contributions
         # All in units of this specimen's noise. No signal counts beyond the calibration's reach.
         quieter = self.noise_inflation_ * np.mean(self._typical_variance * precision)
@@ -191,7 +194,7 @@ class MatrixRegressor(Estimator):
         # The lack of fit already holds what ordinary misfit does, but not beside an interferent.
         misfit = smooth_misfit(residual) - ordinary * bool(self.spare_ and not fit.interferents)
         if misfit > 0:
-            misfit = min(misfit, np.linalg.norm(residual, 2) ** 2)
+            misfit = min(misfit, first_mode(residual))
         # Where the standards show misfit, a slight interferent may be more of it, fitted away.
         slight = own * _SMALL_MISFIT**2 * bool(self.misfit_)
         misfit = max([0, misfit, *(size for size in fit.interferents if size < slight)])
@@ -310,7 +313,10 @@ class MatrixRegressor(Estimator):
         """Learn from the standards' residuals, and return the factor that their variances need."""
         Z, variance = standards.filled, standards.variance
         used = standards.observed & ~np.isnan(fitted)
-        residuals = np.where(used, Z - fitted, 0) / np.sqrt(variance)
+        residuals = Z - fitted
+        if not used.all():
+            Z, residuals = Z * used, np.where(used, residuals, 0)
+        residuals /= np.sqrt(variance)
         total, dof = float(np.vdot(residuals, residuals)), float(used.sum() - parameters.sum())
         if not stated and dof < 1:
             raise SigmaspecError(
@@ -324,7 +330,7 @@ class MatrixRegressor(Estimator):
         self.typical_sd_ = np.broadcast_to(np.sqrt(typical), Z.shape[1:]).copy()
         self.noise_inflation_ = level if stated else 1.0
         self.noise_dof_ = dof if estimated else np.inf
-        signal, residuals = Z * used / np.sqrt(variance * level), residuals / np.sqrt(level)
+        signal, residuals = Z / np.sqrt(variance * level), residuals / np.sqrt(level)
         squares = np.einsum("kij,kij->ij", signal, signal)
         self.signal_, self.coverage_ = float(squares.sum() / len(Z)), squares / squares.sum()
         self.misfit_ = typical_misfit(residuals, used, parameters.max())
@@ -365,14 +371,17 @@ class MatrixRegressor(Estimator):
         first, second = first * factor, second * factor**2
         if growth := 2 * self.noise_growth_:
             # Twice, as the standards' fit absorbed up to half of the noise at their peaks.
-            cells = max(1 - growth * usual / fitted.size, 0.1) + growth * counted * fitted**2
-            mean = max(cells.mean(), 1)
-            first, second = first * mean, second * np.mean(cells**2) * (mean / cells.mean()) ** 2
+            level, squares = max(1 - growth * usual / fitted.size, 0.1), fitted**2
+            slope = growth * counted
+            rise = slope * squares.sum() / squares.size
+            spread = slope**2 * np.vdot(squares, squares) / squares.size - rise**2
+            mean = max(level + rise, 1)
+            first, second = first * mean, second * mean**2 * (1 + spread / (level + rise) ** 2)
         return float(q_limit(first, second, None, self.noise_dof_, self.confidence))
 
     def _covariance(self, specimen: MatrixStack, fit: MatrixFit, misfit: float) -> Array:
         """Add up a fit's errors. ``misfit`` is a sum of squares, in units of the noise."""
-        values, covariance = np.nan_to_num(fit.values), fit.covariance
+        values, covariance = np.where(np.isnan(fit.values), 0, fit.values), fit.covariance
         if covariance is None or np.any(getattr(self, "lack_of_fit_", 0)):
             leverage = self._leverage(values)
             if covariance is None:
@@ -381,7 +390,7 @@ class MatrixRegressor(Estimator):
         if not misfit and self.reference_sd_ is None:
             return covariance
         # The misfit that mimics an analyte can't be seen, so it is taken to equal what can.
-        least = (1 + misfit) * np.sum(fit.gains**2 * specimen.variance, axis=(1, 2))
+        least = (1 + misfit) * np.einsum("rij,rij->r", fit.gains * specimen.variance, fit.gains)
         if self.reference_sd_ is not None:
             shares = self.concentrations_ @ self.design_inverse_ @ values
             least += shares**2 @ self.reference_sd_**2
@@ -441,7 +450,9 @@ class MatrixRegressor(Estimator):
             return
         design = self.concentrations_, self.design_inverse_, self.design_rank_
         with np.errstate(over="ignore", invalid="ignore"):
-            found = hotelling_t2(np.nan_to_num(result.values), *design, self.confidence)
+            found = hotelling_t2(
+                np.where(np.isnan(result.values), 0, result.values), *design, self.confidence
+            )
         result.t2, result.t2_limit = np.where(np.isnan(result.q), np.nan, found)
         for row in np.flatnonzero(result.t2 > result.t2_limit).tolist():
             result.flags.setdefault(row, []).append("beyond-standards")

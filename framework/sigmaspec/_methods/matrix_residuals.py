@@ -74,9 +74,17 @@ def smooth_misfit(residual: Array) -> float:
 
     Products of diagonal neighbours hold none of an error that is independent along either axis.
     """
-    return _significant_sum(
-        (residual[1:, 1:] * residual[:-1, :-1] + residual[1:, :-1] * residual[:-1, 1:]) / 2
-    )
+    products = residual[1:, 1:] * residual[:-1, :-1]
+    products += residual[1:, :-1] * residual[:-1, 1:]
+    return _significant_sum(products) / 2
+
+
+def first_mode(residual: Array) -> float:
+    """Return the sum of squares of a matrix's first principal component, by power iteration."""
+    vector = residual[np.einsum("ij,ij->i", residual, residual).argmax()]
+    for _ in range(6):
+        vector = residual @ (vector / np.sqrt(vector @ vector)) @ residual
+    return float(np.sqrt(vector @ vector))
 
 
 def noise_growth(residuals: Array, signal: Array) -> float:
@@ -96,9 +104,10 @@ def roughness(matrices: Array) -> Array:
 
 def noise_floor(matrices: Array) -> float:
     """Return the first decile of the roughness, which the cells with least signal set."""
-    squares = roughness(matrices).ravel()
-    # A few thousand cells fix a decile well enough.
-    squares = squares[:: len(squares) // 2000 | 1]
+    # A few thousand cells fix a decile well enough, so only some pairs of rows are taken.
+    pairs = np.lib.stride_tricks.sliding_window_view(matrices, 2, axis=-2).mT
+    step = min(matrices.size // 4000 + 1, pairs.shape[-3] // 10 + 1)
+    squares = roughness(pairs[..., ::step, :, :])
     squares = np.sort(squares[~np.isnan(squares)])
     return float(squares[len(squares) // 10]) if len(squares) else np.nan
 
@@ -108,6 +117,10 @@ def _significant_sum(products: Array) -> float:
 
     Their signs are tested too, since a few noisy cells can drown what all the quiet ones show.
     """
-    total, signs = float(products.sum()), np.sign(products)
-    clear = any(x.sum() > _SIGMAS * np.sqrt(np.vdot(x, x)) for x in (products, signs))
-    return total if clear and total > 1 else 0.0
+    total = float(products.sum())
+    if total <= 1:
+        return 0.0
+    if total > _SIGMAS * np.sqrt(np.vdot(products, products)):
+        return total
+    positive, negative = np.count_nonzero(products > 0), np.count_nonzero(products < 0)
+    return total if positive - negative > _SIGMAS * np.sqrt(positive + negative) else 0.0

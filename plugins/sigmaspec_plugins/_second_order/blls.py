@@ -108,7 +108,8 @@ class BilinearRegression(MatrixRegressor):
         )
         C, unexplained = self.concentrations_, self.misfit_
         if dof := len(C) - len(C.T):
-            responses = self._responses.matrices * self.scales_[:, None, None]
+            profiles = self.row_profiles_, self.column_profiles_ * self.scales_
+            responses = dyads(*map(np.nan_to_num, profiles))
             errors, covariance = _amount_errors(standards, C, responses)
             pairs = zip(errors.T, level * np.einsum("krr->rk", covariance), strict=True)
             self.lack_of_fit_ = np.array([lack_of_fit(e, v, dof) for e, v in pairs])
@@ -372,9 +373,12 @@ def _amount_errors(standards: MatrixStack, C: Array, responses: Array) -> tuple[
     """Return each standard's scatter about the calibration, (K, R), and its noise's covariance."""
     flat, weights = responses.reshape(len(responses), -1), standards.weights
     weights = weights.reshape(len(weights), 1, -1)
-    uniform = weights.shape[2] == 1
-    covariance = invert(weights * (flat @ flat.T) if uniform else (weights * flat) @ flat.T)
-    residuals = standards.filled.reshape(len(C), 1, -1) - C[:, None] @ flat
-    errors = (weights * residuals @ flat.T @ covariance)[:, 0]
+    values = standards.filled.reshape(len(C), -1)
+    if weights.shape[2] == 1:
+        normal, sums = weights * (flat @ flat.T), weights[:, 0] * (values @ flat.T)
+    else:
+        normal, sums = (weights * flat) @ flat.T, (weights[:, 0] * values) @ flat.T
+    covariance = invert(normal)
+    errors = (covariance @ (sums[..., None] - normal @ C[..., None]))[..., 0]
     errors -= unit(C) @ np.linalg.lstsq(unit(C), errors)[0]
     return errors, np.broadcast_to(covariance, (len(C), *covariance.shape[1:]))

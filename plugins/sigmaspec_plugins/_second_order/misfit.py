@@ -9,6 +9,8 @@ MISMATCH = 0.25
 
 # The confidence at which a profile's error is held to be more than noise.
 _SURE = 0.999
+# No sum of squares has a higher limit over its mean than one alone, which often saves finding it.
+_ONE_MODE = float(q_limit(1, 1, confidence=_SURE))
 
 
 def hidden_variance(residual: Array, variance: Array, gain: Array, basis: Array) -> float:
@@ -23,7 +25,11 @@ def hidden_variance(residual: Array, variance: Array, gain: Array, basis: Array)
         return 0.0
     outside, variance = residual - basis @ (residual @ basis), variance * free_share(basis)
     total, expected = residual @ residual, variance.sum()
-    if not outside @ outside > q_limit(expected, variance @ variance, confidence=_SURE):
+    shown = outside @ outside
+    if shown <= expected or (
+        shown <= _ONE_MODE * expected
+        and shown <= q_limit(expected, variance @ variance, confidence=_SURE)
+    ):
         return 0.0
     products = residual[1:] * residual[:-1]
     smooth = min(products.sum() * (products.sum() > 2 * np.linalg.norm(products)), total - expected)

@@ -141,8 +141,9 @@ class Spaces:
         (down, f), (across, g) = zip(map(free_share, self.bases), stack.scales, strict=True)
         expected = down * f**2 @ variance @ (across * g**2)
         squares = down * f**4 @ variance**2 @ (across * g**4)
-        scales = np.outer(f, g)
-        unscaled = residual / np.where(scales > 0, scales, np.nan)
+        unscaled = residual
+        if (f != 1).any() or (g != 1).any():
+            unscaled = residual / np.outer(*(np.where(s > 0, s, np.nan) for s in (f, g)))
         if expected < 1e-6 * self.noise[0]:
             return unscaled, np.zeros(residual.shape), 0.0
         shares = residual**2 * stack.observed * (expected / squares)
