@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,8 @@ from .._exceptions import SigmaspecError, describe
 from .._interfaces.estimator import Estimator
 from .._interfaces.transfer import Profile
 from .._subspace.faults import baseline, repair
+from .._updating.correction import Correction
+from .._updating.lineage import Revision
 from .calibration import Calibration
 from .screening import Disagreements, screen
 
@@ -38,6 +40,10 @@ class Model:
         The other instruments, by name.
     hash : str or None
         The SHA-256 of the file's content, once the model has been saved or loaded.
+    corrections : dict
+        What updates have taught it of each instrument: its bias, slope, error bars and limits.
+    lineage : list of Revision
+        Those updates, oldest first.
 
     Examples
     --------
@@ -56,6 +62,8 @@ class Model:
     instrument: str = "primary"
     profiles: dict[str, Profile] = field(default_factory=dict)
     hash: str | None = None
+    corrections: dict[str, Correction] = field(default_factory=dict)
+    lineage: list[Revision] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self._properties = self.calibration.properties
@@ -180,7 +188,9 @@ class Model:
             parts = np.array_split(np.delete(rows, list(reasons)), len(X) // _BLOCK + 1)
         else:
             try:
-                return self._serve(X, sd, instrument)
+                serve = partial(self._serve, instrument=instrument)
+                correction = self.corrections.get(instrument or self.instrument)
+                return correction.evaluate(X, sd, serve) if correction else serve(X, sd)
             except Exception as error:
                 parts = np.array_split(rows, 2) if len(X) > 1 else []
                 if not parts:

@@ -32,6 +32,11 @@ class _Manifest(BaseModel):
     instrument: str
     calibration: Any
     profiles: Any
+    corrections: Any = {"dict": {}}
+    lineage: Any = []
+
+
+_PARTS = ("calibration", "profiles", "corrections", "lineage")
 
 
 def save_model(model: Model | Estimator, path: str | os.PathLike[str]) -> None:
@@ -58,7 +63,7 @@ def save_model(model: Model | Estimator, path: str | os.PathLike[str]) -> None:
         raise SigmaspecError(f"a {type(model).__name__} can't be saved alone; use fit_model")
     model = model if isinstance(model, Model) else wrap_estimator(model)
     arrays: list[Array] = []
-    parts = {name: encode(getattr(model, name), arrays) for name in ("calibration", "profiles")}
+    parts = {name: encode(getattr(model, name), arrays) for name in _PARTS}
     manifest = _Manifest(
         format="sigmaspec-model",
         format_version=FORMAT_VERSION,
@@ -103,10 +108,10 @@ def load_model(path: str | os.PathLike[str]) -> Model:
             members += [archive.read(f"{place}.npy") for place in range(manifest.arrays)]
         arrays = [_read_array(content) for content in members[1:]]
         try:
-            calibration, profiles = decode([manifest.calibration, manifest.profiles], arrays)
+            parts = {name: decode(getattr(manifest, name), arrays) for name in _PARTS}
         except SigmaspecError as error:
             raise SigmaspecError(f"{path}: {error}") from error
-        return Model(calibration, manifest.instrument, profiles, _hash(members))
+        return Model(instrument=manifest.instrument, hash=_hash(members), **parts)
     except SigmaspecError:
         raise
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:

@@ -17,6 +17,8 @@ from .._registry.loading import registry
 from .._subspace.imputer import Imputer
 from .._subspace.q_residuals import ResidualModel
 from .._subspace.subspace import Subspace
+from .._updating.correction import Adjustment, Correction, Shift
+from .._updating.lineage import Revision
 from .calibration import Calibration
 from .matrix_preprocessing import MatrixPreprocessing
 from .preprocessing import Preprocessing
@@ -24,7 +26,9 @@ from .sklearn_state import describe, rebuild
 
 # The keys are part of the file format.
 _RECORDS: dict[str, Any] = {
+    "adjustment": Adjustment,
     "calibration": Calibration,
+    "correction": Correction,
     "covariance": Covariance,
     "dataset": Dataset,
     "imputer": Imputer,
@@ -32,6 +36,8 @@ _RECORDS: dict[str, Any] = {
     "preprocessing": Preprocessing,
     "profile": Profile,
     "residual-model": ResidualModel,
+    "revision": Revision,
+    "shift": Shift,
     "spectra": Spectra,
     "standards": Standards,
     "subspace": Subspace,
