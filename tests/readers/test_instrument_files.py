@@ -176,7 +176,14 @@ def test_every_table_of_the_data_sets_agrees_with_the_csv_module(data):
 
 
 @pytest.mark.parametrize(
-    ("library", "content"), [("openpyxl", b"PK\x03\x04xl/"), ("brukeropus", b"\n\n\xfe\xfe")]
+    ("library", "content"),
+    [
+        ("openpyxl", b"PK\x03\x04xl/"),
+        ("brukeropus", b"\n\n\xfe\xfe"),
+        ("xlrd", b"\xd0\xcf\x11\xe0"),
+        ("pyarrow", b"PAR1\x15\0\x15"),
+        ("h5py", b"MATLAB 7.3 MAT-file"),
+    ],
 )
 def test_a_missing_extra_is_named_with_its_command(save, monkeypatch, library, content):
     monkeypatch.setitem(sys.modules, library, None)

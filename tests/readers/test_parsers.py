@@ -200,3 +200,15 @@ def test_a_file_that_states_its_size_is_refused_wherever_it_is_cut(save, name):
     for length in range(60, len(SOUND[name]) - 2, 3):
         with pytest.raises(SigmaspecError):
             read_spectra(save(SOUND[name][:length], name))
+
+
+@pytest.mark.parametrize(
+    "table",
+    ["XYPOINTS=(XY..XY)\n1000,5, 4,5\n1002,5, -8,25", "XYDATA=(X++(Y..Y))\n1000,5 4,5 -8,25"],
+)
+def test_jcamp_may_have_decimal_commas(save, table):
+    head = "##TITLE=a\n##JCAMP-DX=5\n##FIRSTX=1000,5\n##LASTX=1002,5\n##NPOINTS=2\n"
+
+    spectra = read_spectra(save(f"{head}##{table}\n##END="))
+
+    assert (spectra.axis.tolist(), spectra.values.tolist()) == ([1000.5, 1002.5], [[4.5, -8.25]])

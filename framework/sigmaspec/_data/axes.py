@@ -30,7 +30,7 @@ def axis_gaps(axis: Array) -> Array:
     >>> axis_gaps([1094, 1096, 1098, 1098.3, 1100.3, 1200, 1202]).tolist()
     [False, False, False, False, True, False]
     """
-    steps = np.abs(np.diff(axis))
+    steps = np.abs(np.diff(np.asarray(axis, float)))
     if len(steps) < 2:
         return np.zeros(len(steps), dtype=bool)
     around = np.lib.stride_tricks.sliding_window_view(np.pad(steps, 2, constant_values=np.nan), 5)

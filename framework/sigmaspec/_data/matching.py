@@ -227,7 +227,8 @@ def _with_dimensions(spectra: Spectra, like: Spectra) -> Spectra:
         return spectra
     try:
         unnamed = all(name.startswith(UNNAMED) for name in spectra.samples)
-        row_axis = None if unnamed else np.array(spectra.samples, dtype=float)
+        rows = [name.replace(",", ".") for name in spectra.samples]
+        row_axis = None if unnamed else np.array(rows, dtype=float)
     except ValueError:
         pass
     else:

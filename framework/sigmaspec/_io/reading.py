@@ -13,8 +13,7 @@ import numpy as np
 from .._data.matching import UNNAMED, align, match_samples, standard_unit
 from .._data.spectra import References, Spectra
 from .._exceptions import SigmaspecError
-from .._interfaces.reader import Reader as Reader
-from .._interfaces.reader import unused_options
+from .._interfaces.reader import Reader, unused_options
 from .._registry.loading import log, registry
 
 _MAX_BYTES = 2 * 2**30

@@ -1,9 +1,12 @@
 """NumPy and MATLAB files, whose variables are told apart by name and shape."""
 
+import contextlib
+import logging
 import math
 import re
 import zipfile
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
 
@@ -12,14 +15,20 @@ from numpy.lib import format as npy
 
 from sigmaspec import Array, Reader, References, SigmaspecError, Spectra
 
-from .files import MAX_VALUES, check_archive, check_size, listed, stem
+from . import matlab
+from .axes import is_regular
+from .files import MAX_VALUES, check_archive, check_size, listed, parsing, stem
+from .inner_axis import split_axis
+from .table.headings import unit_in
+
+log = logging.getLogger("sigmaspec")
 
 # Each pattern is tried on the last part of a variable's name, without case.
 _VALUES = r"x|z|spectra|data|values"
 _REFERENCES = r"y|c|references?|concentrations?"
 _NAMES = r"samples?|(sample_?)?(names?|ids?)|specimens?"
 _PROPERTIES = r"propert(y|ies)|analytes?|constituents?"
-_AXIS = r"(col(umn)?_?)?axis|wave.*|wl|wn|lambda|nm"
+_AXIS = r"(col(umn)?_?|x_?)?axis|wave.*|wl|wn|lambda|nm|ppm|(raman_?)?shifts?"
 _ROW_AXIS = r"row_?axis|t|times?(_.*)?|retention.*"
 _OTHER = f"{_REFERENCES}|{_NAMES}|dimx|sd"
 
@@ -27,7 +36,7 @@ _OTHER = f"{_REFERENCES}|{_NAMES}|dimx|sd"
 class ArrayReader(Reader):
     """NumPy (.npy, .npz) and MATLAB (.mat) files."""
 
-    options = ("variable", "axis", "row_axis", "names", "layout")
+    options = ("variable", "reference_variable", "axis", "row_axis", "names", "layout", "header")
 
     def accepts(self, path: Path, head: bytes) -> bool:
         return (
@@ -38,36 +47,53 @@ class ArrayReader(Reader):
         )
 
     def read(self, path: Path, **options: Any) -> Spectra:
+        Reader.unused("reference_variable", "it is read for its spectra")
         file = _Variables(path, options)
         file.check_options()
         main = file.main()
+        notes = [f"took {main!r}"] * (len(file.numbers) > 1)
+        data_set = file.enter(main)
         values = file.numbers.pop(main)
         sd = file.numbers.pop(file.called("sd", file.numbers) or "", None)
         if sd is not None and sd.shape != values.shape and sd.size != values[0].size:
             raise SigmaspecError(f"{path}: sd has shape {sd.shape}; give it {values.shape}")
         if sd is not None and sd.shape != values.shape:
             sd = np.broadcast_to(sd.reshape(values.shape[1:]), values.shape)
-        values, sd = file.samples_first(values), sd if sd is None else file.samples_first(sd)
+        if not data_set:
+            if sd is None and (inside := file.with_axis_inside(values)):
+                return replace(inside, notes=notes + inside.notes)
+            values, sd = file.samples_first(values), sd if sd is None else file.samples_first(sd)
 
         row_name = file.axis("row_axis", _ROW_AXIS, values.shape[1]) if values.ndim == 3 else None
         row_axis = file.numbers.pop(row_name).ravel() if row_name else None
         name = file.axis("axis", _AXIS, values.shape[-1])
         axis = file.numbers[name].ravel() if name else np.arange(values.shape[-1], dtype=float)
         names = file.names(len(values)) or ([stem(path)] if len(values) == 1 else None)
-        labels = {key: text for key, text in file.texts.items() if len(text) == len(values) > 1}
+        labels = {
+            key: text
+            for key, text in file.texts.items()
+            if len(text) == len(values) > 1 and not data_set
+        }
         unit = file.unit(name) if name else "channel"
-        return Spectra(values, axis, names or [""] * len(values), unit, row_axis, sd, labels)
+        spectra = Spectra(values, axis, names or [""] * len(values), unit, row_axis, sd, labels)
+        channels = file.texts.get(f"{data_set}.properties", [])
+        if len(channels) == len(axis) and not name:
+            spectra = replace(spectra, channels=channels)
+            with contextlib.suppress(ValueError):
+                spectra = replace(spectra, axis=np.array(channels, float), unit=None, channels=None)
+        return replace(spectra, notes=notes + [f"its axis is {name!r}"] * bool(name))
 
     def read_references(self, path: Path, **options: Any) -> References:
         file = _Variables(path, options)
-        name = file.called(_REFERENCES, file.numbers)
-        if name is None or file.numbers[name].ndim > 2:
-            raise SigmaspecError(f"{path} has no matrix 'Y' of reference values; add one")
-        values = file.numbers[name]
-        values = values.reshape(-1, 1) if values.ndim < 2 or _is_row(file, values) else values
+        for option in ("axis", "row_axis", "layout", "header"):
+            Reader.unused(option, "it is read for its reference values")
+        name = file.references()
+        data_set, values = file.enter(name), file.numbers[name]
+        if values.ndim < 2 or (not data_set and _is_row(file, values)):
+            values = values.reshape(-1, 1)
         properties = file.texts.get(file.called(_PROPERTIES, file.texts) or "", [])
         if len(properties) != values.shape[1]:
-            properties = [f"{name}{j + 1}" for j in range(values.shape[1])]
+            properties = [f"{data_set or name}{j + 1}" for j in range(values.shape[1])]
         return References(values, properties, file.names(len(values)) or [""] * len(values))
 
 
@@ -88,7 +114,72 @@ class _Variables:
                 text = array if array.dtype.kind == "U" else np.char.decode(array, "utf-8")
                 self.texts[name] = [str(each).strip() for each in text.ravel()]
             elif array.dtype.kind in "fiu" and array.size:
-                self.numbers[name] = np.asarray(array, dtype=float)
+                with np.errstate(invalid="ignore"):
+                    self.numbers[name] = np.asarray(array, dtype=float)
+        # A DataSet object stands for its data.
+        self.data_sets = [
+            n[:-6] for n, text in self.texts.items() if n.endswith(".class") and text == ["dataset"]
+        ]
+        self.options = {k: f"{v}.data" if v in self.data_sets else v for k, v in options.items()}
+
+    def enter(self, name: str) -> str:
+        """If a variable is a DataSet's data, forget all that is outside it, and return its name."""
+        if (data_set := name.removesuffix(".data")) not in self.data_sets:
+            return ""
+        if f"{data_set}.excludes" in self.texts:
+            log.warning(
+                "warning: %s: the samples or channels that %r marks as excluded are read too",
+                self.path, data_set,
+            )  # fmt: skip
+        named, inside = list(self.options.values()), f"{data_set}."
+        self.numbers = {n: a for n, a in self.numbers.items() if n.startswith(inside) or n in named}
+        self.texts = {n: t for n, t in self.texts.items() if n.startswith(inside) or n in named}
+        return data_set
+
+    def _tabulations(self) -> list[str]:
+        """Return the data of the DataSets that have named columns and no axis, as properties do."""
+        named = [
+            n
+            for n in self.data_sets
+            if f"{n}.properties" in self.texts or re.fullmatch(_REFERENCES, n.lower())
+        ]
+        return [f"{n}.data" for n in named if f"{n}.axis" not in self.numbers]
+
+    def references(self) -> str:
+        """Return the name of the reference values."""
+        likely = self._tabulations() or [f"{name}.data" for name in self.data_sets]
+        name = self.called(_REFERENCES, self.numbers) or (likely[0] if len(likely) == 1 else "")
+        if self.options.get("variable") in likely and "reference_variable" not in self.options:
+            name = self.options["variable"]
+        else:
+            Reader.unused("variable", "reference_variable chooses its reference values")
+        name = str(self.options.get("reference_variable", name))
+        if name not in self.numbers or self.numbers[name].ndim > 2:
+            raise SigmaspecError(
+                f"{self.path} has no matrix {name or 'Y'!r} of reference values; add one, or "
+                f"choose among {listed(likely or self.numbers)} with --read reference_variable=NAME"
+            )
+        return name
+
+    def with_axis_inside(self, values: Array) -> Spectra | None:
+        """Return the spectra of a matrix that has its axis for its first column or row."""
+        if values.ndim != 2 or min(values.shape) < 2 or self.called(_AXIS, self.numbers, "axis"):
+            Reader.unused("header", "its axis is not inside its matrix")
+            return None
+        others = [a for n, a in self.numbers.items() if re.fullmatch(_OTHER, n.lower())]
+        lengths = {*map(len, self.texts.values()), *(max(a.shape, default=1) for a in others)}
+        if spectra := split_axis(self.path, values, self.options, lengths):
+            return replace(spectra, samples=self.names(len(spectra.samples)) or spectra.samples)
+        # A vector like wavelengths may fit the rows, under a name that says nothing.
+        for name, array in self.numbers.items():
+            fits = array.size == len(values) > 20 and len(values) not in (values.shape[1], *lengths)
+            known = "layout" in self.options or re.fullmatch(_ROW_AXIS, name.lower())
+            if fits and not known and array.min() >= 100 and is_regular(array.ravel()):
+                raise SigmaspecError(
+                    f"{self.path}: {name!r} could be an axis down the rows, so the spectra may run "
+                    "either way; pass --read layout=rows or --read layout=columns"
+                )
+        return None
 
     def check_options(self) -> None:
         """Refuse a mistyped name. A lone array, as of standard deviations, leaves no doubt."""
@@ -99,6 +190,8 @@ class _Variables:
                     f"{self.path} has no variable {str(self.options[option])!r}; choose {option} "
                     f"from {listed(names)}"
                 )
+            if str(self.options.get(option)) not in names:
+                Reader.unused(option, "it holds only one array")
 
     def called(self, pattern: str, among: Any, option: str = "") -> str | None:
         """Return the name that an option gives, or else the only one that fits a pattern."""
@@ -112,7 +205,10 @@ class _Variables:
         ranks = {name: np.squeeze(array).ndim for name, array in self.numbers.items()}
         least = min(max(ranks.values(), default=0), 2)
         large = [name for name in ranks if ranks[name] >= least]
-        large = [n for n in large if not re.fullmatch(_OTHER, n.lower())] or large
+        other = self._tabulations()
+        large = [
+            n for n in large if not re.fullmatch(_OTHER, n.lower()) and n not in other
+        ] or large
         if str(self.options.get("variable")) in ranks:
             return str(self.options["variable"])
         if name := self.called(_VALUES, large) or (len(large) == 1 and large[0]):
@@ -147,6 +243,8 @@ class _Variables:
             last = axis.size == len(values)
         else:
             last = self.options.get("layout") == "columns"
+        if last != (self.options.get("layout") == "columns"):
+            Reader.unused("layout", "its names or its axis show which way it runs")
         return np.moveaxis(values, -1, 0) if last else values
 
     def axis(self, option: str, pattern: str, length: int) -> str | None:
@@ -180,11 +278,13 @@ class _Variables:
     def unit(self, axis: str) -> str | None:
         stated = self.texts.get(self.called("(axis_)?units?", self.texts) or "")
         suffix = re.search(r"(?:^|_)(nm|um|cm-1|s|min|hz|ppm|ev)$", axis.lower())
-        return stated[0] if stated else suffix[1] if suffix else None
+        title = "".join(self.texts.get(f"{axis}_title", []))
+        return stated[0] if stated else suffix[1] if suffix else unit_in(title)
 
     def names(self, count: int) -> list[str] | None:
         """Return the samples' names, and take them from among the texts."""
         fitting = [name for name, text in self.texts.items() if len(text) == count > 1]
+        fitting = [name for name in fitting if not name.endswith(".properties")]
         name = self.called(_NAMES, [*self.texts, *self.numbers], "names")
         name = name or (fitting[0] if len(fitting) == 1 else None)
         if name is None:
@@ -201,25 +301,19 @@ class _Variables:
 
 def _load(path: Path) -> Iterator[tuple[str, Array]]:
     with path.open("rb") as file:
-        head = file.read(128)
-    if head.startswith(b"MATLAB 7.3"):
-        raise SigmaspecError(f"{path} is in MATLAB's HDF5 format (7.3); save it with -v7")
+        head = file.read(6)
     if not head.startswith((b"PK", b"\x93NUMPY")):
-        from scipy.io import loadmat, whosmat
-
-        for _, shape, _ in whosmat(path, appendmat=False):
-            check_size(path, math.prod(shape), MAX_VALUES, "values")
-        for name, array in loadmat(path, appendmat=False).items():
-            yield from _members(name, array)
+        for name, value in matlab.variables(path).items():
+            yield from matlab.members(name, value)
         return
     if head.startswith(b"PK"):
         check_archive(path)
-        with zipfile.ZipFile(path) as archive:
+        with parsing(path), zipfile.ZipFile(path) as archive:
             for name in [name for name in archive.namelist() if name.endswith(".npy")]:
                 with archive.open(name) as member:
                     yield name.removesuffix(".npy"), _npy(path, member)
     else:
-        with path.open("rb") as file:
+        with parsing(path), path.open("rb") as file:
             yield "X", _npy(path, file)
 
 
@@ -235,19 +329,3 @@ def _npy(path: Path, file: IO[bytes]) -> Array:
         )
     file.seek(0)
     return npy.read_array(file, allow_pickle=False)
-
-
-def _members(name: str, array: Any) -> Iterator[tuple[str, Array]]:
-    """Yield a MATLAB variable, or what is inside a structure or a cell array."""
-    if not isinstance(array, np.ndarray) or name.startswith("__"):
-        return
-    if array.dtype.names and array.size == 1:
-        for field in array.dtype.names:
-            yield from _members(f"{name}.{field}", array[field].item())
-    elif array.dtype != object:
-        yield name, array
-    elif all(np.asarray(cell).dtype.kind == "U" for cell in array.flat):
-        yield name, np.array(["".join(cell.ravel()) for cell in array.flat])
-    else:
-        for place, cell in enumerate(array.flat, 1):
-            yield from _members(f"{name}.{place}", cell)

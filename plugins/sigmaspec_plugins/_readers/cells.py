@@ -9,8 +9,10 @@ from dataclasses import dataclass
 # Stands for text in an array of numbers. It is the least float, which no instrument gives.
 TEXT = -1.7976931348623157e308
 
+UNIT = r"nm|[uµμ]m|1/cm|cm\^?[-−⁻][1¹]|eV|[kMG]?Hz|ppm|m/z|min"
+
 _MISSING = re.compile(
-    r"|[-\u2013\u2014]+|[?.]|n/?a|n\.a\.?|<na>|[+-]?nan|null|none|missing|\\n"
+    r"|[-\u2013\u2014]+|[?.]|n/?a|n\.a\.?|<na>|#?[+-]?nan|null|none|missing|\\n"
     r"|#(n/a|nv|div/0!|value!|num!|ref!|null!)|-?1[.,]#(qnan|ind|inf)0*|-?nan\(ind\)",
     re.IGNORECASE,
 )
@@ -87,5 +89,8 @@ class Notation:
 
 
 def name(cell: str) -> str:
-    """Return a cell's text, without the apostrophe that kept it from being a formula."""
+    """Return a cell's text, without the apostrophes that kept it from being a formula."""
+    if "'" not in cell:
+        return cell
+    cell = re.sub(r"""(?<=[;\t\n])'(?='*[\s"]*[=+\-@])""", "", cell)
     return cell[1:].strip() if cell[:1] == "'" and re.match(r"'+\s*[=+\-@]", cell) else cell

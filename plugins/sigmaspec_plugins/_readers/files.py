@@ -5,7 +5,8 @@ import importlib
 import re
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -85,8 +86,22 @@ def library(name: str, path: Path) -> Any:
         return importlib.import_module(name)
     except ImportError:
         raise SigmaspecError(
-            f"reading {path} needs {name}; install it with: pip install 'sigmaspec[files]'"
+            f"reading {path} needs {name.partition('.')[0]}; install it with: "
+            "pip install 'sigmaspec[files]'"
         ) from None
+
+
+@contextmanager
+def parsing(
+    path: Path, problem: str = "is damaged or cut short; save or copy it again"
+) -> Iterator[None]:
+    """Turn whatever a library raises on a damaged file into our own error."""
+    try:
+        yield
+    except SigmaspecError:
+        raise
+    except Exception:
+        raise SigmaspecError(f"{path} {problem}") from None
 
 
 def listed(names: Any, most: int = 8) -> str:

@@ -10,8 +10,10 @@ import numpy as np
 
 from sigmaspec import Reader, SigmaspecError, Spectra, align, read_spectra
 
+from .axes import EitherWay
 from .cells import is_number
 from .files import MAX_VALUES, check_size, choice, listed, stem
+from .scans import IN_COLUMNS
 
 log = logging.getLogger("sigmaspec")
 
@@ -40,7 +42,11 @@ class FolderReader(Reader):
                 parts = {file: replace(part, samples=[stem(file)]) for file, part in parts.items()}
         elif kind == "matrices" or (kind is None and all(map(_is_matrix, parts.values()))):
             parts = {file: _as_matrix(file, part) for file, part in parts.items()}
-        return _joined(list(parts.values()))
+        else:
+            parts = {file: _named_after(file, part) for file, part in parts.items()}
+        first, spectra = next(iter(parts)), _joined(list(parts.values()))
+        notes = [f"{len(parts)} files, from {first.name!r} on", *parts[first].notes]
+        return replace(spectra, notes=notes)
 
 
 def _files(folder: Path, options: dict[str, Any]) -> list[Path]:
@@ -83,21 +89,27 @@ def _read_all(
 
 
 def _read(file: Path, options: dict[str, Any], kind: str | None) -> Spectra:
-    """Read a file as it is on its own, unless it is a matrix, whose rows are those of the file."""
-    if kind == "spectra" or "layout" in options:
-        return read_spectra(file, **options)
+    """Read a file as it is on its own. One with two axes is a matrix whichever way it runs."""
     try:
-        part = read_spectra(file, **options)
-        if len(part.samples) == 1 or not _is_matrix(part):
-            return part
-    except SigmaspecError:
-        pass  # Which way it runs may be all that is in doubt. Any other fault comes up again.
-    return read_spectra(file, **options, layout="rows")
+        return read_spectra(file, **options)
+    except EitherWay as error:
+        if kind == "matrices" or (kind is None and error.matrix):
+            return read_spectra(file, **options | {"layout": "rows"})
+        raise
+
+
+def _is_unnamed(part: Spectra) -> bool:
+    return all(name.startswith("(unnamed") for name in part.samples)
 
 
 def _is_matrix(part: Spectra) -> bool:
-    unnamed = all(name.startswith("(unnamed") for name in part.samples)
-    return part.values.ndim == 2 and (unnamed or all(map(is_number, part.samples)))
+    bare = _is_unnamed(part) and IN_COLUMNS not in part.notes and not part.labels
+    return part.values.ndim == 2 and (bare or all(map(is_number, part.samples)))
+
+
+def _named_after(file: Path, part: Spectra) -> Spectra:
+    names = [f"{stem(file)}_{i + 1}" for i in range(len(part.samples))]
+    return replace(part, samples=names) if _is_unnamed(part) and IN_COLUMNS in part.notes else part
 
 
 def _as_matrix(file: Path, part: Spectra) -> Spectra:

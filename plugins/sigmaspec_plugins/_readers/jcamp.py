@@ -1,5 +1,6 @@
 """JCAMP-DX files (McDonald and Wilks, 1988), checked against their own headers."""
 
+import contextlib
 import logging
 import math
 import re
@@ -77,8 +78,18 @@ class _Block:
         return value
 
     def scan(self) -> Scan:
+        """Decode the block. Against the standard, some programs write decimal commas."""
         label = next(key for key in ("XYDATA", "XYPOINTS", "PEAKTABLE") if key in self.records)
         (start, form), *lines = self.records[label]
+        stated = any("," in self.text(key) for key in ("FIRSTX", "LASTX", "FIRSTY"))
+        if stated or ("NPOINTS" in self.records and lines and re.search(r",\d+[,;]", lines[0][1])):
+            # The checks on the count of points and on the abscissas show whether that is so.
+            with contextlib.suppress(DamagedLine):
+                pointed = [(i, re.sub(r"(?<![.\d])(\d+),(\d+)", r"\1.\2", x)) for i, x in lines]
+                return self._decoded(start, form, pointed)
+        return self._decoded(start, form, lines)
+
+    def _decoded(self, start: int, form: str, lines: Lines) -> Scan:
         form, factor = form.replace(" ", "").upper(), self.number("XFACTOR", 1)
         count = self.number("NPOINTS", None if "++" in form else -1)
         check_size(self.path, int(count), 10 * MAX_CHANNELS, "points")
@@ -135,7 +146,7 @@ class _Block:
 
 def _stated(text: str) -> tuple[float, float] | None:
     """Return a number in a header, and the worth of its last digit."""
-    value = number(text, ".")
+    value = number(text := text.replace(",", "."), ".")
     if value is None or not abs(value) < 1e100:
         return None
     digits, _, exponent = text.lower().replace("d", "e").partition("e")

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +14,9 @@ from .files import library, listed, stem
 from .scans import Scan, combine
 
 _UNITS = {"WN": "cm-1", "MI": "µm", "MIN": "min", "PNT": None}
-# Single beams, interferograms and phases, from which the result is computed.
-_RAW = ("sm", "rf", "ig", "ph", "pw")
+# Single beams, interferograms and phases, from which the result is computed, and the spectra with
+# which the instrument matches its channels.
+_RAW = ("sm", "rf", "ig", "ph", "pw", "match")
 
 
 class OpusReader(Reader):
@@ -37,7 +39,8 @@ class OpusReader(Reader):
             raise SigmaspecError(
                 f"{path} lacks blocks that it lists; it is cut short, so copy it again"
             )
-        data = getattr(file, _block(path, file.all_data_keys, options.get("block")))
+        block = _block(path, file.all_data_keys, options.get("block"))
+        data = getattr(file, block)
         values, stated = np.atleast_2d(data.y).astype(float), data.params
         if values.shape[1] != stated.npt or (len(values) == 1 and not _within(values, stated)):
             raise SigmaspecError(
@@ -50,7 +53,9 @@ class OpusReader(Reader):
             [title] if len(values) == 1 else [f"{stem(path)}_{i + 1}" for i in range(len(values))]
         )
         scans = [Scan(n, data.x, y, unit, data.label) for n, y in zip(names, values, strict=True)]
-        return combine(path, scans, options)
+        spectra, others = combine(path, scans, options), set(file.all_data_keys) - {block}
+        note = f"took the block {block!r}" + f"; left out {listed(sorted(others))}" * bool(others)
+        return replace(spectra, notes=[note, *spectra.notes])
 
 
 def _block(path: Path, keys: list[str], wanted: Any) -> str:

@@ -1,6 +1,7 @@
 """Puts together the spectra of a file that gives each its own axis."""
 
 import logging
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,11 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from sigmaspec import Array, SigmaspecError, Spectra, align, sample_key
+from sigmaspec import Array, Reader, SigmaspecError, Spectra, align, sample_key
 
 from .files import MAX_VALUES, check_size, listed, stem
 
 log = logging.getLogger("sigmaspec")
+
+# The note on a file whose spectra stand beside their axis. Unnamed, they still make no matrix.
+IN_COLUMNS = "the axis runs down a column"
 
 
 @dataclass(frozen=True)
@@ -34,8 +38,10 @@ def combine(
     With ``merge``, scans on different axes are spread over all their axis values.
     """
     alone = len(scans) == 1
-    if not alone and "scan" in options:
-        scans = [_chosen(path, scans, str(options["scan"]))]
+    notes = []
+    if "scan" in options:
+        place = pick(path, [scan.name for scan in scans], options, "scan")
+        scans, notes = [scans[place]], [f"took spectrum {place + 1} of {len(scans)}"]
     names = [stem(path)] if alone else [scan.name for scan in scans]
     labels = {"quantity": [scan.quantity for scan in scans]}
     if alone and scans[0].name:
@@ -61,18 +67,27 @@ def combine(
             "warning: %s mixes %d units (%s), and none is converted; %s",
             path, len(quantities), listed(dict.fromkeys(labels["quantity"])), cure,
         )  # fmt: skip
-    return Spectra(values, axis, names, first.unit, labels=labels)
+    return Spectra(values, axis, names, first.unit, labels=labels, notes=notes)
 
 
-def _chosen(path: Path, scans: list[Scan], wanted: str) -> Scan:
-    named = [scan for scan in scans if sample_key(scan.name) == sample_key(wanted)]
-    if len(named) == 1:
-        return named[0]
-    if wanted.isdecimal() and 1 <= int(wanted) <= len(scans):
-        return scans[int(wanted) - 1]
+def pick(path: Path, names: list[str], options: Mapping[str, Any], option: str) -> int:
+    """Return the place of what an option chooses: by its name or its number."""
+    wanted, keys = sample_key(str(options[option])), [sample_key(name) for name in names]
+    places = [i for i, key in enumerate(keys) if key == wanted]
+    if len(places) != 1 and wanted.isdecimal():
+        places = [int(wanted) - 1] * (1 <= int(wanted) <= len(names))
+    elif not places:
+        # A unit or a serial number may be left out, as in `dark` for `Dark #1`.
+        bare = [re.sub(r"[(\[].*|#\d+$|[-_#]", "", key) for key in keys]
+        places = [i for i, key in enumerate(bare) if key == re.sub("[-_]", "", wanted)]
+    if len(places) == 1:
+        return places[0]
+    if len(names) == 1:
+        Reader.unused(option, "it has no others to choose from")
+        return 0
     raise SigmaspecError(
-        f"{path} has no one scan {wanted!r}; give a number from 1 to {len(scans)}, or one of "
-        + listed(scan.name for scan in scans)
+        f"{path} has no one {option} {str(options[option])!r}; give a number from 1 to "
+        f"{len(names)}, or one of {listed(names)}"
     )
 
 

@@ -1,7 +1,5 @@
 """Galactic SPC files, in the layouts that its header file SPC.H describes."""
 
-import struct
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +7,10 @@ import numpy as np
 
 from sigmaspec import Array, Reader, SigmaspecError, Spectra
 
+from .binary import BinaryFile
 from .files import stem
 from .scans import Scan, combine
+from .text import is_text
 
 _SHORT, _MULTIPLE, _OWN_AXES, _LISTED_AXIS = 1, 4, 64, 128
 _NEW, _BIG_ENDIAN, _OLD = 0x4B, 0x4C, 0x4D
@@ -36,10 +36,11 @@ class SpcReader(Reader):
 
     def accepts(self, path: Path, head: bytes) -> bool:
         known = len(head) > 1 and head[1] in (_NEW, _BIG_ENDIAN, _OLD) and b"\0" in head
-        return known and (path.suffix.lower() == ".spc" or not head.startswith(b"PK"))
+        other = head.startswith(b"PK") or (is_text(head) and b"\0" not in head[:32])
+        return known and (path.suffix.lower() == ".spc" or not other)
 
     def read(self, path: Path, **options: Any) -> Spectra:
-        file = _File(path, path.read_bytes())
+        file = BinaryFile(path, "SPC")
         version = file.data[1]
         if version == _BIG_ENDIAN:
             raise SigmaspecError(f"{path} is a big-endian SPC file; save it again on a PC")
@@ -80,33 +81,7 @@ class SpcReader(Reader):
         return combine(path, scans, options)
 
 
-@dataclass
-class _File:
-    path: Path
-    data: bytes
-    place: int = 0
-
-    def require(self, condition: bool) -> None:
-        if not condition:
-            raise SigmaspecError(
-                f"{self.path} doesn't hold what its SPC header states; it is damaged or cut short, "
-                "so copy it again"
-            )
-
-    def fields(self, layout: str, size: int) -> tuple[Any, ...]:
-        self.require(self.place + size <= len(self.data))
-        self.place += size
-        return struct.unpack_from(layout, self.data, self.place - size)
-
-    def numbers(self, kind: str, count: int, at: int | None = None) -> Array:
-        start = self.place if at is None else at
-        self.place = start + count * np.dtype(kind).itemsize
-        self.require(self.place <= len(self.data))
-        with np.errstate(invalid="ignore"):
-            return np.frombuffer(self.data, kind, count, start).astype(float)
-
-
-def _ordinates(file: _File, count: int, exponent: int, short: bool, old: bool) -> Array:
+def _ordinates(file: BinaryFile, count: int, exponent: int, short: bool, old: bool) -> Array:
     """Read floats, or else binary fractions that are scaled by two to the ``exponent``."""
     if exponent == _FLOATS:
         return file.numbers("<f4", count)

@@ -1,30 +1,19 @@
-"""Turns a file into lines of cells: its encoding, its delimiter, or its worksheet."""
+"""Turns a file into lines of cells: its encoding and its delimiter."""
 
 import codecs
 import contextlib
 import csv
 import re
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from statistics import median_high
 from typing import Any, TypeVar
 
-from sigmaspec import SigmaspecError
+from sigmaspec import Reader, SigmaspecError
 
-from .cells import is_number
-from .files import (
-    MAX_CHANNELS,
-    MAX_LINES,
-    MAX_VALUES,
-    check_archive,
-    check_size,
-    choice,
-    content,
-    library,
-    listed,
-)
-from .headings import UNIT
+from .cells import UNIT, is_number
+from .files import MAX_CHANNELS, MAX_LINES, check_size, choice, content
 
 _Item = TypeVar("_Item")
 _MARKS = [
@@ -34,20 +23,24 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
 _DELIMITERS = {"tab": "\t", ";": ";", "|": "|", ",": ",", "space": " "}
+_TWICE = r"^ *(-?\d{1,9}(?:,\d{1,20})?), ?(-?\d{1,9},\d{1,20}(?:[eE][+-]?\d+)?) *$"
 
 
 @dataclass
 class Text:
     """A file's lines. Those of a worksheet or of a table set out with spaces are given tabs.
 
-    ``aligned`` says that empty cells leave no trace. ``notes`` are the warnings to give if the
-    file is read; a refusal is one line, and goes without them.
+    ``aligned`` says that empty cells leave no trace, and ``headed`` that the first line is surely
+    the header. ``warnings`` are given if the file is read; a refusal is one line, and goes without
+    them. ``notes`` say what was chosen or left out.
     """
 
     path: Path
     lines: list[str]
     delimiter: str = "\t"
     aligned: bool = False
+    headed: bool = False
+    warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
     def cells(self, line: int) -> list[str]:
@@ -84,9 +77,17 @@ def wide_encoding(data: bytes) -> str | None:
     return "utf-16-be" if even.count(0) > len(even) / 2 and odd.count(0) < len(odd) / 10 else None
 
 
+def is_text(head: bytes) -> bool:
+    """Say whether a file begins as text does. Some programs pad a title with zero bytes."""
+    head = head.rstrip(b"\0")
+    if b"\0" not in head or wide_encoding(head):
+        return True
+    return not re.search(rb"^\0|[\x01-\x08\x0e-\x19]", head) and len(head.splitlines()) > 2
+
+
 def read_lines(path: Path, options: Mapping[str, Any]) -> Text:
     """Return the lines of a text file, whatever its encoding and its line ends."""
-    data, notes = content(path), []
+    data, warnings = content(path), []
     legacy = str(options.get("encoding", "cp1252"))
     encoding = wide_encoding(data) or "utf-8"
     try:
@@ -102,7 +103,7 @@ def read_lines(path: Path, options: Mapping[str, Any]) -> Text:
             else:
                 # A file that was pieced together may be UTF-8 in part.
                 text = re.sub("[\udc80-\udcff]", _western, data.decode(errors="surrogateescape"))
-                notes.append(
+                warnings.append(
                     f"{path} is not UTF-8, and was read as Windows-1252; if its names look wrong, "
                     "pass its code page, as in --read encoding=cp1251"
                 )
@@ -119,7 +120,7 @@ def read_lines(path: Path, options: Mapping[str, Any]) -> Text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     lines = text.split("\n", MAX_LINES)
     check_size(path, len(lines), MAX_LINES, "lines")
-    return Text(path, lines, notes=notes)
+    return Text(path, lines, warnings=warnings)
 
 
 def _western(escaped: re.Match[str]) -> str:
@@ -141,11 +142,16 @@ def read_delimited(path: Path, options: Mapping[str, Any]) -> Text:
         text.delimiter = ","
     else:
         text.delimiter = _delimiter(sample)
-    if text.delimiter == " ":
-        text.delimiter, text.aligned, text.lines = "\t", True, [_tabbed(line) for line in lines]
-    else:
-        _join_quoted(lines, text.delimiter)
-    return text
+    if wanted != text.delimiter:
+        Reader.unused("delimiter", f"its cells are divided by {text.delimiter!r}")
+    if text.delimiter in ", " and _has_commas_twice(text, sample, options):
+        text.delimiter = ";"
+        text.lines = [re.sub(_TWICE, r"\1;\2", line) for line in lines]
+    elif text.delimiter == " ":
+        width = median_high(len(_words(x)) for x in probe([x for x in lines if x.strip()], 9))
+        text.delimiter, text.aligned, text.lines = "\t", True, [_tabbed(x, width) for x in lines]
+        return text
+    return join_quoted(text)
 
 
 def _delimiter(sample: list[str]) -> str:
@@ -153,7 +159,8 @@ def _delimiter(sample: list[str]) -> str:
 
     def score(delimiter: str) -> tuple[int, int]:
         rows = [_split(line, delimiter) for line in sample if delimiter in line.strip(" ")]
-        return sum(len(cell) for row in rows for cell in row if is_number(cell)), len(rows)
+        numbers = (cell for row in rows for cell in row if is_number(cell) and cell[-1] != ",")
+        return sum(map(len, numbers)), len(rows)
 
     scores = {delimiter: score(delimiter) for delimiter in "\t;|,"}
     best = max(
@@ -161,23 +168,56 @@ def _delimiter(sample: list[str]) -> str:
     )
     numbers, divided = scores[best]
     # Spaces also stand in names and titles, so they divide only what nothing else does.
-    if best == "," and not any(re.search(r"[^\d\s],\S|,[^\d\s]", line) for line in sample):
+    worded = sum(bool(re.search(r"[^\d\s],\S|,[^\d\s]", line)) for line in sample)
+    if (best == "," and 4 * worded < len(sample)) or 2 * divided < len(sample) + (not numbers):
         return " " if score(" ")[0] > numbers else best
-    if not numbers or 2 * divided < len(sample):
-        return " " if score(" ")[0] > numbers and 2 * divided <= len(sample) else best
     return best
 
 
-def _tabbed(line: str) -> str:
-    cells = re.findall(r'"[^"]*"(?:"[^"]*")*|\S+', line) if '"' in line else line.split()
-    if (len(cells) > 1 and not is_number(cells[-1])) or "(" in line:
+def _has_commas_twice(text: Text, sample: list[str], options: Mapping[str, Any]) -> bool:
+    """Say whether commas both divide two columns and mark their decimals: ``1100,5,0,25``."""
+    rows = [line for line in sample if re.match(r" *-?\d+,", line)]
+    if not rows or not all(re.match(_TWICE, row) for row in rows) or 2 * len(rows) < len(sample):
+        return False
+    if "decimal" in options or any(", " in row for row in rows):
+        return options.get("decimal", ",") == "," and all(row.count(", ") < 2 for row in rows)
+    # Spectra of counts are of like size, and have no leading zeros.
+    cells = [row.split(",") for row in rows]
+    sizes = [
+        median_high(abs(float(row[j])) for row in cells) for j in range(1, min(map(len, cells)))
+    ]
+    above = text.lines[max(next(i for i, x in enumerate(text.lines) if re.match(_TWICE, x)) - 1, 0)]
+    headed = above.count(",") == rows[0].count(",") and not re.match(_TWICE, above)
+    if headed or not (max(sizes) > 10 * min(sizes) or re.search(r",(-0|0\d)", " ".join(rows))):
+        return False
+    raise SigmaspecError(
+        f"{text.path}: the commas in {rows[0].strip()!r} may mark decimals as well as divide "
+        "cells; pass --read decimal=, if they do, or else --read decimal=."
+    )
+
+
+def _words(line: str) -> list[str]:
+    return re.findall(r'"[^"]*"(?:"[^"]*")*|\S+', line) if '"' in line else line.split()
+
+
+def _tabbed(line: str, width: int) -> str:
+    cells = _words(line)
+    if cells[1:] and cells[0] in ("#", "%", ";"):
+        cells[:2] = [f"# {cells[1]}"]
+    elif len(cells) == width + 1 and cells[0] == "Data:":
+        del cells[0]
+    # Where headings or names have spaces in them, wider gaps divide the cells.
+    if len(cells) > width and len(wide := re.split(r"\s{2,}", line.strip())) == width > 1:
+        return "\t".join(wide)
+    if len(cells) != width and ((cells[1:] and not is_number(cells[-1])) or "(" in line):
         # A unit belongs to the heading before it.
         return re.sub(rf"\t(?=([(\[][^\t]*[)\]]|{UNIT})(\t|$))", " ", "\t".join(cells))
     return "\t".join(cells)
 
 
-def _join_quoted(lines: list[str], delimiter: str) -> None:
+def join_quoted(text: Text) -> Text:
     """Put a cell that has line breaks on its first line, and leave the others empty."""
+    lines, delimiter = text.lines, text.delimiter
     opens = re.compile(rf'(^|{re.escape(delimiter)}) *"(?:[^"]|"")*+$')
     closes = re.compile(rf'(?:[^"]|"")*+" *($|{re.escape(delimiter)})')
     for first, line in enumerate(lines):
@@ -188,43 +228,4 @@ def _join_quoted(lines: list[str], delimiter: str) -> None:
                 break
             line = " ".join(filter(None, lines[first : last + 1]))
             lines[first : last + 1] = [line, *[""] * (last - first)]
-
-
-def read_worksheet(path: Path, sheet: Any, option: str) -> Text:
-    """Return the rows of one worksheet of an Excel workbook."""
-    openpyxl = library("openpyxl", path)
-    check_archive(path)
-    with path.open("rb") as file, warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # About styles and extensions, which hold no values.
-        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-        sheets = {each.title: each for each in book.worksheets}
-        shown = [name for name in sheets if sheets[name].sheet_state == "visible"]
-        names = [str(sheet)] if str(sheet) in sheets else shown
-        tables = {name: list(_rows(path, sheets[name])) for name in names}
-    # A sheet of notes beside the one with the numbers leaves no doubt.
-    filled = [n for n in names if any("\t" in line for line in tables[n])]
-    numeric = [n for n in filled if sum(bool(re.search(r"\t-?\d", x)) for x in tables[n]) > 1]
-    if len(found := numeric or filled) > 1:
-        raise SigmaspecError(
-            f"{path} has several sheets with tables ({listed(found)}); choose one with "
-            f"--read {option}=NAME"
-        )
-    return Text(path, tables[found[0]] if found else [""])
-
-
-def _rows(path: Path, sheet: Any) -> Iterator[str]:
-    sheet.reset_dimensions()  # Many programs state them wrongly.
-    count, rows = 0, []
-    for row in sheet.iter_rows(values_only=True):
-        check_size(path, count := count + len(row) + 1, MAX_VALUES // 10, "cells")
-        rows.append((len(row), "\t".join(map(_cell, row))))
-    width = max((cells for cells, _ in rows), default=0)
-    check_size(path, width * sum(bool(line) for _, line in rows), MAX_VALUES, "values")
-    return (line and line + "\t" * (width - cells) for cells, line in rows)
-
-
-def _cell(value: Any) -> str:
-    if isinstance(value, float):
-        return re.sub(r"\.0$", "", repr(value))
-    text = "" if value is None else " ".join(str(value).split())
-    return '"' + text.replace('"', '""') + '"' if '"' in text else text
+    return text

@@ -8,13 +8,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from sigmaspec import Array, SigmaspecError
+from sigmaspec import Array, Reader, SigmaspecError
 
+from ..cells import SWAP_MARKS, TEXT, Notation, decimal_votes, is_number, is_qualified, name, number
+from ..files import MAX_CHANNELS, MAX_VALUES, check_size, choice, texts
+from ..text import Text, probe
 from . import headings
-from .cells import SWAP_MARKS, Notation, decimal_votes, name, number
-from .extent import find_table
-from .files import MAX_CHANNELS, MAX_VALUES, check_size, choice, texts
-from .text import Text, probe
+from .lines import Lines
 
 # Cells handed to numpy at once. One odd cell sends only its own block the slow way.
 _BLOCK = 50_000
@@ -24,7 +24,7 @@ _BLOCK = 50_000
 class Grid:
     """``values`` has a row for each of ``lines``, header included: NaN, ``TEXT`` or the number.
 
-    ``top`` is the text of the first line, and ``units`` that of a line of units under it.
+    ``top`` is the text of the first line; ``above`` and ``below`` are further lines of headings.
     ``columns`` are the file's columns that are kept. A ``turned`` grid has them for its rows.
     """
 
@@ -33,7 +33,8 @@ class Grid:
     columns: list[int]
     values: Array
     top: list[str]
-    units: list[str]
+    above: list[list[str]]
+    below: list[list[str]]
     notation: Notation
     turned: bool = False
     _texts: dict[int, list[str]] = field(default_factory=dict)
@@ -41,10 +42,16 @@ class Grid:
     def turn(self) -> Self:
         return replace(self, values=self.values.T, turned=True)
 
-    def keep(self, columns: list[int]) -> Self:
-        """Return some of the columns, before the grid is turned."""
-        kept = [self.columns[j] for j in columns]
-        return replace(self, columns=kept, values=self.values[:, columns])
+    def keep(self, columns: list[int], rows: Array | slice = slice(None)) -> Self:
+        """Return some of the columns and rows, the first among them, before the grid is turned."""
+        kept, lines = [self.columns[j] for j in columns], np.array(self.lines)[rows].tolist()
+        values = self.values[rows][:, columns]
+        return replace(self, columns=kept, lines=lines, values=values, _texts={})
+
+    def unit(self, j: int) -> str | None:
+        """Return the unit that the headings over a column state, before the grid is turned."""
+        lines = (self.top, *self.below[:1])
+        return headings.unit_in(" ".join(cells[self.columns[j]] for cells in lines))
 
     def row(self, i: int) -> list[str]:
         return self._down(i) if self.turned else self._across(i)
@@ -57,6 +64,32 @@ class Grid:
         i, j = (j, i) if self.turned else (i, j)
         place = f"{self.text.path}, line {self.lines[i] + 1}, column {self.columns[j] + 1}"
         return f"{place}: {self._across(i)[j][:40]!r}"
+
+    def stray(self, i: int, j: int, cure: str = "") -> SigmaspecError:
+        """Return the error for text among the numbers."""
+        cell, mark = self.row(i)[j], self.notation.decimal
+        if is_number(cell):
+            problem = (
+                f"doesn't go with the decimal mark '{mark}' of the other numbers; mend it, or pass "
+                f"--read decimal={mark} if its mark groups thousands"
+            )
+        elif is_qualified(cell) and cell[0].isdigit():
+            problem = f"has more than a number in it; move any unit to the heading{cure}"
+        else:
+            option = repr(f"missing={cell[:40]}")
+            problem = (
+                f"is not a number; mend it, or pass --read {option} to take it as missing{cure}"
+            )
+        return SigmaspecError(f"{self.cell(i, j)} {problem}")
+
+    def numbers(self, start: int, columns: list[int]) -> Array:
+        """Return some columns from a row onwards, having checked that they hold no text."""
+        together = columns == list(range(columns[0], columns[-1] + 1))
+        values = self.values[start:, slice(columns[0], columns[-1] + 1) if together else columns]
+        if (values == TEXT).any():
+            i, j = np.argwhere(values == TEXT)[0]
+            raise self.stray(i + start, columns[j])
+        return np.ascontiguousarray(values)
 
     def _across(self, i: int) -> list[str]:
         cells = self.text.cells(self.lines[i]) if i else self.top
@@ -72,13 +105,16 @@ class Grid:
 
 def read_grid(text: Text, options: Mapping[str, Any], short_rows: bool = False) -> Grid:
     """Find the table and convert it. With ``short_rows``, a row may end before the header does."""
-    extent = find_table(text)
-    lines = extent.lines
+    roles = Lines(text).roles()
+    lines = roles.table
+    above, below = ([text.cells(line) for line in group] for group in (roles.above, roles.below))
     sample = [text.cells(line) for line in probe(lines[1:], 20)]
-    top = _top(text.cells(lines[0]), sample)
+    top = _top(text.cells(lines[0]), below, sample)
     check_size(text.path, len(top), MAX_CHANNELS, "columns")
     check_size(text.path, len(top) * len(lines), MAX_VALUES, "values")
     notation = _notation(text, lines, sample or [top], options)
+    if options.get("decimal") != notation.decimal:
+        Reader.unused("decimal", f"its decimal mark is {notation.decimal!r}")
 
     values = np.empty((len(lines), len(top)))
     values[0] = [notation.value(cell) for cell in top]
@@ -93,36 +129,37 @@ def read_grid(text: Text, options: Mapping[str, Any], short_rows: bool = False) 
     for word in notation.missing:
         if (marker := number(word, ".")) is not None:
             values[values == marker] = np.nan
-    units = [] if extent.units is None else text.cells(extent.units)
-    if doubtful := extent.doubtful:
+    if doubtful := roles.doubtful:
         more = f" and {len(doubtful) - 1} more" if doubtful[1:] else ""
-        text.notes.append(
+        text.warnings.append(
             f"{text.path}, line {doubtful[0] + 1} ({text.cells(doubtful[0])[0][:40]!r}){more}: "
             "left out, as no part of the table"
         )
-    return Grid(text, lines, list(range(len(top))), values, top, units, notation)
+    if (lines[0], lines[-1]) != (0, len(lines) - 1) or any(text.lines[len(lines) :]):
+        text.notes.append(f"the table is on lines {lines[0] + 1} to {lines[-1] + 1}")
+    above, below = ([(x + [""] * len(top))[: len(top)] for x in group] for group in (above, below))
+    return Grid(text, lines, list(range(len(top))), values, top, above, below, notation)
 
 
 def _used(cells: list[str]) -> int:
     return next((j for j in range(len(cells), 0, -1) if cells[j - 1]), 0)
 
 
-def _top(cells: list[str], rows: list[list[str]]) -> list[str]:
+def _top(cells: list[str], below: list[list[str]], rows: list[list[str]]) -> list[str]:
     """Return the first line's cells, as many as the table has columns."""
-    widest = max(map(_used, rows), default=0)
+    widest, lengths = max(map(_used, rows), default=0), set(map(len, rows))
     if cells[0].startswith(("# ", "% ")):
         cells = [cells[0][2:].strip(), *cells[1:]]
-    elif cells[0] in "#%" and cells[0] and len(cells) == widest + 1:
+    elif cells[0] in ("#", "%") and len(cells) == widest + 1:
         cells = cells[1:]
     heads = headings.is_sample(cells[0]) or headings.is_axis(cells[0]) or not cells[0]
-    # R leaves out the heading over the names.
-    if (
-        not heads
-        and rows
-        and all(len(row) == len(cells) + 1 for row in rows)
-        and widest > len(cells)
-    ):
-        cells = ["", *cells]
+    if not heads and lengths == {len(cells) + 1} and widest > len(cells):
+        return ["", *cells]  # R leaves out the heading over the names.
+    if rows and _used(cells) > max(lengths):
+        # Renishaw doubles the tabs between headings, and Avantes has one too many for its units.
+        filled = list(filter(None, cells))
+        stated = below and _used(below[0]) == widest and headings.is_axis(cells[0])
+        cells = filled if len(filled) == widest else cells[:widest] if stated else cells
     return cells[: max(_used(cells), widest, 2)]
 
 
@@ -195,8 +232,10 @@ def _is_wordy(cell: str) -> bool:
 def _slowly(text: Text, line: int, width: int, notation: Notation, short: bool) -> list[float]:
     cells = text.cells(line)
     if len(cells) < width and short and not text.aligned and line < len(text.lines) - 1:
-        if not any("ends early" in note for note in text.notes):
-            text.notes.append(f"{text.path}, line {line + 1} ends early; the rest counts as absent")
+        if not any("ends early" in note for note in text.warnings):
+            text.warnings.append(
+                f"{text.path}, line {line + 1} ends early; the rest counts as absent"
+            )
         cells += [""] * (width - len(cells))
     if len(cells) < width or any(cells[width:]):
         cure = "complete the line, with empty cells where values are missing"

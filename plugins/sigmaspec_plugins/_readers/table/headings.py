@@ -4,68 +4,62 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
-from .cells import is_number, number, plain
+from ..cells import UNIT, is_number, number, plain
 
-UNIT = r"nm|[uµμ]m|1/cm|cm\^?[-−⁻][1¹]|eV|[kMG]?Hz|ppm|m/z|min"
 _ENDING = re.compile(rf"[ _]*[(\[]?({UNIT})?[)\]]?$", re.IGNORECASE)
-_SAMPLE = re.compile(
+_NUMBERED = re.compile(r"([^\d]*?)(-?\d(?:[\d.,]|[ ']\d{3}\b)*(?:[eE][+-]?\d+)?)(.*)", re.DOTALL)
+# So many headings of one form, like S1 to S10, are a spectrum's channels whatever their word.
+_SERIES = 10
+
+
+class _Kind:
+    """Says whether a heading is of a kind, by its letters and digits outside brackets."""
+
+    def __init__(self, pattern: str) -> None:
+        self.pattern = re.compile(pattern)
+
+    def __call__(self, heading: str) -> bool:
+        return bool((key := key_of(heading)) and self.pattern.fullmatch(key))
+
+
+def key_of(heading: str) -> str:
+    heading = heading[:100].casefold()
+    return re.sub(r"[\W_]", "", re.sub(r"(?<=\w) *[(\[].*", "", heading)).replace("¹", "1")
+
+
+is_sample = _Kind(
     r"(sample|specimen|spectrum|file|scan|probe|muestra|[eé]chantillon)s?"
     r"(id|name|no|nr|number|code)?|names?|id|identifier"
 )
-_TIME = re.compile(r"t|(retention)?time(stamp)?(s|ms|ps|ns|sec|min|h)?|date(time)?")
-_SPECTRAL = r"(wavelength|wavenumber|wellenl|wellenzahl|longueurd|ramanshift|lambda|nanomet).*"
-_AXIS = re.compile(
-    rf"{_SPECTRAL}|pixel.*"
-    r"|(x|wl|wn|λ|axis|channel|frequency|energy|shift)?(nm|[uµμ]m|cm1|1cm|ev|hz|ppm|mz)?"
+is_time = _Kind(r"t|(retention)?time(stamp)?(s|ms|ps|ns|sec|min|h)?|date(time)?")
+is_date = _Kind("date|datetime|timestamp")
+# About the design, even if it holds numbers.
+is_label = _Kind(r"rep(licate|eat)?s?(no|id)?|batch|group(code)?|class|product|rowaxis")
+is_raman = _Kind("raman(shift.*|cm1)?|relcm1|rel1cm")
+is_pixel = _Kind(r"pixel.*|pix|px|channel|chan|index|point")
+# An axis wherever it stands, unlike x or frequency, which may be measured.
+is_spectral = _Kind(
+    r"(wavelength|wavenumber|wellenl|wellenzahl|longueurd|ramanshift|lambda|nanomet).*"
+    r"|(wave|wvl|wav|wl|wn|λ)(nm|[uµμ]m|cm1)?|nm|cm1|1cm"
 )
-_QUANTITY = re.compile(
+is_axis = _Kind(
+    rf"{is_spectral.pattern.pattern}|pixel.*|rel(cm1|1cm)"
+    r"|(x|x?axis|channel|frequency|energy|shift)?(nm|[uµμ]m|cm1|1cm|ev|hz|ppm|mz)?"
+)
+# What was measured, and not of which sample.
+is_quantity = _Kind(
     r"y|a|t|r|au|od|abs|ext|data|value|signal|counts?|log1r|km|kubelkamunk|spectrum"
     r"|(absorb|transmi|reflect|intensit).*"
 )
-_LABEL = re.compile(r"rep(licate|eat)?s?(no|id)?|batch|group|class|rowaxis")
-_CHANNEL = re.compile(r"([^\d]*?)(-?\d(?:[\d.,]|[ ']\d{3}\b)*(?:[eE][+-]?\d+)?)(.*)", re.DOTALL)
-
-
-def _key(heading: str) -> str:
-    """Return a heading's letters and digits, without what is in brackets."""
-    heading = heading[:100].casefold()
-    return re.sub(r"[\W_]", "", re.sub(r"(?<=\w) *[(\[].*", "", heading)).replace("¹", "1")
+_is_channel_word = _Kind(
+    r"x|v|var|variable|ch|chan|channel|band|pix|pixel|px|feature|col|wl|wave.*|nm|[mn]ir"
+    r"|spc|spec|spectra|abs|(absorb|transmi|reflect|intensit).*"
+)
 
 
 def is_value(cell: str) -> bool:
     """Say whether a cell is a number, or one with the unit of an axis."""
     return is_number(cell) or is_number(_ENDING.sub("", cell[:100]))
-
-
-def is_sample(heading: str) -> bool:
-    return bool(_SAMPLE.fullmatch(_key(heading)))
-
-
-def is_time(heading: str) -> bool:
-    return bool(_TIME.fullmatch(_key(heading)))
-
-
-def is_date(heading: str) -> bool:
-    return _key(heading) in ("date", "datetime", "timestamp")
-
-
-def is_axis(heading: str) -> bool:
-    return bool(_key(heading) and _AXIS.fullmatch(_key(heading)))
-
-
-def is_spectral(heading: str) -> bool:
-    """Say whether a heading can only be an axis, wherever it stands."""
-    return bool(re.fullmatch(_SPECTRAL, _key(heading)))
-
-
-def is_quantity(heading: str) -> bool:
-    """Say whether a heading tells what was measured, like ``Abs``, and not of which sample."""
-    return bool(_QUANTITY.fullmatch(_key(heading)))
-
-
-def is_label(heading: str) -> bool:
-    """Say whether a column is about the design, even if it holds numbers."""
-    return bool(_LABEL.fullmatch(_key(heading)))
 
 
 def is_blank(heading: str) -> bool:
@@ -78,15 +72,21 @@ def unit_in(heading: str) -> str | None:
         unit = found[1].lower()
         return "cm-1" if "cm" in unit else "µm" if re.fullmatch("[uµμ]m", unit) else found[1]
     words = {"wavenumber": "cm-1", "ramanshift": "cm-1", "nanomet": "nm"}
-    return next((unit for word, unit in words.items() if _key(heading).startswith(word)), None)
+    return next((unit for word, unit in words.items() if key_of(heading).startswith(word)), None)
 
 
 @dataclass(frozen=True)
 class Channels:
-    """The headings that are axis values: the value by column, and the units that they state."""
+    """The headings that are axis values: the value by column, and the units that they state.
+
+    ``counted`` ones, like ``X1`` onwards, only number their columns. They are ``sure`` unless
+    they might as well be a few properties, like ``C16`` and ``C18``.
+    """
 
     values: dict[int, float]
     units: set[str]
+    counted: bool = False
+    sure: bool = True
 
 
 def channels(headings: list[str], decimal: str, affixed: bool = True) -> Channels:
@@ -95,7 +95,7 @@ def channels(headings: list[str], decimal: str, affixed: bool = True) -> Channel
         return Channels(simple, set())
     parts = {}
     for column, heading in enumerate(headings):
-        if found := _CHANNEL.fullmatch(plain(heading[:100]).removeprefix("'")):
+        if found := _NUMBERED.fullmatch(plain(heading[:100]).removeprefix("'")):
             before, digits, after = found.groups()
             if before and digits[0] == "-" and before[-1].isalpha():
                 digits = digits[1:]
@@ -103,18 +103,21 @@ def channels(headings: list[str], decimal: str, affixed: bool = True) -> Channel
             if values:
                 parts[column] = before, values, after
     kept = [j for j, (before, _, after) in parts.items() if not before and _ENDING.match(after)]
+    counted, sure = False, True
     if not kept and affixed and parts:
-        [(form, count)] = Counter((p[0], p[2]) for p in parts.values()).most_common(1)
+        [(form, count), *others] = Counter((p[0], p[2]) for p in parts.values()).most_common(2)
         kept = [j for j, (before, _, after) in parts.items() if (before, after) == form]
-        # V1, V2, V3 count their columns, and measure nothing.
-        if count < 3 or 2 * count < len(headings) or max(parts[kept[0]][1].values()) in (0, 1):
-            kept = []
+        counted, most = max(parts[kept[0]][1].values()) in (0, 1), 2 * count >= len(headings)
+        # Two series, like a plant's temperatures and flows, are no spectrum.
+        lone = most and count >= _SERIES and not (others and others[0][1] > 2)
+        sure = _is_channel_word(form[0]) or lone
+        kept *= count > 2 and (sure or (most and not counted))
     units = {unit_in(affix) for affix in {f"{parts[j][0]} {parts[j][2]}" for j in kept}}
     # Headings are often text, which a spreadsheet leaves with another decimal mark than its own.
     marks = [mark for mark in ".," if all(mark in parts[j][1] for j in kept)]
     mark = marks[0] if len(marks) == 1 else decimal
     axis = {j: parts[j][1].get(mark, max(parts[j][1].values())) for j in kept}
-    return Channels(axis, set(filter(None, units)))
+    return Channels(axis, set(filter(None, units)), counted, sure)
 
 
 def _simple(headings: list[str], decimal: str) -> dict[int, float] | None:

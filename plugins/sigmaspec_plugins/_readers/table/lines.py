@@ -1,32 +1,36 @@
-"""Finds the table among a file's titles, comments and trailing metadata."""
+"""Gives each line of a file its role: a heading, a row of the table, or a note."""
 
 import re
 from dataclasses import dataclass
 from functools import cache
-from itertools import islice
+from itertools import islice, takewhile
 from statistics import median_high
 
 from sigmaspec import SigmaspecError
 
+from ..cells import is_missing, is_qualified, number
+from ..text import Text, probe
 from . import headings
-from .cells import is_missing, is_qualified
-from .text import Text, probe
 
 # Lines are judged by their first few filled cells, and the table by its first few rows.
 _GLANCE = 24
+_WIDE = 8
 _UNIT = re.compile(r"[(\[].*|(wt\.? ?)?%.*|\w{1,4}/\w{1,4}|pp[mb]|[kmµu]?g|-")
 _TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
-class Extent:
-    """The table's lines, its header among them if it has one, and the line of units under that.
+class LineRoles:
+    """Line numbers by role. All others are notes.
 
-    ``doubtful`` lines were left out, but might have been meant for rows.
+    ``table`` is the header, if there is one, and the rows. ``above`` and ``below`` are further
+    headings, such as names or units, nearest the header first. ``doubtful`` notes might have been
+    meant for rows.
     """
 
-    lines: list[int]
-    units: int | None
+    table: list[int]
+    above: list[int]
+    below: list[int]
     doubtful: list[int]
 
 
@@ -36,6 +40,7 @@ class _Line:
 
     It has ``width`` cells, and ``span`` up to the last that is filled. ``rest`` are the filled
     ones after the first, of which some are ``numbers``, some ``words``, and the others missing.
+    A line that ``is_key`` begins like metadata, as in ``Operator:``.
     """
 
     first: str
@@ -44,6 +49,7 @@ class _Line:
     span: int
     numbers: int
     words: int
+    is_key: bool
 
     @property
     def form(self) -> str:
@@ -51,20 +57,12 @@ class _Line:
         return "9" if headings.is_value(self.first) else re.sub(r"\d+", "9", self.first.casefold())
 
     @property
-    def is_key(self) -> bool:
-        return self.first.endswith((":", "="))
-
-    @property
     def heads(self) -> bool:
         tests = headings.is_sample, headings.is_axis, headings.is_time
-        return any(test(self.first) for test in tests) and not self.is_key
+        return any(test(self.first) for test in tests)
 
 
-def find_table(text: Text) -> Extent:
-    return _Search(text).extent()
-
-
-class _Search:
+class Lines:
     """Learns what a row looks like from all along the file, then looks for the first and last.
 
     A line's place is its index among those that aren't empty.
@@ -78,20 +76,19 @@ class _Search:
         # Probing by length as well finds a short table of long lines under many short titles.
         longest = sorted(range(len(self.used)), key=lambda i: len(text.lines[self.used[i]]))[-3:]
         sample = sorted({*probe(range(len(self.used))), *longest})
-        sample = [i for i in sample if self.line(i).rest]
-        if not sample:
+        lines = {i: line for i in sample if (line := self.line(i)).rest}
+        if not lines:
             raise SigmaspecError(
                 f"{text.path} holds no table of two columns or more; put names or an axis in a "
                 "first column, or name its delimiter, as in --read delimiter=tab"
             )
         # Prose with a number in it is a title, unless nothing else has numbers.
-        lines = {i: self.line(i) for i in sample if self.line(i).numbers}
-        plain = [i for i, line in lines.items() if not (line.is_key or self._is_prose(i))]
-        sample = plain or list(lines) or sample
-        most = max(self.line(i).numbers for i in sample)
-        sample = [i for i in sample if 2 * self.line(i).numbers >= most]
-        rows = [self.line(i) for i in sample]
-        self.middle = median_high(sample)
+        lines = {i: x for i, x in lines.items() if x.numbers} or lines
+        lines = {i: x for i, x in lines.items() if not (x.is_key or self._is_prose(x))} or lines
+        most = max(line.numbers for line in lines.values())
+        lines = {i: line for i, line in lines.items() if 2 * line.numbers >= most}
+        rows = lines.values()
+        self.middle = median_high(lines)
         self.span = median_high(row.span for row in rows)
         self.numbers = median_high(row.numbers for row in rows)
         self.words = max(row.words for row in rows)
@@ -106,14 +103,18 @@ class _Search:
         span = 1 + next((j for j in range(len(cells), 0, -1) if cells[j - 1]), 0)
         numbers = sum(map(headings.is_value, rest))
         words = len(rest) - numbers - sum(map(is_missing, rest))
-        return _Line(first, rest, len(cells) + 1, span, numbers, words)
+        is_key = any(cell.endswith((":", "=")) for cell in [first, *rest[: 2 * self.text.aligned]])
+        return _Line(first, rest, len(cells) + 1, span, numbers, words, is_key)
 
-    def extent(self) -> Extent:
+    def roles(self) -> LineRoles:
         places = range(len(self.used))
-        start, units = self._with_units(self._start())
+        start = self._start()
         header, last = self.line(start), self._last(start)
+        below = list(takewhile(lambda i: self._is_subheading(i, header), places[start + 1 :]))
+        above = list(takewhile(self._is_over, reversed(places[:start])))
         repeated = self.text.lines[self.used[start]] if header.heads else None
-        kept = [i for i in places[start + 1 : last + 1] if not self._is_aside(i, repeated)]
+        body = places[start + 1 + len(below) : last + 1]
+        rows = [i for i in body if not self._is_aside(i, repeated)]
 
         # A line just outside may be a damaged row. Below a list of samples, so may any line.
         edges = [last + 1, *([start - 1] if self._is_row(header) and not header.heads else [])]
@@ -121,86 +122,143 @@ class _Search:
         doubtful = {i for i in near if self.line(i).numbers}
         if self._lists_samples(header):
             doubtful |= {i for i in places[last + 1 :] if not self._is_comment(i)}
-            above = (i for i in places[:start] if self.line(i).span == self.span > 2)
-            doubtful |= {i for i in above if self._is_row(self.line(i))}
-        return Extent(
-            [self.used[i] for i in (start, *kept) if i != units],
-            None if units is None else self.used[units],
-            [self.used[i] for i in sorted(doubtful)],
-        )
+            wide = (i for i in places[:start] if self.line(i).span == self.span > 2)
+            doubtful |= {i for i in wide if self._is_row(self.line(i))}
+        groups = [start, *rows], above, below, sorted(doubtful - {*below})
+        return LineRoles(*([self.used[i] for i in group] for group in groups))
 
     def _start(self) -> int:
         """Return the place of the header, or of the first row if there is none."""
-        above: list[_Line] = []
-        rows = 0
-        while len(above) <= self.middle and rows < _GLANCE:
-            above.append(line := self.line(len(above)))
-            rows += self._is_row(line) and (line.form == "9" or not self.numbered)
-        if (marked := next(filter(self._is_marked, range(len(above))), None)) is not None:
-            return marked
         if self.numbered:
-            return self._over_numbers(above)
-        full = [i for i, line in enumerate(above) if self._is_full(line)]
-        full = [i for i in full if not above[i].first.startswith("#") or self._opens(i)]
+            places = range(first := self._first_numbered())
+            full = self._headings_over(first)
+            axes = [i for i in full if headings.is_axis(self.line(i).first)]
+            # Of `Wave` and `[nm]` below it, the upper is the header.
+            if axes:
+                return next(i for i in axes if i - 1 not in axes)
+        else:
+            rows = (i for i in range(self.middle) if self._is_row(self.line(i)))
+            places = range(next(islice(rows, _GLANCE, None), self.middle) + 1)
+        if marked := [i for i in places if self._is_marked(i)]:
+            return min(marked, key=lambda i: self.line(i).is_key)
+        if self.numbered:
+            return next(filter(self._is_header, full), full[-1] if full else first)
+        full = [i for i in places if self._is_full(i)]
         # Titles that are as wide as the table are told from it by an empty line.
-        fresh = [i for i in full if self._is_wordy(above[i]) and not self._is_adjacent(i)]
+        fresh = [i for i in full if self._is_wordy(self.line(i)) and not self._is_adjacent(i)]
         return fresh[-1] if fresh else full[0] if full else 0
 
-    def _is_marked(self, place: int) -> bool:
-        """Say whether a line is the header by its first cell, such as ``sample``."""
-        line = self.line(place)
-        # ID or Scans before numbers may be a sample, or a title.
-        sure = line.first.casefold().startswith("sample") or (line.words and not line.numbers)
-        if not (sure and line.rest and line.heads and headings.is_sample(line.first)):
-            return False
-        # A header that is too short is still the header, and then the rows are at fault.
-        short = self._opens(place) and line.numbers + line.words >= min(2, self.span - 2)
-        return (self._is_full(line) or short) and not self._is_title(place)
-
-    def _opens(self, place: int) -> bool:
-        """Say whether a line is directly followed by a row."""
-        below = self.line(place + 1) if place + 1 < len(self.used) else None
-        return below is not None and self._is_row(below) and bool(below.first) and not below.heads
-
-    def _is_title(self, place: int) -> bool:
-        """Say whether a line like ``Sample,corn17`` is one of the titles over a column of data."""
-        if not self.numbered or self.line(place).span > 2:
-            return False
-        below = (self.line(i) for i in range(place + 1, len(self.used)))
-        return next((x for x in below if x.form == "9" or x.words), self.line(place)).form != "9"
-
-    def _over_numbers(self, above: list[_Line]) -> int:
-        """Find the start of a table whose rows begin with numbers, as they do under an axis."""
-        rows = (i for i, line in enumerate(above) if line.form == "9" and self._fits(line))
-        start = next(rows, 0)
-        while start and above[start].first and not above[start].heads and self._fits(above[start]):
-            line = above[start - 1]
-            if not (self._is_full(line) or self._lacks_corner(line)) or self._is_entry(start - 1):
+    def _first_numbered(self) -> int:
+        """Return the place of the first row of a table whose rows begin with numbers."""
+        lines = ((i, self.line(i)) for i in range(len(self.used)))
+        first = next((i for i, x in lines if x.form == "9" and self._fits(x)), 0)
+        # Words in place of the first values don't make titles of lines that continue the axis.
+        while 0 < first < len(self.used) - 1 and self.line(first - 1).width >= self.span:
+            cells = (self.line(i).first.replace(",", ".") for i in range(first - 1, first + 2))
+            a, b, c = (number(cell, ".") for cell in cells)
+            if a is None or b is None or c is None or not abs(a - 2 * b + c) < abs(c - b) / 2:
                 break
-            start -= 1
-        return start
+            first -= 1
+        return first
+
+    def _headings_over(self, first: int) -> list[int]:
+        """Return the places of the lines that could head the row ``first``, nearest first."""
+        full: list[int] = []
+        for i in reversed(range(first)):
+            line = self.line(i)
+            if self._is_full(i) and not self._is_entry(i):
+                full.append(i)
+                if not self._is_adjacent(i) and (line.heads or self._is_wordy(line)):
+                    break
+            elif line.rest and not self._is_comment(i):
+                # Units and sparse rows may stand between a header and the first full row.
+                sparse = self.span > 2 and line.width >= self.span and self._fits(line)
+                if line.is_key or not (sparse or self._is_units(line)):
+                    break
+        return full
+
+    def _is_header(self, place: int) -> bool:
+        """Say whether a full line over numbered rows is neither a row nor a line of units."""
+        line = self.line(place)
+        named = self._is_wordy(line) and not self._is_units(line) and not line.is_key
+        return line.heads or (named if line.first else line.numbers == len(line.rest))
 
     def _is_entry(self, place: int) -> bool:
         """Say whether a line over two columns is metadata, like ``NPOINTS,1801`` or a date."""
         line = self.line(place)
         if self.span > 2 or not line.first or headings.is_axis(line.first):
             return False
+        if headings.is_quantity(line.first) and headings.is_axis(line.rest[0]):
+            return False
         apart = place > 0 and not self._is_adjacent(place + 1)
+        apart = apart or self.line(place + 1).form != "9"
         return apart or not re.search(r"[^\W\d]{2}|^\D", "".join(line.rest)) or bool(line.numbers)
 
-    def _with_units(self, start: int) -> tuple[int, int | None]:
-        """Return the place of the table's first line, and that of a line of units under it."""
-        line = self.line(start)
-        if start and self.span > 2 and self._is_units(line):
-            above = self.line(start - 1)
-            if above.span >= line.span - 1 and above.rest and above.width > 2:
-                return start - 1, start
-        if start + 1 < len(self.used):
-            below = self.line(start + 1)
-            # Words with neither a name before them nor a number among them are no sample.
-            if self._is_units(below) or (below.words and not (below.first or below.numbers)):
-                return start, start + 1
-        return start, None
+    def _is_marked(self, place: int) -> bool:
+        """Say whether a line is the header by its first cell, such as ``sample``."""
+        line = self.line(place)
+        # ID or Scans before numbers may be a sample, or a title.
+        sure = line.first.casefold().startswith("sample") or (line.words and not line.numbers)
+        if not (sure and line.rest and headings.is_sample(line.first)):
+            return False
+        if self.numbered and line.span == 2:
+            # Over a column of data, a line like `Sample,corn17` may be one of the titles.
+            below = (self.line(i) for i in range(place + 1, len(self.used)))
+            if next((x for x in below if x.form == "9" or x.words), line).form != "9":
+                return False
+        # A header that is too short is still the header, and then the rows are at fault.
+        short = self._opens(place) and line.numbers + line.words >= min(2, self.span - 2)
+        return self._is_full(place) or (short and not line.is_key)
+
+    def _opens(self, place: int) -> bool:
+        """Say whether a line is directly followed by a row."""
+        below = self.line(place + 1) if place + 1 < len(self.used) else None
+        return below is not None and self._is_row(below) and bool(below.first) and not below.heads
+
+    def _is_full(self, place: int) -> bool:
+        """Say whether a line has a cell over every column."""
+        line = self.line(place)
+        # A title that is set out with spaces may happen to have as many words as a narrow table.
+        longer = line.span > self.span and not _WIDE <= self.span >= line.span - 3
+        if self.text.aligned and (longer or 0 < line.numbers < line.words < _WIDE):
+            return line.heads and not line.is_key and line.span >= self.span
+        if line.is_key:
+            # Headings may end in colons too, but then each column has one.
+            whole = len(line.rest) in (line.span - 1, _GLANCE) and line.span >= self.span
+            entry = "=" in "".join([line.first, *line.rest[:2]])
+            if entry or not whole or (line.span == 2 and not line.rest[0].endswith(":")):
+                return False
+        if (line.is_key or line.first.startswith("#")) and not self._opens(place):
+            return line.span >= self.span and (line.heads or headings.is_label(line.first))
+        # R leaves out the heading over the names.
+        cornerless = line.width == line.span == self.span - 1 > 1
+        if cornerless and self.span == 3:
+            return (
+                not (line.numbers or line.heads)
+                and self._opens(place)
+                and self.line(place + 1).form == "9"
+            )
+        return line.span >= self.span or cornerless
+
+    def _is_over(self, place: int) -> bool:
+        """Say whether a line may be a further heading, directly over those below it."""
+        line = self.line(place)
+        return (
+            self._is_adjacent(place + 1) and line.width > 2 and line.span >= max(self.span - 1, 2)
+        )
+
+    def _is_subheading(self, place: int, header: _Line) -> bool:
+        """Say whether a line under the header tells more about the columns, such as their units."""
+        line = self.line(place)
+        # Words with neither a name before them nor a number among them are no sample.
+        if self._is_units(line) or (line.words and not (line.first or line.numbers)):
+            return True
+        if not self.numbered or not line.first or "9" in (line.form, header.form):
+            return False
+        if headings.is_sample(header.first):
+            return line.is_key or headings.is_label(line.first) or self._is_wordy(line)
+        under_axis = headings.is_axis(header.first) and "9" not in line.form
+        return not line.rest or under_axis or (self._is_wordy(line) and "9" not in line.form)
 
     def _last(self, start: int) -> int:
         """Return the place of the table's last line."""
@@ -226,7 +284,8 @@ class _Search:
         whole = line.width >= header.span
         if not line.rest:
             # A spreadsheet pads its notes with empty cells, so only the wording tells.
-            prose = len(line.first.split()) > self.name_length + 1 or ": " in line.first
+            prose = len(line.first.split()) > self.name_length + 1
+            prose = prose or bool(re.search(r": |^(\W)\1\1.* ", line.first))
             return whole and not prose and (adjacent or " " not in line.first)
         if not self._fits(line) and not any(map(is_qualified, line.rest)):
             return False
@@ -252,20 +311,7 @@ class _Search:
     def _is_wordy(self, line: _Line) -> bool:
         return not line.numbers and line.words > self.words
 
-    def _is_full(self, line: _Line) -> bool:
-        """Say whether a line has a cell over every column."""
-        prose = line.span > self.span + (line.first in "#%") or 0 < line.numbers < line.words
-        if self.text.aligned and prose and not line.heads:
-            return False
-        full = line.span >= self.span or (self._lacks_corner(line) and self.span > 3)
-        return full and not line.is_key and not (line.first[:2] == "# " and line.span < self.span)
-
-    def _lacks_corner(self, line: _Line) -> bool:
-        """R leaves out the heading over the names."""
-        return line.width == line.span == self.span - 1 > 1
-
-    def _is_prose(self, place: int) -> bool:
-        line = self.line(place)
+    def _is_prose(self, line: _Line) -> bool:
         return self.text.aligned and not re.search(r"\d", line.first) and line.words >= line.numbers
 
     def _is_units(self, line: _Line) -> bool:

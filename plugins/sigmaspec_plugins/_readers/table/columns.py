@@ -1,0 +1,188 @@
+"""Tables with an axis down a column: the roles of their columns, and their spectra."""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sigmaspec import Array, Reader, SigmaspecError, Spectra, sample_key
+
+from ..axes import is_count, is_ordered
+from ..cells import TEXT, is_qualified
+from ..files import listed, stem, texts
+from ..scans import IN_COLUMNS, Scan, combine, pick
+from . import headings
+from .grid import Grid
+from .layout import first_column_is_axis, has_header
+from .rows import Rows
+from .signals import processed, signal
+
+
+class Columns:
+    """A grid whose columns are axes, signals or notes. With no ``axes``, it is of another kind."""
+
+    def __init__(self, grid: Grid, options: Mapping[str, Any]) -> None:
+        self.grid, self.options, self.path = grid, options, grid.text.path
+        first = grid.values[0]
+        self.start = int((first == TEXT).any() and not (np.abs(first[:2]) < 1e300).all())
+        self.top = grid.row(0) if self.start else [""] * len(first)
+        self.body = grid.values[self.start :]
+        self.names = [j for j, heading in enumerate(self.top) if headings.is_sample(heading)]
+        self.axes = self.find_axes([j for j, h in enumerate(self.top) if headings.is_axis(h)])
+
+    def numbers(self, j: int) -> Array:
+        return self.body[:, j][np.abs(self.body[:, j]) < 1e300]
+
+    def texts(self, j: int) -> list[str]:
+        return self.grid.column(j)[self.start :]
+
+    def is_text(self, j: int) -> bool:
+        return bool((self.body[:, j] == TEXT).any())
+
+    def varies(self, j: int) -> bool:
+        return len(np.unique(self.numbers(j))) > 1
+
+    def find_axes(self, headed: list[int]) -> list[int]:
+        """Return the columns that hold an axis. Those that are ``headed`` like one may."""
+        if (first := self._first_axis(headed)) is None:
+            return []
+        axes = {first, *(j for j in headed if is_ordered(self.numbers(j)) or not self.varies(j))}
+        # Each scan may have its own copy of the wavelengths, under any heading.
+        x = self.body[:, first]
+        if len(x) > 3 and is_ordered(x) and x.max() > 50:
+            near = np.abs(self.body[:20].clip(-1e300) - x[:20, None]) < np.abs(np.diff(x)).mean()
+            copies = np.flatnonzero(near.all(axis=0)).tolist()
+            axes |= {j for j in copies if not signal(self.top[j]) and is_ordered(self.numbers(j))}
+        return sorted(axes)
+
+    def _first_axis(self, headed: list[int]) -> int | None:
+        top = self.top
+        if headed == [1] and len(top) == 2 and headings.is_quantity(top[0]):
+            return 1
+        for j in headed:
+            named = any(k < j or self.is_text(k) for k in self.names)
+            if j and not named and headings.is_spectral(top[j]) and is_ordered(self.numbers(j)):
+                return j
+        if "layout" not in self.options:
+            return 0 if first_column_is_axis(self.grid) else None
+        # Names beside channels are no axis, so the option is then meant for another file.
+        across = headings.channels(self.grid.row(0), self.grid.notation.decimal, affixed=False)
+        down = 0 in headed or any(map(headings.is_value, self.texts(0)))
+        return 0 if down or not across.values else None
+
+    def preference(self, j: int) -> tuple[bool, ...]:
+        """Order axes: Raman shift, then any other that is physical, and last the pixels."""
+        heading = self.top[j]
+        pixel, spectral = headings.is_pixel(heading), headings.is_spectral(heading)
+        return not self.varies(j), not headings.is_raman(heading), not spectral, pixel
+
+    def axis(self) -> int:
+        """Return the axis that the option names, or else the physical one."""
+        if "axis" not in self.options:
+            return min(self.axes, key=self.preference)
+        return self.axes[pick(self.path, [self.top[j] for j in self.axes], self.options, "axis")]
+
+    def measured(self, among: Iterable[int]) -> list[int]:
+        """Return the signals: not axes, remarks, spacers or the numbers of the lines."""
+        remarks = {sample_key(heading) for heading in texts(self.options, "text")}
+
+        def is_signal(j: int) -> bool:
+            if not len(numbers := self.numbers(j)):
+                worded = self.is_text(j)
+                return any(map(is_qualified, self.texts(j))) if worded else bool(self.grid.top[j])
+            return not (is_count(numbers) and (j < self.axes[0] or headings.is_pixel(self.top[j])))
+
+        among = (j for j in among if j not in self.axes and sample_key(self.top[j]) not in remarks)
+        return list(filter(is_signal, among))
+
+    def _processed(self, signals: list[int], axis: int) -> list[int]:
+        # Programs fill the signals that weren't measured with zeros.
+        live = [j for j in signals if self.varies(j)] or signals
+        kept = processed({j: self.top[j] for j in live}, headings.is_raman(self.top[axis]))
+        if kept is None and "layout" not in self.options:
+            raise self.undecided(signals, ", or pass --read layout=columns if each is a sample")
+        lone = len(live) == 1 and signal(self.top[live[0]])
+        return signals if kept is None or (kept == live and not lone) else kept
+
+    def undecided(self, signals: list[int], cure: str = "") -> SigmaspecError:
+        return SigmaspecError(
+            f"{self.path} has several columns that could be the signal "
+            f"({listed(self.top[j] for j in signals)}); choose one with --read scan=NAME{cure}"
+        )
+
+    def chosen(self, signals: list[int], axis: int) -> list[int]:
+        """Return the signals to take, and note what is left out."""
+        if not signals:
+            raise SigmaspecError(f"{self.path} has no column of numbers; check the file")
+        if "scan" in self.options:
+            kept = [signals[pick(self.path, [self.top[j] for j in signals], self.options, "scan")]]
+        else:
+            kept = self._processed(signals, axis)
+        top = [heading or f"column {j + 1}" for j, heading in enumerate(self.top)]
+        if left := [top[j] for j in (*self.axes, *signals) if j not in (axis, *kept)]:
+            took = f"took {listed(top[j] for j in kept)} on {top[axis]!r}"
+            self.grid.text.notes.append(f"{took}; left out {listed(left)}")
+        return kept
+
+    def spectra(self) -> Spectra:
+        signals = self.measured(range(len(self.top)))
+        for j in set(range(len(self.top))) - {*signals, *self.axes}:
+            if self.is_text(j) and not len(self.numbers(j)):
+                warning = f"{self.grid.cell(0, j)} heads no numbers, and is left out"
+                self.grid.text.warnings.append(warning)
+        titles = [self.top[j] for j in self.axes]
+        kinds = {re.sub(r"\d", "", headings.key_of(x)) for x in titles if headings.is_axis(x)}
+        if len(kinds) < len(titles) and any(self.axes[0] < j < self.axes[-1] for j in signals):
+            return self._side_by_side(signals)
+        axis = self.axis()
+        kept = self.chosen(signals, axis)
+        spectra = self._turned(axis, kept)
+        return self._named(spectra, kept, len(kept) < len(signals)) if spectra.notes else spectra
+
+    def _turned(self, axis: int, signals: list[int]) -> Spectra:
+        # Pixels beyond the calibrated range have no axis value.
+        valued = np.flatnonzero(~np.isnan(self.grid.values[1:, axis])) + 1
+        rows = np.r_[0, valued[0] : valued[-1] + 1] if len(valued) else np.arange(1)
+        if outside := len(self.grid.values) - len(rows):
+            self.grid.text.notes.append(f"left out {outside} lines with no axis value")
+        grid = self.grid.keep([axis, *signals], rows).turn()
+        header = "layout" not in self.options or has_header(grid, self.options.get("header"))
+        if header != self.options.get("header"):
+            Reader.unused("header", "its axis is known")
+        # The option `text` has served already, if it names a column.
+        options = {key: value for key, value in self.options.items() if key != "text"}
+        spectra = Rows(grid, header, options, spectra=True).spectra()
+        return replace(spectra, notes=[IN_COLUMNS] * header)
+
+    def _named(self, spectra: Spectra, signals: list[int], chosen: bool) -> Spectra:
+        """Name a lone signal after its file, and several by any further lines of headings."""
+        names, grid = spectra.samples, self.grid
+        if len(signals) == 1:
+            if chosen and signal(names[0]):
+                return replace(spectra, samples=[stem(self.path)], labels={"quantity": names})
+            own = names[0] and not headings.is_quantity(names[0])
+            return spectra if own else replace(spectra, samples=[stem(self.path)])
+        further = (x for x in (*grid.above, *grid.below) if not re.search("(?i)=|^units?$", x[0]))
+        lines = {x[0].rstrip(": "): row for x in further if all(row := [x[j] for j in signals])}
+        marked = [key for key in lines if headings.is_sample(key)]
+        if len(set(names)) == 1 and headings.is_quantity(names[0]):
+            marked += [key for key in lines if len(set(lines[key])) > 1]
+        if marked and not headings.is_sample(grid.top[0]):
+            names = lines.pop(marked[0])
+        labels = {key: cells for key, cells in lines.items() if key and not headings.is_axis(key)}
+        return replace(spectra, samples=names, labels=spectra.labels | labels)
+
+    def _side_by_side(self, signals: list[int]) -> Spectra:
+        """Return the scans of a table in which each has its own axis column, as Cary's do."""
+        Reader.unused("axis", "each of its scans has one axis")
+        scans, top, above = [], self.top, next(iter(self.grid.above), [""] * len(self.top))
+        for axis, end in zip(self.axes, [*self.axes[1:], len(top)], strict=True):
+            for j in self._processed([j for j in signals if axis < j < end], axis):
+                pairs = self.grid.numbers(self.start, [axis, j])
+                x, y = pairs[np.isfinite(pairs[:, 0])].T
+                quantity = top[j] if headings.is_quantity(top[j]) else ""
+                name = above[axis] or above[j] if quantity else top[j]
+                scans += [Scan(name, x, y, self.grid.unit(axis), quantity)] * bool(len(x))
+        return combine(self.path, scans, self.options, merge=True)

@@ -1,0 +1,167 @@
+"""Decides whether an axis runs down a table's first column, and whether it has a header."""
+
+import re
+
+import numpy as np
+
+from sigmaspec import Array, SigmaspecError
+
+from ..axes import (
+    EitherWay,
+    is_axis,
+    is_count,
+    is_even,
+    is_excitation_emission,
+    is_ordered,
+    is_smooth,
+)
+from ..cells import TEXT
+from ..text import probe
+from . import headings
+from .grid import Grid
+from .signals import signal
+
+
+def _values(found: headings.Channels) -> Array:
+    return np.array(list(found.values.values()))
+
+
+def first_column_is_axis(grid: Grid) -> bool:
+    (corner, *top), values, decimal = grid.row(0), grid.values, grid.notation.decimal
+    if not any(map(headings.is_value, probe(grid.column(0)[1:]))) and len(top) > 1:
+        return _prefixed(grid)
+    beside = headings.channels(grid.column(0)[1:], decimal, affixed=False)
+    down = _values(beside)
+    # The first column is no axis if it is mostly text, or if another column has the names.
+    names = [j for j, heading in enumerate(top, 1) if headings.is_sample(heading)]
+    if len(down) < max(1, 0.8 * (len(values) - 1)) or (values[1:, names] == TEXT).any():
+        return len(top) == 1 and headings.is_axis(corner) and bool(len(down))
+    above = headings.channels(top, decimal, affixed=False)
+    # A few numbers among the headings are names like the others.
+    across = _values(above) if 2 * len(above.values) >= len(top) else np.empty(0)
+    stated = headings.is_axis("".join(cells[0] for cells in grid.below[:1]))
+    labelled = headings.is_axis(corner) or bool(beside.units) != bool(above.units)
+    if is_excitation_emission(across, down) and (stated or not labelled):
+        return False
+    # X is also a position on a map, and R's heading for the numbers of its rows.
+    if headings.key_of(corner) == "x" and headings.channels(top, decimal).values:
+        position = headings.key_of(top[0]) == "y" or (len(down) > 1 and not is_ordered(down))
+        return not (position or (corner == top[0][:1] == "X" and is_count(down)))
+    if headings.is_axis(corner) or stated:
+        return True
+    if abs(values[0, 0]) < 1e300:
+        return _bare(grid)
+    if bool(beside.units) != bool(above.units):
+        return bool(beside.units)
+    named = headings.is_sample(corner) or headings.is_time(corner)
+    if not is_ordered(down) or not len(across):
+        return is_ordered(down) and _under_words(grid, down, named)
+    if named or names:
+        # Numbered samples, with their groups or origins in further lines of headings.
+        grouped = any(
+            headings.key_of(cells[0]) not in ("", "unit", "units") for cells in grid.below
+        )
+        return grouped and (is_count(across) or not is_ordered(across)) and not is_count(down)
+    return _under_numbers(grid, across, down)
+
+
+def _prefixed(grid: Grid) -> bool:
+    """Say whether cells like ``X1100``, as R writes them, are an axis down the first column."""
+    (corner, *top), cells = grid.row(0), grid.column(0)[1:]
+    if not re.match(r"X\d", "".join(cells[:1])) or headings.is_sample(corner):
+        return False
+    found, across = (headings.channels(line, grid.notation.decimal) for line in (cells, top))
+    if len(found.values) < len(cells) or headings.is_spectral(corner):
+        return len(found.values) == len(cells)
+    if found.counted or (across.values and not across.counted and not is_count(_values(across))):
+        return False
+    raise EitherWay(grid.text.path)
+
+
+def _under_numbers(grid: Grid, across: Array, down: Array) -> bool:
+    """Tell the axis from the samples' numbers, times or positions, which count or begin at zero."""
+    if is_count(down) or (not grid.top[1] and len(across) > 2):
+        return False
+    if is_count(across) or not is_ordered(across):
+        return True
+    if (down[0] == 0) != (across[0] == 0) and max(down.min(), across.min()) >= 100:
+        return bool(across[0] == 0)
+    raise EitherWay(grid.text.path, matrix=True)
+
+
+def _under_words(grid: Grid, down: Array, named: bool) -> bool:
+    """Tell samples under an axis from named channels beside numbered samples or times."""
+    corner, *top = grid.row(0)
+    if len(top) == 1 and not named:
+        return True
+    numbered = all(re.search(r"\d", heading) for heading in top if heading)
+    found = headings.channels(top, grid.notation.decimal)
+    serial = found.values and found.sure and is_even(down, 1) and (named or not numbered)
+    if is_count(down) or headings.is_time(corner) or not is_smooth(down) or serial:
+        return False
+    if not named and all(map(signal, filter(None, top))):
+        return True
+    if down[0] > down[-1] or (down[0] >= 100 and down[0] > abs(down[1] - down[0])):
+        if numbered or not is_even(down, 1):
+            if named and not numbered:
+                grid.text.warnings.append(
+                    f"the column {corner!r} is taken for an axis, with a spectrum in each other "
+                    "column; if it numbers the samples, pass --read layout=rows"
+                )
+            return True
+    elif named or numbered:
+        return not named
+    raise EitherWay(grid.text.path)
+
+
+def _bare(grid: Grid) -> bool:
+    """Find the axis of a table that begins with a number."""
+    values = grid.values
+    if values.shape[1] == 2 and (is_ordered(values[:, 0]) or len(values) > 20):
+        return True
+    down = is_axis(values[:, 0], values.T[1:]) or is_axis(values[1:, 0], values.T[1:, 1:])
+    across = is_axis(values[0, 1:], values[1:, 1:])
+    if down and is_count(values[:, 0]) and not across:
+        raise EitherWay(grid.text.path)
+    if down and across and len(values) > 3:
+        if values.shape[1] > 4:
+            raise EitherWay(grid.text.path, matrix=True)
+        return True
+    return down and not across
+
+
+def has_header(grid: Grid, wanted: bool | None) -> bool:
+    """Say whether the first row has headings. The option decides wherever the cells allow it."""
+    corner, values = grid.row(0)[0], grid.values
+    if headings.is_sample(corner) or headings.is_axis(corner) or headings.is_time(corner):
+        return True
+    texts = values[:2] == TEXT
+    if len(values) > 1 and (texts[0] & ~texts[1]).sum() > (~texts[0] & ~texts[1]).sum():
+        return True
+    if wanted is not None:
+        return wanted
+    numeric = np.flatnonzero(np.abs(values[0, 1:]) < 1e300) + 1
+    if len(values) == 1 or not len(numeric):
+        return not len(numeric)
+    line, below = values[0, numeric], values[1:21, numeric]
+    if headings.is_blank(corner) and (texts[1, 0] or is_ordered(line)):
+        return True
+    # A heading of its own over a column of names or numbers, unlike the cells below it.
+    whole = not np.isnan(values[0, 1:]).any() or len(line) > 3
+    if (texts[0] & ~texts[1]).any() or (whole and is_axis(line, below)):
+        return True
+    if len(line) > 2 and is_ordered(line) and not any(map(is_ordered, below)):
+        raise SigmaspecError(
+            f"{grid.text.path}, line {grid.lines[0] + 1} could hold the axis or a spectrum; pass "
+            "--read header=true or --read header=false"
+        )
+    return False
+
+
+def references_in_columns(grid: Grid) -> bool:
+    corner, *top = grid.row(0)
+    if re.fullmatch("propert(y|ies)|(analyte|constituent)s?", corner.lower()):
+        return True
+    forms = {re.sub(r"\d+", "9", heading) for heading in top}
+    alike = len(forms) == 1 and "9" in forms.pop() and len(top) > max(3, len(grid.values))
+    return alike and not re.search(r"\d", "".join(grid.column(0)))

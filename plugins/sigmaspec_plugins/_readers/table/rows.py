@@ -1,0 +1,232 @@
+"""Tables with a row for each sample: the roles of their columns, and what is built from them."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import replace
+from enum import Enum, auto
+from typing import Any
+
+import numpy as np
+
+from sigmaspec import Reader, References, SigmaspecError, Spectra, sample_key
+
+from ..axes import is_count, is_even, is_ordered
+from ..cells import TEXT, is_number, is_qualified
+from ..files import listed, texts
+from . import headings
+from .grid import Grid
+
+
+class Role(Enum):
+    NAME = auto()
+    CHANNEL = auto()
+    PROPERTY = auto()
+    POSITION = auto()
+    NOTE = auto()
+
+
+class Rows:
+    """A grid with a row for each sample, and a role for each column."""
+
+    def __init__(self, grid: Grid, header: bool, options: Mapping[str, Any], spectra: bool) -> None:
+        self.grid, self.start, self.body = grid, int(header), grid.values[int(header) :]
+        self.top = grid.row(0) if header else [""] * grid.values.shape[1]
+        self.words = (self.body == TEXT).sum(axis=0)
+        self.numbers = len(self.body) - self.words - np.isnan(self.body).sum(axis=0)
+        self.roles = dict.fromkeys(self._named(options, "text"), Role.NOTE)
+        self.roles |= dict.fromkeys(self._named(options, "properties"), Role.PROPERTY)
+        self.stated = self.having(Role.PROPERTY)
+        self.found = self._channels()
+        # A map has its positions before the spectrum, under no headings.
+        blank = next((j for j, heading in enumerate(self.top) if heading), 0)
+        if spectra and blank > 1 and blank in self.found.values and not self.words[:blank].any():
+            self.roles |= dict.fromkeys(range(blank), Role.POSITION)
+        elif (names := self._names(options, spectra)) is not None:
+            self.roles[names] = Role.NAME
+            self.found = self._channels() if names in self.found.values else self.found
+        if self.found.values and not self.found.counted and spectra:
+            self.roles |= dict.fromkeys(self.found.values, Role.CHANNEL)
+            self._check_axis()
+        else:
+            self.roles = {j: self.roles.get(j) or self._role(j) for j in range(len(self.top))}
+            self._tell_channels_from_properties(spectra)
+
+    def having(self, role: Role) -> list[int]:
+        return sorted(j for j in self.roles if self.roles[j] is role)
+
+    def _named(self, options: Mapping[str, Any], option: str) -> list[int]:
+        """Return the columns that an option names."""
+        wanted = {sample_key(heading) for heading in texts(options, option)}
+        named = [j for j, head in enumerate(self.top) if wanted and sample_key(head) in wanted]
+        if wanted and not named:
+            Reader.unused(option, f"its columns are {listed(self.top)}")
+        return named
+
+    def _channels(self) -> headings.Channels:
+        free = [heading * (j not in self.roles) for j, heading in enumerate(self.top)]
+        return headings.channels(free, self.grid.notation.decimal)
+
+    def _names(self, options: Mapping[str, Any], spectra: bool) -> int | None:
+        """Return the column of the samples' names."""
+        top, first, is_text = self.top, self.body[:, 0], self.body[:50] == TEXT
+        if options.get("sample_column") is False:
+            if not headings.is_sample(top[0]):
+                return None
+        elif named := self._named(options, "sample_column"):
+            return named[0]
+        # `sample` goes before `id`, wherever it stands.
+        marked = {j: sample_key(head) for j, head in enumerate(top) if headings.is_sample(head)}
+        if marked and not self.grid.turned:
+            return min(marked, key=lambda j: (marked[j] != "sample", marked[j][:6] != "sample"))
+        if not self.start:
+            return 0 if is_text[:, 0].any() or (len(first) > 2 and is_count(first)) else None
+        if headings.is_value(top[0]):
+            # Programs that save only numbers put a zero in the corner.
+            axis = self.grid.values[0]
+            zero = axis[0] == 0 and len(axis) > 3 and is_ordered(axis[1:]) and not is_even(axis[:3])
+            worded = is_text[:, 0].all() and (len(first) > 1 or not self.grid.turned)
+            return 0 if zero or worded else None
+        if self.grid.turned or is_text[:, 0].any() or headings.is_time(top[0]):
+            return 0
+        return self._unheaded_names(spectra)
+
+    def _unheaded_names(self, spectra: bool) -> int | None:
+        """Find the names of a table that begins with a column of numbers, under any heading."""
+        heading, first, found = self.top[0], self.body[:, 0], self.found
+        serial = (first == np.floor(first)).all() and len(np.unique(first)) == len(first)
+        if not serial or (is_count(first) and headings.is_blank(heading)):
+            for j in np.flatnonzero(self.words == len(first)).tolist():
+                if len(set(self.grid.column(j)[1:])) == len(first):
+                    return j
+        if 0 in self.roles or (0 in found.values and (spectra or found.sure)):
+            return None
+        if headings.is_blank(heading) or (spectra and found.values and not found.counted):
+            return 0
+        if spectra and serial and not found.values and not is_count(first):
+            raise SigmaspecError(
+                f"{self.grid.text.path}: the column {heading!r} could hold names or measurements; "
+                f"pass --read sample_column={heading} or --read sample_column=false"
+            )
+        return 0 if serial else None
+
+    def _role(self, j: int) -> Role:
+        """Tell numbers from notes. Text in a column that seems meant for numbers is refused."""
+        grid, heading = self.grid, self.top[j]
+        if headings.is_date(heading):
+            return Role.NOTE
+        if self.words[j] and not (headings.is_label(heading) or headings.is_sample(heading)):
+            rows, cells = np.flatnonzero(self.body[:, j] == TEXT) + self.start, grid.column(j)
+            near = sum(is_qualified(cells[i]) or is_number(cells[i]) for i in rows)
+            if self.numbers[j] >= len(rows) or 2 * near > len(rows):
+                raise grid.stray(rows[0], j, f", or --read {'text=' + heading!r} for a text column")
+            if self.numbers[j]:
+                grid.text.warnings.append(
+                    f"{grid.cell(rows[0], j)} makes {heading!r} a text column"
+                )
+        if self.words[j] or not self.start:
+            return Role.NOTE if self.words[j] else Role.PROPERTY
+        if not headings.is_blank(heading):
+            if not self.numbers[j]:
+                grid.text.warnings.append(f"{grid.text.path}: the column {heading!r} has no values")
+            return Role.PROPERTY if self.numbers[j] else Role.NOTE
+        if j and self.numbers[j]:
+            raise SigmaspecError(f"{grid.cell(0, j)} is no heading for its numbers; add one")
+        return Role.NOTE
+
+    def _tell_channels_from_properties(self, spectra: bool) -> None:
+        """Beside a series like ``X1`` to ``X100``, the other numbers are properties."""
+        numeric = self.having(Role.PROPERTY)
+        for heading, count in Counter(self.top[j] for j in numeric if self.start).items():
+            if count > 1:
+                raise SigmaspecError(
+                    f"{self.grid.text.path} has {count} columns {heading!r}; rename them"
+                )
+        free = [j for j in numeric if j not in self.stated]
+        channels = [j for j in free if j in self.found.values and self.found.sure]
+        if spectra:
+            channels = channels or [j for j in free if not headings.is_label(self.top[j])]
+        elif not 2 < len(channels) < len(numeric):
+            channels = []
+        self.roles |= dict.fromkeys(channels, Role.CHANNEL)
+
+    def _check_axis(self) -> None:
+        """Check that the channels have one axis, and that no other column was meant for one."""
+        grid, top, columns = self.grid, self.top, list(self.found.values)
+        if len({unit.lower() for unit in self.found.units}) > 1:
+            raise SigmaspecError(
+                f"{grid.text.path} has channels in several units "
+                f"({listed(sorted(self.found.units))}); give each unit its own file"
+            )
+        for j in sorted(set(range(max(columns[0] - 1, 0), len(top))) - self.roles.keys()):
+            no_word = j and grid.values[0, j] != TEXT and any(top[:j])
+            if self.numbers[j] and (
+                columns[0] < j < columns[-1] or top[j][:1].isdigit() or no_word
+            ):
+                raise SigmaspecError(
+                    f"{grid.cell(0, j)} stands among the channels, but is no axis value; mend it"
+                )
+            if re.search(r"\d{3}", top[j]):
+                grid.text.warnings.append(
+                    f"{grid.cell(0, j)} is no axis value, so it heads no channel"
+                )
+        # An instrument's own axis may repeat a value where it is rounded, or where its detectors
+        # overlap, but it doesn't begin again.
+        axis = np.array(list(self.found.values.values()))
+        again = np.setdiff1d(np.arange(len(axis)), np.unique(axis, return_index=True)[1])
+        if grid.turned:
+            again = again[axis[again] != axis[again - 1]]
+            again = again[:0] if is_ordered(axis) else again
+        if len(again):
+            raise SigmaspecError(
+                f"{grid.cell(0, columns[again[0]])} is on the axis twice; give each channel its "
+                "own value, and each table its own file"
+            )
+
+    def _samples(self) -> list[str]:
+        if not (columns := self.having(Role.NAME)):
+            return [""] * len(self.body)
+        heading, *_ = names = self.grid.column(columns[0])
+        if self.start and heading in names[1:] and headings.is_sample(heading):
+            raise SigmaspecError(
+                f"{self.grid.cell(names.index(heading, 1), columns[0])} begins a second table; "
+                "give each its own file"
+            )
+        return names[self.start :]
+
+    def _labels(self, *others: Role) -> dict[str, list[str]]:
+        """Return the text of the columns that have none of the given roles."""
+        labels = {}
+        for j, heading in enumerate(self.top):
+            role = self.roles.get(j)
+            if role not in others and any(cells := self.grid.column(j)[self.start :]):
+                heading = "xyz"[j : j + 1] if role is Role.POSITION else heading
+                labels[heading if heading and heading not in labels else f"column {j + 1}"] = cells
+        return labels
+
+    def spectra(self) -> Spectra:
+        grid, found, columns = self.grid, self.found, self.having(Role.CHANNEL)
+        if not columns:
+            raise SigmaspecError(f"{grid.text.path} has no column of numbers; check the file")
+        labels = self._labels(Role.NAME, Role.CHANNEL)
+        if labels.keys() - {"row_axis"}:
+            grid.text.notes.append(f"kept out of the channels: {listed(labels)}")
+        spectra = Spectra(
+            grid.numbers(self.start, columns), np.arange(len(columns), dtype=float),
+            self._samples(), "channel", labels=labels,
+        )  # fmt: skip
+        if found.values and not found.counted:
+            unit = next(iter(found.units), None if 0 in columns else grid.unit(0))
+            return replace(spectra, axis=np.array(list(found.values.values())), unit=unit)
+        return replace(spectra, channels=[self.top[j] for j in columns] if self.start else None)
+
+    def references(self) -> References:
+        columns = self.stated or self.having(Role.PROPERTY)
+        values = self.grid.numbers(1, columns) if columns else self.body[:, :0]
+        if np.isinf(values).any():
+            i, j = np.argwhere(np.isinf(values))[0]
+            raise SigmaspecError(
+                f"{self.grid.cell(i + 1, columns[j])} is infinite; mend it, or leave it empty"
+            )
+        labels = self._labels(Role.NAME, Role.CHANNEL, Role.PROPERTY)
+        return References(values, [self.top[j] for j in columns], self._samples(), labels)

@@ -1,0 +1,285 @@
+"""Simulated spectra in the shapes of instruments' exports are read rightly, or else refused."""
+
+import random
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from sigmaspec import SigmaspecError, align, read_references, read_spectra
+from tests.readers.layouts import export
+
+X = np.arange(1100.0, 1160, 2)
+Y = (0.2 + np.random.default_rng(0).random((3, len(X)))).round(4)
+RAW, DARK, WHITE = (1000 * Y + [[30000], [900], [50000]]).round()
+A, B, C = Y
+PIXELS, ZEROS = range(len(X)), 0 * X
+
+
+def columns(*cells, delimiter=","):
+    rows = zip(*cells, strict=True)
+    return "".join(
+        delimiter.join(c if isinstance(c, str) else f"{c:.10g}" for c in row) + "\n" for row in rows
+    )
+
+
+def tabbed(*cells):
+    return columns(*cells, delimiter="\t")
+
+
+def rows(*lines, delimiter=","):
+    return columns(*zip(*lines, strict=True), delimiter=delimiter)
+
+
+def assert_same(spectra, known):
+    np.testing.assert_allclose(spectra.values, known.values)
+    if known.axis is not None:
+        np.testing.assert_allclose(spectra.axis, known.axis)
+    assert known.names in (None, spectra.samples)
+
+
+@settings(max_examples=150)
+@given(seed=st.integers(0, 2**32))
+def test_any_combination_of_layouts_gives_the_same_spectra_or_a_refusal(save, seed):
+    content, known = export(random.Random(seed))
+    try:
+        spectra = read_spectra(save(content))
+    except SigmaspecError as error:
+        assert error.__cause__ is None
+    else:
+        assert_same(spectra, known)
+
+
+def test_ordinary_layouts_are_not_merely_refused(save):
+    for seed in range(60):
+        content, known = export(random.Random(seed))
+        assert_same(read_spectra(save(content)), known)
+
+
+AVANTES = "\nIntegration time [ms]: 6.00\nWave   ;Sample   ;Dark     ;Reference{}\n{}\n\n"
+COUNTS = "[nm]   ;[counts] ;[counts] ;[counts] "
+BWTEK = (
+    "File Version;BWSpec4\nlaser_wavelength;785\nPixel;Wavelength;Wavenumber;Raman Shift;Dark;"
+    "Reference;Raw data #1;Dark Subtracted #1;%TR #1;Absorbance #1;ReferenceMaterialCorrection #1\n"
+)
+BLANK = ["   "] * len(X)
+ONE_SPECTRUM = {
+    "Avantes": AVANTES.format(";Reflectance", COUNTS + ";[%]")
+    + columns(X, RAW, DARK, WHITE, A, delimiter=";"),
+    "Avantes, scope": AVANTES.format(";Scope", COUNTS) + columns(X, A, DARK, WHITE, delimiter=";"),
+    "Avantes, corrected": AVANTES.format(";Scope Corrected for Dark", COUNTS)
+    + columns(X, RAW, DARK, WHITE, A, delimiter=";"),
+    "B&W Tek, Raman": BWTEK
+    + columns(PIXELS, 800 + X / 9, 9e3 - X, X, DARK, WHITE, RAW, A, B, C, ZEROS, delimiter=";"),
+    "B&W Tek, absorbance": BWTEK
+    + columns(PIXELS, X, 9e3 - X, BLANK, DARK, WHITE, RAW, C, B, A, ZEROS, delimiter=";"),
+    "NIRscan": "***Scan Config Information***,,,,,,,***Reference Scan Information***,,\n"
+    "Scan Config Name:,Hadamard 1,,,,,,Scan Config Name:,Factory,\n"
+    "Shift Vector Coefficients:,-1.5,0.2,0.001\n"
+    "Wavelength (nm),Absorbance (AU),Reference Signal (unitless),Sample Signal (unitless)\n"
+    + columns(X, A, WHITE, RAW),
+    "Spectral Evolution": "Comment: \nTemperature (C): 26.1,8.5,-5.2,26.1\nChannels: 30\nData:\n"
+    "Wvl\tNorm. DN (Ref.)\tNorm. DN (Target)\tReflect. %\n" + tabbed(X, WHITE, RAW, A),
+    "Spectral Evolution, twice": "Wvl\tRad. (Ref.)\tRad. (Target)\tReflect. %\tReflect. [1.0]\n"
+    + tabbed(X, WHITE, RAW, A, A / 100),
+    "Spectral Evolution, ratio": "Chan.#\tWvl\tIrrad. (Ref.)\tIrrad. (Target)\tTgt./Ref. %\n"
+    + tabbed(PIXELS, X, WHITE, RAW, A),
+    "Spectra Vista": "/*** Spectra Vista SIG Data ***/\ntemp= 31.2, -4.9, -9.8\ndata= \n"
+    + columns(X, WHITE, RAW, A, delimiter="  "),
+    "Aqualog": "Wavelength\tI1\tI1 dark\tR1\tXCorrect\tAbs\tPercent T\nnm\tuA\tuA\tuA\t\tOD\t%\n"
+    "\tAbs Detector Raw\tDark Offset\tRef Detector Raw\tLinear interp\t-Log(T)\t% T\n"
+    + tabbed(X, RAW, DARK, WHITE, B, A, C),
+    "Wasatch": "Model,WP\nLaser Wavelength,785\n\nPixel,Wavelength,Raman shift,Processed,Raw\n"
+    + columns(PIXELS, 800 + X / 9, X, A, RAW),
+    "LightField": "ROI,Frame,Row,Column,Wavelength,Intensity\n"
+    + columns(ZEROS + 1, ZEROS + 1, ZEROS, PIXELS, X, A),
+    "WITec": "X-Axis,Spectrum--000\nrel. 1/cm,CCD cts\n" + columns(X, A),
+    "Shimadzu": '"Storage 1 - RawData"\n"Wavelength nm.","Abs."\n' + columns(X, A),
+    "PerkinElmer": "PE IR  SPECTRUM  ASCII  PEDS  1.60\n-1\n05/06/07\n#GR\nNM\nA\n1.0\n30\n#DATA\n"
+    + tabbed(X, A),
+    "Andor": columns(X, A, [""] * 30) + "\n\nDate and Time: Mon 1 10:00\nTemperature (C): -60\n",
+    "Horiba": "#Acq. time (s)=\t1\n#Range (cm-1)=\t100...200\n#Laser=\t532\n" + tabbed(X, A),
+    "Renishaw": "#Wave\t\t#Intensity\n" + tabbed(X, A),
+    "with its deviation": "wavelength,reflectance,standard deviation\n" + columns(X, A, B / 9),
+    "set out with spaces": "Wavelength (nm)   Dark signal   Raw data   Absorbance\n"
+    + columns(X, DARK, RAW, A, delimiter="   "),
+    "commented header": "# wavelength dark absorbance\n" + columns(X, DARK, A, delimiter=" "),
+    "signal first": "Intensity,Wavenumber\n" + columns(A, X),
+    "comma and space": columns(X + 0.0, A, delimiter=", "),
+}
+
+
+@pytest.mark.parametrize("kind", ONE_SPECTRUM)
+def test_an_export_gives_its_processed_signal_on_its_physical_axis(save, kind):
+    spectra = read_spectra(save(ONE_SPECTRUM[kind]))
+
+    np.testing.assert_array_equal(spectra.axis, X)
+    np.testing.assert_array_equal(spectra.values, [A])
+
+
+def test_other_axes_and_signals_are_chosen_by_option_alone_or_in_a_folder(save, tmp_path):
+    path = save(ONE_SPECTRUM["B&W Tek, Raman"], "leaf.txt")
+
+    for source in (path, tmp_path):
+        spectra = read_spectra(source, axis="wavelength", scan="dark")
+        np.testing.assert_allclose([spectra.axis, *spectra.values], [800 + X / 9, DARK])
+        assert spectra.samples == ["leaf"]
+        assert "took 'Dark' on 'Wavelength'; left out 'Pixel'" in spectra.describe()
+    with pytest.raises(SigmaspecError, match=r"no one scan 'light'.*'Dark', 'Reference'"):
+        read_spectra(path, scan="light")
+
+
+def test_signals_that_nothing_ranks_are_refused_with_the_choices(save):
+    path = save("Wavelength,CD,HT,Absorbance\n" + columns(X, A, B, C))
+
+    with pytest.raises(SigmaspecError, match=r"'CD', 'HT', 'Absorbance'.*--read scan="):
+        read_spectra(path)
+    np.testing.assert_array_equal(read_spectra(path, scan="CD").values, [A])
+    np.testing.assert_array_equal(read_spectra(path, layout="columns").values, Y)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        "reference,blank,corn", "Dark roast,Light roast,raw milk", "ABS,PET,PP", "a,t,r",
+        "cis,trans,mix",
+        "Sample 1,Sample 2,Std 1", "Abs 1,Abs 2,Abs 3",
+        "Spectrum 1,Spectrum 2,Mean",
+    ],
+)  # fmt: skip
+def test_samples_whose_names_sound_like_signals_stay_samples(save, names):
+    spectra = read_spectra(save(f"Wavelength,{names}\n" + columns(X, *Y)))
+
+    assert (spectra.samples, spectra.values.tolist()) == (names.split(","), Y.tolist())
+
+
+LONG = np.tile(X, 3), Y.ravel()
+NAMES, STEPS = np.repeat(["a", "b", "c"], 30), np.repeat([0.5, 1.5, 2.5], 30)
+ACROSS = [f"X{x:g}" for x in X]
+THREE_SPECTRA = {
+    "groups over columns": "Sample Number:,1,2,3\nGroup Code:,1,1,2\nProvenance,Crete,Crete,Spain\n"
+    + columns(X, *Y),
+    "dark beside samples": "nm,dark,reference,a,b,c\n" + columns(X, DARK, WHITE, *Y),
+    "copies of the axis": columns(X, A, X, B, X, C),
+    "scans with spacers": "nm,a,,nm,b,,nm,c\n" + columns(X, A, BLANK, X, B, BLANK, X, C),
+    "time series": rows(["", *X], [0, *A], [12.5, *B], [25.1, *C], delimiter="\t"),
+    "line scan": rows(["X", "Y", *X], [1.5, 7, *A], [2.5, 7, *B], [3.5, 7, *C]),
+    "time stamps": rows(["", "", *X], *([f"10:0{i}", 1.6e12 + i, *Y[i]] for i in range(3))),
+    "R's numbered rows": rows(["X", *ACROSS], *([i + 1, *Y[i]] for i in range(3))),
+    "serial numbers": rows(["id", *ACROSS], *([i + 101, *Y[i]] for i in range(3))),
+    "R, transposed": "wavelength,a,b,c\n" + columns(ACROSS, *Y),
+    "long, melted": "id,variable,value\n" + columns(NAMES, ACROSS * 3, LONG[1]),
+    "long, any name": "species,wavelength,reflectance\n" + columns(NAMES, *LONG),
+    "long, numbered": "wavelength,sample,absorbance\n" + columns(LONG[0], STEPS + 0.5, LONG[1]),
+    "long, replicates": "sample,rep,nm,abs\n" + columns(["a"] * 90, STEPS + 0.5, *LONG),
+    "long, with dark": "sample,nm,dark,abs\n" + columns(NAMES, LONG[0], [*DARK] * 3, LONG[1]),
+    "long, in time": "#Time\t\t#Wave\t\t#Intensity\n" + tabbed(STEPS, *LONG),
+    "long, no headings": tabbed(STEPS, -STEPS, *LONG),
+}
+
+
+@pytest.mark.parametrize("kind", THREE_SPECTRA)
+def test_several_spectra_are_found_among_other_columns(save, kind):
+    spectra = read_spectra(save(THREE_SPECTRA[kind]))
+
+    np.testing.assert_array_equal(spectra.axis, X)
+    np.testing.assert_array_equal(spectra.values, Y)
+
+
+def test_a_long_table_keeps_what_describes_its_samples_and_leaves_absent_points_missing(save):
+    lines = columns(NAMES, STEPS, *LONG).splitlines(keepends=True)
+    spectra = read_spectra(save("sample,fat,nm,abs\n" + "".join(lines[:-1])))
+
+    assert (spectra.samples, spectra.labels) == (["a", "b", "c"], {"fat": ["0.5", "1.5", "2.5"]})
+    np.testing.assert_array_equal(spectra.values.ravel(), [*LONG[1][:-1], np.nan])
+
+
+def test_a_long_table_of_excitation_and_emission_gives_matrices(save):
+    cube = np.arange(2 * 3 * 30.0).reshape(2, 3, 30) ** 0.5
+    cells = np.repeat(["a", "b"], 90), [*(300 + STEPS)] * 2, [*X] * 6, cube.ravel()
+
+    spectra = read_spectra(save("sample,excitation,emission,intensity\n" + columns(*cells)))
+
+    np.testing.assert_allclose(spectra.values, cube)
+    assert spectra.row_axis.tolist() == [300.5, 301.5, 302.5]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("sample,nm,abs\n" + columns(["a"] * 90, *LONG), "several rows for one value of 'nm'"),
+        ("sample,nm,u,v\n" + columns(NAMES, *LONG, -LONG[1]), "'u', 'v'.*--read scan="),
+        ("nm,abs\n" + columns(*LONG), "on the axis twice"),
+        (columns(X, ["OVER", "OVER", *A[2:]]), "line 1, column 2: 'OVER' is not a number"),
+        (columns(X, A).replace("\n1130,", "\0\0\0"), "line 15"),
+    ],
+    ids=["repeated", "two signals", "stacked", "words first", "zeroed bytes"],
+)
+def test_an_inconsistent_table_is_refused(save, content, message):
+    with pytest.raises(SigmaspecError, match=message):
+        read_spectra(save(content))
+
+
+def test_an_axis_may_step_back_where_detectors_overlap(save):
+    axis = np.r_[X[:20], X[17:27]]
+
+    spectra = read_spectra(save(columns(axis, *Y)))
+
+    assert (spectra.axis.tolist(), spectra.values.tolist()) == (axis.tolist(), Y.tolist())
+
+
+@pytest.mark.parametrize("axis", [X, X + 0.25], ids=["whole", "fractional"])
+def test_commas_that_both_divide_and_mark_decimals_need_the_option(save, axis):
+    path = save(columns(axis, [f"{a:.4f}" for a in A]).replace(".", ","))
+
+    with pytest.raises(SigmaspecError, match="--read decimal=,"):
+        read_spectra(path)
+    spectra = read_spectra(path, decimal=",")
+    assert (spectra.axis.tolist(), *spectra.values.tolist()) == (axis.tolist(), A.tolist())
+
+
+def test_counts_between_commas_are_whole_numbers(save):
+    counts = [RAW, RAW + 9, WHITE]
+
+    np.testing.assert_array_equal(read_spectra(save(columns(X, *counts))).values, counts)
+
+
+@pytest.mark.parametrize("word", ["X", "absorbance_", "V", "S"])
+@pytest.mark.parametrize("first", [1, 850])
+def test_a_property_beside_numbered_channels_is_no_channel(save, word, first):
+    headings = [f"{word}{first + j}" for j in range(30)]
+    lines = ([name, 5.5 + i, *Y[i], 60 - i] for i, name in enumerate("abc"))
+    path = save(rows(["sample", "fat", *headings, "water"], *lines))
+
+    np.testing.assert_array_equal(read_spectra(path).values, Y)
+    assert read_references(path).properties == ["fat", "water"]
+
+
+def test_a_few_numbered_names_are_not_a_spectrum(save):
+    path = save("sample,T1,T2,T3,flow\na,1.5,2,3,4\nb,5,6,7,8\n")
+
+    assert read_spectra(path).channels == read_references(path).properties
+    assert read_spectra(path, properties="flow").channels == ["T1", "T2", "T3"]
+    assert read_references(path, properties="flow").properties == ["flow"]
+
+
+@pytest.mark.parametrize(
+    ("corner", "below"),
+    [("", ""), ("F1", ""), ("0", ""), ("Wavelength", "nm\t\t\t\t\t\n"), ("Wavelength", "")],
+)
+def test_a_matrix_reads_the_same_alone_and_in_a_folder(save, tmp_path, corner, below):
+    emission, excitation = X - 800, [260, 255, 250, 245, 240]
+    matrix = np.outer(A, [1, 3, 4, 2, 1.5]).round(4)
+    content = rows([corner, *excitation], delimiter="\t") + below + tabbed(emission, *matrix.T)
+    path, _ = save(content, "a.dat"), save(content, "b.dat")
+
+    alone, folder = read_spectra(path), read_spectra(tmp_path)
+
+    np.testing.assert_array_equal(folder.values, [alone.values] * 2)
+    as_written = read_spectra(tmp_path, layout="rows")
+    assert (as_written.axis.tolist(), as_written.values[0].tolist()) == (
+        excitation,
+        matrix.tolist(),
+    )
+    np.testing.assert_array_equal(align(alone, as_written).values, [matrix])
