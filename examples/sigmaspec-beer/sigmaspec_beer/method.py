@@ -2,7 +2,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from sigmaspec import Estimator, Evaluation, SigmaspecError, as_covariance, project
+from sigmaspec import Estimator, Evaluation, SigmaspecError, as_covariance, project, q_limit
 
 
 class ClassicalLeastSquares(Estimator):
@@ -25,4 +25,14 @@ class ClassicalLeastSquares(Estimator):
         leverage = np.sum(fit.scores @ self.design_ * fit.scores, axis=1, keepdims=True)
         variance = np.diagonal(fit.covariance, axis1=1, axis2=2) * (1 + leverage)
         rejected = dict.fromkeys(np.flatnonzero(~fit.determined).tolist(), "too few channels")
-        return Evaluation(fit.scores, np.sqrt(variance), q=fit.q, rejected=rejected)
+        # Beer's law leaves only noise, so a residual beyond that is something else in the sample.
+        free = fit.observed.sum(axis=1) - len(self.pure_spectra_)
+        expected = free * (1 + leverage[:, 0].clip(max=1))
+        limit = q_limit(expected, expected**2 / free.clip(1), confidence=0.999)
+        # A huge stated sd, or no channel to spare, must not get a spectrum past that test.
+        residual = np.sqrt(np.sum(fit.residuals**2, axis=1) / free.clip(1))
+        unchecked = (residual > 10 * self.noise_) | (free < 1) | (leverage[:, 0] > 1)
+        return Evaluation(
+            fit.scores, np.sqrt(variance), q=fit.q, q_limit=limit, outlier=unchecked,
+            rejected=rejected,
+        )  # fmt: skip

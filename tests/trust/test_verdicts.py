@@ -1,0 +1,153 @@
+"""No wrong number is ``ok``, whatever the method, the step and the transfer."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from sigmaspec import (
+    Covariance,
+    MatrixPreprocessor,
+    References,
+    SpectralEstimator,
+    add_instrument,
+    fit_model,
+    make_plugin,
+)
+from sigmaspec._registry import registry
+from sigmaspec.testing import check_verdicts
+from sigmaspec_plugins import MLPCA, MLPCR, PLS, SNV, SavitzkyGolay
+from tests.support import corpus
+from tests.support.mixtures import bands, dataset, mixtures
+
+
+def built_in(kind, wanted):
+    entries = (entry for entry in registry().entries(kind) if entry.package == "sigmaspec")
+    return [entry.name for entry in entries if wanted(entry.load())]
+
+
+METHODS = built_in("estimators", lambda cls: issubclass(cls, SpectralEstimator))
+STEPS = built_in("preprocessors", lambda cls: not issubclass(cls, MatrixPreprocessor))
+TRANSFERS = built_in("transfers", lambda cls: True)
+# Unequal bands on a sloping background, so that no mishap makes another honest spectrum.
+PURE = bands(48) * np.array([[0.1], [0.06], [0.03]])
+BACKGROUND = 0.3 + 0.3 * np.linspace(0, 1, 48) ** 2 + 0.1 * np.sin(np.arange(48) / 3)
+
+
+def measure(rng, samples):
+    X, Y = mixtures(rng, samples, PURE, 5e-5)
+    return X + BACKGROUND, Y
+
+
+def sweep(rng, method, step, transfers):
+    settings = {"spa": {"max_channels": 5}, "auto": {}}.get(method, {"n_components": 3})
+    data, (X, Y) = dataset(*measure(rng, 30)), measure(rng, 12)
+    steps = [make_plugin("preprocessors", step)] if step else []
+    model = fit_model(make_plugin("estimators", method, settings), data, preprocessing=steps)
+    good = model.evaluate(X)
+    assert good.status.count("ok") >= 9
+    truth = good.values if method == "mlpca" else Y
+    check_verdicts(model, X, truth)
+    primary = data.take(np.arange(8)).spectra
+    secondary = replace(primary, values=rng.normal(1.02 * primary.values + 0.01, 5e-5))
+    own = model.predict(primary.values) if method == "mlpca" else data.references[:8]
+    table = References(own, model.properties, primary.samples)
+    for name in transfers:
+        fleet = add_instrument(model, "second", primary, secondary, name, references=table)
+        assert fleet.evaluate(1.02 * X + 0.01, None, "second").status.count("ok") >= 6, name
+        check_verdicts(fleet, 1.02 * X + 0.01, truth, "second")
+
+
+@pytest.mark.parametrize("step", [None, *STEPS])
+@pytest.mark.parametrize("method", METHODS)
+def test_no_mishap_is_ok_and_wrong_with_any_method_and_step(rng, method, step):
+    sweep(rng, method, step, [])
+
+
+@pytest.mark.study
+@pytest.mark.parametrize("step", [None, *STEPS])
+@pytest.mark.parametrize("method", METHODS)
+def test_no_mishap_is_ok_and_wrong_with_any_method_step_and_transfer(rng, method, step):
+    sweep(rng, method, step, TRANSFERS)
+
+
+@pytest.mark.parametrize("method", [MLPCR(8), PLS(6)], ids=str)
+@pytest.mark.parametrize("more", [[], [SavitzkyGolay(7, 2, 1)]], ids=len)
+def test_after_snv_neither_a_blank_nor_another_make_is_ok_on_sugarcane(data, rng, method, more):
+    known = corpus.load(data, "sugarcane").calibration
+    model, channels = (
+        fit_model(method, known, preprocessing=[SNV(), *more]),
+        len(known.spectra.axis),
+    )
+    assert "ok" not in model.evaluate(rng.normal(0, 1e-4, (20, channels))).status
+    for make in ("nano", "tellspec", "micronir2200"):
+        X = corpus.load(data, "sugarcane", make).test.spectra.values
+        X = X[:, np.linspace(0, X.shape[1] - 1, channels).astype(int)]
+        assert "ok" not in model.evaluate(X).status
+
+
+@given(st.floats(0, 8), st.floats(0, 0.99), st.integers(0, 99))
+def test_no_stated_sd_and_no_gap_makes_a_foreign_spectrum_ok(power, missing, seed):
+    model = MLPCR(3).fit(*measure(np.random.default_rng(0), 30))
+    rng = np.random.default_rng(seed)
+    X = measure(rng, 5)[0] + 0.05 * rng.choice([-1, 1], (5, 48))
+    X[:, rng.permutation(48)[: min(int(missing * 48), 42)]] = np.nan
+    assert "ok" not in model.evaluate(X, 5e-5 * 10**power).status
+
+
+def test_a_result_that_says_less_than_the_calibrations_mean_is_not_ok(rng):
+    X, Y = measure(rng, 30)
+    result = fit_model(PLS(3), dataset(X, Y)).evaluate(X[:2], np.array([[5e-5], [0.5]]) + 0 * X[:2])
+    assert result.status == ["ok", "outlier"]
+    assert "too-uncertain" in result.flags[1]
+
+
+@pytest.mark.parametrize("method", [MLPCR(1), PLS(1)], ids=str)
+def test_three_samples_give_a_warning_and_intervals_that_cover(rng, method):
+    covered = []
+    for _ in range(30):
+        X, Y = mixtures(rng, 103, PURE[:1], 5e-5)
+        Y = rng.normal(Y, 0.01)
+        with pytest.warns(RuntimeWarning, match="3 samples are too few"):
+            result = method.fit(X[:3], Y[:3]).evaluate(X[3:])
+        covered.append(np.mean(np.abs(result.values - Y[3:]) < 1.96 * result.sd))
+    assert np.mean(covered) > 0.9
+
+
+@pytest.mark.parametrize("varying", ["variance", "factors", "dense"])
+def test_correlated_errors_still_apply_without_sd_when_some_part_was_per_row(rng, varying):
+    pure, size = bands(40), rng.uniform(0.8, 1.25, (60, 1, 1))
+
+    def draw(count):
+        X, Y = mixtures(rng, count, pure)
+        return X + 0.5 * rng.normal(size=(count, 1)), Y
+
+    white, baseline = np.full((1, 40), 0.002**2), np.full((1, 40, 1), 0.5)
+    noise = {
+        "variance": Covariance(white * size[:, 0], baseline),
+        "factors": Covariance(white, baseline * size),
+        "dense": Covariance(white, dense=baseline * baseline.mT * size),
+    }[varying]
+    model, (X, Y) = fit_model(MLPCR(3), dataset(*draw(60), noise=noise)), draw(300)
+    values, sd = model.predict(X, return_std=True)
+    assert np.std(values - Y) < 0.003
+    assert np.mean(np.abs(values - Y) < 1.96 * sd) > 0.9
+
+
+def test_overstated_and_very_unequal_errors_do_not_make_good_spectra_outliers(rng):
+    pure = bands(30, 4) * np.array([[1], [1], [0.1], [0.1]])
+    sd = 0.002 * np.exp(1.5 * rng.normal(size=(800, 1))) * rng.uniform(0.5, 2, (800, 30))
+    X = mixtures(rng, 800, pure, sd)[0]
+    result = MLPCA(4).fit(X[:300], sd=2 * sd[:300]).evaluate(X[300:], 2 * sd[300:])
+    assert result.status.count("ok") >= 0.97 * 500
+
+
+def test_heavy_tails_in_the_calibration_are_not_false_alarms(rng):
+    def draw(count):
+        Y = 1 + 0.1 * rng.standard_t(3, (count, 3))
+        return Y @ PURE + 5e-5 * rng.normal(size=(count, 48)) * rng.lognormal(0, 0.3, (count, 1)), Y
+
+    rates = [MLPCR(3).fit(*draw(300)).evaluate(draw(1000)[0]).status.count("ok") for _ in range(4)]
+    assert 0.97 <= np.mean(rates) / 1000 < 0.998
