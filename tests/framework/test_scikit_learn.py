@@ -231,5 +231,7 @@ def test_the_monitor_serves_an_svr_on_tecator_with_intervals_that_cover(data, tm
         )
     assert split.coverage(values, sd) >= 0.85
     known = split.calibration
-    theirs = make_pipeline(StandardScaler(), SVR(C=100)).fit(known.spectra.values, known.references[:, 0])
+    theirs = make_pipeline(StandardScaler(), SVR(C=100)).fit(
+        known.spectra.values, known.references[:, 0]
+    )
     np.testing.assert_allclose(values[:, 0], theirs.predict(split.test.spectra.values), rtol=1e-6)

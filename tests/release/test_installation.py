@@ -17,7 +17,12 @@ from tests.support.mixtures import bands
 from tests.support.monitor import Monitor
 
 ROOT = Path(__file__).resolve().parents[2]
-PACKAGES = ["framework/sigmaspec", "plugins/sigmaspec_plugins", "daemon/sigmaspec_daemon", "client/sigmaspec_sender"]
+PACKAGES = [
+    "framework/sigmaspec",
+    "plugins/sigmaspec_plugins",
+    "daemon/sigmaspec_daemon",
+    "client/sigmaspec_sender",
+]
 
 
 @pytest.fixture

@@ -109,27 +109,30 @@ class ImputingRegressor(Regressor):
     ) -> Self:
         raw, stated = self.calibration_input(X, sd, groups)
         Y = self.reference_input(y, len(raw), self._rank or 1)
-        some = slice(None, None, len(raw) // _MAX_MONITORED + 1)
-        noise = stated or self.assume_noise(estimate_noise(raw[some], self._rank), raw)
+        noise = stated or self.assume_noise(np.nanstd(raw), raw)
         self.fit_imputer(raw, noise, groups)
-        filled = self.impute_gaps(raw, noise)[0]
-        if (sparse := ~mostly_measured(np.isfinite(raw))).any():
-            message = f"{sparse.sum()} rows have too few values, and are left out"
-            warnings.warn(f"{message}; the first is row {sparse.argmax()}", RuntimeWarning, 2)
-            Y = np.where(sparse[:, None], np.nan, Y)
+        filled, usable = self.impute_gaps(raw, noise)[0], mostly_measured(np.isfinite(raw))
+        if not usable.all():
+            message = f"{np.count_nonzero(~usable)} rows have too few values, and are left out"
+            warnings.warn(f"{message}; the first is row {usable.argmin()}", RuntimeWarning, 2)
+            Y = np.where(usable[:, None], Y, np.nan)
+        rows = self.monitored_rows_ = np.flatnonzero(usable)[:: len(raw) // _MAX_MONITORED + 1]
+        if stated is None:
+            level = estimate_noise(filled[rows], self._rank) / np.sqrt(
+                np.isfinite(raw[rows]).mean()
+            )
+            noise = self._rescale_noise(level / self.typical_sd_[0], raw)
 
-        held_out = self.fit_held_out(filled, Y, stated, groups)
+        held_out, rank = self.fit_held_out(filled, Y, stated, groups), self._rank
         if type(self).noise_variance is ImputingRegressor.noise_variance:
             self.gradients_ = self.gradients(filled)
-        rank = self._rank
-        if stated is None and (share := self._noise_share(filled[some], held_out, Y)) < 1 / 4:
+        if stated is None and (share := self._noise_share(filled[rows], held_out, Y)) < 1 / 4:
             # Among few channels a PCA takes signal for noise, which then exceeds the errors seen.
-            noise = self.assume_noise(self.typical_sd_[0] * np.sqrt(share), raw)
-            self.imputer_ = replace(self.imputer_, stated=noise.variance[0])
+            noise = self._rescale_noise(np.sqrt(share), raw)
             rank = rank or min(int(np.max(held_out.terms)), raw.shape[1] - 1) or None
-        self.monitored_rows_ = rows = np.arange(len(raw))[some]
         labels = None if groups is None else np.asarray(groups)[rows]
-        self.subspace_ = Subspace.fit(raw[rows], noise.take(rows), rank, labels, self.confidence)
+        monitored = self.impute_gaps(raw[rows], noise.take(rows))
+        self.subspace_ = Subspace.fit(*monitored, rank, labels, self.confidence)
 
         variance, leverage = np.empty(Y.shape), np.empty(len(Y))
         for rows in np.array_split(np.arange(len(raw)), len(raw) // _MAX_MONITORED + 1):
@@ -171,6 +174,12 @@ class ImputingRegressor(Regressor):
     def _rank(self) -> int | None:
         rank = getattr(self, "n_components", None)
         return int(rank) if isinstance(rank, int | np.integer) else None
+
+    def _rescale_noise(self, factor: float, X: Array) -> Covariance:
+        before = self.typical_sd_[0]
+        noise = self.assume_noise(before * factor, X)
+        self.imputer_ = self.imputer_.with_errors_scaled(self.typical_sd_[0] / before)
+        return noise
 
     def _filled(self, data: Dataset) -> Array:
         X, noise = self.new_input(data.spectra.values, data.errors)

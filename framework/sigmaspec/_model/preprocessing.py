@@ -74,7 +74,7 @@ class Preprocessing:
         """Return what ``fit`` would have, for errors ``factor`` times as large."""
         if not isinstance(self.imputer, Imputer):
             return self
-        return replace(self, imputer=replace(self.imputer, stated=self.imputer.stated * factor**2))
+        return replace(self, imputer=self.imputer.with_errors_scaled(factor))
 
     def apply(self, X: Array, noise: Covariance, keep_filled: bool = False) -> Processed:
         """Preprocess. Filled channels count as missing again, unless ``keep_filled``."""

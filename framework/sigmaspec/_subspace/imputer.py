@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from .._arrays import Array, mean_of_known, ratio
 from .._data.folds import calibration_folds, hold_out
@@ -89,6 +90,10 @@ class Imputer:
         factors = right.T * singular / np.sqrt(max(rows - 1, 1))
         return cls(mean, factors * sd[:, None], variance * stated, stated, rows)
 
+    def with_errors_scaled(self, factor: float) -> Self:
+        """Return what ``fit`` would have, for errors ``factor`` times as large."""
+        return replace(self, stated=self.stated * factor**2)
+
     def impute(self, X: Array, noise: Covariance) -> Imputation:
         """Fill the gaps of spectra. What is unknown of each filled value joins its errors."""
         observed = np.isfinite(X)
@@ -134,8 +139,8 @@ class Imputer:
             gram = self.factors.T * weights @ self.factors
         # At unit diagonal, since the components' sizes span many decades.
         size = np.sqrt(np.diag(gram).clip(0) + 1)
-        values, vectors = np.linalg.eigh((gram + np.eye(rank)) / np.outer(size, size))
-        root = vectors / np.sqrt(values.clip(1e-15)) / size[:, None]
+        normal = (gram + np.eye(rank)) / np.outer(size, size) + 1e-13 * np.eye(rank)
+        root = solve_triangular(np.linalg.cholesky(normal), np.diag(1 / size), lower=True).T
         slopes = root @ (lost @ root).T
         # The factors' own noise passes for information, and pulls the scores to the mean.
         spurious = weights @ self.variance / self.samples

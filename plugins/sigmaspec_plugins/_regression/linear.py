@@ -33,7 +33,8 @@ class LinearRegressor(LinearCalibration, ImputingRegressor):
         # Model format 1 has one regression for all properties, and counts its samples elsewhere.
         if not hasattr(self, "term_owners_"):
             return 1 / self.subspace_.samples + squares.sum(axis=1)
-        return 1 / self.samples_ + squares @ self.term_owners_
+        leverage = 1 / self.samples_ + squares @ self.term_owners_
+        return np.broadcast_to(leverage, (len(X), len(self.coef_)))
 
     def _fit_leverage(self, X: Array, directions: list[Array]) -> None:
         """Prepare for regressions on ``X @ d``: one ``d`` for all properties, or one for each."""
