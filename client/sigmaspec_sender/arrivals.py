@@ -6,10 +6,12 @@ import os
 import re
 import stat
 import time
+import zlib
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path, PurePath
+from typing import NamedTuple
 
 from .errors import SigmaspecError
 
@@ -30,16 +32,30 @@ COPY_SECONDS = 300
 _TAIL_BYTES = 2048
 
 
+class Ending(NamedTuple):
+    """What a file's last bytes show. ``checksum`` is theirs, or None if they are all zeros."""
+
+    checksum: int | None
+    unfinished: bool
+    looks_cut: bool
+
+    @classmethod
+    def of(cls, tail: bytes) -> Ending:
+        unfinished = not tail or bool(_UNFINISHED.fullmatch(tail[-64:]))
+        checksum = zlib.crc32(tail) if tail.strip(b"\0") else None
+        return cls(checksum, unfinished, unfinished and _lacks_decimals(tail))
+
+
 @dataclass(eq=False)
 class Arrival:
     """A file that has changed since it was last handled, and what has been seen of its changes."""
 
     name: str
     status: os.stat_result
+    ending: Ending
     # Timed here, since the writer's clock may be another machine's.
     first_change: float = field(default_factory=time.monotonic)
     last_change: float = field(default_factory=time.monotonic)
-    tail: bytes = b""
     # Seconds for which scans have found it the same. Negative if the last one found a change.
     still: float = -1.0
     appends: int = 0
@@ -52,22 +68,8 @@ class Arrival:
 
     def is_whole(self, settle: float) -> bool:
         """Say whether it has been left alone for long enough, given how it ends."""
-        if self.tail and not _UNFINISHED.fullmatch(self.tail[-64:]):
-            return self.still >= settle
-        return self.still >= max(_UNFINISHED_WAIT * settle, CUT_NUMBER_SECONDS * self.looks_cut)
-
-    @property
-    def looks_cut(self) -> bool:
-        """Whether it ends in a number with fewer decimals than nearly all of those before it."""
-        if not re.fullmatch(rb"[-+.0-9Ee]", self.tail[-1:]):
-            return False
-        commas = b"." not in self.tail and re.search(rb"[;\t]", self.tail)
-        cells = re.split(rb"[;\t\r\n ]+" if commas else rb"[,;\t\r\n |]+", self.tail)[1:]
-        numbers = [cell for cell in cells if re.fullmatch(rb"[-+.,0-9][-+.,0-9Ee]*", cell)]
-        decimals = [len(cell.partition(b"," if commas else b".")[2]) for cell in numbers]
-        # Headings are numbers too, but whole ones.
-        others = sorted(filter(None, decimals[:-1]))
-        return bool(others) and decimals[-1] < others[len(others) // 50]
+        wait = settle * (_UNFINISHED_WAIT if self.ending.unfinished else 1)
+        return self.still >= max(wait, CUT_NUMBER_SECONDS if self.ending.looks_cut else 0)
 
     def never_settles(self, settle: float) -> str | None:
         """Return what is wrong, if it keeps changing without ever having been read."""
@@ -141,26 +143,40 @@ class Arrivals:
     def _observe(self, name: str, status: os.stat_result) -> Arrival:
         arrival = self._waiting.get(name)
         if arrival is None:
-            return Arrival(name, status, tail=self._tail(name, status.st_size))
+            return Arrival(name, status, self._ending(name, status.st_size))
         if stamp_of(status) == arrival.stamp:
             arrival.still = time.monotonic() - arrival.last_change
             return arrival
         size = arrival.status.st_size
-        if status.st_size > size and self._tail(name, size) == arrival.tail:
+        reserved = status.st_size == size and arrival.ending.checksum is None
+        if status.st_size > size and self._ending(name, size) == arrival.ending:
             arrival.appends += 1
-        elif arrival.tail.strip(b"\0") or status.st_size != size:
+        elif not reserved:
             arrival.appends, arrival.rewrites = 0, arrival.rewrites + 1
-        arrival.status, arrival.tail = status, self._tail(name, status.st_size)
+        arrival.status, arrival.ending = status, self._ending(name, status.st_size)
         arrival.still, arrival.last_change, arrival.not_before = -1.0, time.monotonic(), 0.0
         return arrival
 
-    def _tail(self, name: str, end: int) -> bytes:
+    def _ending(self, name: str, end: int) -> Ending:
         try:
             with (self.folder / name).open("rb") as file:
                 file.seek(max(0, end - _TAIL_BYTES))
-                return file.read(min(end, _TAIL_BYTES))
+                return Ending.of(file.read(min(end, _TAIL_BYTES)))
         except OSError:
-            return b""
+            return Ending.of(b"")
+
+
+def _lacks_decimals(tail: bytes) -> bool:
+    """Say whether text ends in a number with fewer decimals than 98% of those before it."""
+    if not re.fullmatch(rb"[-+.0-9]", tail[-1:]):
+        return False
+    commas = b"." not in tail and re.search(rb"[;\t]", tail)
+    cells = re.split(rb"[;\t\r\n ]+" if commas else rb"[,;\t\r\n |]+", tail)[1:]
+    numbers = [cell for cell in cells if re.fullmatch(rb"[-+.,0-9][-+.,0-9Ee]*", cell)]
+    decimals = [len(cell.partition(b"," if commas else b".")[2]) for cell in numbers]
+    # Headings are numbers too, but whole ones.
+    others = sorted(filter(None, decimals[:-1]))
+    return bool(others) and decimals[-1] < others[len(others) // 50]
 
 
 def stamp_of(status: os.stat_result) -> str:

@@ -213,3 +213,9 @@ def test_reading_options_and_a_product_column_apply(send):
     options = {"nir1": {"read": {"missing": -999}, "product_column": "grade"}}
     found = send("two.csv", table, products=["oats", "rye"], files=options)
     assert [(m.product, np.isnan(m.values).sum()) for m in found] == [("rye", 1), ("oats", 0)]
+
+
+def test_a_short_line_in_a_forwarded_log_holds_up_no_other_row(send):
+    before, after = send("log.csv", TABLE), send("log.csv", TABLE + b"torn,1\nc,7,8,9\n")
+    assert [m.sample for m in after] == ["a", "b", "c"]
+    assert [m.run for m in after[:2]] == [m.run for m in before]

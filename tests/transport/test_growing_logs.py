@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sigmaspec import InstrumentSetup, find_plugin
-from sigmaspec_plugins._transport import file_reading
-from sigmaspec_plugins._transport.folder import growing_log, reader_thread
+from sigmaspec_plugins._transport import file_reading, growing_log
+from sigmaspec_plugins._transport.folder import reader_thread
 from sigmaspec_sender import arrivals
 from tests.transport.bench import Bench, append, drop
 
@@ -191,7 +191,7 @@ def test_a_file_that_is_rewritten_faster_than_it_settles_is_a_fault_until_it_doe
     ],
 )
 def test_a_last_number_is_judged_by_those_before_it(tail, cut):
-    assert arrivals.Arrival("a", os.stat_result([0] * 10), tail=tail.encode()).looks_cut == cut
+    assert arrivals.Ending.of(tail.encode()).looks_cut == cut
 
 
 def test_a_ledger_of_release_1_0_still_saves_the_work(tmp_path, log, watch):

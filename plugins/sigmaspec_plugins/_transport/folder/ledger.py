@@ -9,7 +9,7 @@ from pathlib import Path
 
 from sigmaspec_sender.sqlite_state import open_state
 
-from .growing_log import Position
+from ..growing_log import Position
 
 # Of the rows with one digest, ``passed`` lie before the file's position, and ``stored`` are stored.
 _TABLES = """

@@ -15,7 +15,7 @@ from sigmaspec_sender.encoding import LAST_TIME
 
 from ..file_reading import Origin, read_file, to_measurements
 from ..inbox import Inbox, size_of
-from .growing_log import Log, Position, Step
+from ..growing_log import Log, Position, Step
 from .ledger import Entry, Ledger
 from .settings import FolderSettings
 
@@ -102,7 +102,7 @@ class ReaderThread:
             return
         grown = last is not None and size > last.offset
         growing = arrival.appends and arrival.last_change - arrival.first_change > settle
-        paused = arrival.still >= settle and arrival.looks_cut
+        paused = arrival.still >= settle and arrival.ending.looks_cut
         if (grown or growing or paused) and (start := self._find_start(log)):
             start = replace(start, ends_lines=last is not None and last.ends_lines)
             self._follow(arrival, log, start, log.step(start), from_start=True)
@@ -170,7 +170,7 @@ class ReaderThread:
         if not arrival.is_whole(self._settings.settle_seconds):
             return None
         rest, ends_lines = log.read_rest(step), step.after.ends_lines
-        if ends_lines or arrival.looks_cut or isinstance(rest, str) or _lacks_its_end(rest):
+        if ends_lines or arrival.ending.looks_cut or isinstance(rest, str) or _lacks_its_end(rest):
             written_to = ends_lines or arrival.appends
             patience = UNFINISHED_LINE_SECONDS if written_to else arrivals.CUT_NUMBER_SECONDS
             if arrival.still < patience:

@@ -14,9 +14,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sigmaspec import Event, Measurement, SigmaspecError
+from sigmaspec import Event, Measurement, SigmaspecError, Spectra
 
 from ..file_reading import FileOptions, Origin, read_content, to_measurements
+from ..growing_log import read_by_lines
 from ..inbox import Inbox, size_of
 from .decoding import ForwardedFile
 
@@ -73,7 +74,7 @@ class FileReader:
                     f"{file.name} has over {self._max_unpacked} bytes once unpacked; split it, or "
                     "raise max_message_bytes"
                 )
-            spectra = read_content(file.content, file.name, options)
+            parts = self._tables(file, options)
         except SigmaspecError as error:
             run = origin.run(hashlib.sha256(file.content).hexdigest())
             content = np.frombuffer(file.content, np.uint8)
@@ -86,7 +87,24 @@ class FileReader:
             copies[digest] += 1
             return copies[digest]
 
-        return list(to_measurements(spectra, origin, count_copy))
+        found: list[Measurement] = []
+        for part in parts:
+            found += to_measurements(part, origin, count_copy, len(found) if parts[1:] else None)
+        return found
+
+    def _tables(self, file: ForwardedFile, options: FileOptions) -> list[Spectra]:
+        """Return all that a file holds, or else the rows around its bad lines."""
+        try:
+            return [read_content(file.content, file.name, options)]
+        except SigmaspecError:
+            steps = [] if options.matrix else read_by_lines(file.content, file.name, options)
+            parts = [part for step in steps for part in step.parts]
+            # A file that ends badly may have been saved in part.
+            if not parts or steps[-1].ends_badly or steps[-1].rest.strip():
+                raise
+        for problem in (problem for step in steps for problem in step.problems):
+            self.found.put([(Event(time.time(), file.instrument, "unreadable", problem), 0)])
+        return parts
 
 
 def _unpacked_size(content: bytes, limit: int) -> int:

@@ -6,6 +6,7 @@ row or two whose values are known, which shows that the new lines were understoo
 
 import codecs
 import re
+import tempfile
 import zlib
 from collections.abc import Iterator
 from contextlib import suppress
@@ -18,7 +19,7 @@ import numpy as np
 from sigmaspec import SigmaspecError, Spectra
 from sigmaspec_sender.arrivals import label_of
 
-from ..file_reading import FileOptions, read_content
+from .file_reading import FileOptions, read_content
 
 # So much is read at a time, and no line may be longer.
 CHUNK_BYTES = 4 * 1024**2
@@ -108,7 +109,7 @@ class Log:
         lines, rest = self._lines(position.offset, position.codec)
         is_last = self._size - position.offset <= CHUNK_BYTES
         if not lines and not is_last:
-            raise SigmaspecError(f"{self._path} has a line of over {CHUNK_BYTES} bytes; split it")
+            raise SigmaspecError(f"{label_of(self._name)} has a line of over {CHUNK_BYTES} bytes; split it")
         # An instrument that restarts may write its header again.
         header = {_bare(line) for line in position.header} | {""}
         numbered = enumerate(lines, position.lines + 1)
@@ -198,6 +199,18 @@ class Log:
             return part
         numbered = enumerate(part.samples, rows_before + 1)
         return replace(part, samples=[str(k) if "(unnamed" in s else s for k, s in numbered])
+
+
+def read_by_lines(content: bytes, name: str, options: FileOptions) -> list[Step]:
+    """Read a file's bytes as a log, to their end. There are no steps if they aren't one."""
+    with tempfile.TemporaryDirectory(prefix="sigmaspec-") as folder:
+        (path := Path(folder, "log")).write_bytes(content)
+        log, steps = Log(path, name, len(content), options), []
+        position = log.find_start()
+        while position:
+            steps.append(step := log.step(position))
+            position = None if step.is_last else step.after
+    return steps
 
 
 def _prefixes(lines: list[str]) -> Iterator[list[int]]:
