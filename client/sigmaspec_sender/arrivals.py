@@ -170,11 +170,14 @@ def _lacks_decimals(tail: bytes) -> bool:
     """Say whether text ends in a number with fewer decimals than 98% of those before it."""
     if not re.fullmatch(rb"[-+.0-9]", tail[-1:]):
         return False
+    if re.search(rb"[0-9][Ee][-+]0?$", tail[-4:]):
+        return True
+    # The first line may be the headings, which are numbers too.
+    tail = tail.split(b"\n", 1)[-1]
     commas = b"." not in tail and re.search(rb"[;\t]", tail)
     cells = re.split(rb"[;\t\r\n ]+" if commas else rb"[,;\t\r\n |]+", tail)[1:]
     numbers = [cell for cell in cells if re.fullmatch(rb"[-+.,0-9][-+.,0-9Ee]*", cell)]
     decimals = [len(cell.partition(b"," if commas else b".")[2]) for cell in numbers]
-    # Headings are numbers too, but whole ones.
     others = sorted(filter(None, decimals[:-1]))
     return bool(others) and decimals[-1] < others[len(others) // 50]
 

@@ -30,7 +30,7 @@ class Plant:
             "rye": rye | {"specifications": {"c0": {"high": 1.2}}},
         }
         instruments = {"mill": {"products": products, "persistence": 2, "clearing": 2}}
-        names = "ramp", "restarted", "frozen", "late", "log", "rewritten"
+        names = "ramp", "restarted", "frozen", "late", "shared", "stopped", "log", "rewritten"
         instruments |= dict.fromkeys(names, oats)
         sources = [{"kind": "zeromq-acked", "bind": "ipc://in.ipc"}]
         for name in ("log", "rewritten"):
@@ -152,6 +152,23 @@ def test_a_seq_that_goes_back_leaves_no_old_value_good(plant, grades):
     for seq in range(5):
         plant.monitor.deliver("restarted", grades.spectra("oats", [1.1]), seqs=[seq])
     plant.both_show("restarted", 1.1, GOOD, "Good")
+    for seq, amount in ((2**40, 0.8), (5, 1.0), (6, 1.2)):
+        plant.monitor.deliver("restarted", grades.spectra("oats", [amount]), seqs=[seq])
+    plant.both_show("restarted", 1.2, GOOD, "Good")
+
+
+def test_two_instruments_under_one_name_are_bad(plant, grades):
+    for run_name in "ababab":
+        plant.monitor.deliver("shared", grades.spectra("oats", [1.0]), run=run_name)
+    plant.both_show("shared", None, BAD, "BadDeviceFailure")
+    plant.node_shows("shared/alarms/shared-name", True, "Good")
+
+
+def test_a_steady_instrument_that_stops_turns_uncertain(plant, grades):
+    for spectrum in grades.spectra("oats", [1.0] * 8):
+        plant.monitor.deliver("stopped", [spectrum])
+        time.sleep(0.1)
+    plant.both_show("stopped", 1.0, UNCERTAIN, "UncertainLastUsableValue")
 
 
 def test_a_frozen_spectrum_and_a_week_old_one_are_bad(plant, grades):

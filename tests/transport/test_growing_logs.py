@@ -1,4 +1,3 @@
-import os
 import sqlite3
 import time
 import zlib
@@ -182,8 +181,9 @@ def test_a_file_that_is_rewritten_faster_than_it_settles_is_a_fault_until_it_doe
     ("tail", "cut"),
     [
         ("a,0.125,0.250,0.3", True),
+        ("sample,1.0,2.0,3.0\na,0.125,0.250,0.3", True),
         ("a;0,125;0,250;0,3", True),
-        ("a,1.25e-05,2.50e-05,3.75e-0", True),
+        ("a,0.125,0.250,3.75e-0", True),
         ("a,0.125,0.250,0.375", False),
         ("a,0.125,0.25,0.37", False),
         ("a,12,250,3", False),

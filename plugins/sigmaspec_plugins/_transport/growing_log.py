@@ -109,7 +109,9 @@ class Log:
         lines, rest = self._lines(position.offset, position.codec)
         is_last = self._size - position.offset <= CHUNK_BYTES
         if not lines and not is_last:
-            raise SigmaspecError(f"{label_of(self._name)} has a line of over {CHUNK_BYTES} bytes; split it")
+            raise SigmaspecError(
+                f"{label_of(self._name)} has a line of over {CHUNK_BYTES} bytes; split it"
+            )
         # An instrument that restarts may write its header again.
         header = {_bare(line) for line in position.header} | {""}
         numbered = enumerate(lines, position.lines + 1)

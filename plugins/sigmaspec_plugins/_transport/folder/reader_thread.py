@@ -14,8 +14,8 @@ from sigmaspec_sender.arrivals import Arrival, Arrivals, label_of, subfolder_of,
 from sigmaspec_sender.encoding import LAST_TIME
 
 from ..file_reading import Origin, read_file, to_measurements
-from ..inbox import Inbox, size_of
 from ..growing_log import Log, Position, Step
+from ..inbox import Inbox, size_of
 from .ledger import Entry, Ledger
 from .settings import FolderSettings
 
