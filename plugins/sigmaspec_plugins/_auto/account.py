@@ -22,9 +22,9 @@ _NAMED_REGIONS = 4
 _SMALL_GAIN = 0.03
 
 
-def ingredients(blend: Blend, spectra: Spectra, mlpcr: float, rank: int) -> dict[str, float]:
-    """Return the share of each preprocessing, and of MLPCR at its ``rank``, the largest first."""
-    found = {f"MLPCR with {rank} components": mlpcr}
+def ingredients(blend: Blend, spectra: Spectra, mlpcr: float) -> dict[str, float]:
+    """Return the share of each preprocessing, and of MLPCR, the largest first."""
+    found = {"MLPCR, weighting by the errors": mlpcr}
     for member in blend.members:
         name = _view(member.view, spectra)
         found[name] = found.get(name, 0) + member.share * (1 - mlpcr)

@@ -19,13 +19,18 @@ from .treatments import Treatment
 class Blend:
     """A weighted mean of ``members``, the heaviest first.
 
-    The leverage is ``scales`` times the ``distance`` and the variance between the members.
     ``rmsecv`` is the blend's, and ``linear_rmsecv`` that of the linear candidates alone.
+
+    The leverage is ``scales`` times three things: the ``distance``'s variance; the variance between
+    the members; and the fourth power of the distance, past the calibration's edge or past the
+    references' ``span`` (their least, greatest and standard deviation). There the blend goes on
+    straight, while any curvature that the calibration showed may go on too.
     """
 
     members: tuple[Member, ...]
     distance: Distance
     scales: Array
+    span: Array
     rmsecv: float
     linear_rmsecv: float
 
@@ -38,8 +43,10 @@ class Blend:
 
     def predict_with_leverage(self, treated: Treated) -> tuple[Array, Array]:
         each = np.array([member.predict(treated) for member in self.members])
-        parts = [self.distance.variance(treated), disagreement(each, self.shares)]
-        return self.shares @ each, self.scales @ parts
+        variance, beyond = self.distance.measure(treated)
+        values, (low, high, spread) = self.shares @ each, self.span
+        beyond = np.maximum(beyond, ((values - values.clip(low, high)) / (spread or 1.0)) ** 2)
+        return values, self.scales @ [variance, disagreement(each, self.shares), beyond**2]
 
     def gradient(self, X: Array) -> Array:
         return np.sum([member.share * member.gradient(X) for member in self.members], axis=0)

@@ -8,12 +8,14 @@ import numpy as np
 
 from sigmaspec import Array
 
-from .kernels import MOST_COMPONENTS, Geometry, Treated, View, matern, stretch
+from .kernels import MOST_COMPONENTS, Geometry, Treated, View, matern, stretch, treat
 from .members import Member
 from .ridge import BLOCK, RIDGES, Groups
 
 # Each spectrum that is served costs the square of this.
 _MOST_LANDMARKS = 400
+# The share of the landmarks that mark the calibration's edge, which a wild one must not move.
+_INSIDE = 0.98
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +24,7 @@ class Distance:
 
     What the components leave of a spectrum counts as unlike anything in any other. The landmarks'
     own is in ``nuggets``, with the ``ridge``. ``stretch`` turns scores into the Matérn kernel's.
+    ``edge`` is the squared distance from the mean at which the calibration ends.
     """
 
     view: View
@@ -31,12 +34,13 @@ class Distance:
     scores: Array
     nuggets: Array
     ridge: float
+    edge: float
 
     @classmethod
     def fit(cls, member: Member, X: Array, groups: Groups) -> tuple[Self, Array]:
         """Return it, and each row's variance with its group left out."""
         rows = groups.sample(_MOST_LANDMARKS)
-        geometry = Geometry.of(member.view.features(lambda each: each.apply(X[rows])))
+        geometry = Geometry.of(member.view.features(treat(X[rows])))
         vectors, singular = geometry.leading(MOST_COMPONENTS)
         scores, ridge = vectors * singular, float(RIDGES[member.ridge])
         distance = cls(
@@ -47,19 +51,23 @@ class Distance:
             scores,
             (np.diag(geometry.gram) - np.sum(scores**2, axis=1)).clip(0) + ridge,
             ridge,
+            float(np.quantile(np.diag(geometry.gram), _INSIDE)),
         )
         parts = np.array_split(X, len(X) // BLOCK + 1)
-        held_out = np.concatenate([distance.variance(lambda t, x=x: t.apply(x)) for x in parts])  # type: ignore[misc]
+        held_out = np.concatenate([distance.measure(treat(x))[0] for x in parts])
         for batch in groups.take(rows).batches:
             root = distance._root[batch]
             held_out[rows[batch]] = np.diagonal(np.linalg.inv(root @ root.mT), axis1=1, axis2=2)
         return distance, held_out
 
-    def variance(self, treated: Treated) -> Array:
+    def measure(self, treated: Treated) -> tuple[Array, Array]:
+        """Return the predictive variance, and how far the squared distance is past the edge."""
         centred = self.view.features(treated) - self.mean
         explained = self._kernel(centred @ self.loadings) @ self._root
-        prior = np.einsum("ij,ij->i", centred, centred) + 1 + bool(len(self.stretch))
-        return (prior - np.einsum("ij,ij->i", explained, explained)).clip(0) + self.ridge
+        squared = np.einsum("ij,ij->i", centred, centred)
+        prior = squared + 1 + bool(len(self.stretch))
+        variance = (prior - np.einsum("ij,ij->i", explained, explained)).clip(0) + self.ridge
+        return variance, (squared - self.edge).clip(0)
 
     def _kernel(self, scores: Array) -> Array:
         kernel, count = 1 + scores @ self.scores.T, len(self.stretch)

@@ -1,7 +1,6 @@
 """The automatic calibration, as a method like any other."""
 
 from dataclasses import replace
-from functools import cache
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -23,6 +22,7 @@ from sigmaspec import (
 from . import account
 from .blend import blends_from_state, blends_to_state
 from .fitting import fit_blends
+from .kernels import treat
 from .likelihood import compare, fit_mlpcr, mlpcr_shares
 from .replicates import unnamed_replicates
 from .treatments import whole_spectrum
@@ -122,6 +122,8 @@ class AutoRegressor(ImputingRegressor):
         """
         spectra, noise = self.calibration_input(X, sd, groups)
         Y = self.reference_input(y, len(spectra))
+        if groups is not None and np.shape(groups) != (len(Y),):
+            raise SigmaspecError(f"there are {np.size(groups)} group labels for {len(Y)} samples")
         self.axis_ = _usable_axis(axis, spectra.shape[1])
         self.mlpcr_, self.replicate_noise_ = fit_mlpcr(spectra, Y, noise, groups)
         return super().fit(X, y, noise, reference_sd, groups)
@@ -165,11 +167,11 @@ class AutoRegressor(ImputingRegressor):
         ]
 
     def predict_complete(self, X: Array) -> Array:
-        treated = cache(lambda treatment: treatment.apply(X))
+        treated = treat(X)
         return np.transpose([blend.predict(treated) for blend in self.blends_])
 
     def predict_with_leverage(self, X: Array) -> tuple[Array, Array]:
-        treated = cache(lambda treatment: treatment.apply(X))
+        treated = treat(X)
         values, leverage = np.transpose(
             [blend.predict_with_leverage(treated) for blend in self.blends_], (1, 2, 0)
         )
@@ -285,11 +287,7 @@ class AutoRegressor(ImputingRegressor):
         }
 
     def _ingredients(self, column: int, data: Dataset) -> dict[str, float]:
-        share, rank = float(self.mlpcr_share_[column]), 0
-        if (mlpcr := self.mlpcr_) is not None:
-            ranks = mlpcr.property_components
-            rank = mlpcr.n_components if ranks is None else ranks[column]
-        return account.ingredients(self.blends_[column], data.spectra, share, rank)
+        return account.ingredients(self.blends_[column], data.spectra, self.mlpcr_share_[column])
 
     def get_state(self) -> dict[str, Any]:
         state = super().get_state()

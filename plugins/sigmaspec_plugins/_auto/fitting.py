@@ -12,9 +12,9 @@ from .distance import Distance
 from .kernels import CURVED, LINEAR, Kernel, View
 from .members import Solution
 from .ridge import Groups
-from .search import Candidate, search
+from .search import search
 from .treatments import Treatment
-from .weighting import at_ridges, cross_weighted_errors, thin, weigh
+from .weighting import Candidate, choose, cross_weighted_errors
 from .work import Work
 
 # The search is cubic in the rows. Of more it takes a sample, and fits only the best to them all.
@@ -71,18 +71,9 @@ def _fit_complete(
     return list(map(fit, Y.T, found))
 
 
-def _choose(candidates: list[Candidate], samples: int) -> list[tuple[Candidate, int, float]]:
-    """Return the few that make the blend, each with its ridge and its share, the heaviest first."""
-    errors = np.array([candidate.errors for candidate in candidates])
-    ridges, weights = weigh(errors, samples)
-    weights = thin(at_ridges(errors, ridges), weights)
-    order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]
-    return [(candidates[k], int(ridges[k]), float(weights[k])) for k in order]
-
-
 def _shortlist(candidates: list[Candidate], samples: int) -> list[tuple[View, Kernel]]:
     """List what to fit to all rows. More samples can carry more curvature than the search saw."""
-    chosen = [candidate for candidate, *_ in _choose(candidates, samples)]
+    chosen = [candidate for candidate, *_ in choose(candidates, samples)]
     linear = min((each for each in candidates if each.kernel == LINEAR), key=lambda c: c.loss)
     pairs = [(each.view, each.kernel) for each in [*chosen, linear]]
     return list(dict.fromkeys(pairs + [(chosen[0].view, kernel) for kernel in CURVED[2:5]]))
@@ -96,7 +87,8 @@ def _on_all_rows(
     view: View, kernel: Kernel, X: Array, y: Array, groups: Groups
 ) -> tuple[Candidate, Solution]:
     solution, path = Solution.fit(view, kernel, X, y, groups)
-    return Candidate(view, kernel, path.held_out_errors(y[:, None], groups)[0]), solution
+    errors = path.held_out_errors(y[:, None], groups)[0]
+    return Candidate(view, kernel, errors, path.freedom(groups)), solution
 
 
 def _blend(
@@ -106,10 +98,10 @@ def _blend(
     y: Array,
     groups: Groups,
 ) -> Fitted:
-    chosen = _choose(candidates, groups.count)
+    chosen = choose(candidates, groups.count)
     members = tuple(solve(each).member(ridge, share) for each, ridge, share in chosen)
     errors, linear = (
-        cross_weighted_errors(np.array([each.errors for each in pool]), groups)
+        cross_weighted_errors(pool, groups)
         for pool in (candidates, [each for each in candidates if each.kernel == LINEAR])
     )
     distance, distances = Distance.fit(members[0], X, groups)
@@ -118,8 +110,11 @@ def _blend(
         np.array([member.share for member in members]),
     )
     rmsecv, linear_rmsecv = (float(np.sqrt(np.mean(each**2))) for each in (errors, linear))
+    # In units of the blend's own squared error.
+    unit, curvature = rmsecv**2 or np.inf, max(linear_rmsecv**2 - rmsecv**2, 0)
     scales = np.array(
-        [_DISTANCE_WEIGHT / np.median(distances), _DISAGREEMENT_WEIGHT / (rmsecv**2 or np.inf)]
+        [_DISTANCE_WEIGHT / np.median(distances), _DISAGREEMENT_WEIGHT / unit, curvature / unit]
     )
-    blend = Blend(members, distance, scales, rmsecv, linear_rmsecv)
-    return Fitted(blend, y + errors, scales @ [distances, spread])
+    span = np.array([y.min(), y.max(), y.std()])
+    blend = Blend(members, distance, scales, span, rmsecv, linear_rmsecv)
+    return Fitted(blend, y + errors, scales[:2] @ [distances, spread])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -12,7 +13,12 @@ from .ridge import RidgePath
 from .treatments import Treatment
 
 Treated = Callable[[Treatment], Array]
-"""Gives some spectra after any treatment, and may remember them."""
+"""Gives some spectra after any treatment."""
+
+
+def treat(X: Array) -> Treated:
+    """Return a function that treats these spectra, once in each way."""
+    return cache(lambda treatment: treatment.apply(X))
 
 
 class Kernel(NamedTuple):

@@ -5,12 +5,17 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from sklearn.base import clone
 
 from sigmaspec import Array, Covariance, Dataset, SigmaspecError, fit_model
 
 from .._error_models.replicates import ReplicateError
 from .._regression.mlpcr import MLPCR
+from .ridge import Groups
 from .weighting import shares
+
+# Where each spectrum has errors of its own, every rank costs a fit. So many rows choose it then.
+_MOST_COSTLY = 200
 
 
 def fit_mlpcr(
@@ -26,7 +31,11 @@ def fit_mlpcr(
                 noise = replicates.calibration_covariance(X, groups)
                 estimated = replicates.covariance(X)
             data = replace(Dataset.from_arrays(X, Y, groups=groups), noise=noise)
-            fitted = fit_model(MLPCR("auto"), data).calibration.estimator  # type: ignore[arg-type]
+            labels = np.arange(len(X)) if groups is None else np.asarray(groups)
+            some = data if noise.separated() else data.take(Groups.of(labels).sample(_MOST_COSTLY))
+            fitted = fit_model(MLPCR("auto"), some).calibration.estimator  # type: ignore[arg-type]
+            if len(some.spectra.values) < len(X):
+                fitted = clone(fitted).calibrate(data)
     except SigmaspecError:
         # There are no replicates either, or too few samples for it.
         return None, None

@@ -7,7 +7,7 @@ import numpy as np
 
 from sigmaspec import Array
 
-from .kernels import Geometry, Kernel, Treated, View, matern, matern_gradient
+from .kernels import Geometry, Kernel, Treated, View, matern, matern_gradient, treat
 from .ridge import BLOCK, Groups, RidgePath
 
 # A prediction costs a kernel for each landmark, and a fit the cube of their number.
@@ -39,7 +39,7 @@ class Member:
 
     def gradient(self, X: Array) -> Array:
         """Return the derivative of each prediction, (samples, channels)."""
-        projected = self.view.project(lambda each: each.apply(X), self.directions) + self.offsets
+        projected = self.view.project(treat(X), self.directions) + self.offsets
         curved = matern_gradient(projected[:, 1:], self.landmarks, self.coefficients)
         slopes = self.directions @ np.c_[np.ones(len(X)), curved].T * self.view.weights[:, None]
         parts = zip(self.view.treatments, self.view.split(slopes), strict=True)
@@ -67,11 +67,11 @@ class Solution:
         rows = np.arange(len(X))
         if len(X) > _MOST_LANDMARKS:
             rows = groups.sample(min(_MOST_LANDMARKS, len(X) * 3 // 4))
-        geometry = Geometry.of(view.features(lambda each: each.apply(X[rows])))
+        geometry = Geometry.of(view.features(treat(X[rows])))
         scores, directions = geometry.scores(kernel), geometry.directions(kernel) / geometry.size
 
         def kernels(part: Array) -> Array:
-            centred = view.features(lambda each: each.apply(part)) - geometry.mean
+            centred = view.features(treat(part)) - geometry.mean
             linear = centred @ geometry.features.T / geometry.size
             return linear + matern(centred @ directions, scores) if kernel.components else linear
 

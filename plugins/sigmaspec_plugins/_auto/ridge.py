@@ -120,6 +120,16 @@ class RidgePath:
                 errors[:, batch] = np.array(left_out).transpose(3, 1, 2, 0)
         return errors
 
+    def freedom(self, groups: Groups) -> Array:
+        """Return the degrees of freedom in the held-out errors, by ridge (as Satterthwaite's).
+
+        A fit with nearly as many terms as rows leaves few, and its errors may be small by luck.
+        """
+        rows, kept = len(self.vectors), self.ridges / (self.values[:, None] + self.ridges)
+        beyond = rows - 1 - len(self.values)
+        count = (kept.sum(axis=0) + beyond) ** 2 / (np.sum(kept**2, axis=0) + beyond)
+        return count * groups.count / rows
+
     def log_evidence(self, y: Array) -> Array:
         """Return twice the log marginal likelihood for each row, less a constant, by ridge."""
         variance = self.values[:, None] + self.ridges

@@ -1,19 +1,19 @@
 """Tries views and kernels, in stages that each follow up what did best before."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from functools import cached_property
-from itertools import islice
+from dataclasses import replace
+from itertools import islice, product
 from typing import Any
 
 import numpy as np
 
 from sigmaspec import Array, calibration_folds
 
-from .kernels import CURVED, LINEAR, Geometry, Kernel, View
+from .kernels import CURVED, LINEAR, Geometry, Kernel, View, treat
 from .relevance import relevance_rounds
 from .ridge import RIDGES, Groups
 from .treatments import Treatment, regions
+from .weighting import Candidate
 from .work import Work
 
 # How many of each property's best views get every kernel, and how many are cut into regions.
@@ -22,21 +22,8 @@ _VIEWS_FOR_REGIONS = 2
 # Relevance: the share of the axis that pools its evidence, and the rounds that are candidates.
 _ONE_VIEW = (1 / 200, (1, 4))
 _JOINED_VIEWS = (1 / 100, (3,))
-# From so many samples on, channel weights hardly depend on the fold, and three folds do for five.
-_MANY_SAMPLES = 200
-
-
-@dataclass(frozen=True, eq=False)
-class Candidate:
-    """A model of one property, with its held-out ``errors``, (rows, ridges)."""
-
-    view: View
-    kernel: Kernel
-    errors: Array
-
-    @cached_property
-    def loss(self) -> float:
-        return float(np.abs(self.errors).mean(axis=0).min())
+# With many samples, channel weights hardly depend on how many are left out.
+_FOLDS, _FOLDS_OF_MANY, _MANY_SAMPLES = 5, 3, 200
 
 
 def search(
@@ -46,10 +33,9 @@ def search(
     found: list[list[Candidate]] = [[] for _ in Y.T]
 
     def attempt(views: list[View], kernels: tuple[Kernel, ...], share: float) -> None:
-        results = work.part(share).run(_errors, [(view, X, Y, groups, kernels) for view in views])
-        for view, errors in zip(views, results, strict=True):
-            for candidates, own in zip(found, errors, strict=True):
-                candidates.extend(map(Candidate, [view] * len(kernels), kernels, own))
+        for tried in work.part(share).run(_try, [(view, X, Y, groups, kernels) for view in views]):
+            for candidates, own in zip(found, zip(*tried, strict=True), strict=True):
+                candidates += own
 
     first = (LINEAR, CURVED[0])
     attempt([view for each in treatments for view in _views(each, X)], first, 0.3)
@@ -76,14 +62,16 @@ def _views(treatment: Treatment, X: Array) -> list[View]:
     return [View((treatment,), equal), View((treatment,), scaled, "autoscaled")]
 
 
-def _errors(view: View, X: Array, Y: Array, groups: Groups, kernels: tuple[Kernel, ...]) -> Array:
-    """Return the held-out errors, (properties, kernels, rows, ridges)."""
-    return _kernel_errors(view.features(lambda each: each.apply(X)), Y, groups, kernels)
-
-
-def _kernel_errors(features: Array, Y: Array, groups: Groups, kernels: tuple[Kernel, ...]) -> Array:
-    geometry = Geometry.of(features)
-    return np.stack([geometry.ridge_path(each).held_out_errors(Y, groups) for each in kernels], 1)
+def _try(
+    view: View, X: Array, Y: Array, groups: Groups, kernels: tuple[Kernel, ...]
+) -> list[list[Candidate]]:
+    """Return a candidate for each kernel and each property."""
+    geometry, tried = Geometry.of(view.features(treat(X))), []
+    for kernel in kernels:
+        path = geometry.ridge_path(kernel)
+        errors, freedom = path.held_out_errors(Y, groups), path.freedom(groups)
+        tried.append([Candidate(view, kernel, own, freedom) for own in errors])
+    return tried
 
 
 def _ranked(candidates: Iterable[Candidate]) -> list[View]:
@@ -114,25 +102,22 @@ def _by_relevance(
     view: View, X: Array, y: Array, groups: Groups, pooling: float, rounds: tuple[int, ...]
 ) -> list[Candidate]:
     """Learn channel weights. A row's errors are those under weights that never saw its fold."""
-    features, kernels = view.features(lambda each: each.apply(X)), (LINEAR, *CURVED[:2])
+    if groups.count < _FOLDS:
+        return []
+    features, kernels = view.features(treat(X)), (LINEAR, *CURVED[:2])
 
     def factors(rows: Array) -> list[Array]:
         learnt = relevance_rounds(view, features[rows], y[rows], groups.take(rows), pooling)
         return [each for done, each in enumerate(islice(learnt, max(rounds)), 1) if done in rounds]
 
-    if groups.count < 5:
-        return []
-    errors = np.empty((len(rounds), len(kernels), len(y), len(RIDGES)))
-    folds = 3 if groups.count >= _MANY_SAMPLES else 5
+    errors, freedom = np.empty((len(rounds) * len(kernels), len(y), len(RIDGES))), []
+    folds = _FOLDS if groups.count < _MANY_SAMPLES else _FOLDS_OF_MANY
     for train, test in calibration_folds(len(y), groups.labels, folds):
-        for own, factor in zip(errors, factors(train), strict=True):
-            own[:, test] = _kernel_errors(features * factor, y[:, None], groups, kernels)[0][
-                :, test
-            ]
+        geometries = [Geometry.of(features * factor) for factor in factors(train)]
+        paths = [geometry.ridge_path(kernel) for geometry in geometries for kernel in kernels]
+        errors[:, test] = [path.held_out_errors(y[:, None], groups)[0, test] for path in paths]
+        freedom.append([path.freedom(groups) for path in paths])
     weights = [view.weights * factor for factor in factors(np.arange(len(y)))]
     views = [replace(view, weights=each, weighting="relevance") for each in weights]
-    return [
-        Candidate(weighted, kernel, own)
-        for weighted, by_kernel in zip(views, errors, strict=True)
-        for kernel, own in zip(kernels, by_kernel, strict=True)
-    ]
+    results = zip(product(views, kernels), errors, np.mean(freedom, axis=0), strict=True)
+    return [Candidate(*model, *result) for model, *result in results]

@@ -1,16 +1,27 @@
 """Weighs candidates by their held-out errors.
 
 Picking the best one, or stacking, overfits a few dozen samples. So each is weighted by a power of
-its mean absolute error, which one wrong reference can't decide.
+its mean absolute error, which one wrong reference can't decide. The constants here gave the least
+error in nested cross-validation, over real and simulated calibration sets together.
 """
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.optimize import nnls
 
 from sigmaspec import Array, calibration_folds, hold_out
 
+from .kernels import Kernel, View
 from .ridge import Groups
 
+# The power is this times the root of the samples, up to a limit.
+_SHARPNESS, _SHARPEST = 1.5, 24.0
+# The logarithm of a mean error is raised by this over the root of its degrees of freedom, since
+# the least of some thousands of estimates is about three of its standard errors too low.
+_CAUTION = 2.5
 # So many members reproduce a blend of all the candidates to a small part of its error.
 _MOST_MEMBERS = 10
 _SHORTLIST = 60
@@ -18,29 +29,40 @@ _SHORTLIST = 60
 _MOST_STRETCH = 1.5
 
 
-def sharpness(samples: int) -> float:
-    """Return the power. It grows as the samples come to tell two candidates apart."""
-    return min(1.5 * float(np.sqrt(samples)), 24.0)
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A model of one property: its held-out ``errors``, (rows, ridges), and their ``freedom``."""
+
+    view: View
+    kernel: Kernel
+    errors: Array
+    freedom: Array
+
+    def losses(self, rows: Array | slice) -> Array:
+        """Return a cautious estimate of the mean absolute error at each ridge."""
+        return np.abs(self.errors[rows]).mean(axis=0) * np.exp(_CAUTION / np.sqrt(self.freedom))
+
+    @cached_property
+    def loss(self) -> float:
+        return float(self.losses(slice(None)).min())
 
 
 def shares(losses: Array, samples: int) -> Array:
     """Return weights that sum to one along the first axis, from mean absolute errors."""
     losses = losses.clip(1e-300)
-    weights = (losses.min(axis=0) / losses) ** sharpness(samples)
+    weights = (losses.min(axis=0) / losses) ** min(_SHARPNESS * np.sqrt(samples), _SHARPEST)
     return weights / weights.sum(axis=0)
 
 
-def weigh(errors: Array, samples: int) -> tuple[Array, Array]:
-    """Return each candidate's best ridge and its weight, from (candidates, rows, ridges)."""
-    ridges = np.einsum("ijk,ijk->ik", errors, errors).argmin(axis=1)
-    return ridges, shares(np.abs(at_ridges(errors, ridges)).mean(axis=1), samples)
+def choose(candidates: Sequence[Candidate], samples: int) -> list[tuple[Candidate, int, float]]:
+    """Return the few that make the blend, each with its ridge and its share, the heaviest first."""
+    ridges, errors, weights = _weigh(candidates, slice(None), samples)
+    weights = _thin(errors, weights)
+    order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]
+    return [(candidates[k], int(ridges[k]), float(weights[k])) for k in order]
 
 
-def at_ridges(errors: Array, ridges: Array) -> Array:
-    return errors[np.arange(len(errors)), :, ridges]
-
-
-def cross_weighted_errors(errors: Array, groups: Groups) -> Array:
+def cross_weighted_errors(candidates: Sequence[Candidate], groups: Groups) -> Array:
     """Return the blend's error at each row, allowing for the choice of ridges and weights.
 
     They are chosen again without the row's fold. That takes away only half of their optimism: a
@@ -49,15 +71,25 @@ def cross_weighted_errors(errors: Array, groups: Groups) -> Array:
     """
 
     def blended(train: Array | slice, test: Array | slice) -> Array:
-        ridges, weights = weigh(errors[:, train], groups.count)
-        return weights @ at_ridges(errors[:, test], ridges)
+        _, errors, weights = _weigh(candidates, train, groups.count)
+        return weights @ errors[:, test]
 
-    crossed = hold_out(blended, calibration_folds(errors.shape[1], groups.labels))
+    crossed = hold_out(blended, calibration_folds(len(groups.labels), groups.labels))
     flattered = np.abs(blended(slice(None), slice(None))).sum()
     return crossed * np.clip(np.abs(crossed).sum() / (flattered or np.inf), 1, _MOST_STRETCH)
 
 
-def thin(errors: Array, weights: Array) -> Array:
+def _weigh(
+    candidates: Sequence[Candidate], rows: Array | slice, samples: int
+) -> tuple[Array, Array, Array]:
+    """Judge by some rows. Return each candidate's ridge, all its errors there, and its weight."""
+    losses = np.array([each.losses(rows) for each in candidates])
+    ridges = losses.argmin(axis=1)
+    errors = [each.errors[:, ridge] for each, ridge in zip(candidates, ridges, strict=True)]
+    return ridges, np.array(errors), shares(losses.min(axis=1), samples)
+
+
+def _thin(errors: Array, weights: Array) -> Array:
     """Return weights on a few candidates, whose blend is nearest to that of them all.
 
     ``errors`` is (candidates, rows). Only differences between candidates enter, so this fits
