@@ -2,6 +2,8 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Sequence
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -16,7 +18,7 @@ from ._text import describe
 # A channel is stuck once chance would repeat its value so often less than once in a million.
 _STUCK_SURPRISE = math.log(1e6)
 
-_Row = tuple[Record, Array, Array | None, Array | None]
+_Row = tuple[Record, Array, Array | None]
 
 
 class StuckChannels:
@@ -26,16 +28,22 @@ class StuckChannels:
         self._last: Array | None = None
         self._surprise: Any = 0.0
 
-    def update(self, values: Array) -> Array | None:
-        """Take the next spectrum, and return a mask of its stuck channels if any may be."""
-        last, self._last = self._last, values
-        if last is None or not (count := np.count_nonzero(same := values == last)):
+    def update(self, X: Array) -> Array | None:
+        """Take the next spectra, and return a mask of their stuck channels if any may be."""
+        same = np.zeros(X.shape, dtype=bool)
+        same[1:] = X[1:] == X[:-1]
+        if self._last is not None:
+            same[0] = X[0] == self._last
+        self._last = X[-1].copy()
+        if not same.any():
             self._surprise = 0.0
             return None
         # Where many channels repeat, as with coarse rounding, a repeat says little of any one.
-        chance = count / np.count_nonzero(~np.isnan(values))
-        self._surprise = same * (self._surprise - math.log(chance))
-        return self._surprise > _STUCK_SURPRISE
+        chances = np.maximum(same.sum(axis=1), 1) / np.maximum((~np.isnan(X)).sum(axis=1), 1)
+        for row, surprise in enumerate(-np.log(chances)):
+            self._surprise = same[row] * (self._surprise + surprise)
+            same[row] = self._surprise > _STUCK_SURPRISE
+        return same
 
 
 class Evaluator:
@@ -54,13 +62,24 @@ class Evaluator:
             assert station is not None
             try:
                 values, sd = self._conform(record, station)
-                history = self._stuck[station.name, station.profile]
-                stuck = history.update(values) if values.ndim == 1 else None
-                groups[station.profile, sd is None].append((record, values, sd, stuck))
+                groups[station.profile, sd is None].append((record, values, sd))
             except Exception as error:
                 record.reject(describe(error))
         for (profile, _), rows in groups.items():
-            self._isolate(profile, rows)
+            own, spectra, errors = zip(*rows, strict=True)
+            X = np.array(spectra, dtype=float)
+            sds = None if errors[0] is None else np.array(errors, dtype=float)
+            self._isolate(profile, own, X, sds, self._stuck_channels(profile, own, X))
+
+    def _stuck_channels(self, profile: str, records: Sequence[Record], X: Array) -> Array | None:
+        stuck, start = None, 0
+        names = [record.measurement.instrument for record in records] if X.ndim == 2 else []
+        for name, turn in groupby(names):
+            rows = slice(start, start := start + len(list(turn)))
+            if (found := self._stuck[name, profile].update(X[rows])) is not None:
+                stuck = np.zeros(X.shape, dtype=bool) if stuck is None else stuck
+                stuck[rows] = found
+        return stuck
 
     def _conform(self, record: Record, station: Station) -> tuple[Array, Array | None]:
         m, shape = record.measurement, self._shapes[station.profile]
@@ -91,25 +110,27 @@ class Evaluator:
             )
         return values, sd
 
-    def _isolate(self, profile: str, rows: list[_Row]) -> None:
+    def _isolate(self, profile: str, records: Sequence[Record], *arrays: Any) -> None:
         try:
-            self._evaluate(profile, rows)
+            self._evaluate(profile, records, *arrays)
         # This thread gets no signals, so even SystemExit can only come from a plugin.
         except BaseException as error:
-            if len(rows) == 1:
-                rows[0][0].reject(describe(error))
-            else:
-                self._isolate(profile, rows[: len(rows) // 2])
-                self._isolate(profile, rows[len(rows) // 2 :])
+            if len(records) == 1:
+                records[0].reject(describe(error))
+                return
+            for half in (slice(len(records) // 2), slice(len(records) // 2, None)):
+                self._isolate(
+                    profile, records[half], *(a if a is None else a[half] for a in arrays)
+                )
 
-    def _evaluate(self, profile: str, rows: list[_Row]) -> None:
-        records, values, sds, masks = zip(*rows, strict=True)
-        X = np.array(values, dtype=float)
-        sd = None if sds[0] is None else np.array(sds, dtype=float)
-        stuck = None
-        if marked := [row for row, mask in enumerate(masks) if mask is not None]:
-            stuck = np.zeros(X.shape, dtype=bool)
-            stuck[marked] = [masks[row] for row in marked]
+    def _evaluate(
+        self,
+        profile: str,
+        records: Sequence[Record],
+        X: Array,
+        sd: Array | None,
+        stuck: Array | None,
+    ) -> None:
         found = self._model.evaluate(X, sd, profile, stuck)
         _attach_results(records, found, self._model)
         _attach_channels(records, found, self._model.template(profile).axis)
@@ -121,30 +142,35 @@ class Evaluator:
             ):
                 record.bands = own if whole else None
         for row, record in enumerate(records):
-            record.placed = None if row in found.rejected else (values[row], found, row)
+            record.placed = None if row in found.rejected else (X, found, row)
 
 
-def _attach_results(records: tuple[Record, ...], found: Evaluation, model: Model) -> None:
+def _attach_results(records: Sequence[Record], found: Evaluation, model: Model) -> None:
     statistics: Any = np.array([found.t2, found.t2_limit, found.q, found.q_limit], dtype=float).T
-    statistics = np.where(np.isnan(statistics), np.array(None), statistics).tolist()
-    values, sd, missing = found.values.tolist(), found.sd.tolist(), found.missing.tolist()
+    if (absent := np.isnan(statistics)).any():
+        statistics = np.where(absent, np.array(None), statistics)
+    # As records of two fields, the pairs come out as tuples with no loop in Python.
+    both = np.ascontiguousarray(np.dstack([found.values, found.sd]), float)
+    pairs = both.view("f8,f8")[..., 0].tolist()
     names, digest, flags = model.properties, model.hash or "", found.flags
-    for row, (record, status) in enumerate(zip(records, found.status, strict=True)):
+    rows = zip(
+        records, found.status, found.missing.tolist(), statistics.tolist(), pairs, strict=True
+    )
+    for row, (record, status, missing, (t2, t2_limit, q, q_limit), own) in enumerate(rows):
         if status == "rejected":
-            record.reject(str(found.rejected[row]), missing[row])
+            record.reject(str(found.rejected[row]), missing)
             continue
         m = record.measurement
-        t2, t2_limit, q, q_limit = statistics[row]
-        record.result = Result(
+        record.result = Result._make((
             m.instrument, m.run, m.seq, m.sample, m.time, digest, status, None,
-            tuple(map(str, flags[row])) if row in flags else (), missing[row],
-            t2, t2_limit, q, q_limit,
-            dict(zip(names, zip(values[row], sd[row], strict=True), strict=True)),
-            product=m.product,
-        )  # fmt: skip
+            tuple(map(str, flags[row])) if row in flags else (), missing,
+            t2, t2_limit, q, q_limit, dict(zip(names, own)),  # noqa: B905
+        ))  # fmt: skip
+        if m.product is not None:
+            record.result.product = m.product
 
 
-def _attach_channels(records: tuple[Record, ...], found: Evaluation, axis: Array) -> None:
+def _attach_channels(records: Sequence[Record], found: Evaluation, axis: Array) -> None:
     for row, faults in found.faults.items():
         records[row].faults = " ".join(f"{kind}@{axis[j]:g}" for j, kind in faults.items())
     for row in np.flatnonzero(found.q > found.q_limit).tolist():

@@ -38,8 +38,8 @@ class Record:
     ``claims`` holds each ticket and row on which it arrived, and ``resent`` says whether its
     source sends again what isn't stored. ``raw`` is its values as they are stored, and ``reused``
     describes the conflict if its ``seq`` was taken. ``number`` is its id in the database.
-    ``imputed`` holds channels, values and their sd as stored. ``placed`` is the measurement on
-    the model's axis, with its evaluation and its row in that. ``bands`` are its broad bands.
+    ``imputed`` holds channels, values and their sd as stored. ``placed`` is its batch on
+    the model's axis, that batch's evaluation, and its row in both. ``bands`` are its broad bands.
     """
 
     measurement: Measurement
@@ -47,7 +47,7 @@ class Record:
     received_at: float = 0.0
     claims: list[tuple[Ticket, int]] = field(default_factory=list)
     resent: bool = False
-    raw: bytes = b""
+    raw: bytes | bytearray = b""
     reused: str | None = None
     result: Result = field(init=False)
     number: int = 0

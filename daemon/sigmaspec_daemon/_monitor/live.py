@@ -45,7 +45,7 @@ class InstrumentState:
         # When the live result came; and the same, moved on by any time that the monitor was deaf.
         self._renewed_at = self._heard_at = time.monotonic()
         self._senders: dict[str | None, Senders] = defaultdict(Senders)
-        self._spectrum: bytes | None = None
+        self._spectrum: bytes | bytearray | None = None
         self._repeats = 0
         self._since: dict[str, float] = {}
 
@@ -154,7 +154,8 @@ class InstrumentState:
                 detail = f"run '{r.run}' keeps sending what is older than the live result"
                 alarms.rise("backdated", f"{detail}; check the instrument's clock")
             return
-        self._since.pop("backdated", None)
+        if self._since:
+            self._since.pop("backdated", None)
         if r.run == run and r.seq < seq:
             detail = f"run '{run}': seq went back from {seq} to {r.seq}; change run at a restart"
             self._events.limited(self.name, "restart", detail)
@@ -163,7 +164,9 @@ class InstrumentState:
         if product:
             product.result, product.number = r, record.number
             product.current, product.count = self._current, product.count + 1
-        self._date(clock - r.measured_at if r.measured_at > _FIRST_DATE else math.nan, now)
+        self._age = clock - r.measured_at if r.measured_at > _FIRST_DATE else math.nan
+        if self._age > self._config.max_age or self._since or alarms.active:
+            self._follow_age(now)
         if self._current:
             self._compare(record.raw)
         if alarms.active:
@@ -171,8 +174,8 @@ class InstrumentState:
                 alarms.clear(alarm, _RENEWED)
             alarms.count("conflict", None)
 
-    def _date(self, age: float, now: float) -> None:
-        self._age = age
+    def _follow_age(self, now: float) -> None:
+        age = self._age
         if not age > self._config.max_age:
             self._since.pop("delayed", None)
             self.alarms.clear("delayed", _RENEWED)
@@ -183,14 +186,14 @@ class InstrumentState:
     def _lasts(self, trouble: str, now: float) -> bool:
         return now - self._since.setdefault(trouble, now) > _BACKLOG_SECONDS
 
-    def _compare(self, spectrum: bytes) -> None:
+    def _compare(self, spectrum: bytes | bytearray) -> None:
         """No real measurement repeats the one before in every channel, time after time."""
         before, self._spectrum = self._spectrum, spectrum
         if spectrum == before:
             self._repeats += 1
             if self._repeats >= self._config.max_repeats > 0:
                 self.alarms.rise("frozen", f"the same spectrum has come {self._repeats + 1} times")
-        elif before is not None:
+        elif before is not None and (self._repeats or self.alarms.active):
             self._repeats = 0
             self.alarms.clear("frozen", "the spectrum has changed")
 

@@ -85,7 +85,7 @@ class ProductState:
     def _learn_bands(self, record: Record) -> None:
         assert record.placed is not None
         (values, found, row), station = record.placed, self.station
-        spectrum = values if found.imputed is None else found.imputed[row]
+        spectrum = (values if found.imputed is None else found.imputed)[row]
         calibration = station.model.template(station.profile).values
         self.bands.learn(spectrum, station.config.drift_baseline, calibration)
         self.alarms.changed |= self.bands.baseline is not None

@@ -5,7 +5,7 @@ import json
 import zlib
 from collections.abc import Sequence
 from functools import lru_cache
-from itertools import chain
+from itertools import chain, compress, count
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ Writes = list[tuple[str, Sequence[Sequence[Any]]]]
 """Statements, each with its rows of parameters, that are committed together or not at all."""
 
 _ROWS_AT_ONCE = 32
+_DTYPES = {name: np.dtype("<" + name) for name in ("u1", "f4", "f8")}
 
 
 def result_writes(records: list[Record], keep_raw: bool) -> Writes:
@@ -28,13 +29,13 @@ def result_writes(records: list[Record], keep_raw: bool) -> Writes:
     axes: dict[int, tuple[Any, ...]] = {}
     for record in records:
         r, station, number = record.result, record.station, record.number
+        instrument, run, seq, sample, time, model, status, reason, flags, *statistics, values = r
         results.append((
-            r.instrument, r.run, r.seq, r.sample, r.measured_at, record.received_at,
-            r.model or None, r.status, r.missing, r.t2, r.t2_limit, r.q, r.q_limit, r.reason,
-            storable(" ".join(r.flags)) if r.flags else None, record.faults,
+            instrument, run, seq, sample, time, record.received_at, model or None, status,
+            *statistics, reason, storable(" ".join(flags)) if flags else None, record.faults,
             record.worst_channels, station and station.profile, number, r.product,
         ))  # fmt: skip
-        for position, (name, (value, sd)) in enumerate(r.predictions.items()):
+        for position, (name, (value, sd)) in enumerate(values.items()):
             estimates.append((number, position, name, value, sd))
         if keep_raw:
             spectra.append(_raw(record, axes))
@@ -60,7 +61,7 @@ def latest_writes(records: list[Record]) -> Writes:
         values, found, row = record.placed
         parts = found.imputed, found.imputed_sd, found.contributions
         blobs = [None if part is None else _blob(part[row]) for part in parts]
-        rows.append((record.result.instrument, record.number, _blob(values), *blobs))
+        rows.append((record.result.instrument, record.number, _blob(values[row]), *blobs))
     # An update overwrites the row's pages, where a REPLACE would free them and take others.
     statement = (
         "INSERT INTO latest_spectra VALUES (?1, ?2, ?3, ?4, ?5, ?6) ON CONFLICT (instrument) "
@@ -117,9 +118,9 @@ def stored_size(record: Record) -> int:
     return 500 + len(record.raw) * (1 if record.measurement.sd is None else 2)
 
 
-def raw_values(m: Measurement) -> bytes:
+def raw_values(m: Measurement) -> bytearray:
     """Return a measurement's values as they are stored."""
-    return np.asarray(m.values, "<" + _dtype(m)).tobytes()
+    return _blob(m.values, _dtype(m))
 
 
 def _inserts(table: str, rows: Sequence[Sequence[Any]]) -> Writes:
@@ -127,22 +128,35 @@ def _inserts(table: str, rows: Sequence[Sequence[Any]]) -> Writes:
     if not rows:
         return []
     # OR ROLLBACK spares SQLite a journal with which to undo half a statement.
-    insert, marks = f"INSERT OR ROLLBACK INTO {table} VALUES ", f"(?{', ?' * (len(rows[0]) - 1)})"
-    starts = range(len(rows) % _ROWS_AT_ONCE, len(rows), _ROWS_AT_ONCE)
-    blocks = [list(chain.from_iterable(rows[k : k + _ROWS_AT_ONCE])) for k in starts]
-    return [
-        (insert + marks, rows[: starts.start]),
-        (insert + ", ".join([marks] * _ROWS_AT_ONCE), blocks),
-    ]
+    insert, odd = f"INSERT OR ROLLBACK INTO {table} VALUES ", len(rows) % _ROWS_AT_ONCE
+    writes: Writes = [(f"{insert}(?{', ?' * (len(rows[0]) - 1)})", rows[:odd])]
+    if columns := list(zip(*rows[odd:], strict=True)):
+        # Binding costs more than inserting, so what all the rows share is bound once.
+        same = tuple(c[0] == c[-1] and c.count(c[0]) == len(c) for c in columns)
+        shared = [column[0] for column in compress(columns, same)]
+        own = [column for column, common in zip(columns, same, strict=True) if not common]
+        blocks = [
+            list(chain(shared, *(column[k : k + _ROWS_AT_ONCE] for column in own)))
+            for k in range(0, len(rows) - odd, _ROWS_AT_ONCE)
+        ]
+        writes.append((insert + _placeholders(same), blocks))
+    return writes
+
+
+@lru_cache(maxsize=256)
+def _placeholders(same: tuple[bool, ...]) -> str:
+    """Number the shared columns' parameters first, and then the others' a column at a time."""
+    shared, own = count(1), count(sum(same) + 1, _ROWS_AT_ONCE)
+    firsts = [(next(shared), 0) if common else (next(own), 1) for common in same]
+    rows = (", ".join(f"?{n + k * step}" for n, step in firsts) for k in range(_ROWS_AT_ONCE))
+    return ", ".join(f"({row})" for row in rows)
 
 
 def _raw(record: Record, axes: dict[int, tuple[Any, ...]]) -> tuple[Any, ...]:
     """Return a row of ``spectra``, and add any axes that it brings to ``axes``."""
     m, key = record.measurement, None
     if not (m.axis is None and m.row_axis is None and m.unit is None and m.channels is None):
-        axis, row_axis = (
-            None if a is None else bytes(_blob(a) or b"") for a in (m.axis, m.row_axis)
-        )
+        axis, row_axis = (None if a is None else bytes(_blob(a)) for a in (m.axis, m.row_axis))
         row = m.unit, axis, row_axis, _json(m.channels)
         key = _fingerprint(row)
         axes[key] = key, *row
@@ -152,7 +166,7 @@ def _raw(record: Record, axes: dict[int, tuple[Any, ...]]) -> tuple[Any, ...]:
         dtype,
         _shape(m.values.shape),
         record.raw,
-        _blob(m.sd, dtype),
+        None if m.sd is None else _blob(m.sd, dtype),
         problem,
         key,
     )
@@ -164,14 +178,16 @@ def _fingerprint(axes: tuple[Any, ...]) -> int:
 
 
 def _dtype(m: Measurement) -> str:
-    if m.problem and m.values.dtype == np.uint8:
+    size = m.values.itemsize
+    if size == 1 and m.problem and m.values.dtype == np.uint8:
         return "u1"
-    single = m.values.dtype == np.float32 and (m.sd is None or m.sd.dtype == np.float32)
+    single = size == 4 and all(a is None or a.dtype == np.float32 for a in (m.values, m.sd))
     return "f4" if single else "f8"
 
 
-def _blob(array: Array | None, dtype: str = "f8") -> memoryview | None:
-    return None if array is None else np.ascontiguousarray(array, "<" + dtype).data
+def _blob(array: Array, dtype: str = "f8") -> bytearray:
+    # The one kind of blob that sqlite3 binds without first looking for an adapter.
+    return bytearray(np.ascontiguousarray(array, _DTYPES[dtype]).data)
 
 
 def _json(items: Array | list[str] | None) -> str | None:
