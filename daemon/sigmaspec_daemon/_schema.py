@@ -184,8 +184,9 @@ def connect(path: Path, mode: str) -> Database:
         version = _version(db, path, may_create=mode == "rwc")
         db.execute("PRAGMA synchronous = FULL")
         if mode == "rwc":
-            # Spectra fill pages quickly, and a page twice the usual size halves the system calls.
-            db.execute("PRAGMA page_size = 8192")
+            # A commit writes a whole page of every table and index that it touches. Pages twice
+            # this size are a little faster for batches, and write twice as much for one spectrum.
+            db.execute("PRAGMA page_size = 4096")
             db.execute("PRAGMA journal_mode = WAL")
             _migrate(db, version)
         elif version < len(MIGRATIONS):

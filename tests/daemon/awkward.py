@@ -1,13 +1,20 @@
 """A third party's plugin, which misbehaves on demand."""
 
+import json
 import sys
 import threading
 import time
 from pathlib import Path
 
 import numpy as np
+from pydantic import PrivateAttr
 
 from sigmaspec import Batch, DataSource, Estimator, Evaluation, Measurement, Sink, hookimpl
+
+# A file 'clock' holds the seconds by which this process's calendar clock is wrong.
+if Path("clock").exists():
+    _true_time = time.time
+    time.time = lambda: _true_time() + float(Path("clock").read_text())
 
 
 class Obedient(Estimator):
@@ -59,6 +66,50 @@ class Diary(Sink):
             print(len(update.results), *update.health.values(), update.events, file=file)
 
 
+class Mirror(Sink):
+    """Keeps the file 'live.json' equal to the last update, as a control system would see it."""
+
+    wants_heartbeats = True
+    _told: dict = PrivateAttr()
+
+    def set_instruments(self, instruments, directory):
+        self._told = {name: [*map(str, s.products), *s.alarms] for name, s in instruments.items()}
+
+    def address_table(self):
+        return [["instrument", "address"], *([name, k] for k, name in enumerate(self._told))]
+
+    def publish(self, update):
+        results, _, _ = update
+        assert all(len(result) == 15 for result in results)
+        seen = {"heartbeat": update.heartbeat, "told": self._told, "live": _plain(update.live)}
+        Path("live.tmp").write_text(json.dumps(seen))
+        Path("live.tmp").replace("live.json")
+
+
+def _plain(live):
+    return {
+        name: {
+            "quality": value.quality,
+            "alarms": sorted(value.alarms),
+            "count": value.count,
+            "products": _plain(value.products),
+        }
+        for name, value in live.items()
+    }
+
+
+class Faulty(DataSource):
+    """Has a fault while a file 'fault' exists, and hangs while a file 'hang' does."""
+
+    def receive(self, limit):
+        while Path("hang").exists():
+            time.sleep(0.05)
+        return Batch()
+
+    def current_faults(self):
+        return {"nir": "unplugged"} if Path("fault").exists() else {}
+
+
 class Scripted(DataSource):
     """Raises, and then gives one measurement of each kind that only a source can make."""
 
@@ -85,9 +136,9 @@ def register_estimators():
 
 @hookimpl
 def register_sinks():
-    return {"hanging": Hanging, "raising": Raising, "diary": Diary}
+    return {"hanging": Hanging, "raising": Raising, "diary": Diary, "mirror": Mirror}
 
 
 @hookimpl
 def register_sources():
-    return {"scripted": Scripted}
+    return {"scripted": Scripted, "faulty": Faulty}

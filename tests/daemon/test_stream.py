@@ -15,7 +15,7 @@ from tests.support import cli
 from tests.support.monitor import forked_monitor, frames, free_address
 
 NAMES = """plain single bad twice holes gapped faulty stuck quantised fuzzed sub nir1 odd torn
-milliseconds reused"""
+milliseconds reused together"""
 
 
 @pytest.fixture(scope="module")
@@ -172,6 +172,18 @@ def test_gaps_say_exactly_what_is_missing_as_late_ones_arrive(monitor, sim, rng)
     monitor.deliver("holes", sim.steady(rng, 1), run="c", seqs=[7])
     assert len(events(monitor, "holes", "gap")) == 2
     assert events(monitor, "holes", "late-start") == ["run 'c': missed seq 0 to 6 (7)"]
+
+
+def test_a_gap_within_a_runs_first_commit_is_logged_at_once(monitor, sim, rng):
+    with closing(sqlite3.connect(monitor.database, timeout=60)) as other:
+        # The model's first batch is held at its commit, and so the rest are evaluated together.
+        other.execute("BEGIN IMMEDIATE")
+        keys = monitor.send("together", sim.steady(rng, 1), run="before")
+        time.sleep(0.1)
+        keys |= monitor.send("together", sim.steady(rng, 3), seqs=[0, 1, 3])
+        time.sleep(0.1)
+    monitor.wait(keys)
+    assert events(monitor, "together", "gap") == ["run 'a': missed seq 2"]
 
 
 def test_imputed_channels_can_be_read_back_with_their_uncertainty(monitor, sim, rng):

@@ -12,7 +12,7 @@ from sigmaspec import fit_model, save_model
 from sigmaspec_daemon._status import StatusConfig, serve_status
 from sigmaspec_plugins import MLPCR
 from tests.support import mixtures
-from tests.support.monitor import PATIENCE, Monitor
+from tests.support.monitor import PATIENCE, Monitor, forked_monitor
 
 from .history import write_history
 
@@ -91,6 +91,27 @@ def test_the_page_follows_the_monitor_until_it_stops(page, tmp_path, rng):
         monitor.wait(keys)
     expect(page.get_by_role("alert")).to_contain_text("The monitor is not answering")
     assert all(address.startswith(url) for address in requested)
+
+
+def test_the_page_shows_each_product_and_strikes_out_what_is_not_current(page, tmp_path, rng):
+    pure = mixtures.bands(120)
+    calibration = mixtures.dataset(*mixtures.mixtures(rng, 60, pure))
+    save_model(fit_model(MLPCR(n_components=3), calibration, "nir"), tmp_path / "nir.model")
+    products = {name: {"model": "nir.model"} for name in ("lean", ODD)}
+    with forked_monitor(tmp_path, {"nir": {"products": products}}, status={"port": 0}) as monitor:
+        monitor.deliver("nir", [np.array([0.8, 1, 1]) @ pure], product="lean")
+        monitor.deliver("nir", [rich := np.array([1.2, 1, 1]) @ pure], product=ODD)
+        page.goto(re.search(r"status page: (\S+)", monitor.log)[1])
+        c0 = page.locator("figure", has_text="c0").locator(".reading")
+        expect(page.locator(".tile")).to_contain_text(ODD)
+        assert float(c0.locator("b").inner_text()) == pytest.approx(1.2, abs=0.005)
+        page.get_by_role("link", name="lean").click()
+        expect(page.locator(".last")).to_contain_text("uncertain")
+        assert float(c0.locator("b").inner_text()) == pytest.approx(0.8, abs=0.005)
+
+        monitor.deliver("nir", [rich] * 6, product=ODD)
+        expect(page.locator(".tile")).to_contain_text("not current")
+        expect(c0).to_have_css("text-decoration-line", "line-through")
 
 
 def test_a_hundred_instruments_and_tiny_values_fit_a_phone(page, tmp_path):

@@ -79,13 +79,12 @@ class Monitor:
         self._log, self._options = folder / "monitor.log", process or {}
         self._command = command
         self._sent = Counter()
-        self.process = None
+        self.process = self.dealer = None
 
     def __enter__(self):
         self.context = zmq.Context()
         self.context.linger = self.context.sndhwm = self.context.rcvhwm = 0
-        self.dealer = self.context.socket(zmq.DEALER)
-        self.dealer.connect(self.address)
+        self.redial()
         try:
             self.start()
         except BaseException as error:
@@ -118,6 +117,13 @@ class Monitor:
                 command = [*self._command, *arguments]
                 self.process = subprocess.Popen(command, stderr=log, **self._options)
         self.wait_for(lambda: "ready: " in self.log, "ready")
+
+    def redial(self):
+        """Connect anew. A connection to a monitor that was killed may swallow a message."""
+        if self.dealer:
+            self.dealer.close()
+        self.dealer = self.context.socket(zmq.DEALER)
+        self.dealer.connect(self.address)
 
     def stop(self, number=signal.SIGTERM):
         """Send a signal, and return the exit status."""
@@ -183,6 +189,20 @@ class Monitor:
     def events(self, kind):
         """Return the details of the events of one kind, oldest first."""
         return self.column("SELECT detail FROM events WHERE kind = ? ORDER BY rowid", kind)
+
+    def state(self, instrument):
+        """Return an instrument's quality and health, and then its active alarms."""
+        rows = self.query(
+            "SELECT quality, health, alarm FROM instruments LEFT JOIN alarms USING (instrument) "
+            "WHERE instrument = ? ORDER BY alarm",
+            instrument,
+        )
+        return [rows[0]["quality"], rows[0]["health"], *filter(None, (r["alarm"] for r in rows))]
+
+    def set_clock(self, seconds):
+        """Make the calendar clock wrong by so much. This needs the awkward plugin."""
+        self.path.with_name("clock.tmp").write_text(str(seconds))
+        self.path.with_name("clock.tmp").replace(self.path.with_name("clock"))
 
 
 forked_monitor = partial(Monitor, command=None)

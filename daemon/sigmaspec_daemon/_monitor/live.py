@@ -67,6 +67,7 @@ class InstrumentState:
             if record.reused:
                 record.result = r._replace(flags=(*r.flags, REUSED, SUPERSEDED))
                 alarms.rise("conflict", record.reused)
+                self._compare(record.raw)
             else:
                 self._rank(record, product, now, clock)
             if self._config.maintenance:
@@ -144,7 +145,9 @@ class InstrumentState:
         r, newest, alarms = record.result, self.newest, self.alarms
         run, seq = newest.run, newest.seq
         place = r.run, r.seq, r.measured_at, record.received_at
-        if product and self._senders[r.product].shared(*place):
+        # A source may invent a run for a message that it couldn't read.
+        sound = product and not record.measurement.problem
+        if sound and self._senders[r.product].shared(*place):
             alarms.rise("shared-name", "two senders take turns; give each a name of its own")
         elif alarms.active:
             alarms.count("shared-name", None)

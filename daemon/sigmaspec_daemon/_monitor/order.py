@@ -87,10 +87,10 @@ class Senders:
         if sender is None or run != sender.run or seq != sender.seq + 1:
             sender = self._find(run, seq, measured_at, received_at)
         pause = received_at - sender.received_at
-        returned = last is not None and sender is not last and sender.seq != seq
+        known = sender.seq != seq
         sender.seq, sender.measured_at, sender.received_at = seq, measured_at, received_at
-        if last and returned:
-            measuring = measured_at > last.measured_at or sender.keeps_time()
+        if last and sender is not last:
+            measuring = known and (measured_at > last.measured_at or sender.keeps_time())
             self._pause = max(pause, self._pause) if self._turns else pause
             self._turns, self._turned_at = self._turns + 1 if measuring else 0, received_at
         elif self._turns and not 0 <= received_at - self._turned_at <= 3 * self._pause:

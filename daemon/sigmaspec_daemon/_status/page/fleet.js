@@ -12,6 +12,7 @@ const HEALTH = new Map([
   ["function-check", "Function check"],
   ["good", "Good"],
 ]);
+const DOUBTS = new Map([["uncertain", "uncertain"], ["bad", "not current"]]);
 const MOST_CARDS = 8;
 const PROPERTIES_ON_A_CARD = 4;
 const names = new Intl.Collator("en", { numeric: true });
@@ -32,6 +33,11 @@ export const age = ({ latest }, now) =>
 /** A result that isn't `ok` says so wherever its numbers are shown. */
 export const caution = (result) =>
   result && result.status !== "ok" && html(`span.tag.is-${result.status}`, {}, result.status);
+
+/** So does one that is `ok` in itself, and that the monitor no longer vouches for. */
+export const doubt = ({ latest, quality }) =>
+  latest && DOUBTS.has(quality) && !(quality === "uncertain" && latest.status === "outlier") &&
+  latest.status !== "rejected" && html(`span.tag.is-${quality}`, {}, DOUBTS.get(quality));
 
 export function summary(instruments) {
   return html("ul.summary", {}, [...HEALTH].map(([state, label]) => {
@@ -58,10 +64,11 @@ export function fleet({ instruments, time }, chosen, link) {
     }
     return html(`a.tile.${state}`, attributes,
       html("div.top", {}, title, health(state)),
+      each.product && html("bdi.note", {}, each.product),
       html("dl", {}, each.properties.slice(0, PROPERTIES_ON_A_CARD).map((property) => [
         html("dt", {}, property), html("dd", {}, reading(each, property)),
       ])),
-      html("div.note", {}, age(each, time), caution(latest), bell),
+      html("div.note", {}, age(each, time), caution(latest), doubt(each), bell),
     );
   };
   const tiles = (few ? byName : byUrgency)(instruments).map(tile);
@@ -90,11 +97,12 @@ function panel(kind, title, aside, items) {
   );
 }
 
-function entry({ instrument, kind, alarm, detail }, when, link) {
+function entry({ instrument, kind, alarm, detail, product }, when, link) {
   return html(`li.${kind}`, {},
     icon(kind),
     html("div.what", {},
       instrument === null ? "monitor" : html("a", { href: link({ instrument }) }, instrument),
+      product && [" (", html("bdi", {}, product), ")"],
       " ", html("b", {}, alarm), kind === "alarm-cleared" && " cleared",
     ),
     html("small", {}, when),

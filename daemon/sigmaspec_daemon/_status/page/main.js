@@ -3,7 +3,7 @@
 import { showReadout } from "./chart.js";
 import { html, update } from "./dom.js";
 import {
-  activeAlarms, age, byUrgency, caution, fleet, health, recentAlarms, summary,
+  activeAlarms, age, byUrgency, caution, doubt, fleet, health, recentAlarms, summary,
 } from "./fleet.js";
 import { moment } from "./format.js";
 import { spectrum } from "./spectrum.js";
@@ -43,13 +43,21 @@ async function gather() {
   if (!one) return { all };
   const { instrument } = one;
   const seconds = SPANS.some(([span]) => span === choice.seconds) ? choice.seconds : "";
+  const view = viewOf(one, choice.product);
+  const filters = { instrument, ...(one.products.length && { product: view.product ?? "" }) };
   const [trend, latest, own, everyones] = await Promise.all([
-    ask("trend", seconds ? { instrument, seconds } : { instrument }),
+    ask("trend", seconds ? { ...filters, seconds } : filters),
     ask("spectrum", { instrument }),
     ask("alarms", { instrument, limit: 100 }),
     !choice.alarms && ask("alarms"),
   ]);
-  return { all, one, seconds, trend, latest: latest.spectrum, own, everyones };
+  return { all, one, view, seconds, trend, latest: latest.spectrum, own, everyones };
+}
+
+/** An instrument as one product sees it: by default, the product that is being measured. */
+function viewOf(one, product) {
+  const chosen = one.products.find((each) => each.product === product);
+  return { ...one, ...chosen, following: !chosen };
 }
 
 async function refresh() {
@@ -89,7 +97,7 @@ function draw() {
   showReadout(pointer);
 }
 
-function body({ all, one, seconds, trend, latest, own, everyones }) {
+function body({ all, one, view, seconds, trend, latest, own, everyones }) {
   const whose = choices("alarms", everyones ? "" : "own", [["", "All"], ["own", one.instrument]]);
   return html("main", {},
     fleet(all, one.instrument, link),
@@ -99,11 +107,17 @@ function body({ all, one, seconds, trend, latest, own, everyones }) {
         health(one.health),
         choices("seconds", seconds, SPANS),
       ),
-      html("p.note.last", {},
-        one.latest && `Last result ${age(one, all.time)}, measured ${identity(one.latest)} `,
-        caution(one.latest), one.latest?.reason ?? one.latest?.flags,
+      one.products.length && html("header.products", {},
+        html("h3", {}, html("bdi", {}, view.product ?? "No product named")),
+        choices("product", view.following ? "" : view.product, [
+          ["", "Live"], ...one.products.map(({ product }) => [product, product]),
+        ]),
       ),
-      html("section", {}, trends(one, trend, own.events)),
+      html("p.note.last", {},
+        view.latest && `Last result ${age(view, all.time)}, measured ${identity(view.latest)} `,
+        caution(view.latest), doubt(view), view.latest?.reason ?? view.latest?.flags,
+      ),
+      html("section", {}, trends(view, trend, own.events.filter((event) => concerns(event, view)))),
       html("header", {},
         html("h3", {}, "Latest measurement"),
         html("p.note", {}, latest && identity(latest.result), caution(latest?.result)),
@@ -116,6 +130,8 @@ function body({ all, one, seconds, trend, latest, own, everyones }) {
     ),
   );
 }
+
+const concerns = ({ product }, view) => product === null || product === view.product;
 
 function choices(key, current, options) {
   const option = ([value, label]) =>

@@ -29,14 +29,16 @@ export function trends(instrument, { results, interval }, events) {
   ];
 }
 
-/** A prediction as it is shown everywhere: with its error, and an arrow if off specification. */
+/** A prediction as it is shown everywhere: with its error, and an arrow if off specification.
+ * One that isn't current is struck through. */
 export function reading(instrument, name) {
   const prediction = own(instrument.latest?.predictions ?? {}, name);
   const { low, high } = own(instrument.specifications, name);
   const [value, error] = estimate(prediction);
   const known = Number.isFinite(prediction.value);
   const side = known && ((prediction.value < low && "▼ ") || (prediction.value > high && "▲ "));
-  return html(`span.reading${side ? ".beyond" : ""}`, {}, html("b", {}, side, value), error);
+  const kind = instrument.quality === "bad" && known ? ".withdrawn" : side ? ".beyond" : "";
+  return html(`span.reading${kind}`, {}, html("b", {}, side, value), error);
 }
 
 /** What names a result, in a line. */
@@ -130,7 +132,7 @@ function property(timeline, instrument, name) {
   const chart = new Chart(timeline.x, linearAxis(range, 0.12));
   chart.band("band", timeline.points(band));
   for (const [kind, level] of levels) chart.level(kind, level);
-  const concerns = (alarm) => [`specification:${name}`, `drift:${name}`].includes(alarm);
+  const concerns = (alarm) => ["specification", "drift", "bias"].some((k) => alarm === `${k}:${name}`);
   timeline.draw(chart, value, (result) => result.status === "outlier", concerns);
   const stated = levels.map(([, level, word]) => `${word} ${exact(level)}`).join(", ");
   const aside = [html("small", {}, stated), reading(instrument, name)];

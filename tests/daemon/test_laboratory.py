@@ -1,0 +1,146 @@
+"""Laboratory values by time, the alarm on a bias, and the spectra that an update learns from."""
+
+import shutil
+import sqlite3
+import time
+from contextlib import closing
+
+import numpy as np
+import pytest
+
+from sigmaspec import read_references, read_spectra
+from sigmaspec_daemon._monitor.bias import estimate_bias
+from tests.support import cli
+from tests.support.monitor import forked_monitor
+
+NOON = 1772366400  # 2026-03-01T12:00:00Z
+
+
+@pytest.fixture(scope="module")
+def spectra(sim):
+    """A simulated ramp in c0, of 0.01 a minute. The spectrum of minute 12 has a spike."""
+    X = sim.spectra(np.random.default_rng(0), np.c_[0.8 + np.arange(40) / 100, np.ones((40, 2))])
+    X[12, 60] += 0.5
+    return X
+
+
+@pytest.fixture(scope="module")
+def stored(tmp_path_factory, sim, spectra):
+    """Instrument a has measured the ramp from noon on, and b the same backwards."""
+    instruments = {name: sim.instrument() for name in "ab"}
+    with forked_monitor(tmp_path_factory.mktemp("lab"), instruments) as monitor:
+        for name, X in {"a": spectra, "b": spectra[::-1]}.items():
+            for k, x in enumerate(X):
+                keys = monitor.send(name, [x], 0.002, time=NOON + 60 * k)
+        monitor.wait(keys)
+    return monitor.database
+
+
+@pytest.fixture
+def database(stored, tmp_path):
+    return shutil.copy(stored, tmp_path / "results.db")
+
+
+def lab(database, text, *options, run=cli.run):
+    database.with_name("lab.csv").write_text(text)
+    return run("lab", database, database.with_name("lab.csv"), *options)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time,instrument,c0\n2026-03-01T12:10Z,a,0.9\n2026-03-01 13:20+01:00,a,1.0\n",
+        f"Sample;Instrument;Time;C0\n7;a;{NOON + 600};0,9\n8;a;{NOON + 1200};1,0\n",
+        f"time,c0\n{NOON + 600},0.9\n{NOON + 1200},1.0\n",
+    ],
+)
+def test_values_match_the_mean_of_the_window_after_the_delay(database, text):
+    done = lab(database, text, "--window=5m", "--delay=2m", "--instrument=a")
+    (row,) = cli.rows(done.stdout)
+    assert (row["instrument"], row["samples"], row["results"]) == ("a", "2", "10")
+    # Two minutes of the ramp. Single results scatter by more than this about their mean.
+    assert [float(row[key]) for key in ("bias", "rmse")] == pytest.approx([0.02] * 2, abs=0.001)
+    assert "warning" not in done.stderr
+    (row,) = cli.rows(cli.run("lab", database, "--delay=-1m", "--window=90").stdout)
+    assert (row["results"], float(row["bias"])) == ("2", pytest.approx(-0.01, abs=0.002))
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "words"),
+    [
+        ("time,c0\n2026-03-01T12:10Z,1\n", ["--window=5m"], "which instrument"),
+        ("time,instrument,c0\n2026-03-01T12:10Z,A,1\n", ["--window=5m"], "no instrument 'A'"),
+        ("when,instrument,c0\n2026-03-01T12:10Z,a,1\n", ["--window=5m"], "--time-column"),
+        ("time,instrument,c0\n1/3/26 12:10,a,1\n", ["--window=5m"], "sample 1 is '1/3/26 12:10'"),
+        ("time,instrument,c0\n2026-03-01,a,1\n", ["--window=5m"], "sample 1 is '2026-03-01'"),
+        ("time,instrument,c0\n46082.5,a,1\n", ["--window=5m"], "sample 1 is '46082.5'"),
+        ("time,instrument,c0\n2026-03-01T12:10Z,a,1\n", ["--delay=5m"], "needs a window"),
+        ("time,instrument,c0\n2026-03-01T12:10Z,a,1\n", ["--window=5 min"], "--window is '5 min'"),
+    ],
+)
+def test_a_time_or_an_instrument_is_never_guessed(database, text, options, words):
+    assert words in lab(database, text, *options, run=cli.refusal)
+
+
+def test_an_update_reads_each_windows_mean_spectrum_with_its_values(database, sim, spectra):
+    with pytest.raises(ValueError, match="import some with 'sigmaspec lab'"):
+        read_references(database)
+    rows = [
+        f"{NOON + 60 * minute},{name},{minute}" for name, minute in [("a", 30), ("b", 5), ("a", 12)]
+    ]
+    lab(database, "\n".join(["time,instrument,C1", *rows]), "--window=3m")
+
+    table, means = read_references(database), read_spectra(database, instrument="a")
+    assert (table.properties, table.values.tolist()) == (["c1"], [[5], [12], [30]])
+    assert (table.labels["instrument"], table.labels["profile"]) == ([*"baa"], ["nir"] * 3)
+    assert (
+        means.samples == table.samples[1:] == ["a 2026-03-01T12:12:00Z", "a 2026-03-01T12:30:00Z"]
+    )
+    np.testing.assert_allclose(means.values, [spectra[[11, 13]].mean(0), spectra[29:32].mean(0)])
+    np.testing.assert_allclose(means.sd[:, 0], 0.002 / np.sqrt([2, 3]))
+    np.testing.assert_array_equal(means.axis, sim.axis)
+    alone = read_spectra(database, instrument="a", window="1m")
+    assert np.flatnonzero(np.isnan(alone.values)).tolist() == [60]
+
+    with closing(sqlite3.connect(database)) as connection, connection:
+        connection.execute("DELETE FROM spectra")
+    with pytest.raises(ValueError, match="expired"):
+        read_references(database)
+
+
+def test_a_real_bias_raises_an_alarm_until_another_model_is_loaded(tmp_path, sim, rng):
+    X, Y = sim.draw(rng, 8)
+    names, model = [f"lot {k}" for k in range(8)], shutil.copy(sim.path, tmp_path / "live.model")
+    Y[:, 1] -= 0.01
+    Y[3, 2] *= 10
+    with forked_monitor(tmp_path, {"nir": {"model": model}}) as monitor:
+        monitor.deliver("nir", X[:4], samples=names[:4])
+        path = cli.write_table(tmp_path / "lab.csv", Y, ["c0", "c1", "c2"], names)
+        cli.run("lab", monitor.database, path)
+        time.sleep(1)
+        assert monitor.state("nir")[1:] == ["good"]
+        # These arrive after their laboratory values.
+        monitor.deliver("nir", X[4:], samples=names[4:])
+        biased = ["uncertain", "maintenance-required", "bias:c1"]
+        monitor.wait_for(lambda: monitor.state("nir") == biased)
+        assert "c1 is off by +0.0" in monitor.events("alarm")[0]
+
+        monitor.stop()
+        monitor.start()
+        assert "bias:c1" in monitor.state("nir")
+        shutil.copy(sim.other_path, model)
+        monitor.wait_for(lambda: monitor.state("nir")[1:] == ["good"])
+        time.sleep(1)
+    assert len(monitor.events("alarm")) == 1
+
+
+@pytest.mark.parametrize(
+    ("bias", "count", "least", "most"), [(0, 5, 0, 0.02), (0, 20, 0, 0.02), (1.5, 20, 0.98, 1)]
+)
+def test_the_bias_test_has_its_size_and_power_despite_one_wrong_value(
+    rng, bias, count, least, most
+):
+    errors = rng.normal(bias, 1, (1000, count))
+    errors[::2, 0] = -50
+    share = np.mean([estimate_bias(each, np.ones(count)).level > 1 for each in errors])
+    assert least <= share <= most
