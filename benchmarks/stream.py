@@ -66,7 +66,7 @@ def receive(router, most):
 
 
 def serve(address, folder, batched):
-    """The bare loop if ``batched``, and otherwise the plain script. Both store only the values."""
+    """The bare loop if ``batched``, and otherwise the plain script. Neither stores sd, T² or Q."""
     X, _, Y = simulate(200, 0)
     pipeline = make_pipeline(PCA(RANK), LinearRegression()).fit(X, Y)
     loadings, mean = pipeline[0].components_.T, pipeline[0].mean_
@@ -113,8 +113,9 @@ class Sender:
     def send(self, name, seq, payload):
         self.dealer.send(name.encode(), zmq.SNDMORE)
         self.dealer.send(HEADER % (self.run, seq, time.time()), zmq.SNDMORE)
-        self.dealer.send(payload[0], zmq.SNDMORE)
-        self.dealer.send(payload[1])
+        for frame in payload[:-1]:
+            self.dealer.send(frame, zmq.SNDMORE)
+        self.dealer.send(payload[-1])
 
     def acknowledged(self):
         if not self.dealer.poll(60_000):
@@ -155,8 +156,11 @@ class Sender:
 
 
 @contextmanager
-def receiver(kind, settings=""):
-    """Start the ``monitor``, the ``bare`` loop or the ``plain`` script, and yield a warm sender."""
+def receiver(kind, settings="", write=None, frames=None):
+    """Start the ``monitor``, the ``bare`` loop or the ``plain`` script, and yield a warm sender.
+
+    ``write`` takes the place of ``configure``, and ``frames`` of the simulated spectra.
+    """
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{probe.getsockname()[1]}"
@@ -164,7 +168,7 @@ def receiver(kind, settings=""):
     with tempfile.TemporaryDirectory(dir=os.environ.get("BENCHMARK_DIR", ".")) as name:
         if kind == "monitor":
             command = [sys.executable, "-m", "sigmaspec", "monitor"]
-            config = configure(Path(name), address, settings)
+            config = (write or configure)(Path(name), address, settings)
             process = subprocess.Popen([*command, config], stderr=subprocess.DEVNULL)
         else:
             arguments = address, Path(name), kind == "bare"
@@ -172,11 +176,13 @@ def receiver(kind, settings=""):
             process.start()
         sender = Sender(address, process.pid)
         try:
-            sender.flood(1000, payloads())
+            sender.flood(1000, frames or payloads())
             yield sender
             if kind == "monitor":
                 with closing(sqlite3.connect(Path(name, "results.db"))) as db:
-                    (share,) = db.execute("SELECT avg(status = 'ok') FROM results").fetchone()
+                    (share,) = db.execute(
+                        "SELECT avg(status != 'rejected') FROM results"
+                    ).fetchone()
                 assert share > 0.9, "rejections are quicker than results, and would flatter it"
         finally:
             sender.dealer.close()
@@ -219,14 +225,14 @@ def throughput():
     one, bare, plain, fleet, gaps, transferred = np.median(rounds, axis=0)
     yield Row("monitor, one instrument", f"{one[0]:,.0f}/s ({1e6 / one[1]:.0f} µs of CPU each)")
     for name, rate, other, target in [
-        (f"monitor over a bare batched loop at {bare[0]:,.0f}/s", one, bare, 0.5),
+        (f"monitor over a bare batched loop at {bare[0]:,.0f}/s", one, bare, 0.7),
         (f"monitor over a plain script at {plain[0]:,.0f}/s", one, plain, 4),
         ("monitor, 100 instruments over one", fleet, one, 0.7),
         ("monitor, a new missing pattern in each spectrum over none", gaps, one, 0.7),
     ]:
         ratio, by_cpu = rate / other
-        figure = f"{ratio:.2f} ({by_cpu:.2f} by CPU time)"
-        yield Row(name, figure, f"at least {target}", ratio >= target)
+        figure = f"{by_cpu:.2f} by CPU time ({ratio:.2f} by the clock)"
+        yield Row(name, figure, f"at least {target}", by_cpu >= target)
     yield Row("monitor, 20 instruments with a transfer each", f"{transferred[0]:,.0f}/s")
 
 
