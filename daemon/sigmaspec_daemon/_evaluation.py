@@ -171,8 +171,12 @@ def _attach_results(records: Sequence[Record], found: Evaluation, model: Model) 
 
 
 def _attach_channels(records: Sequence[Record], found: Evaluation, axis: Array) -> None:
+    before, text = None, ""
     for row, faults in found.faults.items():
-        records[row].faults = " ".join(f"{kind}@{axis[j]:g}" for j, kind in faults.items())
+        # A dead stretch of a detector is the same in every spectrum.
+        if faults != before:
+            before, text = faults, " ".join(f"{kind}@{axis[j]:g}" for j, kind in faults.items())
+        records[row].faults = text
     for row in np.flatnonzero(found.q > found.q_limit).tolist():
         worst = " ".join(f"{axis[j]:g}" for j in found.worst_channels(row))
         records[row].worst_channels = worst or None

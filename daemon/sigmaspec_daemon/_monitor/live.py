@@ -8,6 +8,7 @@ import time
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from functools import lru_cache
 
 from sigmaspec import LiveValue, Result
 
@@ -201,6 +202,7 @@ class InstrumentState:
             self.alarms.clear("frozen", "the spectrum has changed")
 
 
+@lru_cache(maxsize=64)
 def _imputing(faults: str) -> str:
     channels = faults.split()
     more = f" and {len(channels) - 3} more" if len(channels) > 3 else ""

@@ -264,15 +264,16 @@ class Monitor:
 
     def _raise_storage_alarm(self, alarm: Event) -> Writes:
         """Tell everyone who can still be told, and return what remains to be written."""
+        unwritten = event_writes([alarm])
+        with suppress(StorageBlocked):
+            shown = self._health.blocked_writes(alarm.time, alarm.detail.partition(" ")[2])
+            self._store.commit(shown + unwritten, despite_readers=True)
+            unwritten = []
         announce(alarm)
         self._page.storage_alarm = alarm
         self._published = failed(self._published or self._health.live, STORAGE)
         self._publish([], [alarm])
-        with suppress(StorageBlocked):
-            shown = self._health.blocked_writes(alarm.time, alarm.detail.partition(" ")[2])
-            self._store.commit(shown + event_writes([alarm]), despite_readers=True)
-            return []
-        return event_writes([alarm])
+        return unwritten
 
     def _publish(self, results: list[Result], events: list[Event]) -> None:
         update = update_of(self._published, int(time.monotonic() - self._started), results, events)
