@@ -3,7 +3,7 @@
 import warnings
 from abc import abstractmethod
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 from sklearn.base import RegressorMixin
@@ -60,9 +60,6 @@ class Regressor(RegressorMixin, SpectralEstimator):
     >>> isinstance(model, Regressor), model.rmsecv_.round(3).tolist()
     (True, [0.001, 0.001, 0.001])
     """
-
-    # Before scikit-learn 1.8, a pipeline passes sample_weight even when it has none.
-    __metadata_request__score: ClassVar = {"sd": True, "sample_weight": True}
 
     subspace_: Subspace
 

@@ -10,15 +10,32 @@ from .._arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Gap:
-    """Filled ``channels``, whose errors have the covariance ``factors @ factors.T + variance``."""
+    """Filled ``channels``, which miss their readings by ``factors @ factors.T + variance``.
+
+    They are ``x * weights @ loadings @ slopes``, and a constant, so they follow the ``noise`` of
+    the measured channels in place of their own.
+    """
 
     channels: Array
     factors: Array
     variance: Array
+    weights: Array
+    loadings: Array
+    slopes: Array
+    noise: Array
 
     @cached_property
     def sd(self) -> Array:
         return np.sqrt(np.sum(self.factors**2, axis=1) + self.variance)
+
+    def added_variance(self, gains: Array) -> Array:
+        """Return what filling adds to the variance of ``g @ x``; it is never credited with less."""
+        own = gains[:, :, self.channels]
+        missed = np.sum((own @ self.factors) ** 2, axis=2) + own**2 @ self.variance
+        moved = (gains * (self.weights * self.noise)).reshape(-1, len(self.noise)) @ self.loadings
+        shared = np.sum(moved.reshape(*own.shape[:2], -1) * (own @ self.slopes.T), axis=2)
+        # These two cancel for gains that weight the channels in the best way.
+        return (missed + 2 * (shared - own**2 @ self.noise[self.channels])).clip(0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,9 +60,10 @@ class GapErrors:
         return result
 
     def times(self, vectors: Array) -> Array:
-        """Multiply (rows or 1, vectors, channels) by each row's covariance."""
+        """Multiply (rows or 1, vectors, channels) by the covariance of each row's misses."""
         result = np.zeros((len(self.kinds), *vectors.shape[1:]))
-        for gap, rows, part in self._parts(vectors):
+        for gap, rows, own in self._parts(vectors):
+            part = own[:, :, gap.channels]
             cells = np.ix_(rows, np.arange(vectors.shape[1]), gap.channels)
             result[cells] = part @ gap.factors @ gap.factors.T + part * gap.variance
         return result * self.scale**2
@@ -53,14 +71,14 @@ class GapErrors:
     def variance_of(self, gains: Array) -> Array:
         result = np.zeros((len(self.kinds), gains.shape[1]))
         for gap, rows, part in self._parts(gains):
-            result[rows] = np.sum((part @ gap.factors) ** 2, axis=2) + part**2 @ gap.variance
+            result[rows] = gap.added_variance(part)
         return result * self.scale**2
 
     def _parts(self, vectors: Array) -> list[tuple[Gap, Array, Array]]:
-        """List each gap, with its rows and their vectors' values in it."""
+        """List each gap, with its rows and their vectors."""
         parts = []
         for kind in np.unique(self.kinds[self.kinds >= 0]).tolist():
             gap, rows = self.gaps[kind], np.flatnonzero(self.kinds == kind)
             own = vectors if len(vectors) == 1 or len(rows) == len(vectors) else vectors[rows]
-            parts.append((gap, rows, own[:, :, gap.channels]))
+            parts.append((gap, rows, own))
         return parts

@@ -108,26 +108,26 @@ class Imputer:
             alike.setdefault(weights[row].tobytes(), []).append(row)
         X, gaps, kinds = X.copy(), [], np.full(len(X), -1)
         for key, rows in alike.items():
-            gap, slopes = self._solution(key)
+            gap = self._solution(key)
             centred = X[rows] - self.mean
             centred[:, gap.channels] = 0
             scores, cells = centred * weights[rows[0]] @ self.factors, np.ix_(rows, gap.channels)
-            X[cells] = self.mean[gap.channels] + scores @ slopes
+            X[cells] = self.mean[gap.channels] + scores @ gap.slopes
             kinds[rows] = len(gaps)
             gaps.append(gap)
         errors = GapErrors(tuple(gaps), kinds)
         return Imputation(X, noise._with_gaps(errors), errors.sd(X.shape[1]))
 
     @cached_property
-    def _solutions(self) -> dict[bytes, tuple[Gap, Array]]:
+    def _solutions(self) -> dict[bytes, Gap]:
         return {}
 
     @cached_property
     def _gram(self) -> Array:
         return self.factors.T / self.variance @ self.factors
 
-    def _solution(self, key: bytes) -> tuple[Gap, Array]:
-        """Return the errors of one pattern's filled values, and their slopes on weighted scores."""
+    def _solution(self, key: bytes) -> Gap:
+        """Solve for one pattern of weights, given as their bytes."""
         if known := self._solutions.get(key):
             return known
         weights, rank = np.frombuffer(key), self.factors.shape[1]
@@ -145,11 +145,13 @@ class Imputer:
         # The factors' own noise passes for information, and pulls the scores to the mean.
         spurious = weights @ self.variance / self.samples
         errors = np.c_[lost @ root, slopes.T * np.sqrt(spurious * (2 + spurious))]
-        gap = Gap(channels, errors * np.sqrt(self.inflation), self.variance[channels])
+        errors *= np.sqrt(self.inflation)
+        noise = np.minimum(self.stated, self.variance)
+        gap = Gap(channels, errors, self.variance[channels], weights, self.factors, slopes, noise)
         if len(self._solutions) >= _REMEMBERED:
             self._solutions.clear()
-        self._solutions[key] = gap, slopes
-        return gap, slopes
+        self._solutions[key] = gap
+        return gap
 
 
 def cross_imputed(X: Array, stated: Array) -> Array:
