@@ -35,7 +35,7 @@ def recipe(shares: dict[str, float]) -> str:
     named = [each for each in list(shares.items())[:_NAMED_VIEWS] if each[1] >= 0.005]
     rest = 1 - sum(share for _, share in named)
     parts = [f"{share:.0%} {name}" for name, share in named]
-    return "; ".join(parts + [f"{rest:.0%} others"] * (rest >= 0.005))
+    return "; ".join(parts + [f"{rest:.0%} others"] * bool(rest >= 0.005))
 
 
 def curvature(rmsecv: float, linear: float) -> str:
