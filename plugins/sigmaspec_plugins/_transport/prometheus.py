@@ -23,8 +23,9 @@ from .live_state import HEALTH, QUALITY, States, advance
 
 # Their counters exist from the start, since a rate misses the first event of a new series.
 _EVENTS = (
-    "alarm", "alarm-cleared", "conflict", "gap", "gap-filled", "late-start", "model", "refused",
-    "reload", "reload-failed", "sink-error", "source-error", "unknown-instrument", "unreadable",
+    "alarm", "alarm-cleared", "clock", "conflict", "gap", "gap-filled", "late-start", "long-read",
+    "model", "refused", "reload", "reload-failed", "restart", "sink-error", "source-error",
+    "suppressed", "unknown-instrument", "unreadable",
 )  # fmt: skip
 _STATUSES = ("ok", "outlier", "rejected")
 _STATISTICS = {"missing_channels": "missing"} | {f: f for f in ("t2", "t2_limit", "q", "q_limit")}
