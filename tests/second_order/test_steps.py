@@ -203,6 +203,13 @@ def test_pure_standards_of_like_spectra_are_not_laid_on_one_another(rng):
     assert_allclose(step.shifts_, [0, 0, 2], atol=0.05)
 
 
+def test_one_mixed_standard_of_barely_parted_peaks_aligns_other_proportions(rng):
+    run = {"times": (39, 42, 35), "peaks": (13, 16, 20)}
+    step = Align().fit(Dataset.from_arrays(runs(rng, [[1, 1, 0]], [0], **run)))
+    found = step.apply(runs(rng, [[0.3, 1.5, 0], [1.5, 0.3, 0]], [3, -2], **run))
+    assert_allclose(shifts(found), [3, -2], atol=0.1)
+
+
 def test_a_stretched_run_is_aligned_throughout(rng):
     run = {"times": (40, 100, 170), "peaks": (10, 20, 15), "width": 2.5, "rows": 210}
     standards = Dataset.from_arrays(runs(rng, DESIGN, np.zeros(4), **run), DESIGN)

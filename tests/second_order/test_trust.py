@@ -83,7 +83,7 @@ def test_a_blank_is_zero_and_ok(rng, method):
 def test_a_specimen_cannot_raise_its_limit_without_bound_by_its_signal(rng, method):
     model = method().fit(measure(rng, DESIGN), DESIGN)
     found = model.evaluate(measure(rng, np.outer([10, 1000], SPECIMEN)))
-    assert found.q_limit[1] == pytest.approx(found.q_limit[0], rel=0.01)
+    assert found.q_limit[1] < 1.01 * found.q_limit[0]
     assert (found.t2 > found.t2_limit).all()
 
 

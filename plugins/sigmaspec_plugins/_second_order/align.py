@@ -143,7 +143,7 @@ class Align(MatrixPreprocessor):
         if not order:
             raise SigmaspecError("the standards have no peak in the window, to align by")
         aligned, shifts = X[:, self.rows_], np.zeros(len(X))
-        template = Template.of(aligned[order[:1]])
+        template = Template.of(aligned[order[:1]], held[order[0]].sum())
         default = min(_WIDTHS * template.peak_width, _SHARE * X.shape[1]) * abs(self.step_)
         self.limit_ = float(self.limit or default)
         for done, k in enumerate(order[1:], 1):
@@ -153,7 +153,8 @@ class Align(MatrixPreprocessor):
                 positions = template.positions(start, drift.shift, drift.stretch)
                 aligned[k] = _resampled(X[k], positions)[0] * (1 + drift.stretch)
                 shifts[k] = drift.shift
-            template = Template.of(aligned[order[: done + 1]])
+            pooled = order[: done + 1]
+            template = Template.of(aligned[pooled], held[pooled].any(axis=0).sum())
         self.row_basis_, self.column_basis_ = template.rows, template.columns
         self.cores_, self.misfit_ = template.cores, template.misfit
         self.shifts_ = shifts * self.step_

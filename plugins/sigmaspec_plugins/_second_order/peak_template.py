@@ -11,8 +11,9 @@ from sigmaspec import Array, noise_edge
 
 from .bilinear import decompose
 
-# A component under this share of a standard is too like a flaw in its peaks to align by.
-_MINOR = 0.1
+# A component under this share of a standard is too like a flaw in its peaks to align by, unless
+# it is the last, over a hundredth, and so many times the noise edge: flaws tail off into noise.
+_MINOR, _CLEAR = 0.1, 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,17 +31,17 @@ class Template:
     misfit: float
 
     @classmethod
-    def of(cls, standards: Array) -> Self:
-        """Summarise complete (standards, I, J) matrices, each of which counts alike."""
+    def of(cls, standards: Array, analytes: int) -> Self:
+        """Summarise complete (standards, I, J) matrices of so many analytes. Each counts alike."""
         standards = standards / np.linalg.norm(standards, axis=(1, 2), keepdims=True).clip(1e-300)
         sides = [decompose(np.hstack(list(side))) for side in (standards, standards.mT)]
         noise = max(noise_level(matrix) for matrix in standards)
-        edge = max(_MINOR, noise_edge(len(sides[0][0]), len(sides[0][2]), noise**2))
-        rows, columns = (left[:, : max(int(np.sum(s > edge)), 1)] for left, s, _ in sides)
+        edge = float(noise_edge(len(sides[0][0]), len(sides[0][2]), noise**2))
+        rows, columns = (left[:, : _rank(s, edge, analytes)] for left, s, _ in sides)
         shape = len(rows.T), len(columns.T)
         cores = (rows.T @ standards @ columns).reshape(len(standards), -1)
         left, singular, right = np.linalg.svd(cores, full_matrices=False)
-        count = np.clip(np.count_nonzero(singular > _MINOR), 1, max(shape))
+        count = min(_rank(singular, edge, analytes), max(shape))
         right = right[:count] * np.copysign(1, left[:, :count].sum(axis=0))[:, None]
         rest = np.linalg.norm(standards - standards @ columns @ columns.T, 2, axis=(1, 2))
         excess = np.median(rest) ** 2 - noise_edge(len(rows), len(columns), noise**2) ** 2
@@ -78,6 +79,14 @@ class Template:
         """Return where its rows lie in a specimen, if unmoved they would begin at ``start``."""
         rows = np.arange(len(self.rows))
         return start + rows + shift + stretch * (rows - self.centre)
+
+
+def _rank(singular: Array, edge: float, analytes: int) -> int:
+    """Count the components of standards of unit norm that stand for constituents."""
+    shown = int(np.sum(singular > edge))
+    if shown and singular[shown - 1] > max(_CLEAR * edge, _MINOR**2):
+        return shown
+    return max(min(max(int(np.sum(singular > _MINOR)), analytes), shown), 1)
 
 
 def local_noise(matrix: Array) -> float:
