@@ -101,6 +101,12 @@ ONE_SPECTRUM = {
     "Andor": columns(X, A, [""] * 30) + "\n\nDate and Time: Mon 1 10:00\nTemperature (C): -60\n",
     "Horiba": "#Acq. time (s)=\t1\n#Range (cm-1)=\t100...200\n#Laser=\t532\n" + tabbed(X, A),
     "Renishaw": "#Wave\t\t#Intensity\n" + tabbed(X, A),
+    "Renishaw, last tab": "#Wave\t\t#Intensity\t\n" + tabbed(X, A, BLANK),
+    "index last": "Absorbance,name,Wavelength,\n" + columns(A, ["leaf"] * 30, X, PIXELS),
+    "Jaz": "Jaz Data File\nW\tD\tR\tS\tP\n" + tabbed(X, DARK, WHITE, RAW, A),
+    "raw series first": rows(
+        ["id", *(f"{word}_{x:g}" for word in ("raw", "abs") for x in X)], ["leaf", *RAW, *A]
+    ),
     "with its deviation": "wavelength,reflectance,standard deviation\n" + columns(X, A, B / 9),
     "set out with spaces": "Wavelength (nm)   Dark signal   Raw data   Absorbance\n"
     + columns(X, DARK, RAW, A, delimiter="   "),
@@ -210,11 +216,12 @@ def test_a_long_table_of_excitation_and_emission_gives_matrices(save):
     [
         ("sample,nm,abs\n" + columns(["a"] * 90, *LONG), "several rows for one value of 'nm'"),
         ("sample,nm,u,v\n" + columns(NAMES, *LONG, -LONG[1]), "'u', 'v'.*--read scan="),
+        ("sample,nm,abs\n" + columns(NAMES, ["", *LONG[0][1:]], LONG[1]), "headed like an axis"),
         ("nm,abs\n" + columns(*LONG), "on the axis twice"),
         (columns(X, ["OVER", "OVER", *A[2:]]), "line 1, column 2: 'OVER' is not a number"),
         (columns(X, A).replace("\n1130,", "\0\0\0"), "line 15"),
     ],
-    ids=["repeated", "two signals", "stacked", "words first", "zeroed bytes"],
+    ids=["repeated", "two signals", "no axis value", "stacked", "words first", "zeroed bytes"],
 )
 def test_an_inconsistent_table_is_refused(save, content, message):
     with pytest.raises(SigmaspecError, match=message):
@@ -237,6 +244,23 @@ def test_commas_that_both_divide_and_mark_decimals_need_the_option(save, axis):
         read_spectra(path)
     spectra = read_spectra(path, decimal=",")
     assert (spectra.axis.tolist(), *spectra.values.tolist()) == (axis.tolist(), A.tolist())
+
+
+def test_an_axis_with_points_over_values_with_commas_is_not_in_thousands(save):
+    spectra = read_spectra(save("sample;245.719;248.019\na;0,25;0,5\n"))
+
+    assert spectra.axis.tolist() == [245.719, 248.019]
+
+
+@pytest.mark.parametrize("front", [["x (um)", "y (um)"], ["time (min)", "run"]])
+def test_the_unit_of_a_position_or_a_time_is_not_that_of_the_axis(save, front):
+    assert read_spectra(save(rows([*front, *X], [0.5, 1, *A], [1.5, 1, *B]))).unit is None
+
+
+def test_a_flat_spectrum_among_samples_is_kept(save):
+    spectra = read_spectra(save("nm,Sample 1,Sample 2\n" + columns(X, A, ZEROS)))
+
+    np.testing.assert_array_equal(spectra.values, [A, ZEROS])
 
 
 def test_counts_between_commas_are_whole_numbers(save):

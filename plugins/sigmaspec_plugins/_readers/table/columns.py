@@ -103,7 +103,8 @@ class Columns:
         kept = processed({j: self.top[j] for j in live}, headings.is_raman(self.top[axis]))
         if kept is None and "layout" not in self.options:
             raise self.undecided(signals, ", or pass --read layout=columns if each is a sample")
-        lone = len(live) == 1 and signal(self.top[live[0]])
+        kinds = [signal(self.top[j]) for j in signals]
+        lone = len(live) == 1 and (kind := signal(self.top[live[0]])) and kinds.count(kind) == 1
         return signals if kept is None or (kept == live and not lone) else kept
 
     def undecided(self, signals: list[int], cure: str = "") -> SigmaspecError:
@@ -142,13 +143,13 @@ class Columns:
         return self._named(spectra, kept, len(kept) < len(signals)) if spectra.notes else spectra
 
     def _turned(self, axis: int, signals: list[int]) -> Spectra:
-        # Pixels beyond the calibrated range have no axis value.
-        valued = np.flatnonzero(~np.isnan(self.grid.values[1:, axis])) + 1
-        rows = np.r_[0, valued[0] : valued[-1] + 1] if len(valued) else np.arange(1)
-        if outside := len(self.grid.values) - len(rows):
-            self.grid.text.notes.append(f"left out {outside} lines with no axis value")
-        grid = self.grid.keep([axis, *signals], rows).turn()
+        grid = self.grid.keep([axis, *signals]).turn()
         header = "layout" not in self.options or has_header(grid, self.options.get("header"))
+        # Pixels beyond the calibrated range have no axis value.
+        valued = np.flatnonzero(~np.isnan(grid.values[0, 1:])) + 1
+        if header and len(valued) and (outside := len(grid.lines) - 2 - np.ptp(valued)):
+            self.grid.text.notes.append(f"left out {outside} lines with no axis value")
+            grid = self.grid.keep([axis, *signals], np.r_[0, valued[0] : valued[-1] + 1]).turn()
         if header != self.options.get("header"):
             Reader.unused("header", "its axis is known")
         # The option `text` has served already, if it names a column.

@@ -59,6 +59,13 @@ class Grid:
     def column(self, j: int) -> list[str]:
         return self._across(j) if self.turned else self._down(j)
 
+    def several_columns(self, columns: list[int]) -> list[list[str]]:
+        """Return the text of some columns. For many, it is faster to split each line once."""
+        if self.turned or len(columns) < 20:
+            return list(map(self.column, columns))
+        rows = ([row[j] for j in columns] for row in map(self._across, range(len(self.lines))))
+        return list(map(list, zip(*rows, strict=True)))
+
     def cell(self, i: int, j: int) -> str:
         """Return a cell's place and text, for a message."""
         i, j = (j, i) if self.turned else (i, j)
@@ -155,11 +162,12 @@ def _top(cells: list[str], below: list[list[str]], rows: list[list[str]]) -> lis
     heads = headings.is_sample(cells[0]) or headings.is_axis(cells[0]) or not cells[0]
     if not heads and lengths == {len(cells) + 1} and widest > len(cells):
         return ["", *cells]  # R leaves out the heading over the names.
-    if rows and _used(cells) > max(lengths):
+    if rows and _used(cells) > widest and cells[0]:
         # Renishaw doubles the tabs between headings, and Avantes has one too many for its units.
         filled = list(filter(None, cells))
-        stated = below and _used(below[0]) == widest and headings.is_axis(cells[0])
-        cells = filled if len(filled) == widest else cells[:widest] if stated else cells
+        stated = below and _used(below[0]) == widest == max(lengths) and heads
+        cells = filled if len(filled) == widest and not cells[1] else cells
+        cells = cells[:widest] if stated else cells
     return cells[: max(_used(cells), widest, 2)]
 
 

@@ -5,6 +5,7 @@ from collections import Counter
 from dataclasses import dataclass
 
 from ..cells import UNIT, is_number, number, plain
+from .signals import processed
 
 _ENDING = re.compile(rf"[ _]*[(\[]?({UNIT})?[)\]]?$", re.IGNORECASE)
 _NUMBERED = re.compile(r"([^\d]*?)(-?\d(?:[\d.,]|[ ']\d{3}\b)*(?:[eE][+-]?\d+)?)(.*)", re.DOTALL)
@@ -105,17 +106,24 @@ def channels(headings: list[str], decimal: str, affixed: bool = True) -> Channel
     kept = [j for j, (before, _, after) in parts.items() if not before and _ENDING.match(after)]
     counted, sure = False, True
     if not kept and affixed and parts:
-        [(form, count), *others] = Counter((p[0], p[2]) for p in parts.values()).most_common(2)
+        [(form, count), *others] = Counter((p[0], p[2]) for p in parts.values()).most_common(5)
+        # Raw and reference signals may stand beside the spectrum, each in a series as long.
+        forms = [form, *(other for other, length in others if length == count)]
+        best = processed({i: " ".join(each) for i, each in enumerate(forms)}, False) or []
+        form = forms[best[0]] if (chosen := len(best) == 1 < len(forms)) else form
         kept = [j for j, (before, _, after) in parts.items() if (before, after) == form]
         counted, most = max(parts[kept[0]][1].values()) in (0, 1), 2 * count >= len(headings)
         # Two series, like a plant's temperatures and flows, are no spectrum.
         lone = most and count >= _SERIES and not (others and others[0][1] > 2)
-        sure = _is_channel_word(form[0]) or lone
+        sure = _is_channel_word(form[0]) or lone or chosen
         kept *= count > 2 and (sure or (most and not counted))
     units = {unit_in(affix) for affix in {f"{parts[j][0]} {parts[j][2]}" for j in kept}}
     # Headings are often text, which a spreadsheet leaves with another decimal mark than its own.
     marks = [mark for mark in ".," if all(mark in parts[j][1] for j in kept)]
     mark = marks[0] if len(marks) == 1 else decimal
+    # Where either would do, 245.719 is a wavelength, and not one of so many thousands.
+    if len(marks) == 2 and kept and min(parts[j][1][mark] for j in kept) >= 1e5:
+        mark = min(marks, key=parts[kept[0]][1].__getitem__)
     axis = {j: parts[j][1].get(mark, max(parts[j][1].values())) for j in kept}
     return Channels(axis, set(filter(None, units)), counted, sure)
 

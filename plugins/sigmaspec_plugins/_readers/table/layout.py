@@ -109,7 +109,10 @@ def _under_words(grid: Grid, down: Array, named: bool) -> bool:
                     "column; if it numbers the samples, pass --read layout=rows"
                 )
             return True
-    elif named or numbered:
+    # A property that happens to be sorted may stand before numbered channels.
+    elif named or (
+        numbered and not (corner and found.counted and found.sure and len(top) > len(down))
+    ):
         return not named
     raise EitherWay(grid.text.path)
 

@@ -238,7 +238,8 @@ class Lines:
                 and self._opens(place)
                 and self.line(place + 1).form == "9"
             )
-        return line.span >= self.span or cornerless
+        unfinished = line.width >= self.span == line.span + 1 > 3 and self._opens(place)
+        return line.span >= self.span or cornerless or (unfinished and self._is_wordy(line))
 
     def _is_over(self, place: int) -> bool:
         """Say whether a line may be a further heading, directly over those below it."""

@@ -81,7 +81,7 @@ class LongTable(Columns):
             )
         rows = defaultdict(list)
         for row, (_, *key) in enumerate(zip(x, *map(self.texts, keys), strict=True)):
-            rows[*key,].append(row)
+            rows[tuple(" ".join(cell.split()) for cell in key)].append(row)
         groups, labels = list(rows.values()), {}
         for j, heading in enumerate(self.top):
             cells = self.texts(j)

@@ -27,8 +27,8 @@ log = logging.getLogger("sigmaspec")
 _ZIP, _PARQUET = b"PK\x03\x04", b"PAR1"
 _STATED_UNIT = re.compile(r"\W*x[ _]?units?\W+(\w[^\t,;]*)", re.IGNORECASE)
 _STATED_COUNT = re.compile(r"\W*(npoints|number of pixels in [a-z ]*spectrum)\W+(\d{1,9})\W*", re.I)
-# Exports whose first line says what their columns are, since they have no headings.
-_FIELD_SPECTROMETER = re.compile(r"\W*(Spectra Vista SIG Data|GER SIGNATUR)")
+# Exports whose first line says what their columns are, since their headings don't.
+_FIELD_SPECTROMETER = re.compile("Spectra Vista SIG Data|GER SIGNATUR")
 _FIELD_HEADINGS = ["Wavelength (nm)", "Reference", "Target", "Reflectance (%)"]
 
 
@@ -114,9 +114,11 @@ def _text(path: Path, options: Mapping[str, Any], sheet: str) -> Text:
     if binary:
         raise SigmaspecError(f"{path} is not text, once unpacked; unpack it, or export it as CSV")
     text = read_delimited(path, options)
-    if _FIELD_SPECTROMETER.match(text.lines[0].replace("\t", " ")):
+    if _FIELD_SPECTROMETER.search(text.lines[0].replace("\t", " ")):
         data = next((i for i, line in enumerate(text.lines) if re.match(r"\s*\d", line)), 0)
         text.lines[data - 1] = text.delimiter.join(_FIELD_HEADINGS[: len(text.cells(data))])
+    elif text.lines[0].startswith("Jaz ") and (short := "W\tD\tR\tS\tP") in text.lines:
+        text.lines[text.lines.index(short)] = "Wavelength\tDark\tReference\tSample\tProcessed"
     return text
 
 

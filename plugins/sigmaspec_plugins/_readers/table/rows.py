@@ -16,6 +16,7 @@ from ..cells import TEXT, is_number, is_qualified
 from ..files import listed, texts
 from . import headings
 from .grid import Grid
+from .signals import signal
 
 
 class Role(Enum):
@@ -37,11 +38,12 @@ class Rows:
         self.roles = dict.fromkeys(self._named(options, "text"), Role.NOTE)
         self.roles |= dict.fromkeys(self._named(options, "properties"), Role.PROPERTY)
         self.stated = self.having(Role.PROPERTY)
-        self.found = self._channels()
-        # A map has its positions before the spectrum, under no headings.
-        blank = next((j for j, heading in enumerate(self.top) if heading), 0)
-        if spectra and blank > 1 and blank in self.found.values and not self.words[:blank].any():
-            self.roles |= dict.fromkeys(range(blank), Role.POSITION)
+        self.found, self.settled = self._channels(), "layout" in options
+        # A map has its positions before the spectrum, often under no headings.
+        keys = map(headings.key_of, self.top)
+        places = next((j for j, key in enumerate(keys) if key not in ("", "xyz"[j : j + 1])), 0)
+        if spectra and places > 1 and places in self.found.values and not self.words[:places].any():
+            self.roles |= dict.fromkeys(range(places), Role.POSITION)
         elif (names := self._names(options, spectra)) is not None:
             self.roles[names] = Role.NAME
             self.found = self._channels() if names in self.found.values else self.found
@@ -159,14 +161,14 @@ class Rows:
                 f"({listed(sorted(self.found.units))}); give each unit its own file"
             )
         for j in sorted(set(range(max(columns[0] - 1, 0), len(top))) - self.roles.keys()):
-            no_word = j and grid.values[0, j] != TEXT and any(top[:j])
+            no_word = j and grid.values[0, j] != TEXT and any(top[: j + 1])
             if self.numbers[j] and (
                 columns[0] < j < columns[-1] or top[j][:1].isdigit() or no_word
             ):
                 raise SigmaspecError(
                     f"{grid.cell(0, j)} stands among the channels, but is no axis value; mend it"
                 )
-            if re.search(r"\d{3}", top[j]):
+            if re.search(r"\d{3}", top[j]) and j in (columns[0] - 1, columns[-1] + 1):
                 grid.text.warnings.append(
                     f"{grid.cell(0, j)} is no axis value, so it heads no channel"
                 )
@@ -196,11 +198,11 @@ class Rows:
 
     def _labels(self, *others: Role) -> dict[str, list[str]]:
         """Return the text of the columns that have none of the given roles."""
-        labels = {}
-        for j, heading in enumerate(self.top):
-            role = self.roles.get(j)
-            if role not in others and any(cells := self.grid.column(j)[self.start :]):
-                heading = "xyz"[j : j + 1] if role is Role.POSITION else heading
+        labels: dict[str, list[str]] = {}
+        columns = [j for j in range(len(self.top)) if self.roles.get(j) not in others]
+        for j, cells in zip(columns, self.grid.several_columns(columns), strict=True):
+            heading = "xyz"[j] if self.roles.get(j) is Role.POSITION and j < 3 else self.top[j]
+            if any(cells := cells[self.start :]):
                 labels[heading if heading and heading not in labels else f"column {j + 1}"] = cells
         return labels
 
@@ -216,9 +218,20 @@ class Rows:
             self._samples(), "channel", labels=labels,
         )  # fmt: skip
         if found.values and not found.counted:
-            unit = next(iter(found.units), None if 0 in columns else grid.unit(0))
+            # The corner states the channels' unit, unless it has one of its own.
+            own = self.roles.get(0) in (Role.CHANNEL, Role.POSITION) or headings.is_time(
+                self.top[0]
+            )
+            unit = next(iter(found.units), None if own and not grid.turned else grid.unit(0))
             return replace(spectra, axis=np.array(list(found.values.values())), unit=unit)
-        return replace(spectra, channels=[self.top[j] for j in columns] if self.start else None)
+        names = [self.top[j] for j in columns]
+        axes, distinct = list(filter(headings.is_spectral, names)), len(set(spectra.samples))
+        if axes and any(map(signal, names)) and 2 * distinct < len(self.body) and not self.settled:
+            raise SigmaspecError(
+                f"{grid.text.path}: the column {axes[0]!r} is headed like an axis, but doesn't "
+                "hold one; mend it, or pass --read layout=rows if each row is a sample"
+            )
+        return replace(spectra, channels=names if self.start else None)
 
     def references(self) -> References:
         columns = self.stated or self.having(Role.PROPERTY)
