@@ -96,6 +96,7 @@ class Preprocessing:
             noise = replace(
                 weights._rows_scaled(scale), _exact=noise._exact, _measured=noise._measured
             )
+            noise._note_rows_scaled(weights, scale)
         if imputation and gaps is not None and not (keep_filled and self.largest_scales):
             X, noise = self._reopen(X, noise, gaps)
         return Processed(X, noise, imputation)

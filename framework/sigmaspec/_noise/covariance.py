@@ -42,11 +42,18 @@ class Propagated:
             result = result + self.gaps.times(vectors)
         return sum((vectors @ factors @ factors.mT for factors in self.added), start=result)
 
-    def variance_of(self, gains: Array) -> Array:
-        result = self.source.variance_of(self.jacobian.backward(gains))
+    def variance_parts(self, gains: Array) -> tuple[Array, Array | float]:
+        source = self.source
+        filled: Array | float = 0.0
+        white = source._exact is None and source.factors is None and source.dense is None
+        total = self.jacobian._variance_of(gains, source.variance) if white else None
+        if total is None:
+            total, filled = source.variance_parts(self.jacobian.backward(gains))
         if self.gaps:
-            result = result + self.gaps.variance_of(gains)
-        return sum((np.sum((gains @ factors) ** 2, axis=2) for factors in self.added), start=result)
+            added = self.gaps.variance_of(gains)
+            total, filled = total + added, filled + added
+        terms = (np.sum((gains @ factors) ** 2, axis=2) for factors in self.added)
+        return sum(terms, start=total), filled
 
 
 @dataclass(frozen=True, eq=False)
@@ -195,14 +202,21 @@ class Covariance:
 
     def variance_of(self, gains: Array) -> Array:
         """Return the variance of ``g @ x`` for each ``g`` of (measurements, outputs, channels)."""
+        return self.variance_parts(gains)[0]
+
+    def variance_parts(self, gains: Array) -> tuple[Array, Array | float]:
+        """Return ``variance_of(gains)``, and the part of it that is from values filled in."""
         rows, gains = len(gains), unrepeated(gains)
+        filled: Array | float = 0.0
         if self._exact:
-            result = self._exact.variance_of(gains)
-        elif self.factors is None and self.dense is None:
-            result = (gains**2 @ self.variance[:, :, None])[:, :, 0]
+            total, filled = self._exact.variance_parts(gains)
+        elif self.factors is not None or self.dense is not None:
+            total = np.sum(gains * self._times(gains), axis=2)
+        elif len(gains) == 1:
+            total = self.variance @ gains[0].T ** 2
         else:
-            result = np.sum(gains * self._times(gains), axis=2)
-        return result.repeat(rows, axis=0) if len(result) < rows else result
+            total = (gains**2 @ self.variance[:, :, None])[:, :, 0]
+        return total.repeat(rows, axis=0) if len(total) < rows else total, filled
 
     def to_dense(self) -> Array:
         """Return the covariances as (measurements, channels, channels)."""
@@ -232,6 +246,11 @@ class Covariance:
             None if self.factors is None else self.factors * factors[:, None, None],
             None if self.dense is None else self.dense * factors[:, None, None] ** 2,
         )
+
+    def _note_rows_scaled(self, unit: "Covariance", factors: Array) -> None:
+        """Spare ``separated`` its search: these weights are ``unit._rows_scaled(factors)``."""
+        if unit.shared and np.all((factors > 0) & (factors < np.inf)):
+            vars(self)["_separated"] = unit, factors**2
 
     def _gaps_only(self) -> "Covariance | None":
         """Return the part of the errors that comes from filled values, if there is any."""

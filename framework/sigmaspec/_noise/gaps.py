@@ -32,7 +32,9 @@ class Gap:
         """Return what filling adds to the variance of ``g @ x``; it is never credited with less."""
         own = gains[:, :, self.channels]
         missed = np.sum((own @ self.factors) ** 2, axis=2) + own**2 @ self.variance
-        moved = (gains * (self.weights * self.noise)).reshape(-1, len(self.noise)) @ self.loadings
+        flat, share = gains.reshape(-1, len(self.noise)), self.weights * self.noise
+        few = len(flat) < self.loadings.shape[1]
+        moved = flat * share @ self.loadings if few else flat @ (share[:, None] * self.loadings)
         shared = np.sum(moved.reshape(*own.shape[:2], -1) * (own @ self.slopes.T), axis=2)
         # These two cancel for gains that weight the channels in the best way.
         return (missed + 2 * (shared - own**2 @ self.noise[self.channels])).clip(0)

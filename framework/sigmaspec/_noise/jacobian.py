@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
+import numpy as np
+
 from .._arrays import Array, take_rows
 
 
@@ -58,7 +60,11 @@ class Jacobian:
         if self.matrix is not None:
             result = _multiply(self._transpose, result)
         if self.left is not None and self.right is not None:
-            result = result + vectors @ self.left @ self.right.mT
+            # Shared vectors meet all the spectra's terms in one product.
+            shared = len(vectors) == 1
+            amounts = _multiply(vectors[0], self.left.mT).mT if shared else vectors @ self.left
+            term = np.ascontiguousarray(amounts) @ self.right.mT
+            result = np.add(term, result, out=term if len(term) >= len(result) else None)
         return result
 
     def variance(self, variance: Array) -> Array:
@@ -66,6 +72,20 @@ class Jacobian:
         if self.matrix is not None:
             variance = _multiply(self._squares, variance)
         return variance if self.scale is None else variance * self.scale**2
+
+    def _variance_of(self, gains: Array, variance: Array) -> Array | None:
+        """Return ``g J D J.T g`` without forming each spectrum's ``g J``.
+
+        It serves a normalisation, with gains that all spectra share; for the rest it gives None.
+        """
+        left, right, scale = self.left, self.right, self.scale
+        if left is None or right is None or scale is None:
+            return None
+        if self.matrix is not None or len(gains) > 1 or scale.shape[1] > 1:
+            return None
+        amounts, weighted = _multiply(gains[0], left.mT), right.mT * variance[:, None, :]
+        mixed = 2 * scale[:, :, None] * _multiply(gains[0], weighted) + weighted @ right @ amounts
+        return (scale**2 * (variance @ gains[0].T ** 2) + np.sum(amounts * mixed, axis=1)).clip(0)
 
     @cached_property
     def _squares(self) -> Any:
@@ -78,4 +98,5 @@ class Jacobian:
 
 def _multiply(matrix: Any, vectors: Array) -> Array:
     flat = vectors.reshape(-1, vectors.shape[-1])
-    return (matrix @ flat.T).T.reshape(*vectors.shape[:-1], matrix.shape[0])
+    product = flat @ matrix.T if isinstance(matrix, np.ndarray) else (matrix @ flat.T).T
+    return product.reshape(*vectors.shape[:-1], matrix.shape[0])

@@ -102,16 +102,21 @@ class Imputer:
             return Imputation(X, noise, np.zeros(X.shape))
         # Errors near the usual ones count as those, so that spectra can share their solution.
         excess = noise.diagonal() - self.stated
-        weights = observed / (self.variance + excess * (excess > self.stated))
+        variance = self.variance + excess * (excess > self.stated)
+        patterns = np.packbits(observed, axis=1)
         alike: dict[bytes, list[int]] = {}
         for row in gapped.tolist():
-            alike.setdefault(weights[row].tobytes(), []).append(row)
+            own = variance[row].tobytes() if len(variance) > 1 else b""
+            alike.setdefault(patterns[row].tobytes() + own, []).append(row)
         X, gaps, kinds = X.copy(), [], np.full(len(X), -1)
-        for key, rows in alike.items():
-            gap = self._solution(key)
+        for rows in alike.values():
+            gap = self._solution((observed[rows[0]] / variance[rows[0] % len(variance)]).tobytes())
             centred = X[rows] - self.mean
             centred[:, gap.channels] = 0
-            scores, cells = centred * weights[rows[0]] @ self.factors, np.ix_(rows, gap.channels)
+            scores, cells = (
+                np.multiply(centred, gap.weights, out=centred) @ self.factors,
+                np.ix_(rows, gap.channels),
+            )
             X[cells] = self.mean[gap.channels] + scores @ gap.slopes
             kinds[rows] = len(gaps)
             gaps.append(gap)

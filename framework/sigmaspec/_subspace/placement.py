@@ -58,15 +58,14 @@ class Placement:
 
     def noise_variance(self, directions: Array) -> Array:
         """Return the variance that the stated errors give ``scores @ directions``."""
-        if self.noise._exact:
-            return self.noise.variance_of(self.projection.gains(directions))
-        variance = np.sum(self.projection.covariance @ directions * directions, axis=1)
-        return np.broadcast_to(variance, (len(self.X), directions.shape[1]))
+        return self.noise_variance_parts(directions)[0]
 
-    def imputation_variance(self, directions: Array) -> Array | float:
-        """Return the part of ``noise_variance`` that is from values filled in ahead of a step."""
-        filled = self.noise._gaps_only()
-        return 0.0 if filled is None else filled.variance_of(self.projection.gains(directions))
+    def noise_variance_parts(self, directions: Array) -> tuple[Array, Array | float]:
+        """Return ``noise_variance``, and the part of it that is from values filled in earlier."""
+        if self.noise._exact:
+            return self.noise.variance_parts(self.projection.gains(directions))
+        variance = np.sum(self.projection.covariance @ directions * directions, axis=1)
+        return np.broadcast_to(variance, (len(self.X), directions.shape[1])), 0.0
 
     def leak_variance(self, directions: Array) -> Array:
         """Return the variance that the subspace's own errors give ``scores @ directions``.

@@ -205,8 +205,8 @@ def _information(weights: Array, usual: Array) -> Array:
 
     Precise channels don't make up for others.
     """
-    shares, count = (weights * usual).clip(max=1), np.count_nonzero(weights * usual, axis=1)
-    return ratio(shares.sum(axis=1), count, 0)
+    shares = weights * usual
+    return ratio(np.minimum(shares, 1, out=shares).sum(axis=1), (shares > 0).sum(axis=1), 0)
 
 
 def _split(

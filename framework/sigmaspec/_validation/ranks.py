@@ -75,10 +75,11 @@ def choose_ranks(
     probe, properties = clone(estimator).set_params(n_components=1), data.references.shape[1]
     probe.set_ranks(1, [1] * properties, np.ones((properties, 1)))
     calibration = Calibration._prepare(probe, data, error_model, steps)
-    found, prepared = _search(calibration, n_jobs, progress), calibration.prepared()
+    prepared = calibration.prepared()
     X = prepared.spectra.values[:: len(prepared.spectra.values) // 2000 + 1]
-    noise = (prepared.errors or Covariance.from_sd(1.0, X)).typical()
-    found = _without_noise(found, signal_rank(X, noise, _MAX_RANK))
+    signal = signal_rank(X, (prepared.errors or Covariance.from_sd(1.0, X)).typical(), _MAX_RANK)
+    ranks = candidate_ranks(prepared)[: max(signal + _PATIENCE, _MAX_COSTLY_RANK)]
+    found = _without_noise(_search(calibration, ranks, n_jobs, progress), signal)
     weights = (
         np.nanmin(found.rmsecv, axis=0).clip(1e-300) / found.rmsecv.clip(1e-300)
     ).T ** _SHARPNESS
@@ -100,11 +101,12 @@ def _without_noise(found: Validation, signal: int) -> Validation:
     return replace(found, ranks=found.ranks[:signal], predictions=found.predictions[:signal])
 
 
-def _search(calibration: Calibration, n_jobs: int | None, progress: Progress | None) -> Validation:
+def _search(
+    calibration: Calibration, ranks: list[int], n_jobs: int | None, progress: Progress | None
+) -> Validation:
     data = calibration.prepared()
     assert data.references is not None
-    ranks, splits = candidate_ranks(data), split(data)
-    at_once = calibration.estimator.has_nested_ranks(data)
+    splits, at_once = split(data), calibration.estimator.has_nested_ranks(data)
     parts, tried = [], list[int | None]()
     for start in range(0, len(ranks), size := len(ranks) if at_once else _PATIENCE):
         parts.append(

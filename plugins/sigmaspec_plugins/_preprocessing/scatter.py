@@ -20,7 +20,7 @@ class SNV(Preprocessor):
 
     def apply(self, X: Array) -> tuple[Array, Jacobian]:
         centred = X - X.mean(axis=1, keepdims=True)
-        spread = np.sqrt(np.sum(centred**2, axis=1, keepdims=True) / (X.shape[1] - 1))
+        spread = np.sqrt(np.einsum("ij,ij->i", centred, centred)[:, None] / (X.shape[1] - 1))
         result = centred / _nonzero(spread, X)
         return result, _jacobian(spread, result, result / (X.shape[1] - 1))
 
@@ -63,6 +63,7 @@ def _nonzero(divisor: Array, X: Array) -> Array:
 def _jacobian(divisor: Array, centred: Array, gradient: Array) -> Jacobian:
     """Differentiate ``centred = (x - mean(x)) / divisor``, given the divisor's ``gradient``."""
     left, right = np.empty((2, len(centred), 2, centred.shape[1]))
-    left[:, 0], left[:, 1] = -1 / divisor, centred / -divisor
+    left[:, 0] = -1 / divisor
+    np.multiply(centred, -1 / divisor, out=left[:, 1])
     right[:, 0], right[:, 1] = 1 / centred.shape[1], gradient
     return Jacobian(scale=1 / divisor, left=left.mT, right=right.mT)

@@ -97,12 +97,13 @@ class LatentRegressor(TransformerMixin, LinearCalibration):
     def evaluate(self, X: Any, sd: Any = None) -> Evaluation:
         X, noise = self.new_input(X, sd)
         placed, slopes = self.subspace_.place(X, noise), self.coefficients_
+        variance, filled = placed.noise_variance_parts(slopes)
         return self.with_error_bars(
             placed,
             self.intercept_ + self._offset_term + placed.projection.scores @ slopes,
-            placed.noise_variance(slopes),
+            variance,
             self._leverage(placed),
-            placed.imputation_variance(slopes),
+            filled,
             placed.leak_variance(slopes),
         )
 

@@ -29,6 +29,7 @@ def nested_predictor(
     if form.rows:
         flat = whiten(np.ones((1, X.shape[1])), shared)
         white = white - white @ flat.T @ flat / np.sum(flat**2)
+    white = narrowed(white)
 
     def predict(train: Array, test: Array) -> Array:
         part, own = white[train], weights[train]
@@ -43,6 +44,11 @@ def nested_predictor(
         return by_rank.take(np.asarray(ranks) - 1, axis=1, mode="clip")
 
     return predict
+
+
+def narrowed(X: Array) -> Array:
+    """Rotate wide spectra into as many columns as there are rows, which changes no regression."""
+    return np.ascontiguousarray(np.linalg.qr(X.T, mode="r").T) if len(X) < X.shape[1] else X
 
 
 def _by_rank(scores: Array, y: Array, new: Array, centred: bool) -> Array:

@@ -13,6 +13,7 @@ from sigmaspec import Array, Covariance, Dataset, ErrorModel, HeldOut, fill_gaps
 
 from .._inputs import check_rank, property_ranks
 from .linear import LinearRegressor
+from .nested_ranks import narrowed
 from .pls_factors import pls_factors
 
 if TYPE_CHECKING:
@@ -122,7 +123,8 @@ class PLS(TransformerMixin, LinearRegressor):
         for rank in ranks:
             check_rank(rank, len(X) - 1, X.shape[1])
         Y = np.where(np.isfinite(X).mean(axis=1, keepdims=True) < 0.5, np.nan, Y)
-        X, separately = fill_gaps(X, noise or Covariance.from_sd(1, X)), self.property_components
+        X = narrowed(fill_gaps(X, noise or Covariance.from_sd(1, X)))
+        separately = self.property_components
 
         def predict(train: Array, test: Array) -> Array:
             fits = pls_factors(
