@@ -58,10 +58,10 @@ def write_measurements(folder: Path) -> dict[str, Array]:
 
 
 def calibrate(folder: Path) -> None:
-    """Do what ``sigmaspec fit`` and ``sigmaspec transfer`` do."""
+    """Do what ``sigmaspec fit auto`` and ``sigmaspec transfer`` do."""
     spectra, table = read_spectra(folder / "nir1.csv"), read_references(folder / "lab.csv")
     data = Dataset(spectra, table.values[:CALIBRATION], table.properties)
-    model = fit_model(make_plugin("estimators", "mlpcr:n_components=3"), data, "nir1")
+    model = fit_model(make_plugin("estimators", "auto"), data, "nir1")
     save_model(model, folder / "nir1.model")
     primary, *others = (read_spectra(folder / f"standards_{name}.csv") for name in FLEET)
     for name, secondary in zip(list(FLEET)[1:], others, strict=True):

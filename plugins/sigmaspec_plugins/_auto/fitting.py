@@ -110,11 +110,15 @@ def _blend(
         np.array([member.share for member in members]),
     )
     rmsecv, linear_rmsecv = (float(np.sqrt(np.mean(each**2))) for each in (errors, linear))
-    # In units of the blend's own squared error.
-    unit, curvature = rmsecv**2 or np.inf, max(linear_rmsecv**2 - rmsecv**2, 0)
-    scales = np.array(
-        [_DISTANCE_WEIGHT / np.median(distances), _DISAGREEMENT_WEIGHT / unit, curvature / unit]
-    )
+    factors = [
+        _DISTANCE_WEIGHT / np.median(distances),
+        _DISAGREEMENT_WEIGHT / (rmsecv**2 or np.inf),
+    ]
+    leverage = factors[0] * distances + factors[1] * spread
+    # A leverage is in units of the squared error that would be left without any.
+    unit = np.mean(errors**2 / (1 + leverage)) or np.inf
+    scales = np.array([*factors, max(linear_rmsecv**2 - rmsecv**2, 0) / unit])
     span = np.array([y.min(), y.max(), y.std()])
-    blend = Blend(members, distance, scales, span, rmsecv, linear_rmsecv)
-    return Fitted(blend, y + errors, scales[:2] @ [distances, spread])
+    return Fitted(
+        Blend(members, distance, scales, span, rmsecv, linear_rmsecv), y + errors, leverage
+    )

@@ -10,8 +10,8 @@ from sigmaspec import Array, Jacobian, Preprocessor, SigmaspecError, axis_gaps
 
 # What each method takes. Nothing else is ever called, whatever a model file names.
 _METHODS = {
-    "arpls": ("lam",),
     "asls": ("lam", "p"),
+    "arpls": ("lam",),
     "airpls": ("lam",),
     "modpoly": ("poly_order",),
     "imodpoly": ("poly_order",),
@@ -32,8 +32,8 @@ class Baseline(Preprocessor):
 
     Parameters
     ----------
-    method : {"arpls", "asls", "airpls", "modpoly", "imodpoly", "snip", "rubberband"}
-        The method of that name in pybaselines; by default ``arpls``.
+    method : {"asls", "arpls", "airpls", "modpoly", "imodpoly", "snip", "rubberband"}
+        The method of that name in pybaselines; by default ``asls``, asymmetric least squares.
     lam : float, optional
         The stiffness, for the first three. By default, ``max(n_channels / 40, 10) ** 4``.
     p : float, optional
@@ -66,7 +66,7 @@ class Baseline(Preprocessor):
 
     def __init__(
         self,
-        method: str = "arpls",
+        method: str = "asls",
         lam: float | None = None,
         p: float | None = None,
         poly_order: int | None = None,

@@ -1,0 +1,61 @@
+"""How ``auto`` scales with the rows, and how fast the monitor serves it. Simulated; Linux only."""
+
+import multiprocessing
+import resource
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+
+from sigmaspec import Dataset, fit_model
+from sigmaspec_plugins import MLPCR, AutoRegressor
+from tests.support.mixtures import bands, mixtures
+
+from . import stream
+from ._harness import Row
+
+
+def fit(rows, channels):
+    """Return the processor time and the peak memory in GB of a fit, and its RMSEP."""
+    X, Y = mixtures(np.random.default_rng(0), rows + 500, bands(channels, 8, 0.04), 0.02)
+    y = Y[:, 0] * Y[:, 1] + np.sin(5 * Y[:, 2])
+    start = time.process_time()
+    model = fit_model(AutoRegressor(), Dataset.from_arrays(X[:rows], y[:rows]))
+    seconds, peak = time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return seconds, peak / 1e6, np.std(model.evaluate(X[rows:]).values[:, 0] - y[rows:])
+
+
+def alone(rows, channels):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(fit, rows, channels).result()
+
+
+def scale():
+    small, large = alone(500, 1000), alone(5000, 1000)
+    yield Row("auto at 500 x 1,000", f"{small[0]:.0f} s, RMSEP {small[2]:.4f}")
+    ratio = large[0] / small[0]
+    figure = f"{ratio:.1f} times as long, {large[1]:.1f} GB, RMSEP {large[2]:.4f}"
+    yield Row("auto at 5,000 x 1,000", figure, "15 times, 2 GB", ratio <= 15 and large[1] < 2)
+    seconds, memory, rmsep = alone(50_000, 1000)
+    figure = f"{seconds / small[0]:.0f} times as long, {memory:.1f} GB, RMSEP {rmsep:.4f}"
+    yield Row("auto at 50,000 x 1,000", figure)
+
+
+def serving():
+    X, sd, Y = stream.simulate(200, 0)
+    # Curved properties keep the blends at their full size.
+    data, frames = Dataset.from_arrays(X, np.sqrt(Y), sd=sd), stream.payloads()
+    models = [fit_model(method, data, "nir") for method in (AutoRegressor(), MLPCR(stream.RANK))]
+    with (
+        stream.receiver("monitor", model=models[0]) as ours,
+        stream.receiver("monitor", model=models[1]) as linear,
+    ):
+        rounds = [[each.flood(6000, frames) for each in (ours, linear)] for _ in range(3)]
+    ratio, by_cpu = np.divide(*np.median(rounds, axis=0))
+    name = "monitor's rate with auto over MLPCR's: 700 channels with sd, 4 properties"
+    yield Row(name, f"{ratio:.2f} ({by_cpu:.2f} by CPU time)", "at least 0.25", ratio >= 0.25)
+
+
+def run():
+    yield from serving()
+    yield from scale()

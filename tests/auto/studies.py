@@ -1,0 +1,49 @@
+"""How ``auto`` is scored on real data, for the tests and the benchmarks alike."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sigmaspec import Dataset, fit_model, read_references, read_spectra
+from sigmaspec_plugins import MLPCR, AutoRegressor
+from tests.support import corn
+
+
+class Score(NamedTuple):
+    """``gap_cost`` is the RMSEP with a tenth of the channels missing, over that with none."""
+
+    rmsep: np.ndarray
+    ratio: float
+    coverage: float
+    flagged: float
+    gap_cost: float
+
+
+def score(split):
+    model, X = fit_model(AutoRegressor(), split.calibration), split.test.spectra.values
+    result, mean = model.evaluate(X), np.nanmean(split.calibration.references, axis=0)
+    assert not result.rejected
+    # A spectrum that is rejected for its gap scores as if it had been given the calibration's mean.
+    gapped = [model.evaluate(x).values for x in corn.with_gaps(X, X.shape[1] // 10)]
+    with_gaps = np.mean([split.ratio(np.where(np.isnan(each), mean, each)) for each in gapped])
+    ratio, flagged = split.ratio(result.values), 1 - result.status.count("ok") / len(X)
+    coverage = split.coverage(result.values, result.sd)
+    return Score(split.rmsep(result.values), ratio, coverage, flagged, with_gaps / ratio)
+
+
+def metal_ions(data):
+    """Return auto's RMSEP over that of MLPCR at rank 3 or 5, whichever is less, for each ion.
+
+    Every fourth mixture is tested, with its standard deviations.
+    """
+    folder = data / "metal-ions"
+    spectra = read_spectra(folder / "spectra.csv", folder / "sd.csv")
+    table, mixture = read_references(folder / "references.csv"), np.arange(130) // 5
+    whole = Dataset(spectra, table.values[:, -3:], table.properties[-3:], groups=mixture)
+    train, test = (whole.take(np.flatnonzero(rows)) for rows in (mixture % 4 < 3, mixture % 4 == 3))
+
+    def rmsep(method):
+        values = fit_model(method, train).evaluate(test.spectra.values, test.spectra.sd).values
+        return np.sqrt(np.mean((values - test.references) ** 2, axis=0))
+
+    return rmsep(AutoRegressor()) / np.minimum(rmsep(MLPCR(3)), rmsep(MLPCR(5)))

@@ -1,0 +1,48 @@
+"""``auto`` on the corpus, on known errors, and on simulated Raman spectra."""
+
+import numpy as np
+import pytest
+
+from sigmaspec import Dataset, fit_model
+from sigmaspec_plugins import PLS, SNV, AutoRegressor, SavitzkyGolay
+from tests.auto import studies
+from tests.support import corpus
+from tests.support.raman import raman
+
+pytestmark = pytest.mark.study
+
+
+@pytest.fixture(scope="module")
+def scores(data):
+    return {name: studies.score(corpus.load(data, name)) for name in corpus.NAMES}
+
+
+def test_it_beats_tuned_pls(scores):
+    ratios = [score.ratio for score in scores.values()]
+    assert corpus.geometric_mean(ratios) <= 0.65
+    assert max(ratios) <= 1.05
+
+
+def test_its_intervals_and_limits_hold_on_steady_data_and_flag_a_real_shift(scores):
+    steady = [scores[name] for name in corpus.STEADY]
+    assert 0.90 <= np.median([score.coverage for score in steady]) <= 0.99
+    assert np.median([score.flagged for score in steady]) <= 0.03
+    assert scores["wheat-kernels"].flagged > 0.1
+
+
+def test_a_tenth_of_the_channels_missing_costs_little(scores):
+    assert np.mean([score.gap_cost for score in scores.values()]) <= 1.15
+
+
+def test_with_stated_errors_it_is_as_good_as_mlpcr(data):
+    assert studies.metal_ions(data).max() <= 1.1
+
+
+def test_on_raman_spectra_it_beats_pls_at_its_best_recipe(rng):
+    axis, X, Y = raman(rng, 380, 2000)
+    data, truth = Dataset.from_arrays(X[:80], Y[:80, :1], axis=axis), Y[80:, :1]
+    recipes = [[], [SNV()], *([SavitzkyGolay(w, 2, d), SNV()] for w, d in ((15, 1), (25, 2)))]
+    pls = [fit_model(PLS("auto"), data, preprocessing=r).evaluate(X[80:]).values for r in recipes]
+    result = fit_model(AutoRegressor(), data).evaluate(X[80:])
+    assert np.std(result.values - truth) < min(np.std(each - truth) for each in pls)
+    assert 0.9 <= np.mean(np.abs(result.values - truth) <= 1.96 * result.sd) <= 0.99
