@@ -1,13 +1,15 @@
 """How ``auto`` scales with the rows, and how fast the monitor serves it. Simulated; Linux only."""
 
 import multiprocessing
-import resource
+import re
 import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 
-from sigmaspec import Dataset, fit_model
+from sigmaspec import Dataset, fit_model, save_model
 from sigmaspec_plugins import MLPCR, AutoRegressor
 from tests.support.mixtures import bands, mixtures
 
@@ -21,7 +23,8 @@ def fit(rows, channels):
     y = Y[:, 0] * Y[:, 1] + np.sin(5 * Y[:, 2])
     start = time.process_time()
     model = fit_model(AutoRegressor(), Dataset.from_arrays(X[:rows], y[:rows]))
-    seconds, peak = time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    seconds = time.process_time() - start
+    peak = int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
     return seconds, peak / 1e6, np.std(model.evaluate(X[rows:]).values[:, 0] - y[rows:])
 
 
@@ -41,14 +44,21 @@ def scale():
     yield Row("auto at 50,000 x 1,000", figure)
 
 
+def configure(method, data, folder, address, settings):
+    save_model(fit_model(method, data, stream.NAMES[0]), folder / "nir.model")
+    source = f'[[sources]]\nkind = "zeromq-acked"\nbind = ["{address}"]\n'
+    instrument = f'[instruments.{stream.NAMES[0]}]\nmodel = "nir.model"\n'
+    (folder / "plant.toml").write_text(f'database = "results.db"\n{settings}\n{source}{instrument}')
+    return folder / "plant.toml"
+
+
 def serving():
     X, sd, Y = stream.simulate(200, 0)
     # Curved properties keep the blends at their full size.
     data, frames = Dataset.from_arrays(X, np.sqrt(Y), sd=sd), stream.payloads()
-    models = [fit_model(method, data, "nir") for method in (AutoRegressor(), MLPCR(stream.RANK))]
     with (
-        stream.receiver("monitor", model=models[0]) as ours,
-        stream.receiver("monitor", model=models[1]) as linear,
+        stream.receiver("monitor", write=partial(configure, AutoRegressor(), data)) as ours,
+        stream.receiver("monitor", write=partial(configure, MLPCR(stream.RANK), data)) as linear,
     ):
         rounds = [[each.flood(6000, frames) for each in (ours, linear)] for _ in range(3)]
     ratio, by_cpu = np.divide(*np.median(rounds, axis=0))
