@@ -65,6 +65,8 @@ from ._subspace.projection import project as project
 from ._subspace.q_limit import q_limit as q_limit
 from ._subspace.subspace import Subspace as Subspace
 from ._subspace.svd import truncated_svd as truncated_svd
+from ._updating.lineage import Revision as Revision
+from ._updating.update import update_model as update_model
 from ._validation.cross_validation import cross_validate as cross_validate
 from ._validation.fitting import fit_model as fit_model
 from ._validation.results import Validation as Validation

@@ -29,6 +29,11 @@ def test_transfer_prints_each_candidate_and_fleet_lists_the_result(folder):
     printed = run(*TRANSFER, "first.model", "--primary", "one.csv", cwd=folder).stdout
     for name in ("offset", "ds", "pds", "sst", "mlpca", "error-covariance", "response"):
         assert f"tried {name}" in printed
+    table = [line.split() for line in printed.partition("best first:\n")[2].splitlines()]
+    assert table[0] == ["candidate", "weight", "a", "b", "c"]
+    weights = [int(row[2].rstrip("%")) for row in table[1:]]
+    assert weights == sorted(weights, reverse=True)
+    assert sum(weights) == pytest.approx(100, abs=3)
     listed = rows(run("fleet", "fleet.model", cwd=folder).stdout)
     described = [(row["instrument"], row["method"], row["standards"]) for row in listed]
     assert described == [("first", "primary", "")] * 3 + [("second", "auto", "6")] * 3

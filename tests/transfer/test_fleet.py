@@ -40,7 +40,7 @@ class Ridge(Estimator):
         return Evaluation(values, np.full(values.shape, 0.002))
 
 
-@pytest.mark.parametrize("name", ["auto", *SINGLE, "slope-bias"])
+@pytest.mark.parametrize("name", ["auto", *SINGLE, "slope-bias", "unpaired"])
 def test_each_transfer_keeps_the_contract(name):
     testing.check_transfer(make_plugin("transfers", name), MLPCR(3))
 

@@ -21,6 +21,7 @@ from .plugins import plugins
 from .predict import predict
 from .report import report
 from .transfer import fleet, standards, transfer
+from .update import update
 from .validate import validate
 
 
@@ -70,6 +71,7 @@ def _application() -> typer.Typer:
             predict,
             standards,
             transfer,
+            update,
             fleet,
             convert,
             report,

@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
+from .._exceptions import SigmaspecError
 from .._io.csv_output import write_csv
 from .._io.file_output import check_output
 from .._registry.loading import log
 from . import options
+from .tables import print_table
 
 if TYPE_CHECKING:
     from .._model.model import Model
@@ -55,6 +57,10 @@ def transfer(
     method: Annotated[
         str, Option(metavar="NAME:KEY=VALUE,...", help="A transfer that 'sigmaspec plugins' lists.")
     ] = "auto",
+    unpaired: Annotated[
+        bool,
+        Option("--unpaired", help="The spectra are routine ones, and not of the same samples."),
+    ] = False,
     reference: options.Reference = None,
     primary_sd: options.Sd = None,
     secondary_sd: options.Sd = None,
@@ -64,27 +70,37 @@ def transfer(
     skip_unmatched: options.SkipUnmatched = False,
     read: options.Read = None,
 ) -> None:
-    """Add an instrument to a model, from standards that both instruments have measured."""
-    from .._io.reading import read_references, read_spectra
-    from .._model.fleet import add_instrument
+    """Add an instrument to a model, from standards that both have measured or routine spectra."""
+    from .._io.reading import read_references, read_spectra, shared_read_options
+    from .._model.fleet import add_instrument, candidate_table
     from .._model.model_file import load_model, save_model
     from .._registry.settings import parse_settings
 
+    if unpaired and method not in ("auto", "unpaired"):
+        raise SigmaspecError("--unpaired is a method of its own; leave out --method")
     check_output(output, primary, secondary, reference, primary_sd, secondary_sd)
     model, settings = load_model(model_path), parse_settings(read)
+    with shared_read_options():
+        first = read_spectra(primary, primary_sd, **settings) if primary else None
+        second = read_spectra(secondary, secondary_sd, **settings)
+        table = read_references(reference, **settings) if reference else None
     model = add_instrument(
         model,
         instrument,
-        read_spectra(primary, primary_sd, **settings) if primary else model.template(),
-        read_spectra(secondary, secondary_sd, **settings),
-        method,
-        references=read_references(reference, **settings) if reference else None,
+        first,
+        second,
+        "unpaired" if unpaired else method,
+        references=table,
         replace=replace,
         skip_unmatched=skip_unmatched,
     )
     save_model(model, output)
     for label, text in _summary(model, instrument):
         print(f"{label}: {text}")
+    header, rows = candidate_table(model, instrument)
+    if rows:
+        print("\nHeld-out error of each candidate, best first:")
+        print_table(header, rows)
     log.info("wrote %s, for instruments %s", output, ", ".join(model.instruments))
 
 
@@ -98,19 +114,19 @@ def _summary(model: "Model", instrument: str) -> list[tuple[str, str]]:
     for name, expected, after, untransferred in zip(
         model.properties, profile.expected_error, profile.transfer_error, before, strict=True
     ):
-        text = f"expected error {expected:.3g}; differs from {model.instrument} by {after:.3g}"
+        text = f"expected error {expected:.3g}"
+        text += f"; differs from {model.instrument} by {after:.3g}" * bool(after >= 0)
         lines.append((name, text + f" ({untransferred:.3g} before)" * bool(untransferred >= 0)))
     return lines
 
 
 def fleet(model_path: options.ModelPath) -> None:
     """List a model's instruments with their method, standards and expected error, as CSV."""
-    from .._interfaces.transfer import root_mean_square
+    from .._model.fleet import expected_error
     from .._model.model_file import load_model
 
     model = load_model(model_path)
-    spectra = model.template()
-    own = root_mean_square(model.evaluate(spectra.values, spectra.sd).sd)
+    own = expected_error(model, model.instrument)
     rows: list[list[object]] = [
         [model.instrument, "primary", None, name, error, None]
         for name, error in zip(model.properties, own.tolist(), strict=True)

@@ -2,12 +2,13 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 from sklearn.base import clone
 
-from .._arrays import Array
+from .._arrays import Array, mean_of_known
+from .._data.dataset import Dataset
 from .._data.evaluation import Evaluation
 from .._data.folds import calibration_folds, hold_out
 from .._data.spectra import Spectra
@@ -19,8 +20,25 @@ from .component import Component
 class Standards:
     """The same samples, row for row, as the two instruments measured them.
 
-    ``primary`` is on the calibration's axis, and ``secondary`` on its instrument's own.
-    ``references`` is (standards, properties), if they are known.
+    For a transfer that needs no pairs, they are any samples of each.
+
+    Attributes
+    ----------
+    primary : Spectra
+        On the calibration's axis.
+    secondary : Spectra
+        On the second instrument's own axis.
+    references : array of shape (n_standards, n_properties), optional
+        Their laboratory values, NaN where one is absent.
+
+    Examples
+    --------
+    >>> from dataclasses import replace
+    >>> from sigmaspec import Standards
+    >>> from sigmaspec.testing import simulated_dataset
+    >>> first = simulated_dataset().spectra
+    >>> Standards(first, replace(first, values=1.1 * first.values)).take([0, 2]).secondary.samples
+    ['s0', 's2']
     """
 
     primary: Spectra
@@ -34,7 +52,32 @@ class Standards:
 
 
 class Transfer(Component, ABC):
-    """Serves a calibration on another instrument. It needs only ``fit`` and ``evaluate``."""
+    """Serves a calibration on another instrument. It needs only ``fit`` and ``evaluate``.
+
+    Examples
+    --------
+    >>> from dataclasses import replace
+    >>> from sigmaspec import Transfer, add_instrument, fit_model
+    >>> from sigmaspec.testing import simulated_dataset
+    >>> from sigmaspec_plugins import MLPCR
+    >>> class Gain(Transfer):
+    ...     def fit(self, standards, calibration):
+    ...         self.gain_ = standards.primary.values.sum() / standards.secondary.values.sum()
+    ...         return self
+    ...
+    ...     def evaluate(self, X, sd, calibration):
+    ...         X, sd = self.gain_ * X, None if sd is None else self.gain_ * sd
+    ...         return calibration.evaluate(X, calibration.noise(X, sd))
+    >>> model = fit_model(MLPCR(3), simulated_dataset())
+    >>> first = model.template().take(range(10))
+    >>> second = replace(first, values=2 * first.values)
+    >>> fleet = add_instrument(model, "nir2", first, second, Gain())
+    >>> float(fleet.profiles["nir2"].transfer.gain_)
+    0.5
+    """
+
+    needs_pairs: ClassVar[bool] = True
+    """False for a transfer that learns from different samples on the two instruments."""
 
     @abstractmethod
     def fit(self, standards: Standards, calibration: Calibration) -> Self:
@@ -58,15 +101,56 @@ class Transfer(Component, ABC):
         """Return labelled lines on the fit, for ``transfer`` to print and for the report."""
         return {}
 
+    def candidates(self) -> dict[str, tuple[float, Array]]:
+        """Return the weight and the held-out errors of each thing that it chose among."""
+        return {}
+
+    def carry_over(self, standards: Standards, calibration: Calibration) -> Self:
+        """Return a new transfer from the same ``standards``, for an updated ``calibration``."""
+        return clone(self).fit(standards, calibration)
+
+    def learn(
+        self, samples: Dataset, standards: Standards, calibration: Calibration
+    ) -> tuple[Self, Array] | None:
+        """Refit with ``samples`` that the second instrument and the laboratory have measured.
+
+        Return a new transfer and each sample's held-out prediction. Without this, an update can
+        still correct the instrument's bias and slope.
+        """
+        return None
+
 
 @dataclass(frozen=True, eq=False)
 class Profile:
     """What a model keeps of a second instrument.
 
-    Three arrays, (standards, properties), hold the predictions of the standards: on the
-    ``primary`` instrument, and on the second ``before`` the transfer (NaN if its axis differs)
-    and ``after`` one fitted without that standard. ``expected_error`` is the standard deviation
-    that a prediction of each property typically gets.
+    Attributes
+    ----------
+    transfer : Transfer
+        The fitted transfer.
+    standards : Standards
+        What it was fitted to.
+    method : str
+        Its name.
+    primary, before, after : array of shape (n_standards, n_properties)
+        The predictions of the standards: on the primary instrument; on the second with no transfer
+        (NaN if its axis differs); and on the second by a transfer fitted without that standard.
+        They have no rows for a transfer that needs no pairs.
+    expected_error : array of shape (n_properties,)
+        The standard deviation that a prediction typically gets.
+
+    Examples
+    --------
+    >>> from dataclasses import replace
+    >>> from sigmaspec import add_instrument, fit_model
+    >>> from sigmaspec.testing import simulated_dataset
+    >>> from sigmaspec_plugins import MLPCR
+    >>> model = fit_model(MLPCR(3), simulated_dataset())
+    >>> first = model.template().take(range(10))
+    >>> second = replace(first, values=first.values + 0.05)
+    >>> profile = add_instrument(model, "nir2", first, second, "offset").profiles["nir2"]
+    >>> profile.method, profile.after.shape
+    ('offset', (10, 3))
     """
 
     transfer: Transfer
@@ -85,4 +169,4 @@ class Profile:
 
 def root_mean_square(values: Array) -> Array:
     """Return that of each column's finite values, or NaN if it has none."""
-    return np.sqrt(np.ma.mean(np.ma.masked_invalid(values) ** 2, axis=0).filled(np.nan))
+    return np.where(np.isfinite(values).any(axis=0), np.sqrt(mean_of_known(values**2)), np.nan)

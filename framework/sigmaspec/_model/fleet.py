@@ -1,5 +1,6 @@
 """Adds instruments to a model."""
 
+import warnings
 from collections import Counter
 from dataclasses import replace
 
@@ -13,15 +14,18 @@ from .._exceptions import SigmaspecError
 from .._interfaces.transfer import Profile, Standards, Transfer, root_mean_square
 from .._registry.loading import log, registry
 from .._registry.settings import make_plugin
+from .._updating.inheritance import inherited
 from .model import Model
 
 _MIN_STANDARDS = 3
+# More routine spectra than this only make the file larger, and more typical ones an update slower.
+_MAX_ROUTINE, _MAX_TYPICAL = 1000, 100
 
 
 def add_instrument(
     model: Model,
     name: str,
-    primary: Spectra,
+    primary: Spectra | None,
     secondary: Spectra,
     transfer: Transfer | str | None = None,
     *,
@@ -29,30 +33,122 @@ def add_instrument(
     replace: bool = False,
     skip_unmatched: bool = False,
 ) -> Model:
-    """Return a model that also serves the instrument ``name``. ``model`` stays as it is.
+    """Return a model that also serves another instrument.
 
-    ``secondary`` holds the standards as that instrument measured them. They are found by name
-    in ``primary`` and in ``references``, which may hold other samples too. ``transfer`` is
-    copied before it is fitted; as text it is ``name:key=value,...``, and by default ``auto``.
+    Parameters
+    ----------
+    model : Model
+        The model to start from, which stays as it is.
+    name : str
+        The new instrument's name.
+    primary : Spectra or None
+        The standards on the calibrated instrument, among any other samples. None stands for the
+        model's calibration set.
+    secondary : Spectra
+        The standards as the new instrument measured them, which are found in ``primary`` by name.
+        For the transfer ``unpaired`` they are its routine spectra.
+    transfer : Transfer or str, default="auto"
+        It is copied before it is fitted. As text it is ``name:key=value,...``.
+    references : References, optional
+        The standards' laboratory values, found by name. ``auto`` also uses the model's own.
+    replace : bool, default=False
+        Transfer again to an instrument that the model has. What updates taught of it is dropped.
+    skip_unmatched : bool, default=False
+        Leave out the standards that ``primary`` lacks, which are otherwise an error.
+
+    Examples
+    --------
+    >>> from dataclasses import replace
+    >>> from sigmaspec import add_instrument, fit_model
+    >>> from sigmaspec.testing import simulated_dataset
+    >>> from sigmaspec_plugins import MLPCR
+    >>> model = fit_model(MLPCR(3), simulated_dataset(), "nir1")
+    >>> standards = model.template().take(range(0, 20, 2))
+    >>> standards = replace(standards, values=standards.values + 0.05)
+    >>> add_instrument(model, "nir2", None, standards, "offset").instruments
+    ['nir1', 'nir2']
     """
     _check_name(model, name, replace)
     if not isinstance(transfer, Transfer):
         transfer = make_plugin("transfers", transfer or "auto")
-    standards = _match(model, primary, secondary, references, skip_unmatched)
-    primary, secondary, calibration = standards.primary, standards.secondary, model.calibration
-    own = model.evaluate(primary.values, primary.sd)
-    for row, reason in own.rejected.items():
+    primary = model.template() if primary is None else primary
+    if transfer.needs_pairs:
+        standards = _match(model, primary, secondary, references, skip_unmatched)
+        for row, reason in model.evaluate(
+            standards.primary.values, standards.primary.sd
+        ).rejected.items():
+            raise SigmaspecError(
+                f"standard '{standards.primary.samples[row]}' of {primary.source} is rejected "
+                f"({reason}); measure it again, or leave it out"
+            )
+    elif references is not None:
         raise SigmaspecError(
-            f"standard '{primary.samples[row]}' of {primary.source} is rejected ({reason}); "
-            "measure it again, or leave it out"
+            "this transfer takes no laboratory values; give them to 'sigmaspec update' afterwards"
         )
+    else:
+        secondary = model.calibration.estimator.arrange(secondary)
+        both = [
+            _screened(_some(each, _MAX_ROUTINE)) for each in (model.conform(primary), secondary)
+        ]
+        standards = Standards(both[0], both[1])
+    return _with_instrument(
+        model, name, clone(transfer).fit(standards, model.calibration), standards
+    )
 
-    fitted = clone(transfer).fit(standards, calibration)
-    served = fitted.evaluate(secondary.values, secondary.sd, calibration)
-    after = fitted.held_out(standards, calibration)
-    before, expected = _untransferred(model, secondary), root_mean_square(served.sd)
-    profile = Profile(fitted, standards, _method(fitted), own.values, before, after, expected)
-    return Model(calibration, model.instrument, model.profiles | {name: profile})
+
+def carry_over(parent: Model, model: Model) -> Model:
+    """Give the parent's other instruments to a ``model`` whose calibration was refitted."""
+    for name, profile in parent.profiles.items():
+        # What it has to say of the standards was said when they were first used.
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            transfer = profile.transfer.carry_over(profile.standards, model.calibration)
+        model = _with_instrument(model, name, transfer, profile.standards)
+    return model
+
+
+def expected_error(model: Model, instrument: str) -> Array:
+    """Return the standard deviation that an instrument's predictions typically get."""
+    spectra = _some(model.template(instrument), _MAX_TYPICAL)
+    return root_mean_square(model.evaluate(spectra.values, spectra.sd, instrument).sd)
+
+
+def candidate_table(model: Model, instrument: str) -> tuple[list[str], list[list[str | float]]]:
+    """Return the headings, and a row for each candidate of a transfer, best first."""
+    found = model.profiles[instrument].transfer.candidates()
+
+    def rank(label: str) -> tuple[float, float]:
+        weight, errors = found[label]
+        return -round(weight, 2), float(np.log(np.nan_to_num(errors, nan=np.inf) + 1e-300).sum())
+
+    return ["candidate", "weight", *model.properties], [
+        [f"tried {label}", f"{found[label][0]:.0%}", *found[label][1].tolist()]
+        for label in sorted(found, key=rank)
+    ]
+
+
+def _with_instrument(model: Model, name: str, transfer: Transfer, standards: Standards) -> Model:
+    primary, secondary = standards.primary, standards.secondary
+    own = before = after = none = np.empty((0, len(model.properties)))
+    if transfer.needs_pairs:
+        own = model.evaluate(primary.values, primary.sd).values
+        before, after = (
+            _untransferred(model, secondary),
+            transfer.held_out(standards, model.calibration),
+        )
+    profile = Profile(transfer, standards, _method(transfer), own, before, after, none)
+    corrections = {key: each for key, each in model.corrections.items() if key != name}
+    model = replace(
+        model, profiles=model.profiles | {name: profile}, corrections=corrections, hash=None
+    )
+    if (correction := inherited(model, name)) is not None:
+        model = replace(model, corrections=corrections | {name: correction})
+    profile = replace(profile, expected_error=expected_error(model, name))
+    return replace(model, profiles=model.profiles | {name: profile})
+
+
+def _some(spectra: Spectra, most: int) -> Spectra:
+    count = len(spectra.values)
+    return spectra.take(np.linspace(0, count - 1, min(count, most)).round().astype(int))
 
 
 def _check_name(model: Model, name: str, replacing: bool) -> None:

@@ -10,6 +10,8 @@ import numpy as np
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
+from .._interfaces.transfer import root_mean_square
+from .._model.fleet import candidate_table
 from .._model.model import Model
 from .assessment import Assessment, assess
 from .plots import STYLE, draw
@@ -40,8 +42,13 @@ def render(model: Model, name: str) -> str:
     if model.profiles:
         sections["Instruments"] = _fleet(model)
     for instrument, profile in model.profiles.items():
-        if lines := profile.transfer.summary():
-            sections[f"The transfer to {instrument}"] = _facts(lines)
+        if (lines := profile.transfer.summary()) or profile.transfer.candidates():
+            sections[f"The transfer to {instrument}"] = _facts(lines) + _candidates(
+                model, instrument
+            )
+    for number, revision in enumerate(model.lineage, 1):
+        table = _table(*revision.table(model.properties))
+        sections[f"Update {number} of {len(model.lineage)}"] = _facts(revision.summary()) + table
     sections |= {title: _image(title, figure) for title, figure in draw(model, assessment).items()}
     title = escape(f"Calibration report: {name}")
     body = (f"<section><h2>{escape(k)}</h2>\n{v}</section>\n" for k, v in sections.items())
@@ -91,7 +98,7 @@ def _merit(model: Model, assessment: Assessment) -> str:
 def _fleet(model: Model) -> str:
     rows = []
     for name, profile in model.profiles.items():
-        before = np.sqrt(np.mean((profile.before - profile.primary) ** 2, axis=0))
+        before = root_mean_square(profile.before - profile.primary)
         errors = zip(
             model.properties, before, profile.transfer_error, profile.expected_error, strict=True
         )
@@ -108,6 +115,13 @@ def _fleet(model: Model) -> str:
     return _table(header, rows) + (
         f"<p>Before and after are RMS differences from {escape(model.instrument)} on the "
         "standards, each predicted by a transfer made without it.</p>"
+    )
+
+
+def _candidates(model: Model, instrument: str) -> str:
+    header, rows = candidate_table(model, instrument)
+    return f"<p>Held-out error of each candidate, best first:</p>{_table(header, rows)}" * bool(
+        rows
     )
 
 

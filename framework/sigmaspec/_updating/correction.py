@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
@@ -107,7 +107,8 @@ def excess(result: Evaluation) -> Array:
 
 
 def _take(result: Evaluation, rows: Array) -> Evaluation:
-    places, parts = {row: place for place, row in enumerate(rows.tolist())}, {}
+    places = {row: place for place, row in enumerate(rows.tolist())}
+    parts: dict[str, Any] = {}
     for name, part in vars(result).items():
         if isinstance(part, dict):
             parts[name] = {places[row]: entry for row, entry in part.items() if row in places}

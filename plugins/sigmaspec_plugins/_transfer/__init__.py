@@ -15,4 +15,5 @@ def register_transfers() -> dict[str, str]:
         "response": f"{__name__}.covariance:ResponseTransfer",
         "slope-bias": f"{__name__}.offset:SlopeBiasTransfer",
         "sst": f"{__name__}.sst:SpectralSpaceTransformation",
+        "unpaired": f"{__name__}.unpaired:UnpairedTransfer",
     }

@@ -1,21 +1,35 @@
 """The default transfer."""
 
+from collections.abc import Collection
+from typing import Self
+
+from sklearn.base import clone
+
+from sigmaspec import Calibration, Standards
+
 from .base import MappedTransfer
 from .blend import Candidates
 from .covariance import ErrorCovarianceTransfer, ResponseTransfer
 from .ds import DirectStandardisation
 from .joint import MLPCATransfer
+from .laboratory import Laboratory
 from .offset import OffsetTransfer
 from .pairs import Pairs
 from .pds import PiecewiseStandardisation
+from .preparation import Preparation
 from .sst import SpectralSpaceTransformation
+
+# Fewer standards can't tell a refit from a map, and a map needs fewer to be right.
+_FEWEST_FOR_REFIT = 5
 
 
 class AutoTransfer(MappedTransfer):
-    """Blend the other transfers, by how well each predicts standards that it hasn't seen.
+    """Blend the other transfers and a refit, by how well each predicts standards it hasn't seen.
 
-    None of them wins everywhere, and ten standards seldom tell the best from the next, so the
-    maps are averaged. A clear winner gets all the weight.
+    None of them wins everywhere, and ten standards seldom tell the best from the next, so they
+    are averaged. A clear winner gets all the weight. The refit is a kernel ridge regression on the
+    calibration set together with the standards as the second instrument measured them. A standard
+    that disagrees with the rest is named, and left out if that helps the others.
 
     Attributes
     ----------
@@ -41,6 +55,23 @@ class AutoTransfer(MappedTransfer):
 
     _needs_overlap = False
     _linearises = True
+    _drops_standards = True
+    _shortlist: Collection[str] | None = None
+
+    def carry_over(self, standards: Standards, calibration: Calibration) -> Self:
+        # The instruments differ as they did, so the candidates that lost would lose again.
+        fresh = clone(self)
+        fresh._shortlist = [label for label, (weight, _) in self.candidates().items() if weight]
+        if set(fresh._shortlist) <= {"refit"}:
+            fresh._shortlist = None
+        return fresh.fit(standards, calibration)
+
+    def _laboratory(
+        self, standards: Standards, calibration: Calibration, prepared: Preparation
+    ) -> Laboratory | None:
+        wanted = self._shortlist is None or "refit" in self._shortlist
+        enough = len(prepared.pairs) >= _FEWEST_FOR_REFIT
+        return Laboratory.of(standards, calibration, prepared) if wanted and enough else None
 
     def _candidates(self, pairs: Pairs) -> Candidates:
         methods = [
@@ -56,4 +87,8 @@ class AutoTransfer(MappedTransfer):
         for method in methods:
             if pairs.grid.overlaps or not method._needs_overlap:
                 candidates |= method._candidates(pairs)
-        return candidates
+        return {
+            label: candidates[label]
+            for label in candidates
+            if label in (self._shortlist or candidates)
+        }

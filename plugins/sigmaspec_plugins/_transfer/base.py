@@ -1,173 +1,126 @@
-"""What the built-in transfers share: they map a spectrum, and hand it to the calibration."""
+"""What the transfers from standards share: how they are fitted, and judged on held-out ones."""
 
+import warnings
 from abc import abstractmethod
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from sigmaspec import (
-    Array,
-    Calibration,
-    Evaluation,
-    Placement,
-    SigmaspecError,
-    Standards,
-    Transfer,
-)
+from sigmaspec import Array, Calibration, SigmaspecError, Standards
 
-from .affine import Affine
-from .blend import Blend, Candidates, blend
+from .blend import Candidates
+from .laboratory import Laboratory
 from .limits import ControlLimits
-from .linearity import fit_curve, slope, straighten, straightened
-from .outlying_standards import judge_standards
+from .linearity import fit_curve, slope, straightened
+from .outlying_standards import dominant, spectral_misfit
 from .pairs import Pairs
-from .preparation import prepare
+from .preparation import Preparation, prepare
+from .serving import ServedTransfer
+from .solution import Solution, solve
+
+# Leaving standards out must leave enough to judge the result.
+_FEWEST_LEFT = 4
 
 
-class MappedTransfer(Transfer):
-    """A transfer by an affine map from the secondary's channels to the primary's.
-
-    Gaps are imputed before the map. A prediction's variance is the calibration's, plus
-    ``added_variance_`` from held-out standards, plus what gaps and stated errors bring beyond
-    those of a typical spectrum.
-    """
+class MappedTransfer(ServedTransfer):
+    """A transfer whose map is a blend of candidates, fitted to standards."""
 
     _needs_overlap: ClassVar[bool] = True
-    _reads_whole_axis: ClassVar[bool] = False
     _linearises: ClassVar[bool] = False
+    _drops_standards: ClassVar[bool] = False
 
     @abstractmethod
     def _candidates(self, pairs: Pairs) -> Candidates:
         """Return the ways to fit a map, of which the standards choose."""
 
+    def _laboratory(
+        self, standards: Standards, calibration: Calibration, prepared: Preparation
+    ) -> Laboratory | None:
+        """Return the reference values, if a refit is to be a candidate too."""
+        return None
+
     def fit(self, standards: Standards, calibration: Calibration) -> Self:
         prepared = prepare(standards, calibration, self._reads_whole_axis)
-        self.inputs_, self.outputs_ = prepared.inputs, prepared.outputs
-        self.typical_, self.sd_ = prepared.typical, prepared.pairs.grid.secondary_sd
-        X, sd = standards.primary.values, standards.primary.sd
-        target = calibration.evaluate(X, calibration.noise(X, sd)).values
-        pairs = self._learn_map(prepared.pairs, standards.secondary.samples, target, calibration)
-        errors = self.sd_ * slope(prepared.pairs.secondary, self.curve_)
-        self.limits_ = ControlLimits.fit(pairs, errors, prepared.confidence)
+        if self._needs_overlap:
+            prepared.require_overlap(
+                "use the transfer auto, mlpca or ds, which need none in common"
+            )
+        laboratory = self._laboratory(standards, calibration, prepared)
 
-        # The two readings of a standard each have noise, which the calibration's bars count.
-        excess = self._mean_square(self.held_out_ - target) - 2 * prepared.noise_variance
-        self.added_variance_ = excess.clip(0)
-        self.directions_ = (self.map_.backward(prepared.gains) @ self.limits_.subspace.loadings).T
-        self.usual_variance_ = self._variance(self.limits_.place(pairs.secondary[:1]))[0]
+        def solved(rows: Array) -> Solution:
+            return solve(
+                self._candidates, prepared, calibration, rows, self._linearises, laboratory
+            )
+
+        names, rows = np.array(standards.secondary.samples), np.arange(len(prepared.pairs))
+        found = solved(rows)
+        misfit, odd = spectral_misfit(straightened(prepared.pairs, fit_curve(prepared.pairs)))
+        shares, leading = dominant(found.differences, prepared.prediction_variance)
+        self.summary_ = _verdict(names, misfit, odd, shares, leading)
+        self.held_out_, suspect = found.held_out, odd | leading
+        if self._drops_standards and suspect.any() and np.sum(~suspect) >= _FEWEST_LEFT:
+            other = solved(rows[~suspect])
+            if odd.any() or _loss(other.differences) < _loss(found.differences[~suspect]):
+                self.summary_["left out of the fit"] = ", ".join(names[suspect])
+                self.left_out_ = rows[suspect].tolist()
+                found, rows = other, rows[~suspect]
+                self.held_out_[rows] = found.held_out
+        if odd.any() or len(rows) < len(names):
+            message = f"standards that disagree with the rest: {', '.join(names[suspect])}"
+            warnings.warn(f"{message}; check their names, or measure them again", stacklevel=2)
+        if found.curve is not None:
+            self.summary_["nonlinearity"] = "found, and corrected first"
+        if laboratory and laboratory.doubted:
+            self.summary_["reference values not used"] = ", ".join(laboratory.doubted)
+
+        # A standard that is still in the fit counts as much as the worst of the others.
+        excess, capped = found.excess, dominant(found.differences, prepared.prediction_variance)[1]
+        if (capped := capped | suspect[rows]).sum() < len(rows) / 2:
+            excess = np.minimum(excess, np.fmax.reduce(excess[~capped]))
+        self.added_variance_ = mean_of_held_out(excess).clip(0)
+        self.candidates_ = found.candidates if len(found.candidates) > 1 else {}
+        self.map_, self.curve_ = found.maps.map, found.curve
+        self.refit_, self.refit_share_ = found.refit, found.share
+        errors = prepared.pairs.grid.secondary_sd * slope(
+            prepared.pairs.secondary[rows], found.curve
+        )
+        limits = ControlLimits.fit(found.pairs, errors, prepared.confidence)
+        self._adopt(prepared, limits, found.pairs, calibration)
         return self
 
-    def _learn_map(
-        self, pairs: Pairs, names: list[str], target: Array, calibration: Calibration
-    ) -> Pairs:
-        """Fit the map and any curve before it, and return the standards as the map reads them."""
-        if self._needs_overlap and not pairs.grid.overlaps:
-            raise SigmaspecError(
-                f"the second instrument measures only {pairs.grid.measured.mean():.0%} of the "
-                "calibration's axis; check that both axes are in the same unit, or use the "
-                "transfer auto, mlpca or ds, which need no channels in common"
-            )
 
-        def mapped(pairs: Pairs) -> Blend:
-            candidates = self._candidates(pairs)
-            return blend(candidates, pairs, lambda X: self._predict(X, calibration).values, target)
+def _verdict(
+    names: Array, misfit: Array, odd: Array, shares: Array, leading: Array
+) -> dict[str, str]:
+    """Return lines on the standards that disagree."""
+    if not len(misfit) and not leading.any():
+        return {}
+    lines = {}
+    if len(misfit):
+        size = f"{misfit.max():.1f} times the typical misfit"
+        lines["worst standard"] = f"{names[np.argmax(misfit)]}, with {size}"
+    lines["disagreeing standards"] = ", ".join(names[odd | leading]) or "none"
+    if leading.any():
+        worst = np.argmax(shares * leading)
+        size = f"{shares[worst]:.0%} of a property's held-out squared error"
+        lines["largest error"] = f"{names[worst]}, with {size}"
+    return lines
 
-        found, curve = mapped(pairs), fit_curve(pairs)
-        linear = straightened(pairs, curve)
-        self.curve_, self.summary_ = None, judge_standards(linear, names)
-        # A curve can lessen the optics' misfit by flattening the signal, so it must prove itself.
-        if self._linearises and curve is not None and (other := mapped(linear)).loss < found.loss:
-            self.curve_, found, pairs = curve, other, linear
-            self.summary_["nonlinearity"] = "found, and corrected first"
-        self.map_, self.held_out_ = found.map, found.held_out
-        self.summary_ |= found.summary(calibration.properties)
-        return pairs
 
-    def held_out(self, standards: Standards, calibration: Calibration) -> Array:
-        return self.held_out_
+def _loss(errors: Array) -> float:
+    return float(np.sum(np.log(np.mean(errors**2, axis=0) + 1e-300)))
 
-    def summary(self) -> dict[str, str]:
-        return self.summary_
 
-    def evaluate(self, X: Array, sd: Array | None, calibration: Calibration) -> Evaluation:
-        narrow = len(self.inputs_) < X.shape[1]
-        read = X[:, self.inputs_] if narrow else X
-        sd = sd[:, self.inputs_] if narrow and sd is not None else sd
-        if self.curve_ is None:
-            result = self._evaluate_linear(read, sd, calibration)
-        else:
-            known = np.isfinite(read)
-            stretched = (self.sd_ if sd is None else sd) * slope(read, self.curve_)
-            sd = np.where(known, stretched, self.limits_.sd)
-            result = self._evaluate_linear(straighten(read, self.curve_), sd, calibration)
-            if result.imputed is not None and result.imputed_sd is not None:
-                bent = straighten(result.imputed, self.curve_[::-1])
-                result.imputed = np.where(known & np.isfinite(bent), read, bent)
-                result.imputed_sd /= slope(bent, self.curve_)
-        if narrow:
-            self._widen(result, X)
-        return result
-
-    def _evaluate_linear(self, X: Array, sd: Array | None, calibration: Calibration) -> Evaluation:
-        placed = self.limits_.place(X, sd)
-        complete = placed.projection.observed.all()
-        filled = X if complete else placed.filled()
-        if sd is not None:
-            # The map is made for typical noise, so the model takes over where there is more.
-            surplus = (placed.noise.variance - self.limits_.sd**2).clip(0)
-            filled = filled - placed.projection.weighted * surplus
-        served = self._predict(self.map_(filled), calibration)
-
-        variance = served.sd**2 + self.added_variance_
-        if sd is not None or not complete:
-            variance += (self._variance(placed) - self.usual_variance_).clip(0)
-        result = self.limits_.evaluation(placed, served.values, np.sqrt(variance))
-        result.outlier, result.flags = served.outlier, served.flags
-        for row, reason in served.rejected.items():
-            result.reject(row, reason)
-        return result
-
-    def _predict(self, mapped: Array, calibration: Calibration) -> Evaluation:
-        X = mapped
-        if len(self.outputs_) < len(self.typical_):
-            X = np.tile(self.typical_, (len(mapped), 1))
-            X[:, self.outputs_] = mapped
-        return calibration.evaluate(X, calibration.noise(X))
-
-    def _variance(self, placed: Placement) -> Array:
-        stated = placed.noise_variance(self.directions_)
-        return self.limits_.noise_level * stated + placed.leak_variance(self.directions_)
-
-    def _widen(self, result: Evaluation, X: Array) -> None:
-        for name in ("imputed", "imputed_sd", "contributions"):
-            if (values := getattr(result, name)) is not None:
-                wide = X.copy() if name == "imputed" else np.zeros(X.shape)
-                wide[:, self.inputs_] = values
-                setattr(result, name, wide)
-
-    @staticmethod
-    def _mean_square(errors: Array) -> Array:
-        """Return the variance of each column's errors, as Student's t widens it."""
-        count = np.isfinite(errors).sum(axis=0)
-        if count.min() < 2:
-            raise SigmaspecError(
-                "the calibration rejects the transferred standards; check them, or choose another "
-                "transfer"
-            )
-        return np.nansum(errors**2, axis=0) / (count - 1)
-
-    def get_state(self) -> dict[str, Any]:
-        state = super().get_state()
-        state["map_"], state["monitor_"] = self.map_.to_state(), state.pop("limits_").to_state()
-        return state
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Self:
-        state = dict(state)
-        state["map_"] = Affine.from_state(state["map_"])
-        state["limits_"] = ControlLimits.from_state(dict(state.pop("monitor_")))
-        return super().from_state(state)
+def mean_of_held_out(squares: Array) -> Array:
+    """Return the mean of each column's squared errors, as Student's t widens it."""
+    count = np.isfinite(squares).sum(axis=0)
+    if count.min() < 2:
+        raise SigmaspecError(
+            "the calibration rejects the transferred standards; check them, or choose another "
+            "transfer"
+        )
+    return np.nansum(squares, axis=0) / (count - 1)
 
 
 def component_count(wanted: Any, standards: int, default: int) -> int:

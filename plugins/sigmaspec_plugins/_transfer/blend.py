@@ -22,23 +22,17 @@ _PRIOR = {"error-covariance": 4}
 class Blend:
     """Not even the weights saw a row of ``held_out``. ``loss`` is the logarithm of its error.
 
-    ``errors`` is (candidates, properties).
+    ``spectra`` holds the standards as the blend mapped them for that, and then as each candidate
+    did. ``errors`` is (candidates, properties).
     """
 
     map: Affine
     held_out: Array
+    spectra: Array
     loss: float
     labels: list[str]
     weights: Array
     errors: Array
-
-    def summary(self, properties: list[str]) -> dict[str, str]:
-        """Say what each candidate would give, if there was a choice."""
-        lines = {}
-        for label, weight, errors in zip(self.labels, self.weights, self.errors, strict=True):
-            sizes = ", ".join(f"{p} {e:.3g}" for p, e in zip(properties, errors, strict=True))
-            lines[f"tried {label}"] = f"weight {weight:.0%}; would differ by {sizes}"
-        return lines if len(lines) > 1 else {}
 
 
 def blend(
@@ -51,7 +45,7 @@ def blend(
         return np.stack([fit(pairs.fold(train))(pairs.secondary[test]) for fit in fitters], axis=1)
 
     mapped = hold_out(by_each, pairs.splits).swapaxes(0, 1)
-    errors = np.array([predict(spectra) for spectra in mapped]) - target
+    errors = predict(np.vstack(mapped)).reshape(len(mapped), *target.shape) - target
     scores = pairs.pca.scores(mapped) - pairs.pca.scores(pairs.primary)
 
     # A method's settings share its prior.
@@ -68,6 +62,7 @@ def blend(
     return Blend(
         Affine.blend(maps, weights[weights > 0]),
         values,
+        np.concatenate([held_out[None], mapped]),
         float(np.mean(np.log(np.mean((values - target) ** 2, axis=0) + 1e-300))),
         list(candidates),
         weights,

@@ -43,9 +43,7 @@ class ControlLimits:
         """``errors`` holds the standard deviation of each of the secondary's readings."""
         sd = pairs.grid.secondary_sd
         if not pairs.grid.overlaps:
-            noise, rank = Covariance(sd[None] ** 2), min(pairs.pca.rank, len(pairs) - 2)
-            subspace = Subspace.fit(pairs.secondary, noise, rank, confidence=confidence)
-            return cls(subspace, sd, np.empty((len(sd), 0)), 0, np.empty(0), np.empty(0), 0)
+            return cls.of_spectra(pairs, confidence)
         whole = cls._span(pairs)
 
         def held_out(train: Array, test: Array) -> tuple[Placement, Array]:
@@ -68,6 +66,14 @@ class ControlLimits:
         spread = np.diag(1 + excess.mean(axis=0).clip(0))
         subspace = replace(subspace, residuals=residuals, score_covariance=spread)
         return replace(whole, subspace=subspace)
+
+    @classmethod
+    def of_spectra(cls, pairs: Pairs, confidence: float) -> Self:
+        """Describe the secondary's spectra by a PCA of their own."""
+        X, sd, none = pairs.secondary, pairs.grid.secondary_sd, np.empty(0)
+        rank = max(min(pairs.pca.rank, len(X) // 2, len(sd) - 1), 1)
+        subspace = Subspace.fit(X, Covariance(sd[None] ** 2), rank, confidence=confidence)
+        return cls(subspace, sd, np.empty((len(sd), 0)), 0, none, none, 0)
 
     @classmethod
     def _span(cls, pairs: Pairs) -> Self:

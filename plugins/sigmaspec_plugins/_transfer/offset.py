@@ -7,6 +7,7 @@ import numpy as np
 from sigmaspec import (
     Array,
     Calibration,
+    Dataset,
     Evaluation,
     SigmaspecError,
     Standards,
@@ -14,7 +15,7 @@ from sigmaspec import (
     hold_out,
 )
 
-from .base import MappedTransfer
+from .base import MappedTransfer, mean_of_held_out
 from .blend import Candidates
 from .pairs import Pairs
 
@@ -100,7 +101,7 @@ class SlopeBiasTransfer(OffsetTransfer):
 
         self.held_out_ = hold_out(held_out, calibration_folds(len(Y), folds=len(Y)))
         # These errors are from the truth, so they include all that the calibration's bars do.
-        excess = self._mean_square(self.held_out_ - Y) - np.nanmean(
+        excess = mean_of_held_out((self.held_out_ - Y) ** 2) - np.nanmean(
             (self.slope_ * plain.sd) ** 2, 0
         )
         self.line_variance_ = excess.clip(0)
@@ -111,6 +112,9 @@ class SlopeBiasTransfer(OffsetTransfer):
             )
         }
         return self
+
+    def learn(self, samples: Dataset, standards: Standards, calibration: Calibration) -> None:
+        """Its line is for the map alone, so an update only corrects that line."""
 
     def evaluate(self, X: Array, sd: Array | None, calibration: Calibration) -> Evaluation:
         result = super().evaluate(X, sd, calibration)

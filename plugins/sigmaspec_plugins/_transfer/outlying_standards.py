@@ -1,9 +1,8 @@
-"""Finds a standard that isn't the same sample on both instruments."""
-
-import warnings
+"""Finds a standard that isn't the same sample on both instruments, or that rules the error."""
 
 import numpy as np
 from scipy.fft import dct
+from scipy.special import fdtri
 
 from sigmaspec import Array
 
@@ -12,25 +11,38 @@ from .pairs import Pairs
 
 # In multiples of a typical standard's misfit. Repacking a powder can give four or five.
 _LIMIT = 6
+# The chance that some sound standard is named for its error.
+_RISK = 0.05
 
 
-def judge_standards(pairs: Pairs, names: list[str]) -> dict[str, str]:
-    """Warn of the standards that are far from a fit to the best, and return lines that say so.
+def dominant(errors: Array, usual_variance: Array) -> tuple[Array, Array]:
+    """Return each standard's largest share of a property's squared error, and mark any too large.
+
+    It must be beyond chance (Cochran 1941), and add over half to the predictions' variance.
+    """
+    squares = np.nan_to_num(errors**2)
+    count, total = len(squares), squares.sum(axis=0)
+    others = (total - squares) / max(count - 1, 1)
+    unlikely = squares > fdtri(1, count - 1, 1 - _RISK / squares.size) * others
+    matters = squares / count > (usual_variance + others) / 2
+    return (squares / total.clip(1e-300)).max(axis=1), (unlikely & matters).any(axis=1) & (
+        count > 3
+    )
+
+
+def spectral_misfit(pairs: Pairs) -> tuple[Array, Array]:
+    """Return each standard's distance from a fit to the best ones, and mark those too far.
 
     Two standards with swapped names would each hide the other from a fit without only one.
     """
     core = np.arange(len(pairs))
     least = 3 if pairs.grid.overlaps else pairs.pca.rank + 3
     if len(core) <= least:
-        return {}
+        return np.empty(0), core < 0
     for _ in range(min(len(core) - least, len(core) // 3 + 1, 4)):
         core = np.delete(core, np.argmax(_misfit(pairs, core)[core]))
     misfit = _misfit(pairs, core)
-    worst = f"{names[np.argmax(misfit)]}, with {misfit.max():.1f} times the typical misfit"
-    if odd := ", ".join(names[row] for row in np.flatnonzero(misfit > _LIMIT)):
-        message = f"standards that disagree with the rest: {odd}"
-        warnings.warn(f"{message}; check their names, or measure them again", stacklevel=2)
-    return {"worst standard": worst, "disagreeing standards": odd or "none"}
+    return misfit, misfit > _LIMIT
 
 
 def _misfit(pairs: Pairs, core: Array) -> Array:

@@ -1,7 +1,7 @@
 """Piecewise direct standardisation."""
 
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from numbers import Integral
 
 import numpy as np
@@ -67,15 +67,21 @@ class PiecewiseStandardisation(MappedTransfer):
 def _piecewise(pairs: Pairs, window: int, n_components: int) -> Affine:
     resampling, grid = pairs.resampling, pairs.grid
     rank = component_count(n_components, len(pairs), 1)
-    windows = _windows(grid.secondary_axis, grid.primary_axis, window)
-    local = (pairs.secondary - pairs.secondary.mean(axis=0)).T[windows]
+    windows, local, power, vectors = _local_components(pairs, window)
     correction = (pairs.primary - resampling(pairs.secondary)).T * grid.measured[:, None]
-    power, vectors = np.linalg.eigh(local @ local.mT)
     power, vectors = power[:, -rank:, None], vectors[:, :, -rank:]
     power = np.where(power > 1e-13 * power[:, -1:], power, np.inf)
     weights = vectors @ (vectors.mT @ (local @ correction[:, :, None]) / power)
     band = resampling.band + banded(weights[:, :, 0], windows, len(grid.secondary_axis))
     return replace(resampling, band=band).matching(pairs.secondary, pairs.primary)
+
+
+@lru_cache(maxsize=1)
+def _local_components(pairs: Pairs, window: int) -> tuple[Array, Array, Array, Array]:
+    """Return the windows, the centred standards in each, and their PCA, which serves any rank."""
+    windows = _windows(pairs.grid.secondary_axis, pairs.grid.primary_axis, window)
+    local = (pairs.secondary - pairs.secondary.mean(axis=0)).T[windows]
+    return windows, local, *np.linalg.eigh(local @ local.mT)
 
 
 def _windows(source: Array, target: Array, width: int) -> Array:

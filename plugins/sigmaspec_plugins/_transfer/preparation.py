@@ -27,27 +27,56 @@ _MAX_SPECTRA = 400
 class Preparation:
     """``inputs`` and ``outputs`` are the secondary's and the primary's channels in ``pairs``.
 
+    ``rows`` are the calibration samples in their PCA, and ``unit`` is the secondary's scale.
     ``gains`` is the calibration's derivative at the ``typical`` spectrum, (properties, outputs),
-    and ``noise_variance`` is what the primary's noise gives a prediction.
+    and ``noise_variance`` is what the primary's noise gives a prediction. ``predictions`` are the
+    primary's of the standards, and ``prediction_variance`` is their usual variance.
     """
 
     pairs: Pairs
     inputs: Array
     outputs: Array
+    rows: Array
+    unit: float
     typical: Array
     gains: Array
     noise_variance: Array
+    predictions: Array
+    prediction_variance: Array
     confidence: float
 
+    def widened(self, mapped: Array) -> Array:
+        return widened(mapped, self.outputs, self.typical)
 
-def prepare(standards: Standards, calibration: Calibration, whole_axis: bool) -> Preparation:
+    def require_overlap(self, cure: str) -> None:
+        if not self.pairs.grid.overlaps:
+            raise SigmaspecError(
+                f"the second instrument measures only {self.pairs.grid.measured.mean():.0%} of the "
+                f"calibration's axis; check that both axes are in the same unit, or {cure}"
+            )
+
+
+def widened(mapped: Array, outputs: Array, typical: Array) -> Array:
+    """Give mapped spectra typical values at the channels that the calibration doesn't use."""
+    if len(outputs) == len(typical):
+        return mapped
+    X = np.tile(typical, (*mapped.shape[:-1], 1))
+    X[..., outputs] = mapped
+    return X
+
+
+def prepare(
+    standards: Standards, calibration: Calibration, whole_axis: bool, paired: bool = True
+) -> Preparation:
     """``whole_axis`` reads the secondary's channels beyond the primary's, even if not needed."""
     spectra, secondary = calibration.data.spectra, standards.secondary
     if spectra.values.ndim != 2 or secondary.values.ndim != 2:
         raise SigmaspecError(
             "this transfer is for spectra, not matrices; calibrate each instrument on its own"
         )
-    X = spectra.values[:: len(spectra.values) // _MAX_SPECTRA + 1]
+    count = len(spectra.values)
+    rows = np.linspace(0, count - 1, min(count, _MAX_SPECTRA)).round().astype(int)
+    X = spectra.values[rows]
     # A bare estimator's model has no calibration set, so the standards must stand for one.
     X = X if len(X) > 2 else standards.primary.values
     X = np.where(np.isfinite(X), X, np.nan)
@@ -63,10 +92,12 @@ def prepare(standards: Standards, calibration: Calibration, whole_axis: bool) ->
     inputs = _read_channels(secondary, spectra.axis, outputs, whole_axis)
     X, primary = X[:, outputs], standards.primary.values[:, outputs]
     axes = spectra.axis[outputs], secondary.axis[inputs]
-    borrowed = sd[outputs][nearest(*axes)] * _unit(primary, secondary.values[:, inputs])
+    unit = _unit(primary, secondary.values[:, inputs], paired)
+    borrowed = sd[outputs][nearest(*axes)] * unit
     grid = Grid(*axes, sd[outputs], _stated_sd(secondary, inputs, borrowed))
 
-    X = X[np.isfinite(X).any(axis=1)]
+    measured = np.count_nonzero(np.isfinite(X), axis=1) > 0
+    X, rows = X[measured], rows[measured[: len(rows)]]
     white = Covariance.from_sd(grid.primary_sd, X)
     subspace = Subspace.fit(X, white)
     if rank and subspace.loadings.shape[1] < (rank := min(rank, len(X) - 1, X.shape[1])):
@@ -75,14 +106,25 @@ def prepare(standards: Standards, calibration: Calibration, whole_axis: bool) ->
     calibration_rows = np.array([places.get(row.tobytes(), -1) for row in primary])
     X, primary = (subspace.place(part, white).filled() for part in (X, primary))
     pca = CalibrationPCA.fit(X, grid.primary_sd, subspace.loadings.shape[1])
-    filled = _filled(secondary.values[:, inputs], grid.response(primary), grid.secondary_sd)
+    filled = secondary.values[:, inputs]
+    if paired:
+        filled = _filled(filled, unit * grid.response(primary), grid.secondary_sd)
+    elif np.isnan(filled).any():
+        errors = Covariance.from_sd(grid.secondary_sd, filled)
+        filled = Subspace.fit(filled, errors).place(filled, errors).filled()
+    X = standards.primary.values
+    own = calibration.evaluate(X, calibration.noise(X, standards.primary.sd))
     return Preparation(
         Pairs(primary, filled, grid, pca, calibration_rows),
         inputs,
         outputs,
+        rows,
+        unit,
         typical,
         gains[:, outputs],
         noise.variance_of(gains[None])[0],
+        own.values,
+        np.nanmedian(own.sd**2, axis=0),
         getattr(calibration.estimator, "confidence", 0.99),
     )
 
@@ -125,11 +167,16 @@ def _read_channels(secondary: Spectra, axis: Array, used: Array, whole_axis: boo
     return np.flatnonzero(live & needed)
 
 
-def _unit(primary: Array, secondary: Array) -> float:
+def _unit(primary: Array, secondary: Array, paired: bool) -> float:
     """Return the secondary's scale, if it is too far from the primary's to be in the same unit."""
     first, second = (np.ma.masked_invalid(X).std(axis=0).mean() for X in (primary, secondary))
     if not (first > 0 and second > 0):
         raise SigmaspecError("the standards all have the same spectrum; measure different samples")
+    if not paired:
+        # Routine samples may vary less than the calibration's, but have the same bands.
+        first, second = (
+            np.ma.masked_invalid(X).mean(axis=0).std() or 1 for X in (primary, secondary)
+        )
     return 1 if 1 / 3 < second / first < 3 else second / first
 
 

@@ -1,0 +1,36 @@
+"""Passes the primary instrument's correction on to one that is transferred to it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._model.model import Model
+from .bias import fit_line
+from .correction import Adjustment, Correction
+from .samples import places
+
+# The prior probability that an instrument which was matched to a biased one has no bias.
+_TRUST = 0.1
+
+
+def inherited(model: Model, name: str) -> Correction | None:
+    """Return what makes a newly transferred instrument agree with the corrected primary.
+
+    Standards from the original calibration set need none: they were measured before the primary
+    changed, and the transfer goes to the primary as it was then.
+    """
+    profile, own = model.profiles[name], model.corrections.get(model.instrument)
+    if own is None or not own.adjustment.terms.any():
+        return None
+    first, second = profile.standards.primary, profile.standards.secondary
+    original = (places(first, model.template()) >= 0) & (places(first, own.samples.spectra) < 0)
+    if original.mean() > 0.5:
+        return None
+    none, adjustment = np.arange(0), own.adjustment
+    if profile.transfer.needs_pairs:
+        # A transfer that had laboratory values has put some of the bias right already.
+        sd = model.evaluate(second.values, second.sd, name).sd
+        columns = zip(profile.after.T, profile.primary.T, sd.T, strict=True)
+        adjustment = Adjustment.of([fit_line(*each, 0, _TRUST, 1) for each in columns])
+    samples = replace(own.samples.take(none), spectra=second.take(none))
+    return Correction(samples, own.predicted[none], own.outside[none], adjustment)

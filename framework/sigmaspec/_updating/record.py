@@ -1,0 +1,218 @@
+"""One instrument's samples with laboratory values, and what they say of a model."""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from .._arrays import Array, mean_of_known
+from .._data.dataset import Dataset
+from .._data.evaluation import Evaluation
+from .._model.fleet import expected_error
+from .._model.model import Model
+from .bias import MAX_VALUES, MIN_VALUES, Line, fit_line
+from .correction import Adjustment, Correction, Serve, excess
+from .samples import joined, places, same_samples
+from .shift import fit_shift, isolated
+from .wrong_values import wrong_values
+
+# The prior probability of no bias. A transfer from a few standards always leaves some.
+_TRUST_IN_PRIMARY, _TRUST_IN_SECONDARY = 0.5, 0.3
+# However well the values agree, error bars stay above this share of the calibration's own.
+_LEAST_SCALE = 0.6
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """The ``samples``, oldest first, of which some are ``new``.
+
+    ``predicted``, ``outside`` and ``refitted`` are as in a ``Correction``. ``revised`` says that
+    the last refit is out of date. ``wrong`` marks the values that are kept out, for ``reasons``.
+    """
+
+    samples: Dataset
+    predicted: Array
+    outside: Array
+    new: Array
+    refitted: int = 0
+    revised: bool = False
+    wrong: Array | bool = False
+    reasons: list[str] = field(default_factory=list)
+
+    @classmethod
+    def empty(cls, like: Dataset) -> Self:
+        none = np.zeros(0, dtype=bool)
+        return cls(like.take(np.arange(0)), np.empty((0, len(like.properties))), none, none)
+
+    @classmethod
+    def stored(cls, model: Model, name: str) -> Self:
+        kept = model.corrections[name]
+        return cls(kept.samples, kept.predicted, kept.outside, kept.outside & False, kept.refitted)
+
+    @property
+    def screened(self) -> Dataset:
+        """The samples, without the wrong values."""
+        return replace(self.samples, references=np.where(self.wrong, np.nan, self.values))
+
+    @property
+    def values(self) -> Array:
+        assert self.samples.references is not None
+        return self.samples.references
+
+    @property
+    def usable(self) -> Array:
+        """The rows that have a value left."""
+        return np.flatnonzero(
+            (np.isfinite(self.values + self.predicted) & ~np.array(self.wrong)).any(axis=1)
+        )
+
+    def plus(self, data: Dataset, model: Model, name: str) -> Self:
+        """Add samples. One that is here already takes its place among them, with their values."""
+        earlier = same_samples(data, self.samples)
+        # The calibration's own samples, and the standards, would only flatter it.
+        rows = np.flatnonzero((earlier >= 0) | (places(data.spectra, model.template(name)) < 0))
+        data, earlier = data.take(rows), earlier[rows]
+        assert data.references is not None
+        result, known = uncorrected(model, name, data), earlier >= 0
+        predicted, outside = result.values, np.array(result.status) == "outlier"
+        predicted[known], outside[known] = (
+            self.predicted[earlier[known]],
+            self.outside[earlier[known]],
+        )
+        values, old = data.references.copy(), self.values[earlier[known]]
+        values[known] = np.where(np.isnan(values[known]), old, values[known])
+        new = ~known
+        new[known] = ~np.isclose(values[known], old, equal_nan=True).all(axis=1)
+        rest = np.setdiff1d(np.arange(len(self.new)), earlier)
+        return replace(
+            self,
+            samples=joined(self.samples.take(rest), replace(data, references=values)),
+            predicted=np.r_[self.predicted[rest], predicted],
+            outside=np.r_[self.outside[rest], outside],
+            new=np.r_[self.new[rest], new],
+            revised=bool(self.refitted and new[known].any()),
+        )
+
+    def repredicted(self, model: Model, name: str) -> Self:
+        """Return the record for a transfer that was fitted afresh, and has seen none of it."""
+        return replace(self, predicted=uncorrected(model, name, self.samples).values, refitted=0)
+
+    def refitted_as(self, held_out: Array) -> Self:
+        """Return the record for a refit that gave the usable rows those held-out predictions."""
+        predicted = self.predicted.copy()
+        predicted[self.usable] = np.where(np.isfinite(held_out), held_out, predicted[self.usable])
+        return replace(self, predicted=predicted, refitted=len(held_out), revised=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Account:
+    """The ``correction`` that a model needs, by a ``record``, and the ``evidence`` for both."""
+
+    instrument: str
+    record: Record
+    correction: Correction
+    evidence: float
+    corrected: Evaluation
+    rows: Array
+
+    def error_of(self, model: Model) -> Array:
+        """Return the root mean square error to expect of a model, on samples like the new ones."""
+        spectra = self.record.samples.spectra.take(self.rows)
+        values = model.evaluate(spectra.values, spectra.sd, self.instrument).values
+        return np.sqrt(mean_of_known(self.corrected.sd**2 + (values - self.corrected.values) ** 2))
+
+    def describe(self) -> list[list[str]]:
+        """Say what the correction does to each property."""
+        adjustment, found = self.correction.adjustment, []
+        counts = np.isfinite(self.record.screened.references + self.record.predicted).sum(axis=0)
+        for (bias, slope), scale, count in zip(
+            adjustment.terms, adjustment.scale, counts, strict=True
+        ):
+            parts = {
+                f"too few values to act on ({count})": count < MIN_VALUES,
+                f"corrected by {bias:+.3g}": bias != 0,
+                f"slope × {1 + slope:.3f}": abs(slope) >= 0.0005,
+                f"error bars × {scale:.2f}": abs(scale - 1) >= 0.005,
+                "limits extended": self.correction.shift is not None,
+            }
+            found.append([text for text, applies in parts.items() if applies])
+        return found
+
+
+def serving(model: Model, name: str) -> Serve:
+    """Return what evaluates an instrument's measurements with no correction."""
+    return partial(_evaluate, replace(model, corrections={}), name)
+
+
+def _evaluate(model: Model, name: str, X: Array, sd: Array | None) -> Evaluation:
+    return model.evaluate(X, sd, name)
+
+
+def uncorrected(model: Model, name: str, data: Dataset) -> Evaluation:
+    return serving(model, name)(data.spectra.values, data.spectra.sd)
+
+
+def screened(model: Model, name: str, record: Record) -> Record:
+    """Mark what is to be kept out, and say why of those samples that are new."""
+    result, names = uncorrected(model, name, record.samples), record.samples.spectra.samples
+    spoilt = dict.fromkeys(
+        np.flatnonzero(isolated(excess(result))).tolist(), "its spectrum is unlike any other"
+    ) | {row: f"its spectrum is rejected: {why}" for row, why in result.rejected.items()}
+    reasons = {row: [why] for row, why in spoilt.items()}
+    wrong = np.zeros(record.values.shape, dtype=bool)
+    wrong[list(spoilt)] = True
+    values, usual = np.where(wrong, np.nan, record.values), expected_error(model, name)
+    for j, label in enumerate(model.properties):
+        found = wrong_values(record.predicted[:, j], values[:, j], result.sd[:, j], usual[j])
+        bias = np.ma.median(np.ma.masked_invalid(values[:, j] - record.predicted[:, j]))
+        for row in np.flatnonzero(found).tolist():
+            expected = record.predicted[row, j] + bias
+            why = f"{label} is {values[row, j]:.4g}, but predicted {expected:.4g}"
+            reasons.setdefault(row, []).append(why)
+        wrong[:, j] |= found
+    said = [f"{names[r]} ({'; '.join(reasons[r])})" for r in sorted(reasons) if record.new[r]]
+    return replace(record, wrong=wrong, reasons=said)
+
+
+def account(model: Model, name: str, record: Record) -> Account:
+    """Fit the correction that ``model`` needs for an instrument."""
+    serve, rows = serving(model, name), record.usable[-MAX_VALUES:]
+    spectra, template = record.samples.spectra.take(rows), model.template(name)
+    usual = template.values[places(template, record.samples.spectra) < 0]
+    previous = model.corrections.get(name)
+    shift = fit_shift(spectra, record.outside[rows], usual, serve)
+    shift = previous.shift if previous and not shift else shift
+    X, sd = spectra.values, spectra.sd
+    result = shift.evaluate(X, sd, serve) if shift else serve(X, sd)
+
+    primary, plain = name == model.instrument, replace(model, corrections={})
+    least = np.full(len(model.properties), _LEAST_SCALE)
+    if not primary:
+        least *= expected_error(plain, model.instrument) / expected_error(plain, name)
+    trust = _TRUST_IN_PRIMARY if primary else _TRUST_IN_SECONDARY
+    predicted, values = record.predicted[rows], np.where(record.wrong, np.nan, record.values)[rows]
+    lines: list[Line] = [
+        fit_line(predicted[:, j], values[:, j], result.sd[:, j], spread, trust, least[j])
+        for j, spread in enumerate(_spread(model))
+    ]
+    adjustment = Adjustment.of(lines)
+    # One that came from the primary stands until there are values enough to replace it.
+    if previous is not None:
+        adjustment = adjustment.or_else(
+            previous.adjustment, np.isfinite(values).sum(0) < MIN_VALUES
+        )
+    correction = Correction(
+        record.samples, record.predicted, record.outside, adjustment, shift, record.refitted
+    )
+    recent = np.flatnonzero(record.new[rows]) if record.new[rows].any() else np.arange(len(rows))
+    corrected = Evaluation(*adjustment(result.values[recent], result.sd[recent]))
+    evidence = sum(line.evidence for line in lines)
+    return Account(name, record, correction, evidence, corrected, rows[recent])
+
+
+def _spread(model: Model) -> Array:
+    data = model.calibration.data
+    if data.references is None or data.properties != model.properties:
+        return np.zeros(len(model.properties))
+    return np.nanstd(data.references, axis=0)

@@ -1,0 +1,112 @@
+"""Puts new samples in a model's terms, and joins them to those that it has."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._arrays import Array, mean_of_known
+from .._data.dataset import Dataset
+from .._data.matching import sample_key
+from .._data.spectra import Spectra
+from .._exceptions import SigmaspecError
+from .._model.calibration import Calibration
+from .._model.model import Model
+
+
+def conformed(model: Model, data: Dataset, instrument: str) -> Dataset:
+    """Return the samples that have a value, on the instrument's axis, with replicates averaged."""
+    spectra, template = data.spectra, model.template(instrument)
+    if spectra.unit == "channel" and spectra.values.shape[1:] == template.values.shape[1:]:
+        spectra = replace(spectra, axis=template.axis, unit=template.unit)
+    spectra = model.conform(spectra, instrument)
+    Y = _columns(data, model.properties)
+    if len(Y) != len(spectra.values):
+        raise SigmaspecError(
+            f"there are {len(Y)} rows of references for {len(spectra.values)} spectra"
+        )
+    X = np.where(np.isfinite(spectra.values), spectra.values, np.nan)
+    labels = spectra.samples if data.groups is None else data.groups.tolist()
+    members: dict[object, list[int]] = {}
+    for row in np.flatnonzero(np.isfinite(Y).any(axis=1)).tolist():
+        # A group whose values differ is a batch of different samples.
+        members.setdefault((labels[row], Y[row].tobytes()), []).append(row)
+    if not members:
+        raise SigmaspecError(f"no sample of {spectra.source} has a laboratory value; add some")
+    first, sd = [rows[0] for rows in members.values()], spectra.sd
+    if sd is not None:
+        sd = np.array([np.linalg.norm(sd[rows], axis=0) / len(rows) for rows in members.values()])
+    means = np.array([X[rows].mean(axis=0) for rows in members.values()])
+    spectra = replace(spectra.take(first), values=means, sd=sd, labels={})
+    return Dataset(spectra, Y[first], model.properties)
+
+
+def _columns(data: Dataset, properties: list[str]) -> Array:
+    if data.references is None:
+        raise SigmaspecError("an update needs laboratory values; pass --reference")
+    Y = np.where(np.isfinite(data.references), data.references, np.nan)
+    places = {sample_key(name): place for place, name in enumerate(data.properties)}
+    columns = [places.get(sample_key(name), -1) for name in properties]
+    if max(columns) >= 0:
+        return np.c_[Y, np.full(len(Y), np.nan)][:, columns]
+    if data.properties == [f"y{k + 1}" for k in range(len(properties))]:
+        return Y
+    raise SigmaspecError(
+        f"the laboratory values are of {', '.join(data.properties) or 'nothing'}, which the model "
+        f"doesn't give; head a column with one of: {', '.join(properties)}"
+    )
+
+
+def places(spectra: Spectra, among: Spectra) -> Array:
+    """Return the row of ``among`` that holds the very same measurement as each spectrum, or -1."""
+    rows = {_key(values): row for row, values in enumerate(among.values)}
+    return np.array([rows.get(_key(values), -1) for values in spectra.values], dtype=int)
+
+
+def same_samples(data: Dataset, among: Dataset) -> Array:
+    """Like ``places``, but the same name with the same values is also the same sample."""
+    assert data.references is not None and among.references is not None
+    keys = zip(among.spectra.samples, map(_key, among.references), strict=True)
+    rows = {key: row for row, key in enumerate(keys)}
+    named = [
+        rows.get(key, -1)
+        for key in zip(data.spectra.samples, map(_key, data.references), strict=True)
+    ]
+    found = places(data.spectra, among.spectra)
+    return np.where(found >= 0, found, named)
+
+
+def _key(values: Array) -> bytes:
+    return np.where(np.isfinite(values), values, np.inf).astype(np.float32).tobytes()
+
+
+def joined(first: Dataset, second: Dataset) -> Dataset:
+    """Return the samples of both. Those without standard deviations get the others' usual ones."""
+    one, two, sd = first.spectra, second.spectra, None
+    if stated := [part.sd for part in (one, two) if part.sd is not None and len(part.sd)]:
+        usual = np.broadcast_to(
+            mean_of_known(stated[0]), (len(one.values) + len(two.values), *one.values.shape[1:])
+        )
+        sd = usual.copy()
+        for rows, part in ((slice(len(one.values)), one), (slice(len(one.values), None), two)):
+            sd[rows] = usual[rows] if part.sd is None else part.sd
+    values, names = np.concatenate([one.values, two.values]), one.samples + two.samples
+    assert first.references is not None and second.references is not None
+    spectra = replace(one, values=values, samples=names, sd=sd, labels={})
+    return Dataset(spectra, np.r_[first.references, second.references], first.properties)
+
+
+def extended(calibration: Calibration, kept: Array, new: Dataset) -> Dataset:
+    """Return the rows ``kept`` of a calibration set, and then the ``new`` samples."""
+    data, count = calibration.data.take(kept), len(new.spectra.values)
+    if data.spectra.sd is None:
+        new = replace(new, spectra=replace(new.spectra, sd=None))
+    both = joined(data, new)
+    if data.groups is not None:
+        groups = np.unique(data.groups, return_inverse=True)[1]
+        both = replace(both, groups=np.r_[groups, groups.max() + 1 + np.arange(count)])
+    if data.reference_sd is not None:
+        usual = np.tile(mean_of_known(data.reference_sd), (count, 1))
+        both = replace(both, reference_sd=np.r_[data.reference_sd, usual])
+    if calibration.errors_stated and calibration.error_model is None and data.noise is not None:
+        both = replace(both, noise=data.noise.typical())
+    return both

@@ -1,0 +1,47 @@
+"""Learns where a new season's spectra lie, so that they stop being flagged."""
+
+import numpy as np
+from scipy.special import stdtrit
+
+from .._arrays import Array, mean_of_known
+from .._data.spectra import Spectra
+from .correction import Serve, Shift
+
+# Of the last twelve samples, three outside the model are no chance; the last thirty describe them.
+_RECENT, _FEWEST, _MOST = 12, 3, 30
+# However those samples scatter, a spectrum this many times further out than most isn't like them.
+_MAX_WIDENING = 4
+
+
+def fit_shift(spectra: Spectra, outside: Array, usual: Array, serve: Serve) -> Shift | None:
+    """Describe the spectra that are ``outside`` the model, if many of the recent ones are.
+
+    ``usual`` holds spectra that are within it.
+    """
+    if outside[-_RECENT:].sum() < _FEWEST or not len(usual):
+        return None
+    # A run of samples within the model ends an earlier season.
+    inside = np.flatnonzero(np.convolve(outside, np.ones(_RECENT))[: len(outside)] == 0)
+    rows = np.flatnonzero(outside)
+    spectra = spectra.take(rows[rows > inside.max(initial=-1)][-_MOST:])
+    X, count = spectra.values, len(spectra.values)
+    offset = np.nan_to_num(mean_of_known(X) - mean_of_known(usual))
+    # Each is judged by the mean of the others.
+    held_out = X - offset + (X - mean_of_known(X)) / (count - 1)
+    found = serve(held_out, spectra.sd)
+    ratios = found.t2 / found.t2_limit, found.q / found.q_limit
+    return Shift(offset, np.array([max(_bound(each), 1 + 1 / count) for each in ratios]))
+
+
+def _bound(ratios: Array) -> float:
+    """Return what 99% of further ratios would stay below, if they are log-normal."""
+    if len(logs := np.log(ratios[ratios > 0])) < _FEWEST:
+        return 1.0
+    reach = stdtrit(len(logs) - 1, 0.99) * logs.std(ddof=1) * np.sqrt(1 + 1 / len(logs))
+    return float(min(np.exp(logs.mean() + reach), _MAX_WIDENING * np.exp(np.median(logs))))
+
+
+def isolated(ratios: Array) -> Array:
+    """Mark the one or two spectra that are far further outside the model than any others."""
+    ratios = np.nan_to_num(ratios)
+    return ratios > 10 * max(np.sort(ratios)[-_FEWEST] if len(ratios) >= _FEWEST else np.inf, 1)

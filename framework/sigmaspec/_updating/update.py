@@ -1,0 +1,185 @@
+"""Updates a model: by leaving it alone, by a bias and slope, or by refitting it."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from datetime import UTC, datetime
+
+import numpy as np
+
+from .._arrays import Array, mean_of_known
+from .._data.dataset import Dataset
+from .._exceptions import SigmaspecError
+from .._model.fleet import carry_over, expected_error
+from .._model.model import Model
+from .._registry.loading import log
+from .lineage import Revision
+from .record import Account, Record, account, screened
+from .samples import conformed, extended, places
+
+# Fewer new samples than this can't show whether a refit is better. They are kept for a later one.
+_FEWEST_TO_REFIT = 5
+# More samples nearly always help, by less than a few held-out errors can show.
+_LOG_ODDS_OF_REFIT = np.log(5)
+# A refit may not raise the held-out error on the original calibration set by more than this.
+_MOST_HARM = 1.2
+
+
+def update_model(
+    model: Model, data: Dataset | Mapping[str, Dataset], instrument: str | None = None
+) -> Model:
+    """Return a model that has learnt from new spectra with laboratory values.
+
+    For each instrument, held-out errors on its values decide among leaving it alone, correcting
+    its bias and slope, and refitting with the new samples. A value that the others don't bear out
+    is kept out, with a warning. Error bars and limits follow, and every instrument is carried over.
+
+    Parameters
+    ----------
+    model : Model
+        The model to start from, which stays as it is.
+    data : Dataset, or dict of Dataset by instrument
+        The samples, oldest first, since the recent ones count most. Their properties are found by
+        name, and NaN marks an absent value. Replicates are averaged. A spectrum that the model
+        has had before is passed over, unless its values have been corrected.
+    instrument : str, optional
+        The one that measured a single ``Dataset``; by default the calibrated one.
+
+    Returns
+    -------
+    Model
+        The last entry of its ``lineage`` says what was done, and the expected errors.
+
+    Examples
+    --------
+    >>> from dataclasses import replace
+    >>> from sigmaspec import fit_model, update_model
+    >>> from sigmaspec.testing import simulated_dataset
+    >>> from sigmaspec_plugins import MLPCR
+    >>> model, new = fit_model(MLPCR(3), simulated_dataset()), simulated_dataset(seed=1)
+    >>> new = replace(new, references=new.references + 0.05)  # the model reads 0.05 too low
+    >>> updated = update_model(model, new.take(range(20)))
+    >>> errors = updated.predict(new.spectra.values[20:]) - new.references[20:]
+    >>> bool(abs(errors.mean()) < 0.005)
+    True
+    """
+    if not isinstance(data, Dataset | Mapping) or (isinstance(data, Mapping) and instrument):
+        raise SigmaspecError(
+            "give one Dataset and its instrument, or a Dataset for each instrument"
+        )
+    given = data if isinstance(data, Mapping) else {instrument or model.instrument: data}
+    records = {name: Record.stored(model, name) for name in model.corrections}
+    records = {name: record for name, record in records.items() if len(record.new)}
+    for name, samples in given.items():
+        samples = conformed(model, samples, name)
+        records[name] = (records.get(name) or Record.empty(samples)).plus(samples, model, name)
+    if not any(record.new.any() for record in records.values()):
+        raise SigmaspecError("the model has had every one of these samples; give it new ones")
+
+    accounts = {name: account(model, name, screened(model, name, r)) for name, r in records.items()}
+    start, updated, done = dict(accounts), replace(model, hash=None), {}
+    primary = accounts.get(model.instrument)
+    if primary and primary.record.new.any() and (found := _refit_primary(model, primary)):
+        updated, accounts[model.instrument] = found
+        done = dict.fromkeys(model.profiles, "carried over") | {model.instrument: "refitted"}
+    for name in [name for name in model.profiles if name in accounts]:
+        if name in done:
+            accounts[name] = account(
+                updated, name, accounts[name].record.repredicted(updated, name)
+            )
+        changed = name in done or accounts[name].record.new.any()
+        if changed and (found := _refit_secondary(updated, name, accounts[name])):
+            (updated, accounts[name]), done[name] = found, "refitted"
+
+    updated = _corrected(updated, accounts)
+    revision = _revision(model, updated, start, accounts, done)
+    for reason in revision.left_out:
+        warnings.warn(f"kept out {reason}", stacklevel=2)
+    return replace(updated, lineage=[*model.lineage, revision])
+
+
+def _refit_primary(model: Model, present: Account) -> tuple[Model, Account] | None:
+    """Return the fleet on a calibration with the new samples, if that predicts them no worse."""
+    calibration, record = model.calibration, present.record
+    data = calibration.data
+    if not _ready(record) or data.references is None or model.properties != data.properties:
+        return None
+    kept, rows = np.flatnonzero(places(data.spectra, record.samples.spectra) < 0), record.usable
+    try:
+        refitted = calibration.refit(extended(calibration, kept, record.screened.take(rows)))
+    except ValueError as error:
+        log.warning("warning: the calibration can't be refitted with these samples: %s", error)
+        return None
+    before, (after, held_out) = (
+        calibration.cross_evaluate().values[kept],
+        np.split(refitted.cross_evaluate().values, [len(kept)]),
+    )
+    old, new = (mean_of_known((values - data.references[kept]) ** 2) for values in (before, after))
+    if np.any(new > _MOST_HARM**2 * old):
+        return None
+    alone = replace(model, calibration=refitted, profiles={}, hash=None)
+    rival = account(alone, model.instrument, record.refitted_as(held_out))
+    # Harm to the calibration set counts as if as many of its samples had come again.
+    harm = len(rows) / 2 * np.nansum(np.log(new / old).clip(0))
+    if rival.evidence - harm + _LOG_ODDS_OF_REFIT < present.evidence:
+        return None
+    alone = replace(alone, corrections={model.instrument: rival.correction})
+    try:
+        return carry_over(model, alone), rival
+    except SigmaspecError as error:
+        log.warning("warning: no refit, since an instrument can't be carried over: %s", error)
+        return None
+
+
+def _refit_secondary(model: Model, name: str, present: Account) -> tuple[Model, Account] | None:
+    """Return the model whose transfer has learnt from the samples, if that predicts them better."""
+    profile, record = model.profiles[name], present.record
+    if not _ready(record):
+        return None
+    samples = record.screened.take(record.usable)
+    if (found := profile.transfer.learn(samples, profile.standards, model.calibration)) is None:
+        return None
+    model = replace(model, profiles=model.profiles | {name: replace(profile, transfer=found[0])})
+    rival = account(model, name, record.refitted_as(found[1]))
+    return (model, rival) if rival.evidence > present.evidence else None
+
+
+def _ready(record: Record) -> bool:
+    enough = len(record.usable) >= _FEWEST_TO_REFIT
+    return enough and (record.revised or len(record.usable) - record.refitted >= _FEWEST_TO_REFIT)
+
+
+def _corrected(model: Model, accounts: dict[str, Account]) -> Model:
+    model = replace(
+        model,
+        corrections=model.corrections | {name: each.correction for name, each in accounts.items()},
+    )
+    profiles = {
+        name: replace(profile, expected_error=expected_error(model, name))
+        for name, profile in model.profiles.items()
+    }
+    return replace(model, profiles=profiles)
+
+
+def _revision(
+    parent: Model,
+    model: Model,
+    start: dict[str, Account],
+    final: dict[str, Account],
+    done: dict[str, str],
+) -> Revision:
+    before: dict[str, Array] = {}
+    after, actions, samples = {}, {}, {}
+    for name in model.instruments:
+        steps: list[list[str]] = [[done[name]] if name in done else [] for _ in model.properties]
+        if name in final and final[name].record.new.any():
+            record = final[name].record
+            samples[name] = record.samples.spectra.take(np.flatnonzero(record.new)).samples
+            before[name], after[name] = start[name].error_of(parent), final[name].error_of(model)
+            steps = [a + b for a, b in zip(steps, final[name].describe(), strict=True)]
+        else:
+            before[name], after[name] = expected_error(parent, name), expected_error(model, name)
+        actions[name] = [", ".join(each) or "left alone" for each in steps]
+    left_out = [reason for each in start.values() for reason in each.record.reasons]
+    date = datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC")
+    return Revision(parent.hash, date, samples, left_out, actions, before, after)

@@ -1,0 +1,133 @@
+"""What the laboratory says of the standards, and the data for a refit."""
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from sigmaspec import Array, Calibration, Dataset, Spectra, Standards, hold_out, sample_key
+
+from .pairs import Pairs
+from .preparation import Preparation
+from .refit import RefitData
+
+# In standard deviations of the primary's predictions: one value, and a set matched by name alone.
+_WRONG, _WRONG_SET = 6, 2.5
+# Held-out predictions may lack this share of the calibration set at once.
+_FOLD_SHARE = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Laboratory:
+    """Reference values, with the primary's predictions where there are none.
+
+    ``references`` and ``groups`` are for the calibration spectra of a transfer's PCA. ``values``
+    and ``rows`` are for the standards: a row is its place in the calibration set, or -1.
+    """
+
+    references: Array
+    groups: Array
+    values: Array
+    rows: Array
+    doubted: list[str]
+
+    @classmethod
+    def of(
+        cls, standards: Standards, calibration: Calibration, prepared: Preparation
+    ) -> Self | None:
+        """Return None for a model that wasn't calibrated on reference values."""
+        data, primary = calibration.data, standards.primary
+        if data.references is None or calibration.properties != data.properties:
+            return None
+        references = data.references[prepared.rows]
+        if np.isnan(references).any():
+            X = data.spectra.values[prepared.rows]
+            predicted = calibration.evaluate(X, calibration.noise(X)).values
+            predicted = np.where(np.isfinite(predicted), predicted, np.nanmean(data.references, 0))
+            references = np.where(np.isnan(references), predicted, references)
+        groups = prepared.rows if data.groups is None else data.groups[prepared.rows]
+
+        own = calibration.evaluate(primary.values, calibration.noise(primary.values, primary.sd))
+        rows, same = _calibration_rows(primary, data.spectra)
+        values = np.where(rows[:, None] >= 0, data.references[rows], np.nan)
+        errors = ((values - own.values) / own.sd)[~same]
+        if np.nansum(errors**2) > _WRONG_SET**2 * np.isfinite(errors).sum():
+            # They are other samples, with names such as 1, 2, 3.
+            rows[~same], values[~same] = -1, np.nan
+        if standards.references is not None:
+            values = np.where(np.isfinite(standards.references), standards.references, values)
+        wrong = np.abs(values - own.values) > _WRONG * own.sd
+        doubted = [primary.samples[row] for row in np.flatnonzero(wrong.any(axis=1))]
+        values = np.where(wrong | np.isnan(values), own.values, values)
+        return cls(references, groups, values, rows, doubted)
+
+    def take(self, standards: Array) -> Self:
+        return replace(self, values=self.values[standards], rows=self.rows[standards])
+
+    def refit_data(
+        self, pairs: Pairs, prepared: Preparation, calibration: Calibration, paired: bool = True
+    ) -> RefitData:
+        """Put the calibration set on the secondary's channels, beside any standards."""
+        grid, count = pairs.grid, len(pairs) if paired else 0
+        labels = calibration.data.groups
+        own = np.where(
+            self.rows < 0,
+            -1 - np.arange(len(self.rows)),
+            self.rows if labels is None else labels[self.rows],
+        )[:count]
+        values, second = self.values[:count], pairs.secondary[:count]
+        if not grid.overlaps:
+            shared = np.zeros(len(grid.shared), dtype=bool)
+            return RefitData(np.empty((0, 0)), second, shared, values, own, np.empty(0, dtype=int))
+        others = np.setdiff1d(np.arange(len(self.groups)), pairs.calibration_rows[:count])
+        first = prepared.unit * grid.response(
+            np.r_[pairs.primary[:count], pairs.pca.spectra[others]]
+        )
+        first += pairs.secondary.mean(axis=0) - prepared.unit * grid.response(pairs.primary).mean(
+            axis=0
+        )
+        return RefitData(
+            first[:, grid.shared],
+            second,
+            grid.shared,
+            np.r_[values, self.references[others], values],
+            np.r_[own, self.groups[others], own],
+            np.arange(count),
+        )
+
+    def predict_without(self, calibration: Calibration, spectra: Array) -> Array:
+        """Predict (standards, versions, channels), each by a calibration that lacks that sample.
+
+        The calibration has fitted its own samples, so its predictions of them would flatter a map.
+        """
+        data, (count, versions, channels) = calibration.data, spectra.shape
+        groups = np.arange(len(data.spectra.values)) if data.groups is None else data.groups
+
+        def predict(_: Array, test: Array) -> Array:
+            X, rows = spectra[test].reshape(-1, channels), self.rows[test]
+            values = calibration.evaluate(X, calibration.noise(X)).values
+            train = np.flatnonzero(~np.isin(groups, groups[rows[rows >= 0]]))
+            if len(train) < len(groups):
+                new = replace(data.spectra, values=X, samples=[""] * len(X), sd=None, labels={})
+                unknown = Dataset(new, np.full(values.shape, np.nan), data.properties)
+                try:
+                    with warnings.catch_warnings(action="ignore"):
+                        found = calibration.predict_refitted(data.take(train), unknown)
+                    values = np.where(np.isfinite(found + values), found, values)
+                except ValueError:
+                    # Too few samples are left for the method; the fitted values must do.
+                    pass
+            return values.reshape(len(test), versions, -1)
+
+        folds = -(-count // max(int(_FOLD_SHARE * len(np.unique(groups))), 1))
+        return hold_out(predict, [(np.empty(0), np.arange(k, count, folds)) for k in range(folds)])
+
+
+def _calibration_rows(standards: Spectra, calibration: Spectra) -> tuple[Array, Array]:
+    """Find each standard by its spectrum, or else by its name, and say which were the former."""
+    by_spectrum = {x.tobytes(): row for row, x in enumerate(calibration.values)}
+    by_name = {sample_key(name): row for row, name in enumerate(calibration.samples)}
+    same = np.array([by_spectrum.get(x.tobytes(), -1) for x in standards.values])
+    named = np.array([by_name.get(sample_key(name), -1) for name in standards.samples])
+    return np.where(same >= 0, same, named), same >= 0

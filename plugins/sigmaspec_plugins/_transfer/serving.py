@@ -1,0 +1,190 @@
+"""How the built-in transfers serve: they map a spectrum, and hand it to the calibration."""
+
+import copy
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from sigmaspec import Array, Calibration, Dataset, Evaluation, Placement, Standards, Transfer
+
+from .affine import Affine
+from .laboratory import Laboratory
+from .limits import ControlLimits
+from .linearity import slope, straighten, straightened
+from .pairs import Pairs
+from .preparation import Preparation, prepare, widened
+from .refit import Refit, Term, error_weights, refit
+from .shortcut import Shortcut
+
+# A refit learns from at most this many of an instrument's latest samples.
+_MAX_SAMPLES = 300
+
+
+class ServedTransfer(Transfer):
+    """A transfer by an affine map from the secondary's channels to the primary's.
+
+    Gaps are imputed before the map. A ``refit_`` on the secondary's own channels may have a share
+    in each prediction. Its variance is the calibration's, plus ``added_variance_``, plus what gaps
+    and stated errors bring beyond those of a typical spectrum.
+    """
+
+    _reads_whole_axis: ClassVar[bool] = False
+
+    map_: Affine
+    curve_: Array | None
+    added_variance_: Array
+    held_out_: Array
+    summary_: dict[str, str]
+    refit_: Refit | None = None
+    refit_share_: Array | float = 0.0
+    shortcut_: Shortcut | None = None
+
+    def _adopt(
+        self, prepared: Preparation, limits: ControlLimits, pairs: Pairs, calibration: Calibration
+    ) -> None:
+        """Keep the channels and the limits, and find how predictions follow the limits' scores."""
+        self.inputs_, self.outputs_ = prepared.inputs, prepared.outputs
+        self.typical_, self.sd_ = prepared.typical, prepared.pairs.grid.secondary_sd
+        self.limits_, loadings = limits, limits.subspace.loadings.T
+        self.directions_ = loadings @ self.map_.backward(prepared.gains).T
+        if self.refit_ is not None:
+            centre = pairs.secondary.mean(axis=0)
+            size = 1 / np.linalg.norm(loadings / limits.sd, axis=1, keepdims=True).clip(1e-300)
+            slopes = (self.refit_(centre + size * loadings) - self.refit_(centre[None])) / size
+            self.directions_ += self.refit_share_ * (slopes - self.directions_)
+        self.shortcut_ = Shortcut.find(
+            calibration, prepared.widened(self.map_(pairs.secondary[:30]))
+        )
+        self.usual_variance_ = self._variance(limits.place(pairs.secondary[:1]))[0]
+
+    def learn(
+        self, samples: Dataset, standards: Standards, calibration: Calibration
+    ) -> tuple[Self, Array] | None:
+        standards = self._fitted_to(standards)
+        prepared = prepare(standards, calibration, self._reads_whole_axis, self.needs_pairs)
+        laboratory = Laboratory.of(standards, calibration, prepared)
+        if laboratory is None or not np.array_equal(prepared.inputs, self.inputs_):
+            return None
+        X = samples.spectra.values[:, self.inputs_]
+        X = self.limits_.place(X if self.curve_ is None else straighten(X, self.curve_)).filled()
+        values, rows = self._predict(self.map_(X), calibration).values, slice(-_MAX_SAMPLES, None)
+        assert samples.references is not None
+        X, Y, pairs = X[rows], samples.references[rows], straightened(prepared.pairs, self.curve_)
+        data = laboratory.refit_data(pairs, prepared, calibration, self.needs_pairs)
+        found = refit(data.plus(X, Y))
+
+        # A bias is corrected afterwards, so it doesn't count against the map.
+        count, both = (
+            np.isfinite(Y).sum(axis=0),
+            np.array([values[rows], found.held_out[-len(Y) :]]),
+        )
+        errors = np.ma.masked_invalid(both - Y)
+        squares = ((errors - errors.mean(axis=1, keepdims=True)) ** 2).filled(0)
+        total = squares.sum(axis=1)
+        nested = error_weights(total[:, None] - squares, count)[1]
+        nested = np.where(count < 3, self.refit_share_, nested)
+        values[rows] += nested * (both[1] - both[0])
+        learnt = copy.copy(self)
+        learnt.refit_ = found.refit
+        learnt.refit_share_ = np.where(count < 3, self.refit_share_, error_weights(total, count)[1])
+        learnt.summary_ = self.summary_ | {"refitted with": f"{len(Y)} laboratory samples"}
+        learnt._adopt(prepared, self.limits_, pairs, calibration)
+        return learnt, values
+
+    def _fitted_to(self, standards: Standards) -> Standards:
+        """Return the standards without those that were left out."""
+        rows = np.delete(
+            np.arange(len(standards.secondary.samples)), getattr(self, "left_out_", [])
+        )
+        if self.needs_pairs:
+            return standards.take(rows)
+        return replace(standards, secondary=standards.secondary.take(rows))
+
+    def held_out(self, standards: Standards, calibration: Calibration) -> Array:
+        return self.held_out_
+
+    def summary(self) -> dict[str, str]:
+        return self.summary_
+
+    def candidates(self) -> dict[str, tuple[float, Array]]:
+        return getattr(self, "candidates_", {})
+
+    def evaluate(self, X: Array, sd: Array | None, calibration: Calibration) -> Evaluation:
+        narrow = len(self.inputs_) < X.shape[1]
+        read = X[:, self.inputs_] if narrow else X
+        sd = sd[:, self.inputs_] if narrow and sd is not None else sd
+        if self.curve_ is None:
+            result = self._evaluate_linear(read, sd, calibration)
+        else:
+            known = np.isfinite(read)
+            stretched = (self.sd_ if sd is None else sd) * slope(read, self.curve_)
+            sd = np.where(known, stretched, self.limits_.sd)
+            result = self._evaluate_linear(straighten(read, self.curve_), sd, calibration)
+            if result.imputed is not None and result.imputed_sd is not None:
+                bent = straighten(result.imputed, self.curve_[::-1])
+                result.imputed = np.where(known & np.isfinite(bent), read, bent)
+                result.imputed_sd /= slope(bent, self.curve_)
+        if narrow:
+            self._widen(result, X)
+        return result
+
+    def _evaluate_linear(self, X: Array, sd: Array | None, calibration: Calibration) -> Evaluation:
+        placed = self.limits_.place(X, sd)
+        result = self.limits_.evaluation(placed, *np.zeros((2, len(X), len(self.added_variance_))))
+        filled = X if result.imputed is None else result.imputed
+        if sd is not None and (surplus := placed.noise.variance - self.limits_.sd**2).max() > 0:
+            # The map is made for typical noise, so the model takes over where there is more.
+            filled = filled - placed.projection.weighted * surplus.clip(0)
+        if result.rejected:
+            filled = np.where(np.isnan(filled), self.limits_.subspace.offset, filled)
+        served = self._predict(self.map_(filled), calibration)
+
+        values, variance = served.values, served.sd**2 + self.added_variance_
+        if sd is not None or result.imputed is not None:
+            variance += (self._variance(placed) - self.usual_variance_).clip(0)
+        if self.refit_ is not None:
+            share, apart = self.refit_share_, self.refit_(filled) - values
+            values = values + share * apart
+            variance = np.maximum(variance, share * (1 - share) * apart**2)
+        result.values, result.sd = values, np.sqrt(variance)
+        result.outlier, result.flags = served.outlier, served.flags
+        for row, reason in [*result.rejected.items(), *served.rejected.items()]:
+            result.reject(row, reason)
+        return result
+
+    def _predict(self, mapped: Array, calibration: Calibration) -> Evaluation:
+        X = widened(mapped, self.outputs_, self.typical_)
+        if self.shortcut_ is not None:
+            return self.shortcut_.evaluate(X, calibration)
+        return calibration.evaluate(X, calibration.noise(X))
+
+    def _variance(self, placed: Placement) -> Array:
+        stated = placed.noise_variance(self.directions_)
+        return self.limits_.noise_level * stated + placed.leak_variance(self.directions_)
+
+    def _widen(self, result: Evaluation, X: Array) -> None:
+        for name in ("imputed", "imputed_sd", "contributions"):
+            if (values := getattr(result, name)) is not None:
+                wide = X.copy() if name == "imputed" else np.zeros(X.shape)
+                wide[:, self.inputs_] = values
+                setattr(result, name, wide)
+
+    def get_state(self) -> dict[str, Any]:
+        state = super().get_state()
+        state["map_"], state["monitor_"] = self.map_.to_state(), state.pop("limits_").to_state()
+        if self.refit_ is not None:
+            state["refit_"] = [self.refit_.intercept, *map(list, self.refit_.terms)]
+        return state
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        state = dict(state)
+        state["map_"] = Affine.from_state(state["map_"])
+        state["limits_"] = ControlLimits.from_state(dict(state.pop("monitor_")))
+        if state.get("refit_") is not None:
+            intercept, *terms = state["refit_"]
+            state["refit_"] = Refit(intercept, [Term(*term) for term in terms])
+        if state.get("shortcut_") is not None:
+            state["shortcut_"] = Shortcut(*state["shortcut_"])
+        return super().from_state(state)

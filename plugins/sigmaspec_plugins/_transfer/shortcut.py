@@ -1,0 +1,57 @@
+"""Evaluates mapped spectra without carrying their errors through each preprocessing step.
+
+A mapped spectrum has no errors of its own: it is given the calibration's typical ones. Those can
+go through the steps once, which is most of the work of an evaluation.
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from sigmaspec import Array, Calibration, Covariance, Evaluation
+
+# The shortcut must reproduce values within this share of their standard deviation, and standard
+# deviations within this share of themselves.
+_SAME_VALUE, _SAME_SD = 1e-3, 0.1
+
+
+class Shortcut(NamedTuple):
+    """``noise`` weights the preprocessed spectra, and leaves ``variance`` out of the bars."""
+
+    noise: Covariance
+    variance: Array
+
+    @classmethod
+    def find(cls, calibration: Calibration, X: Array) -> Self | None:
+        """Return a shortcut, if one gives the spectra ``X`` what the calibration gives them."""
+        if calibration.preprocessing is None:
+            return None
+        typical = X.mean(axis=0, keepdims=True)
+        processed, exact = calibration.preprocess(typical, calibration.noise(typical))
+        assert exact is not None
+        plain = exact.typical()
+        full, weighted, halved = (
+            calibration.estimator.evaluate(processed, noise).sd[0] ** 2
+            for noise in (exact, plain, plain.scaled(np.sqrt(0.5)))
+        )
+        # Without a filter's correlations the noise may count for too much. It is scaled until it
+        # doesn't for any property, which leaves the values as they are.
+        part = 2 * (weighted - halved)
+        share = np.min(1 - (weighted - full) / np.where(part > 0, part, np.inf)).clip(1e-6, 1)
+        if not np.isfinite(share):
+            return None
+        found = cls(plain.scaled(np.sqrt(share)), (full - weighted + (1 - share) * part).clip(0))
+        slow, quick = calibration.evaluate(X, calibration.noise(X)), found.evaluate(X, calibration)
+        same = np.abs(quick.values - slow.values) <= _SAME_VALUE * slow.sd
+        return found if np.all(same & (np.abs(quick.sd / slow.sd - 1) <= _SAME_SD)) else None
+
+    def evaluate(self, X: Array, calibration: Calibration) -> Evaluation:
+        """Return values, standard deviations and flags. The other diagnostics mean nothing."""
+        assert calibration.preprocessing is not None
+        processed = X
+        for step in calibration.preprocessing.steps:
+            if not np.isfinite((processed := step.transform(processed)).sum()):
+                return calibration.evaluate(X, calibration.noise(X))
+        result = calibration.estimator.evaluate(processed, self.noise)
+        result.sd = np.sqrt(result.sd**2 + self.variance)
+        return result

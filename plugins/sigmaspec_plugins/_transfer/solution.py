@@ -1,0 +1,143 @@
+"""Fits a transfer to standards: a blend of maps, and for ``auto`` a refit beside it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.special import expit
+
+from sigmaspec import Array, Calibration
+
+from .blend import Blend, Candidates, blend
+from .laboratory import Laboratory
+from .linearity import fit_curve, straightened
+from .pairs import Pairs
+from .preparation import Preparation
+from .refit import Refit, refit
+
+# An indirect measure of a loss counts for at most this many times the direct one.
+_MOST_INDIRECT = 5
+# A smaller share isn't worth the time that the refit takes to apply.
+_MIN_SHARE = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """``pairs`` are the standards as the map reads them, after any ``curve``.
+
+    ``held_out`` predicts each without it, and ``differences`` is that less the primary's
+    prediction. The mean of ``excess`` is the variance that the transfer adds. The ``refit`` has a
+    ``share`` in each property. ``candidates`` holds each one's weight and errors.
+    """
+
+    pairs: Pairs
+    curve: Array | None
+    maps: Blend
+    held_out: Array
+    differences: Array
+    excess: Array
+    candidates: dict[str, tuple[float, Array]] = field(default_factory=dict)
+    refit: Refit | None = None
+    share: Array | float = 0.0
+
+
+def solve(
+    candidates: Callable[[Pairs], Candidates],
+    prepared: Preparation,
+    calibration: Calibration,
+    rows: Array,
+    linearise: bool,
+    laboratory: Laboratory | None,
+) -> Solution:
+    """Fit to the standards ``rows``. There is a refit only if there is a ``laboratory``."""
+    pairs, target = prepared.pairs.take(rows), prepared.predictions[rows]
+
+    def predict(mapped: Array) -> Array:
+        X = prepared.widened(mapped)
+        return calibration.evaluate(X, calibration.noise(X)).values
+
+    maps, curve = blend(candidates(pairs), pairs, predict, target), None
+    if linearise and (found := fit_curve(pairs)) is not None:
+        linear = straightened(pairs, found)
+        # A curve can lessen the optics' misfit by flattening the signal, so it must prove itself.
+        if (other := blend(candidates(linear), linear, predict, target)).loss < maps.loss:
+            maps, curve, pairs = other, found, linear
+    differences = maps.held_out - target
+    # The two readings of a standard each have noise, which the calibration's bars count.
+    excess = differences**2 - 2 * prepared.noise_variance
+    table = dict(
+        zip(maps.labels, zip(maps.weights.tolist(), maps.errors, strict=True), strict=True)
+    )
+    solution = Solution(pairs, curve, maps, maps.held_out, differences, excess, table)
+    if laboratory is None:
+        return solution
+    return _with_refit(solution, prepared, calibration, laboratory.take(rows))
+
+
+def _with_refit(
+    plain: Solution, prepared: Preparation, calibration: Calibration, laboratory: Laboratory
+) -> Solution:
+    """Share each property between the maps and a refit, by their errors from the laboratory."""
+    pairs, maps, Y, count = plain.pairs, plain.maps, laboratory.values, len(plain.pairs)
+    versions = np.concatenate([pairs.primary[None], maps.spectra]).swapaxes(0, 1)
+    primary, mapped, *each = laboratory.predict_without(
+        calibration, prepared.widened(versions)
+    ).swapaxes(0, 1)
+    data = laboratory.refit_data(pairs, prepared, calibration)
+    found, first = refit(data), len(data.first)
+    refitted = found.held_out[first:]
+
+    # Ten errors are a noisy guide. Each side's is also the error of its calibration, which the
+    # whole calibration set shows, plus its difference between the instruments.
+    validated = calibration.cross_evaluate()
+    own = validated.values - calibration.data.references
+    losses = np.array([(mapped - Y) ** 2, (refitted - Y) ** 2])
+    if first:
+        fitted = np.mean((found.held_out - data.references)[:first] ** 2, axis=0)
+        indirect = np.array(
+            [
+                np.nanmean(own**2, axis=0) + (mapped - primary) ** 2,
+                fitted + (refitted - found.held_out[:count]) ** 2,
+            ]
+        )
+        # It overstates where the second instrument sees what the primary can't.
+        most = _MOST_INDIRECT * losses.mean(axis=1, keepdims=True)
+        losses += indirect * np.fmin(most / indirect.mean(axis=1, keepdims=True).clip(1e-300), 1)
+    total = losses.sum(axis=1)
+    share, nested = _share(total, count), _share(total[:, None] - losses, count)
+    held_out = np.where(nested == 1, refitted, mapped + nested * (refitted - mapped))
+
+    # The difference from the primary overstates what is added, where the transfer leaves out
+    # some of the primary's noise. The laboratory's measure of it is fair, but noisier.
+    differences = held_out - primary
+    apart, worse = (
+        differences**2 - 2 * prepared.noise_variance,
+        (held_out - Y) ** 2 - (primary - Y) ** 2,
+    )
+    # Standards are extreme samples, whose errors are larger as their error bars are wider.
+    width = validated.sd[laboratory.rows] / np.nanmedian(validated.sd, axis=0)
+    width = np.where(laboratory.rows[:, None] >= 0, np.fmax(width, 1), 1)
+    table = {
+        label: (float(weight * (1 - share.mean())), _rms(values - Y))
+        for label, weight, values in zip(maps.labels, maps.weights, each, strict=True)
+    } | {"refit": (float(share.mean()), _rms(refitted - Y))}
+    return replace(
+        plain,
+        held_out=held_out,
+        differences=differences,
+        excess=(apart + worse) / 2 / width**2,
+        candidates=table,
+        refit=found.refit if share.any() else None,
+        share=share,
+    )
+
+
+def _share(losses: Array, count: int) -> Array:
+    """Return the refit's share. What the other properties say counts for half."""
+    odds = np.diff(np.log(np.nan_to_num(losses, nan=np.inf).clip(1e-300, 1e300)), axis=0)[0]
+    share = expit(-max(count / 5, 2) * (odds + odds.mean(axis=-1, keepdims=True)) / 2)
+    return share * (share >= _MIN_SHARE)
+
+
+def _rms(errors: Array) -> Array:
+    return np.sqrt(np.mean(errors**2, axis=0))

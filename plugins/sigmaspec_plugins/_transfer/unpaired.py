@@ -1,0 +1,159 @@
+"""Transfer with no standards, from routine spectra alone."""
+
+import warnings
+from typing import Self
+
+import numpy as np
+from scipy.fft import dct, idct
+from scipy.ndimage import gaussian_filter1d
+
+from sigmaspec import Array, Calibration, SigmaspecError, Standards
+
+from .affine import Affine
+from .axes import octaves
+from .limits import ControlLimits
+from .pairs import Pairs, posterior_gains
+from .preparation import prepare
+from .serving import ServedTransfer
+
+# With fewer, neither the mean nor the limits are worth having.
+_FEWEST = 10
+# The routine spectra's residuals show only the errors that lie outside the calibration's
+# subspace. Those within it are larger: this factor did best on held-out calibration samples.
+_ERROR_FACTOR = 15
+# The error allowed for what can't be seen, as a share of the spread that the calibration explains:
+# a product that differs between the instruments, and noise that looks like the product. The
+# calibration samples of the corn instruments show about 0.4 of the latter.
+_ASSUMED_ERROR = 0.45
+# The least likeness of the two mean spectra. One product on instruments of different makes gave
+# 0.9 or more, and most pairs of different natural products under 0.82.
+_LEAST_LIKENESS = 0.85
+# The most that the predictions may vary, and the least, as a multiple of the primary's.
+_SPREADS = 3.0, 0.1
+# A routine spectrum this many times further from the median one than is usual is a mishap.
+_FAR = 8
+
+
+class UnpairedTransfer(ServedTransfer):
+    """Match a batch of the second instrument's routine spectra to the first one's.
+
+    No sample need be on both. It assumes that both see the same range of product, and takes the
+    difference of their mean spectra for the instrument's. What the calibration's subspace leaves
+    of the routine spectra is taken as a correlated error. Two sets that are plainly of different
+    things are refused.
+
+    Attributes
+    ----------
+    added_variance_ : array of shape (n_properties,)
+        What the transfer adds to the variance of a prediction: the sampling error of both means,
+        an allowance for the assumption, and any mismatch of the two sets' spreads.
+
+    Examples
+    --------
+    >>> from dataclasses import replace
+    >>> from sigmaspec import add_instrument, fit_model
+    >>> from sigmaspec.testing import simulated_dataset
+    >>> from sigmaspec_plugins import MLPCR, UnpairedTransfer
+    >>> model, other = fit_model(MLPCR(3), simulated_dataset()), simulated_dataset(seed=1)
+    >>> routine = replace(other.spectra, values=other.spectra.values + 0.5)
+    >>> fleet = add_instrument(model, "nir2", None, routine, UnpairedTransfer())
+    >>> y, y_sd = fleet.predict(routine.values, instrument="nir2", return_std=True)
+    >>> bool((abs(y - other.references) < 2 * y_sd).all())
+    True
+    """
+
+    needs_pairs = False
+
+    def fit(self, standards: Standards, calibration: Calibration) -> Self:
+        if min(len(standards.primary.values), len(standards.secondary.values)) < _FEWEST:
+            raise SigmaspecError(
+                f"{standards.secondary.source} has {len(standards.secondary.values)} spectra and "
+                f"{standards.primary.source} {len(standards.primary.values)}; with no standards a "
+                f"transfer needs {_FEWEST} of each, and 30 or more are better"
+            )
+        self.summary_ = {"assumed": "that both instruments saw the same range of product"}
+        self.left_out_ = np.flatnonzero(~_ordinary(standards.secondary.values)).tolist()
+        if names := ", ".join(standards.secondary.take(self.left_out_).samples):
+            self.summary_["left out of the fit"] = names
+            warnings.warn(f"left out routine spectra unlike the rest: {names}", stacklevel=2)
+        prepared = prepare(self._fitted_to(standards), calibration, False, paired=False)
+        prepared.require_overlap("measure standards on both instruments")
+        pairs, source = prepared.pairs, standards.secondary.source
+        if (likeness := _likeness(pairs)) < _LEAST_LIKENESS:
+            raise _different(source, f"their mean spectra correlate by {likeness:.2f}")
+        (self.map_, unknown), self.curve_ = _expectation(pairs, prepared.unit), None
+        self._adopt(
+            prepared, ControlLimits.of_spectra(pairs, prepared.confidence), pairs, calibration
+        )
+
+        first, second = prepared.predictions, self._predict(self.map_(pairs.secondary), calibration)
+        one, two = np.nanvar(first, axis=0, ddof=1), np.nanvar(second.values, axis=0, ddof=1)
+        ratio = float(np.sqrt(np.mean(two / one)))
+        if not _SPREADS[1] < ratio < _SPREADS[0]:
+            raise _different(source, f"their predictions vary {ratio:.2g} times as much")
+        # More spread is noise. Less is lost signal, or a narrower product, with a mean of its own.
+        sampling = one / len(first) + two / len(second.values)
+        chance = 2 * np.sqrt(2 * one**2 / len(first) + 2 * two**2 / len(second.values))
+        mismatch = (np.abs(two - one) - chance).clip(0)
+        slopes = prepared.gains @ pairs.pca.factors
+        lost = (np.sum(slopes @ unknown * slopes, axis=1) - prepared.noise_variance).clip(0)
+        assumed = _ASSUMED_ERROR**2 * np.maximum(one - prepared.prediction_variance, one / 4)
+        self.added_variance_ = sampling + assumed + np.maximum(mismatch, lost)
+        self.held_out_ = np.empty((0, len(one)))
+        self.summary_["spread of its predictions"] = f"{ratio:.2f} times the primary's"
+        self.summary_["error bars"] = "include that assumption; 'sigmaspec update' narrows them"
+        return self
+
+
+def _different(source: str, evidence: str) -> SigmaspecError:
+    return SigmaspecError(
+        f"the spectra of {source} aren't of the same product as the primary's ({evidence}); check "
+        "the file, or measure standards on both instruments"
+    )
+
+
+def _ordinary(X: Array) -> Array:
+    masked = np.ma.masked_invalid(X.reshape(len(X), -1))
+    distance = np.ma.median(np.abs(masked - np.ma.median(masked, axis=0)), axis=1).filled(np.inf)
+    return distance <= _FAR * np.median(distance)
+
+
+def _likeness(pairs: Pairs) -> float:
+    """Correlate the derivatives of the mean spectra, which a baseline and a gain leave alike."""
+    grid = pairs.grid
+    means = np.array([grid.response(pairs.primary).mean(axis=0), pairs.secondary.mean(axis=0)])
+    means = means[:, grid.shared]
+    if (channels := means.shape[1]) < 40:
+        return _correlation(means) if channels > 2 else 1.0
+    first, second = (
+        gaussian_filter1d(means, max(order * channels / 150, 1), order=order, mode="nearest")
+        for order in (1, 2)
+    )
+    # An artefact at a detector's end may outweigh every band, so stretches are compared too.
+    stretches = [list(map(_correlation, np.array_split(each, 8, 1))) for each in (first, second)]
+    return max(_correlation(first), float(np.median(stretches, axis=1).mean()))
+
+
+def _correlation(two: Array) -> float:
+    return float(np.corrcoef(two)[0, 1]) if np.ptp(two, axis=1).all() else 0.0
+
+
+def _expectation(pairs: Pairs, unit: float) -> tuple[Affine, Array]:
+    """Return the map to the expected spectrum, and the covariance that its scores are left with.
+
+    The errors are taken to be stationary along the axis.
+    """
+    grid, sd = pairs.grid, pairs.grid.secondary_sd
+    signal = dct(unit * grid.response(pairs.pca.factors.T) / sd, norm="ortho")
+    routine = (pairs.secondary - pairs.secondary.mean(axis=0)) * grid.shared / sd
+    routine, span = dct(routine, norm="ortho"), np.linalg.qr(signal[: len(sd) // 2].T)[0]
+    power = np.mean((routine - routine @ span @ span.T) ** 2, axis=0)
+    bands = np.split(power, octaves(len(sd)))
+    levels = np.concatenate([np.full(len(band), band.mean()) for band in bands])
+    # White noise is as large within the subspace as outside it.
+    white = max(levels[-1], 1e-6)
+    errors = np.sqrt(_ERROR_FACTOR * levels.clip(white) - (_ERROR_FACTOR - 1) * white)
+    found = posterior_gains((signal / errors).T).T
+    gains = idct(found / errors, norm="ortho") * grid.shared / sd
+    mapping = Affine.low_rank(pairs.pca.factors, gains.T).matching(pairs.secondary, pairs.primary)
+    return mapping, np.eye(len(signal)) - found @ (signal / errors).T

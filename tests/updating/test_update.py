@@ -1,0 +1,230 @@
+"""``update_model``, on simulated instruments."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from sklearn.linear_model import Ridge
+
+from sigmaspec import Dataset, SigmaspecError, add_instrument, load_model, save_model, update_model
+from sigmaspec_plugins import PLS, SavitzkyGolay
+from tests.transfer.instruments import SMALL, error
+from tests.transfer.studies import coverage, flagged
+from tests.updating.conftest import FIRST, SECOND, Works
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+def judged(model, data, instrument=None):
+    """Return the error, the coverage and the flagged share."""
+    result = model.evaluate(data.spectra.values, instrument=instrument)
+    return error(result.values, data.references), coverage(result, data.references), flagged(result)
+
+
+def both(first, second):
+    spectra = replace(
+        first.spectra,
+        values=np.r_[first.spectra.values, second.spectra.values],
+        samples=first.spectra.samples + second.spectra.samples,
+    )
+    return Dataset(spectra, np.r_[first.references, second.references], first.properties)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"estimator": PLS(3), "preprocessing": [SavitzkyGolay(7)]}, {"estimator": Ridge(1e-6)}],
+    ids=["mlpcr", "pls after a step", "scikit-learn"],
+)
+def test_a_new_lamp_is_learnt_with_its_error_bars_and_limits(options):
+    works = Works(**options)
+    own, later = judged(works.model, works.sample(300))[0], works.sample(300, offset=0.02)
+    updated = update_model(works.model, works.sample(10, offset=0.02))
+    before, after = judged(works.model, later), judged(updated, later)
+    assert before[0] > 10 * own
+    assert before[2] == 1
+    assert after[0] < 1.5 * own
+    assert after[1] > 0.88
+    assert after[2] < 0.05
+    (revision,) = updated.lineage
+    for expected, true in ((revision.before, before[0]), (revision.after, after[0])):
+        assert np.sqrt(np.mean(expected["first"] ** 2)) == pytest.approx(true, rel=0.5)
+
+
+def test_what_was_learnt_lets_nothing_else_through(works):
+    updated = update_model(works.model, works.sample(10, offset=0.02))
+    X = works.sample(30, offset=0.02).spectra.values
+    band = 0.005 * np.exp(-(((SMALL - 1400) / 15) ** 2))
+    assert flagged(updated.evaluate(X + band)) > 0.9
+    for wrong in (X[:, ::-1], 2 * X, 0 * X, works.sample(30, offset=0.04).spectra.values):
+        assert flagged(updated.evaluate(wrong)) == 1
+
+
+def test_gaps_and_spikes_are_filled_as_the_new_lamp_would_read(works):
+    updated, later = (
+        update_model(works.model, works.sample(10, offset=0.02)),
+        works.sample(50, offset=0.02),
+    )
+    X = later.spectra.values.copy()
+    X[:, 70:90], X[:, 20] = np.nan, 5
+    result = updated.evaluate(X)
+    assert error(result.values, later.references) < 2 * judged(updated, later)[0]
+    assert flagged(result) < 0.1
+    assert np.abs(result.imputed - later.spectra.values).max() < 0.004
+
+
+def test_a_gain_is_corrected_as_a_slope(works):
+    def stronger(data):
+        return replace(data, spectra=replace(data.spectra, values=1.1 * data.spectra.values))
+
+    updated = update_model(works.model, stronger(works.sample(10)))
+    own = judged(works.model, works.sample(300))[0]
+    assert judged(updated, stronger(works.sample(300)))[0] < 1.5 * own
+
+
+def test_recent_values_count_most(works):
+    updated = update_model(
+        works.model, both(works.sample(20, bias=-0.01), works.sample(5, bias=0.01))
+    )
+    assert judged(updated, works.sample(200, bias=0.01))[0] < 3e-4
+
+
+@pytest.mark.parametrize("noise", [1, 3, 10])
+def test_three_noisy_values_leave_a_good_model_as_good(works, noise):
+    test = works.sample(200)
+    own = judged(works.model, test)[0]
+    with warnings.catch_warnings(action="ignore"):
+        models = [update_model(works.model, works.sample(3, noise=noise * own)) for _ in range(8)]
+    errors, _, flags = np.transpose([judged(model, test) for model in models])
+    assert errors.mean() < 1.02 * own
+    assert flags.max() < 0.05
+
+
+def test_values_that_come_one_at_a_time_add_up(works):
+    model = works.model
+    for _ in range(6):
+        model = update_model(model, works.sample(1, bias=0.01))
+    assert judged(model, works.sample(200, bias=0.01))[0] < 3e-4
+    assert "too few values" in model.lineage[0].actions["first"][0]
+
+
+@pytest.mark.parametrize("bias", [0, 0.01])
+def test_a_wrong_value_is_named_and_kept_out(works, bias):
+    new, test = works.sample(10, bias=bias), works.sample(200, bias=bias)
+    new.references[6, 1] += 0.003
+    with pytest.warns(UserWarning, match=r"kept out n6 \(b is"):
+        updated = update_model(works.model, new)
+    assert len(updated.lineage[0].left_out) == 1
+    assert judged(updated, test)[0] < 2.5e-4
+    assert new.references[6, 1] not in updated.calibration.data.references
+
+
+def test_a_blank_or_empty_spectrum_is_named_and_kept_out(works):
+    new = works.sample(10)
+    new.spectra.values[2], new.spectra.values[5] = 1e-4 * np.cos(SMALL), np.nan
+    with pytest.warns(UserWarning, match="kept out"):
+        updated = update_model(works.model, new)
+    assert [reason.split()[0] for reason in updated.lineage[0].left_out] == ["n2", "n5"]
+    assert flagged(updated.evaluate(new.spectra.values[[2]])) == 1
+
+
+def test_a_steady_product_does_not_flatten_the_calibration(works):
+    spectra = works.plant.measure(np.ones((40, 3)), FIRST)
+    updated = update_model(works.model, Dataset(spectra, np.full((40, 3), 1.001), ["a", "b", "c"]))
+    assert judged(updated, works.sample(200, bias=0.001))[0] < 3e-4
+
+
+@pytest.mark.parametrize("method", ["auto", "pds"])
+def test_a_refit_carries_every_instrument_over(works, method):
+    fleet, test = works.with_second(method), works.sample(200, SECOND)
+    updated = update_model(fleet, works.sample(20))
+    assert len(updated.template().values) == 50
+    assert updated.lineage[0].actions["second"] == ["carried over"] * 3
+    assert judged(updated, test, "second")[0] < 1.2 * judged(fleet, test, "second")[0]
+
+
+def test_one_instruments_values_change_no_other(works):
+    fleet, X = works.with_second(), works.sample(20).spectra.values
+    updated = update_model(fleet, works.sample(10, SECOND, offset=0.04), "second")
+    np.testing.assert_array_equal(updated.predict(X), fleet.predict(X))
+    errors, covered, flags = judged(updated, works.sample(200, SECOND, offset=0.04), "second")
+    assert errors < 2 * judged(fleet, works.sample(200, SECOND), "second")[0]
+    assert covered > 0.88
+    assert flags < 0.05
+
+
+def test_an_instrument_without_standards_improves_as_values_arrive(works):
+    fleet = add_instrument(works.model, "b", None, works.sample(30, SECOND).spectra, "unpaired")
+    updated, test = update_model(fleet, works.sample(12, SECOND), "b"), works.sample(200, SECOND)
+    before, after = judged(fleet, test, "b"), judged(updated, test, "b")
+    assert after[0] < before[0] / 10
+    assert after[1] > 0.88
+    assert all(updated.profiles["b"].expected_error < fleet.profiles["b"].expected_error / 3)
+
+
+def test_an_instrument_added_later_agrees_with_the_corrected_primary(works):
+    updated = update_model(works.model, works.sample(4, offset=0.02))
+    amounts = works.plant.samples(8)
+    standards = [works.plant.measure(amounts, i) for i in (replace(FIRST, offset=0.02), SECOND)]
+    anew = add_instrument(updated, "second", *standards, "offset")
+    original = add_instrument(
+        updated, "second", *works.plant.standards(works.model, SECOND), "offset"
+    )
+    test = works.sample(200, SECOND)
+    for fleet in (anew, original):
+        assert (
+            np.abs(
+                np.mean(fleet.predict(test.spectra.values, None, "second") - test.references, 0)
+            ).max()
+            < 0.01
+        )
+        assert len(fleet.lineage) == 1
+
+
+def test_samples_count_once_and_a_corrected_value_replaces_the_old(works):
+    new = works.sample(10, bias=0.01)
+    updated = update_model(works.model, new)
+    for again in (new, works.model.calibration.data):
+        with pytest.raises(SigmaspecError, match="has had every one"):
+            update_model(updated, again)
+    amended = update_model(updated, replace(new, references=new.references - 0.01))
+    assert len(amended.corrections["first"].samples.references) == 10
+    assert judged(amended, works.sample(200))[0] < 2.5e-4
+
+
+def test_the_file_keeps_the_corrections_and_the_lineage(works, tmp_path):
+    save_model(fleet := works.with_second(), tmp_path / "0.model")
+    new = {"first": works.sample(6, offset=0.01), "second": works.sample(6, SECOND, offset=0.03)}
+    save_model(updated := update_model(fleet, new), tmp_path / "1.model")
+    loaded = load_model(tmp_path / "1.model")
+    for name, data in new.items():
+        one, two = (m.evaluate(data.spectra.values, None, name) for m in (updated, loaded))
+        np.testing.assert_allclose([two.values, two.sd], [one.values, one.sd])
+        assert one.status == two.status
+    lineage = update_model(loaded, works.sample(3, offset=0.01)).lineage
+    assert [revision.parent for revision in lineage] == [fleet.hash, loaded.hash]
+    assert lineage[0].samples == {name: data.spectra.samples for name, data in new.items()}
+    assert not fleet.lineage
+
+
+@pytest.mark.parametrize(
+    ("change", "instrument", "message"),
+    [
+        ({"references": None}, None, "needs laboratory values"),
+        ({"properties": ["x", "y", "z"]}, None, "which the model doesn't give"),
+        ({"references": np.full((5, 3), np.nan)}, None, "has a laboratory value"),
+        ({"references": np.ones((4, 3))}, None, "4 rows of references for 5"),
+        ({}, "third", "doesn't know instrument 'third'"),
+    ],
+)
+def test_a_wrong_call_raises(works, change, instrument, message):
+    with pytest.raises(SigmaspecError, match=message):
+        update_model(works.model, replace(works.sample(5), **change), instrument)
+
+
+def test_properties_are_found_by_name_and_may_be_absent(works):
+    new = works.sample(8, bias=0.01)
+    updated = update_model(works.model, Dataset(new.spectra, new.references[:, [2, 0]], ["C", "a"]))
+    test = works.sample(100)
+    bias = np.mean(updated.predict(test.spectra.values) - test.references, axis=0)
+    np.testing.assert_allclose(bias, [0.01, 0, 0.01], atol=3e-4)
