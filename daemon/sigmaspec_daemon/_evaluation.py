@@ -16,7 +16,7 @@ from ._record import Record
 from ._text import describe
 
 # A channel is stuck once chance would repeat its value so often less than once in a million.
-_STUCK_SURPRISE = math.log(1e6)
+_STUCK_LOG_ODDS = math.log(1e6)
 
 _Row = tuple[Record, Array, Array | None]
 
@@ -26,7 +26,7 @@ class StuckChannels:
 
     def __init__(self) -> None:
         self._last: Array | None = None
-        self._surprise: Any = 0.0
+        self._log_odds: Any = 0.0
 
     def update(self, X: Array) -> Array | None:
         """Take the next spectra, and return a mask of their stuck channels if any may be."""
@@ -36,13 +36,13 @@ class StuckChannels:
             same[0] = X[0] == self._last
         self._last = X[-1].copy()
         if not same.any():
-            self._surprise = 0.0
+            self._log_odds = 0.0
             return None
         # Where many channels repeat, as with coarse rounding, a repeat says little of any one.
         chances = np.maximum(same.sum(axis=1), 1) / np.maximum((~np.isnan(X)).sum(axis=1), 1)
-        for row, surprise in enumerate(-np.log(chances)):
-            self._surprise = same[row] * (self._surprise + surprise)
-            same[row] = self._surprise > _STUCK_SURPRISE
+        for row, log_odds in enumerate(-np.log(chances)):
+            self._log_odds = same[row] * (self._log_odds + log_odds)
+            same[row] = self._log_odds > _STUCK_LOG_ODDS
         return same
 
 

@@ -21,7 +21,7 @@ def is_of_a_product(alarm: str) -> bool:
 
 
 @dataclass(slots=True, eq=False)
-class Ticket:
+class PendingBatch:
     """A source's batch, and how many of its measurements aren't committed yet."""
 
     tell: Callable[[Batch, list[int] | None], None]
@@ -35,7 +35,7 @@ class Ticket:
 class Record:
     """A measurement, and then its result. ``station`` is None if no model serves it.
 
-    ``claims`` holds each ticket and row on which it arrived, and ``resent`` says whether its
+    ``claims`` holds each batch and row on which it arrived, and ``resent`` says whether its
     source sends again what isn't stored. ``raw`` is its values as they are stored, and ``reused``
     describes the conflict if its ``seq`` was taken. ``number`` is its id in the database.
     ``imputed`` holds channels, values and their sd as stored. ``placed`` is its batch on
@@ -45,7 +45,7 @@ class Record:
     measurement: Measurement
     station: Station | None
     received_at: float = 0.0
-    claims: list[tuple[Ticket, int]] = field(default_factory=list)
+    claims: list[tuple[PendingBatch, int]] = field(default_factory=list)
     resent: bool = False
     raw: bytes | bytearray = b""
     reused: str | None = None

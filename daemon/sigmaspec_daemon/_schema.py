@@ -154,7 +154,7 @@ MIGRATIONS = [
 ]
 
 # What lets a reader take an older version for the present one, and change nothing in the file.
-_DISGUISES = {
+_COMPATIBILITY_VIEWS = {
     1: """
     CREATE TEMP VIEW results AS SELECT *, NULL AS product FROM main.results;
     CREATE TEMP VIEW events AS SELECT *, NULL AS product, rowid AS rowid FROM main.events;
@@ -190,13 +190,15 @@ def connect(path: Path, mode: str) -> Database:
             db.execute("PRAGMA journal_mode = WAL")
             _migrate(db, version)
         elif version < len(MIGRATIONS):
-            if version not in _DISGUISES:
+            if version not in _COMPATIBILITY_VIEWS:
                 raise SigmaspecError(
                     f"{path} has the older schema version {version}; start 'sigmaspec monitor' on "
                     "it once, to upgrade it"
                 )
             if mode == "ro":
-                db.conn.executescript(f"PRAGMA temp_store = MEMORY; {_DISGUISES[version]}")
+                db.conn.executescript(
+                    f"PRAGMA temp_store = MEMORY; {_COMPATIBILITY_VIEWS[version]}"
+                )
             else:
                 with closing(take_lock(path)):
                     _migrate(db, _version(db, path, may_create=False))

@@ -210,6 +210,7 @@ def test_a_value_from_before_a_sources_fault_stays_bad_after_it(mirrored, tmp_pa
     monitor.wait_for(lambda: seen()["live"]["nir"] == good)
     beat = seen()["heartbeat"]
     monitor.wait_for(lambda: seen()["heartbeat"] > beat)
+    assert monitor.stop() == 0 and seen()["live"]["nir"]["quality"] == "bad"
 
 
 @pytest.mark.study

@@ -24,7 +24,10 @@ def products(sim):
 
 @pytest.fixture(scope="module")
 def monitor(tmp_path_factory, sim, awkward):
-    folder, names = tmp_path_factory.mktemp("products"), ("mixed", "graded", "unknown", "shown")
+    folder, names = (
+        tmp_path_factory.mktemp("products"),
+        ("mixed", "graded", "unknown", "shown", "timed"),
+    )
     instruments = {name: sim.instrument(products=products(sim)) for name in names}
     instruments["only"] = {"profile": "nir", "products": products(sim)}
     options = {"sinks": [{"kind": "mirror"}], "status": {"port": free_port()}}
@@ -122,6 +125,16 @@ def test_the_status_page_and_the_laboratory_go_by_product(monitor, sim, rng, tmp
     assert read_references(monitor.database, product="lean").samples == ["shown l1", "shown l2"]
     with pytest.raises(ValueError, match="--product with one of: lean, rich"):
         read_references(monitor.database)
+
+
+def test_a_window_that_holds_two_products_matches_only_if_one_is_named(monitor, sim, rng, tmp_path):
+    monitor.deliver("timed", at(sim, rng, 0.8, 1), product="lean", time=1772366400)
+    monitor.deliver("timed", at(sim, rng, 1.2, 1), product="rich", time=1772366460)
+    for product, matched in [("", []), ("rich", ["1"])]:
+        (path := tmp_path / "lab.csv").write_text(f"time,product,c0\n1772366430,{product},1.2\n")
+        table(monitor, "lab", path, "--window=5m", "--instrument=timed")
+        rows = table(monitor, "lab", "--instrument=timed", "--product=rich")
+        assert [row["results"] for row in rows] == matched
 
 
 def test_sinks_are_told_the_products_and_the_check_prints_their_table_alone(monitor, awkward):

@@ -67,12 +67,12 @@ class Matcher:
                 among = "instrument = ? AND measured_at BETWEEN ? AND ?"
                 among += " AND product IS ifnull(?, product)"
                 given = [lab["instrument"], middle - half, middle + half, lab["product"]]
-            results = list(db.query(sql.format(among), [*given, *parameters]))
-            # Nothing says which of two products in one window was sampled.
-            if timed and len({row["product"] for row in results}) > 1:
-                continue
+                # Nothing says which of two products in one window was sampled.
+                products = f"SELECT DISTINCT product FROM results WHERE {among}"
+                if len(db.execute(products, given).fetchall()) > 1:
+                    continue
             values = {row["property"]: row["value"] for row in rows}
-            for row in results:
+            for row in list(db.query(sql.format(among), [*given, *parameters])):
                 whose = row["instrument"], row["product"]
                 match = Match(key, lab["sample"], *whose, values, timed)
                 found.setdefault((key, *whose), match).results.append(row)

@@ -70,7 +70,8 @@ class BiasWatch:
         self._found: list[Biases] = []
         self._matcher = Matcher()
         self._stopped = threading.Event()
-        threading.Thread(target=self._watch, name="bias", daemon=True).start()
+        self._thread = threading.Thread(target=self._watch, name="bias", daemon=True)
+        self._thread.start()
 
     def configure(self, plant: Plant) -> None:
         self._serving = [(each.name, each.product, each.model.hash) for each in plant.every_station]
@@ -80,7 +81,9 @@ class BiasWatch:
         return self._found.pop(0) if self._found else None
 
     def close(self) -> None:
+        # Only the last connection to close folds the write-ahead log into the database.
         self._stopped.set()
+        self._thread.join(timeout=10)
 
     def _watch(self) -> None:
         sql = "SELECT max(time), (SELECT max(id) FROM results) FROM events WHERE kind = 'lab'"

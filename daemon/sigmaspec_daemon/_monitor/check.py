@@ -8,7 +8,7 @@ from .._history.tables import print_table
 from .._plant import PlantLoader
 from .._schema import check_database
 from .alarms import setups
-from .endpoints import blamed
+from .endpoints import named_errors
 
 
 def check_plant(path: Path) -> None:
@@ -19,7 +19,7 @@ def check_plant(path: Path) -> None:
     instruments, tables = setups(plant), []
     for key in ("sources", "sinks"):
         for place, endpoint in enumerate(make_endpoints(plant.config, key, path)):
-            with blamed(plant, key, place):
+            with named_errors(plant, key, place):
                 endpoint.set_instruments(instruments, plant.folder)
                 if key == "sinks" and (table := endpoint.address_table()):
                     tables.append(table)

@@ -22,7 +22,7 @@ _SINK_BACKLOG = 256
 _STALL_SECONDS = 10
 
 
-class Inlet:
+class OpenSource:
     """An open source. ``resends`` is true if it cares whether what it gave was stored."""
 
     def __init__(self, table: dict[str, Any], source: DataSource, events: EventLog) -> None:
@@ -66,7 +66,7 @@ class Inlet:
             return None
 
 
-class Outlet:
+class OpenSink:
     """An open sink, with its thread. If it falls behind, the oldest updates are dropped."""
 
     def __init__(self, table: dict[str, Any], sink: Sink, events: EventLog) -> None:
@@ -153,7 +153,7 @@ def failed(live: Mapping[str, LiveValue], *alarms: str) -> dict[str, LiveValue]:
     }
 
 
-_Open = TypeVar("_Open", Inlet, Outlet)
+_Open = TypeVar("_Open", OpenSource, OpenSink)
 
 
 class Endpoints(Generic[_Open]):
@@ -182,7 +182,7 @@ class Endpoints(Generic[_Open]):
         endpoints = make_endpoints(plant.config, self._key, plant.path)
         for place, table in enumerate(getattr(plant.config, self._key)):
             old = next((each.endpoint for each in kept if each.table == table), None)
-            with blamed(plant, self._key, place):
+            with named_errors(plant, self._key, place):
                 (endpoints[place] if old is None else old).set_instruments(
                     instruments, plant.folder
                 )
@@ -193,7 +193,7 @@ class Endpoints(Generic[_Open]):
 
 
 @contextmanager
-def blamed(plant: Plant, key: str, place: int) -> Iterator[None]:
+def named_errors(plant: Plant, key: str, place: int) -> Iterator[None]:
     """Turn whatever a source or sink raises into an error that names its table."""
     try:
         yield

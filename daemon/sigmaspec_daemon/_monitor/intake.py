@@ -9,9 +9,9 @@ import numpy as np
 from sigmaspec import Batch, Measurement
 
 from .._plant import Station, Stations
-from .._record import Key, Record, Ticket
+from .._record import Key, PendingBatch, Record
 from .._text import storable
-from .endpoints import Inlet
+from .endpoints import OpenSource
 from .events import EventLog
 from .rows import raw_values
 from .sequences import Sequences
@@ -27,31 +27,31 @@ class Intake:
         self.in_flight: dict[Key, Record] = {}
         self.sequences = Sequences(store.db, events, self.in_flight)
         self._store, self._events = store, events
-        self._inlets: dict[str, Inlet] = {}
-        self._to_tell: dict[Ticket, None] = {}
+        self._sources: dict[str, OpenSource] = {}
+        self._to_tell: dict[PendingBatch, None] = {}
 
-    def admit(self, inlet: Inlet, batch: Batch, stations: Stations) -> list[Record]:
+    def admit(self, source: OpenSource, batch: Batch, stations: Stations) -> list[Record]:
         """Return a record for each measurement that is neither stored nor in flight."""
         for event in batch.events:
             self._events.limited(event.instrument, event.kind, event.detail)
-        ticket, now, records = Ticket(inlet.stored, batch, 0), time.time(), []
+        pending, now, records = PendingBatch(source.stored, batch, 0), time.time(), []
         in_flight, highest = self.in_flight, self.sequences.highest
         for row, m in enumerate(batch.measurements):
             if not _sound(m):
-                detail = f"{inlet.table['kind']} gave a measurement with a field of the wrong type"
+                detail = f"{source.table['kind']} gave a measurement with a field of the wrong type"
                 self._events.limited(None, "source-error", detail)
                 # It can't be stored, so its batch must never be acknowledged as a whole.
-                ticket.waiting += 1
+                pending.waiting += 1
                 continue
             if products := stations.get(m.instrument):
-                self._inlets[m.instrument] = inlet
+                self._sources[m.instrument] = source
             else:
                 self._events.limited(m.instrument, "unknown-instrument", _UNKNOWN)
                 # It is kept only where an acknowledgement will make the sender forget it.
-                if not inlet.resends:
+                if not source.resends:
                     continue
             station = products.get(m.product) if products else None
-            record = Record(m, station, now, [(ticket, row)], inlet.resends, raw_values(m))
+            record = Record(m, station, now, [(pending, row)], source.resends, raw_values(m))
             key = m.instrument, m.run, m.seq
             if key in in_flight or m.seq <= highest(m.instrument, m.run):
                 if self._is_repeat(record):
@@ -61,8 +61,8 @@ class Intake:
                 record.reject(_unserved(m, products))
             in_flight[key] = record
             records.append(record)
-            ticket.waiting += 1
-        self._to_tell[ticket] = None
+            pending.waiting += 1
+        self._to_tell[pending] = None
         return records
 
     def acknowledge(self, committed: list[Record]) -> None:
@@ -70,42 +70,44 @@ class Intake:
         for record in committed:
             m = record.measurement
             del self.in_flight[m.instrument, m.run, m.seq]
-            for ticket, row in record.claims:
-                ticket.waiting -= 1
-                ticket.ready.append(row)
-                self._to_tell[ticket] = None
+            for pending, row in record.claims:
+                pending.waiting -= 1
+                pending.ready.append(row)
+                self._to_tell[pending] = None
             record.claims = []
-        for ticket in self._to_tell:
-            if not ticket.waiting:
-                ticket.tell(ticket.batch, None)
-            elif ticket.ready:
-                ticket.tell(ticket.batch, ticket.ready)
-                ticket.ready = []
+        for pending in self._to_tell:
+            if not pending.waiting:
+                pending.tell(pending.batch, None)
+            elif pending.ready:
+                pending.tell(pending.batch, pending.ready)
+                pending.ready = []
         self._to_tell = {}
 
-    def faults(self, inlets: list[Inlet], stations: Stations) -> dict[str, str]:
+    def faults(self, sources: list[OpenSource], stations: Stations) -> dict[str, str]:
         """Return, by instrument, what its source says is wrong."""
         found = {}
-        for inlet in inlets:
-            for name, fault in inlet.faults().items():
+        for source in sources:
+            for name, fault in source.faults().items():
                 # A source may serve any instrument that no other open one has brought.
-                others = {n for n, by in self._inlets.items() if by is not inlet and by in inlets}
+                others = {
+                    n for n, by in self._sources.items() if by is not source and by in sources
+                }
                 for each in stations.keys() - others if name is None else [name]:
-                    found[each] = storable(f"{inlet.table['kind']}: {fault}")
+                    found[each] = storable(f"{source.table['kind']}: {fault}")
         return found
 
     def _is_repeat(self, record: Record) -> bool:
         """Say whether it is already stored or in flight. Rename it if its key has other values."""
-        m, (ticket, row) = record.measurement, record.claims[0]
+        m, (pending, row) = record.measurement, record.claims[0]
         if first := self.in_flight.get((m.instrument, m.run, m.seq)):
             differs = (record.raw, m.product) != (first.raw, first.measurement.product)
             if not differs:
-                first.claims.append((ticket, row))
-                ticket.waiting += 1
+                first.claims.append((pending, row))
+                pending.waiting += 1
         elif (stored := self._store.differs(record)) is None:
             return False
         elif not (differs := stored):
-            ticket.ready.append(row)
+            pending.ready.append(row)
         if not differs:
             return True
         # Named for its content, so that it too is recognised when it is sent again.

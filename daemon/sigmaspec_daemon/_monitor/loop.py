@@ -1,6 +1,6 @@
 """The monitor's loop: receive, evaluate, commit, acknowledge, publish.
 
-This thread alone touches the sources and the database. Models are evaluated in the lanes'
+This thread alone touches the sources and the database. Models are evaluated in the workers'
 threads, sinks run in theirs, and files are loaded again in the loader's.
 """
 
@@ -22,16 +22,16 @@ from .._schema import explained
 from .._text import log
 from .alarms import STORAGE
 from .bias import BiasWatch
-from .endpoints import Endpoints, Inlet, Outlet, failed, update_of
+from .endpoints import Endpoints, OpenSink, OpenSource, failed, update_of
 from .events import EventLog, announce
 from .health import FleetHealth
 from .intake import Intake
-from .lanes import BATCH, Lanes
 from .page import Page
 from .rows import Writes, event_writes, plant_writes, stored_size
 from .signals import Signals
 from .store import StorageBlocked, Store
 from .systemd import notify
+from .workers import BATCH, Workers
 
 _TICK_SECONDS = 0.2
 # A lock that is over sooner than this is no cause for an alarm.
@@ -74,17 +74,17 @@ def _tune_interpreter() -> None:
 
 
 class Monitor:
-    """Joins the sources, the lanes, the database and the sinks."""
+    """Joins the sources, the workers, the database and the sinks."""
 
     def __init__(self, plant: Plant, loader: PlantLoader, signals: Signals) -> None:
         self.plant, self._loader, self._signals = plant, loader, signals
         self._events = EventLog()
         self._store = store = Store(plant.database, self._events)
-        self._sources = Endpoints("sources", Inlet, self._events)
-        self._sinks = Endpoints("sinks", Outlet, self._events)
+        self._sources = Endpoints("sources", OpenSource, self._events)
+        self._sinks = Endpoints("sinks", OpenSink, self._events)
         self._page = Page()
-        self._doors = self._sources, self._sinks, self._page
-        self._lanes = Lanes(signals.wake)
+        self._connections = self._sources, self._sinks, self._page
+        self._workers = Workers(signals.wake)
         self._health = FleetHealth(store.db, self._events)
         self._intake = Intake(store, self._events)
         self._biases = BiasWatch(store.path)
@@ -94,28 +94,28 @@ class Monitor:
         self._received = False
 
     def start(self) -> None:
-        for door in self._doors:
-            door.configure(self.plant)
+        for connections in self._connections:
+            connections.configure(self.plant)
         detail = f"sigmaspec {version('sigmaspec')}, process {os.getpid()}, {self.plant.path}"
         self._events.add(None, "start", detail)
         self._serve(self.plant)
         log.info("ready: monitoring %s", ", ".join(self.plant.stations))
         notify("READY=1")
 
-    def step(self, inlets: list[Inlet] | None = None) -> None:
-        """Wait for something to do, and do it. Read from ``inlets``, by default all."""
-        inlets = self._sources.open if inlets is None else inlets
-        inlets = [] if self._lanes.congested else inlets
-        pollables = [each for inlet in inlets for each in inlet.pollables()]
+    def step(self, sources: list[OpenSource] | None = None) -> None:
+        """Wait for something to do, and do it. Read from ``sources``, by default all."""
+        sources = self._sources.open if sources is None else sources
+        sources = [] if self._workers.congested else sources
+        pollables = [each for source in sources for each in source.pollables()]
         # A source that has just given something may have more, and no socket to say so.
         if not self._signals.wait(pollables, 0) and not self._received:
             if not self._intake.in_flight:
                 self._store.rest()
             self._signals.wait(pollables, max(0, self._next_tick - time.monotonic()) + 0.001)
-        self._received = any([self._receive(inlet) for inlet in inlets])  # noqa: C419
-        self._commit(self._lanes.collect())
+        self._received = any([self._receive(source) for source in sources])  # noqa: C419
+        self._commit(self._workers.collect())
         if time.monotonic() >= self._next_tick:
-            self._tick(deaf=not inlets)
+            self._tick(deaf=not sources)
 
     def reload(self, plant: Plant | str) -> None:
         """Take a new plant whole, or keep the old one and log why."""
@@ -123,12 +123,12 @@ class Monitor:
             self._events.add(None, "reload-failed", f"{plant}; nothing has changed")
             return
         deadline = time.monotonic() + _DRAIN_SECONDS
-        for inlet in self._sources.leaving(plant):
-            while self._receive(inlet) and time.monotonic() < deadline:
-                self._commit(self._lanes.collect())
+        for source in self._sources.leaving(plant):
+            while self._receive(source) and time.monotonic() < deadline:
+                self._commit(self._workers.collect())
         try:
-            for door in self._doors:
-                door.configure(plant)
+            for connections in self._connections:
+                connections.configure(plant)
         except SigmaspecError as error:
             self._events.add(None, "reload-failed", f"{error}; going back to the old configuration")
             self._reopen()
@@ -139,35 +139,37 @@ class Monitor:
         self._serve(plant)
 
     def stop(self) -> None:
-        """Store all that has been received."""
+        """Store all that has been received, and tell the sinks that no value is current."""
         began = time.monotonic()
         while not self._signals.out_of_time:
             seconds = time.monotonic() - began
-            inlets = [
-                inlet
-                for inlet in self._sources.open
-                if seconds < (_DRAIN_SECONDS if inlet.resends else _LONG_DRAIN_SECONDS)
+            sources = [
+                source
+                for source in self._sources.open
+                if seconds < (_DRAIN_SECONDS if source.resends else _LONG_DRAIN_SECONDS)
             ]
-            unread = inlets and self._lanes.congested
-            self.step(inlets)
+            unread = sources and self._workers.congested
+            self.step(sources)
             if not (self._intake.in_flight or self._received or unread):
                 break
-        self._commit(self._lanes.collect() + self._lanes.abandon())
+        self._commit(self._workers.collect() + self._workers.abandon())
         writes = self._store.periodic_writes() + self._intake.sequences.settle(now=True)
         self._events.summarise(now=True)
         self._events.add(None, "stop", "everything received is stored")
         self._commit([], writes)
+        self._published = failed(self._published)
+        self._publish([], [])
 
     def close(self) -> None:
-        for door in self._doors:
-            door.close()
+        for connections in self._connections:
+            connections.close()
         self._biases.close()
         self._store.close()
 
     def _reopen(self) -> None:
-        for door in self._doors:
+        for connections in self._connections:
             try:
-                door.configure(self.plant)
+                connections.configure(self.plant)
             except SigmaspecError as error:
                 self._events.add(None, "reload-failed", f"{error}; it is closed")
 
@@ -176,16 +178,16 @@ class Monitor:
         threadpool_limits(plant.config.threads)
         self._events.instruments = set(plant.stations)
         self._store.configure(plant.config)
-        self._lanes.configure(plant)
+        self._workers.configure(plant)
         self._health.configure(plant)
         self._biases.configure(plant)
         self._commit([], plant_writes(plant))
 
-    def _receive(self, inlet: Inlet) -> bool:
-        if (batch := inlet.receive(BATCH)) is None:
+    def _receive(self, source: OpenSource) -> bool:
+        if (batch := source.receive(BATCH)) is None:
             return False
-        for record in self._intake.admit(inlet, batch, self.plant.stations):
-            self._lanes.add(record)
+        for record in self._intake.admit(source, batch, self.plant.stations):
+            self._workers.add(record)
         # What has just come may be what ends a fault, and mustn't be withdrawn for that fault.
         if self._health.faulty:
             self._follow_sources()
@@ -200,8 +202,8 @@ class Monitor:
         self._health.listen(deaf, self._store.disk.warning(self.plant.config.min_free_mb))
         if biases := self._biases.take():
             self._health.compare(biases)
-        for outlet in self._sinks.open:
-            outlet.report()
+        for sink in self._sinks.open:
+            sink.report()
         writes = self._store.periodic_writes() + self._intake.sequences.settle()
         self._events.summarise()
         self._commit([], writes)
@@ -220,7 +222,7 @@ class Monitor:
         writes += self._intake.sequences.advance(records)
         writes += self._health.writes()
         events = self._events.take()
-        if seconds := self._insist(writes + event_writes(events), records):
+        if seconds := self._commit_with_retry(writes + event_writes(events), records):
             self._page.storage_alarm = None
             self._health.unblock(seconds, records)
             self._events.add(
@@ -235,7 +237,7 @@ class Monitor:
         if seconds:
             self._commit([])
 
-    def _insist(self, writes: Writes, records: list[Record]) -> float:
+    def _commit_with_retry(self, writes: Writes, records: list[Record]) -> float:
         """Commit, however long it takes. Nothing is read meanwhile, which holds senders back.
 
         Return the seconds that it took, if that raised the alarm.
@@ -277,10 +279,10 @@ class Monitor:
 
     def _publish(self, results: list[Result], events: list[Event]) -> None:
         update = update_of(self._published, int(time.monotonic() - self._started), results, events)
-        for outlet in self._sinks.open:
-            outlet.publish(update)
+        for sink in self._sinks.open:
+            sink.publish(update)
 
     def _beat(self) -> None:
         notify("WATCHDOG=1")
-        for outlet in self._sinks.open:
-            outlet.beat(update_of(self._published, int(time.monotonic() - self._started)))
+        for sink in self._sinks.open:
+            sink.beat(update_of(self._published, int(time.monotonic() - self._started)))

@@ -61,7 +61,9 @@ class ProductState:
         if not good or alarms.active or alarms.streaks:
             alarms.count("outliers", None if good else _outlier(record))
         # A result of the model before a reload says nothing of the new one's baseline.
-        if station.config.drift_baseline and result.model == station.model.hash:
+        then = record.station or station
+        same = then.model is station.model and then.profile == station.profile
+        if station.config.drift_baseline and same:
             if result.q_limit:
                 self._follow_residuals((result.q or 0) / result.q_limit, good)
             if good and record.bands is not None:

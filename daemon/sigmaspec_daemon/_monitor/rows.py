@@ -124,7 +124,7 @@ def raw_values(m: Measurement) -> bytearray:
 
 
 def _inserts(table: str, rows: Sequence[Sequence[Any]]) -> Writes:
-    """Put many rows in each statement, which SQLite then runs while the lanes have Python."""
+    """Put many rows in each statement, which SQLite then runs while the workers have Python."""
     if not rows:
         return []
     # OR ROLLBACK spares SQLite a journal with which to undo half a statement.

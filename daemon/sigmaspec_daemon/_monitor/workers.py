@@ -21,18 +21,20 @@ _QUEUE_BYTES = 256 * 1024**2
 _TURN = 64
 # A batch is cut to take about this long, so that a slow method's results come out one by one.
 _JOB_SECONDS = 0.25
-# Waiting for a lane with this pace still leaves the others a hundred measurements a second.
+# Waiting for a worker with this pace still leaves the others a hundred measurements a second.
 _QUICK_SECONDS = 0.01
 _BRIEF = 8
 
 
-class Lane:
+class Worker:
     """One model's waiting records, which its thread takes a batch at a time.
 
     Only ``_work`` runs in that thread, and it changes nothing but the batch and its timings.
     """
 
-    def __init__(self, model: Model, finished: "queue.SimpleQueue[Lane]", wake: Callable[[], None]):
+    def __init__(
+        self, model: Model, finished: "queue.SimpleQueue[Worker]", wake: Callable[[], None]
+    ):
         self.waiting: dict[str, deque[Record]] = {}
         self.count = self.bytes = 0
         self.job: list[Record] = []
@@ -41,7 +43,7 @@ class Lane:
         self._busy_since = math.inf
         self._jobs: queue.SimpleQueue[list[Record]] = queue.SimpleQueue()
         arguments = Evaluator(model), finished, wake
-        threading.Thread(target=self._work, args=arguments, name="lane", daemon=True).start()
+        threading.Thread(target=self._work, args=arguments, name="worker", daemon=True).start()
 
     @property
     def quick(self) -> bool:
@@ -81,7 +83,7 @@ class Lane:
         self._jobs.put([])
 
     def _work(
-        self, evaluate: Evaluator, finished: "queue.SimpleQueue[Lane]", wake: Callable[[], None]
+        self, evaluate: Evaluator, finished: "queue.SimpleQueue[Worker]", wake: Callable[[], None]
     ) -> None:
         allowed = _JOB_SECONDS
         while job := self._jobs.get():
@@ -99,17 +101,17 @@ class Lane:
             wake()
 
 
-class Lanes:
-    """Routes records to their model's lane, and collects them once they have results."""
+class Workers:
+    """Routes records to their model's worker, and collects them once they have results."""
 
     def __init__(self, wake: Callable[[], None]) -> None:
         self._wake = wake
-        self._lanes: dict[Model, Lane] = {}
+        self._workers: dict[Model, Worker] = {}
         self._serving: set[Model] = set()
-        self._finished: queue.SimpleQueue[Lane] = queue.SimpleQueue()
+        self._finished: queue.SimpleQueue[Worker] = queue.SimpleQueue()
         self._done: list[Record] = []
         self._limit = 1
-        # An instrument's products have different lanes, and their results wait for their turn.
+        # An instrument's products have different workers, and their results wait for their turn.
         self._turns: dict[str, deque[Record]] = {}
         self._in_turn: set[Record] = set()
         self._early: set[Record] = set()
@@ -121,18 +123,19 @@ class Lanes:
         for name, settings in plant.config.instruments.items():
             if settings.products:
                 self._turns.setdefault(name, deque())
-        for model in self._serving - self._lanes.keys():
-            self._lanes[model] = Lane(model, self._finished, self._wake)
+        for model in self._serving - self._workers.keys():
+            self._workers[model] = Worker(model, self._finished, self._wake)
 
     @property
     def congested(self) -> bool:
-        """Whether to stop reading: a lane is full, and waiting for it starves no other."""
-        if len(self._lanes) > 1:
-            return any(lane.quick and self._full(lane) for lane in self._lanes.values())
+        """Whether to stop reading: a worker is full, and waiting for it starves no other."""
+        if len(self._workers) > 1:
+            return any(worker.quick and self._full(worker) for worker in self._workers.values())
         # With no other model to read for, a few batches in hand are enough.
         return any(
-            self._full(lane) or (lane.quick and lane.count >= 2 * BATCH + _TURN * len(lane.waiting))
-            for lane in self._lanes.values()
+            self._full(worker)
+            or (worker.quick and worker.count >= 2 * BATCH + _TURN * len(worker.waiting))
+            for worker in self._workers.values()
         )
 
     def add(self, record: Record) -> None:
@@ -143,41 +146,41 @@ class Lanes:
         if record.station is None:
             self._done.append(record)
             return
-        lane = self._lanes[record.station.model]
-        if self._full(lane) and self._must_shed(lane, record.station.name):
+        worker = self._workers[record.station.model]
+        if self._full(worker) and self._must_shed(worker, record.station.name):
             record.reject(
-                f"overload: {lane.count} measurements already wait for this model; measure less "
+                f"overload: {worker.count} measurements already wait for this model; measure less "
                 "often, and evaluate this one with 'sigmaspec reprocess'"
             )
             self._done.append(record)
         else:
-            lane.add(record)
+            worker.add(record)
 
     def collect(self) -> list[Record]:
-        """Return the records that have results, and set each idle lane to work."""
+        """Return the records that have results, and set each idle worker to work."""
         done, self._done = self._done, []
         while not self._finished.empty():
-            lane = self._finished.get()
-            done += lane.job
-            lane.job = []
-        for model, lane in list(self._lanes.items()):
-            lane.start()
-            if not lane.job and model not in self._serving:
-                self._lanes.pop(model).close()
+            worker = self._finished.get()
+            done += worker.job
+            worker.job = []
+        for model, worker in list(self._workers.items()):
+            worker.start()
+            if not worker.job and model not in self._serving:
+                self._workers.pop(model).close()
         # The loop gives up the interpreter for every frame that it reads, and a long batch would
         # keep it for 5 ms each time. Short ones are done soonest if they aren't interrupted.
-        brief = all(lane.quick and len(lane.job) <= _BRIEF for lane in self._lanes.values())
+        brief = all(worker.quick and len(worker.job) <= _BRIEF for worker in self._workers.values())
         sys.setswitchinterval(5e-3 if brief else 1e-4)
         return self._in_order(done) if self._turns else done
 
     def abandon(self) -> list[Record]:
         """Return every record that is left, rejected, so that its raw values are kept."""
         # Copies, since a thread may yet write to the records that it holds.
-        records = [copy(each) for lane in self._lanes.values() for each in lane.held()]
+        records = [copy(each) for worker in self._workers.values() for each in worker.held()]
         for record in records:
             record.reject("the monitor stopped first; evaluate it with 'sigmaspec reprocess'")
         records += [each for turns in self._turns.values() for each in turns if each in self._early]
-        self._lanes, self._finished, self._turns = {}, queue.SimpleQueue(), {}
+        self._workers, self._finished, self._turns = {}, queue.SimpleQueue(), {}
         return records
 
     def _in_order(self, done: list[Record]) -> list[Record]:
@@ -196,14 +199,14 @@ class Lanes:
                     ready.append(first)
         return ready
 
-    def _full(self, lane: Lane) -> bool:
-        return lane.count >= self._limit or lane.bytes >= _QUEUE_BYTES
+    def _full(self, worker: Worker) -> bool:
+        return worker.count >= self._limit or worker.bytes >= _QUEUE_BYTES
 
-    def _must_shed(self, lane: Lane, instrument: str) -> bool:
-        """A slow lane can't hold the sources back, so it turns away those over their share."""
-        if lane.quick or len(self._lanes) == 1:
+    def _must_shed(self, worker: Worker, instrument: str) -> bool:
+        """A slow worker can't hold the sources back, so it turns away those over their share."""
+        if worker.quick or len(self._workers) == 1:
             return False
-        return len(lane.waiting.get(instrument, ())) * len(lane.waiting) >= lane.count
+        return len(worker.waiting.get(instrument, ())) * len(worker.waiting) >= worker.count
 
 
 def _bytes(record: Record) -> int:
