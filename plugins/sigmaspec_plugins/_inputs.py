@@ -22,7 +22,9 @@ def check_rank(rank: Any, samples: int, channels: int) -> int:
 
 def rank_weights(given: Any, rank: int, properties: int) -> Array:
     """Return each property's weight on each rank, from ``property_components``."""
-    entries = [rank] * properties if given is None else [given] if np.isscalar(given) else given
+    entries: Any = (
+        [rank] * properties if given is None else [given] if np.isscalar(given) else given
+    )
     weights = np.zeros((len(entries), rank))
     for row, entry in zip(weights, entries, strict=True):
         if isinstance(entry, Integral) and 0 < int(entry) <= rank:

@@ -116,7 +116,7 @@ class Preprocessor(TransformerMixin, Component, ABC):
 
     def _prepare_derivative(self, X: Array) -> None:
         self.typical_ = typical_row(X)
-        vars(self).pop("_linearisation", None)
+        self.__dict__.pop("_linearisation", None)
 
     def _numerical_derivative(self, X: Array) -> Jacobian:
         if "_linearisation" not in vars(self):

@@ -109,7 +109,7 @@ class ImputingRegressor(Regressor):
     ) -> Self:
         raw, stated = self.calibration_input(X, sd, groups)
         Y = self.reference_input(y, len(raw), self._rank or 1)
-        noise = stated or self.assume_noise(np.nanstd(raw), raw)
+        noise = stated or self.assume_noise(float(np.nanstd(raw)), raw)
         self.fit_imputer(raw, noise, groups)
         filled, usable = self.impute_gaps(raw, noise)[0], mostly_measured(np.isfinite(raw))
         if not usable.all():

@@ -195,7 +195,9 @@ class Regressor(RegressorMixin, SpectralEstimator):
         if reference_sd is not None:
             explained += mean_of_known(self.reference_errors(reference_sd, Y) ** 2)
 
-        dof = count / copies - held_out.terms - 1
+        # Terms may go to what differs between replicates, such as a temperature, at no cost.
+        distinct, fitted = count / copies, held_out.terms + 1
+        dof = np.minimum(count - fitted, np.maximum(distinct - fitted, distinct / 2))
         if dof.min() < _FEW_DOF:
             warnings.warn(
                 f"{count[dof.argmin()] / copies:.0f} samples are too few for this model: they "

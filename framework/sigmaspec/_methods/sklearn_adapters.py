@@ -130,7 +130,7 @@ def adapt(estimator: Any, steps: Sequence[Any], data: Dataset) -> tuple[Estimato
         ):
             kind = "regressor" if part is estimator else "transformer"
             raise SigmaspecError(f"{part!r} is not a {kind} of sigmaspec's or of scikit-learn's")
-    own, rest = list(steps), []
+    own, rest = list(steps), list[Any]()
     if not all(isinstance(step, Component) for step in steps):
         own, rest = _split(steps, data, getattr(estimator, "needs_references", True))
     if late := [step for step in rest if isinstance(step, Component)]:

@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from .._arrays import Array
 from .._data.dataset import Dataset
 from .._data.folds import calibration_folds
+from .._exceptions import SigmaspecError
 from .._interfaces.error_model import ErrorModel
 from .._interfaces.estimator import Estimator
 from .._noise.covariance import Covariance
@@ -78,6 +79,8 @@ class SpectralEstimator(Estimator):
     ) -> tuple[Array, Covariance | None]:
         """Check what ``fit`` was given. Where the errors are None, call ``assume_noise``."""
         X = validate_data(self, X, dtype=np.float64, ensure_all_finite=False, ensure_min_samples=2)
+        if groups is not None and len(groups) != len(X):
+            raise SigmaspecError(f"there are {len(groups)} group labels for {len(X)} samples")
         if np.isinf(X).any():
             X = np.where(np.isinf(X), np.nan, X)
         self.error_model_ = self.error_model and clone(self.error_model).fit(X, groups)

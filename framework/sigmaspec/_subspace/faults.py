@@ -31,6 +31,37 @@ def baseline(examples: Array) -> Array | None:
     return typical if np.quantile(neighbours, 0.75) > 0.7 else None
 
 
+def evaluate_past_zeros(
+    X: Array, examples: Array, evaluate: Callable[[Array, Array], Evaluation]
+) -> tuple[Array, Evaluation] | None:
+    """Evaluate the rows that read zero where no example did, as if those channels were dead.
+
+    Returns the rows for which that proves right, and their results. It spares an instrument whose
+    channels stay dead the three evaluations of ``repair``, which would find the same.
+    """
+    if X.ndim != 2 or not (zeros := X == 0).any():
+        return None
+    channels = np.flatnonzero(zeros.any(axis=0))
+    zeros[:, channels] &= ~(examples[:, channels] == 0).any(axis=0)
+    rows, zeros = _with_any(np.arange(len(X)), zeros)
+    if not len(rows):
+        return None
+    gapped = np.where(zeros, np.nan, X[rows])
+    trial = evaluate(rows, gapped)
+    if trial.imputed is None or trial.imputed_sd is None:
+        return None
+    sd = trial.imputed_sd[:, channels]
+    wrong = (np.abs(trial.imputed[:, channels]) > _SIGMAS * sd) & (sd > 0)
+    proven = (wrong | ~zeros[:, channels]).all(axis=1) & (np.array(trial.status) == "ok")
+    if not proven.any():
+        return None
+    trial = trial if proven.all() else evaluate(rows[proven], gapped[proven])
+    trial.missing = np.count_nonzero(np.isnan(gapped[proven]), axis=1)
+    for row, dead in enumerate(zeros[proven]):
+        trial.faults[row] = dict.fromkeys(np.flatnonzero(dead).tolist(), _KINDS[_DEAD])
+    return rows[proven], trial
+
+
 def repair(
     result: Evaluation,
     X: Array,

@@ -108,14 +108,14 @@ class Imputer:
         for row in gapped.tolist():
             own = variance[row].tobytes() if len(variance) > 1 else b""
             alike.setdefault(patterns[row].tobytes() + own, []).append(row)
-        X, gaps, kinds = X.copy(), [], np.full(len(X), -1)
+        X, gaps, kinds = X.copy(), list[Gap](), np.full(len(X), -1)
         for rows in alike.values():
             gap = self._solution((observed[rows[0]] / variance[rows[0] % len(variance)]).tobytes())
             centred = X[rows] - self.mean
             centred[:, gap.channels] = 0
             scores, cells = (
                 np.multiply(centred, gap.weights, out=centred) @ self.factors,
-                np.ix_(rows, gap.channels),
+                np.ix_(np.array(rows), gap.channels),
             )
             X[cells] = self.mean[gap.channels] + scores @ gap.slopes
             kinds[rows] = len(gaps)

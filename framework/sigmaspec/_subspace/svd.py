@@ -8,6 +8,8 @@ from .._noise.edge import noise_edge
 
 # Further vectors, with which one step of subspace iteration wins back what squaring loses.
 _OVERSAMPLING = 5
+# Fewer degrees of freedom can't show the level of the noise.
+_LEAST_DOF = 60
 
 
 def truncated_svd(matrix: Array, rank: int) -> tuple[Array, Array, Array]:
@@ -55,7 +57,9 @@ def components_above_noise(
     Only the share ``measured`` of the values have noise. Channels may differ in how much.
     """
     rows, channels = max(len(centred) - 1, 1), centred.shape[1]
-    left, singular, right = truncated_svd(centred, max(min(most, rows - 1, channels - 1), 0))
+    ranks = np.arange(1, min(most + 1, rows, channels))
+    judged = (rows - ranks) * (channels - ranks) >= min(_LEAST_DOF, rows * channels / 4)
+    left, singular, right = truncated_svd(centred, int(judged.sum()))
     beyond = np.sum((centred - left * singular @ right) ** 2, axis=0)
     later = (singular[:, None] * right) ** 2
     remainder = np.cumsum(np.vstack([beyond, later[:0:-1]]), axis=0)[::-1][: len(singular)]

@@ -40,7 +40,7 @@ def gross_outliers(ratios: Array, risk: float) -> Array:
     """Return the places of the few that are far beyond even the limit that the rest would set."""
     ratios = np.nan_to_num(ratios, nan=0, posinf=0)
     order = np.argsort(-ratios)
-    most = min(len(ratios) // 10, np.count_nonzero(ratios > GROSS)) * (len(ratios) >= MIN_SPECTRA)
+    most = min(len(ratios) // 10, int(np.sum(ratios > GROSS))) if len(ratios) >= MIN_SPECTRA else 0
     for count in range(most, 0, -1):
         if ratios[order[count - 1]] > GROSS * tail_factor(ratios[order[count:]], risk):
             return order[:count]

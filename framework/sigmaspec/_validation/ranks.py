@@ -21,7 +21,8 @@ from .results import Validation
 
 _MAX_RANK = 50
 _MAX_COSTLY_RANK = 20
-# Where every rank costs a fit, the search ends this far beyond the best so far.
+# Where every rank costs a fit, the search takes a few at a time, and ends so far beyond the best.
+_STRIDE = 2
 _PATIENCE = 5
 # A rank's weight is the least RMSECV over its own, to this power, which nested cross-validation
 # on the calibration samples of nine data sets favoured. Lesser weights than the next are dropped.
@@ -78,8 +79,7 @@ def choose_ranks(
     prepared = calibration.prepared()
     X = prepared.spectra.values[:: len(prepared.spectra.values) // 2000 + 1]
     signal = signal_rank(X, (prepared.errors or Covariance.from_sd(1.0, X)).typical(), _MAX_RANK)
-    ranks = candidate_ranks(prepared)[: max(signal + _PATIENCE, _MAX_COSTLY_RANK)]
-    found = _without_noise(_search(calibration, ranks, n_jobs, progress), signal)
+    found = _search(calibration, signal, n_jobs, progress)
     weights = (
         np.nanmin(found.rmsecv, axis=0).clip(1e-300) / found.rmsecv.clip(1e-300)
     ).T ** _SHARPNESS
@@ -90,30 +90,33 @@ def choose_ranks(
     return estimator
 
 
-def _without_noise(found: Validation, signal: int) -> Validation:
-    """Drop the ranks beyond the ``signal``'s, unless they are better beyond any doubt."""
-    errors, samples = found.rmsecv**2, np.isfinite(found.references).sum(axis=0)
-    gain = np.log(
-        np.nanmin(errors[:signal], axis=0).clip(1e-300) / np.nanmin(errors, axis=0).clip(1e-300)
-    )
-    if np.any(gain * samples > _BEYOND_DOUBT):
-        return found
-    return replace(found, ranks=found.ranks[:signal], predictions=found.predictions[:signal])
-
-
 def _search(
-    calibration: Calibration, ranks: list[int], n_jobs: int | None, progress: Progress | None
+    calibration: Calibration, signal: int, n_jobs: int | None, progress: Progress | None
 ) -> Validation:
+    """Validate the ranks up to the ``signal``'s, and beyond while they are better beyond doubt."""
     data = calibration.prepared()
     assert data.references is not None
-    splits, at_once = split(data), calibration.estimator.has_nested_ranks(data)
-    parts, tried = [], list[int | None]()
-    for start in range(0, len(ranks), size := len(ranks) if at_once else _PATIENCE):
+    ranks, splits = candidate_ranks(data)[: max(signal + _PATIENCE, _MAX_COSTLY_RANK)], split(data)
+    size = len(ranks) if calibration.estimator.has_nested_ranks(data) else _STRIDE
+    labels = np.arange(len(data.references)) if data.groups is None else data.groups
+    samples = np.array([len(np.unique(labels[known])) for known in np.isfinite(data.references).T])
+    parts = []
+    for start in range(0, len(ranks), size):
         parts.append(
             held_out(calibration, ranks[start:][:size], splits, "k-fold", n_jobs, progress)
         )
-        tried += ranks[start:][:size]
-        found = Validation(tried, np.concatenate(parts), data.references, groups=data.groups)
-        if max(rank or 0 for rank in found.best_ranks) <= len(tried) - _PATIENCE:
+        tried = start + len(parts[-1])
+        found = Validation(
+            [*ranks[:tried]], np.concatenate(parts), data.references, [], data.groups
+        )
+        least = np.fmin.accumulate(found.rmsecv).clip(1e-300)
+        if (
+            np.all(2 * samples * np.log(least[:signal][-1] / least[-1]) <= _BEYOND_DOUBT)
+            and tried > signal
+        ):
+            return replace(
+                found, ranks=found.ranks[:signal], predictions=found.predictions[:signal]
+            )
+        if max(rank or 0 for rank in found.best_ranks) <= tried - _PATIENCE:
             break
     return found

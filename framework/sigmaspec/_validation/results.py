@@ -80,7 +80,7 @@ class Validation:
         # A setting can't win by giving no prediction for the hard samples.
         rivals = np.flatnonzero(known.sum(axis=1) >= 0.9 * known.sum(axis=1).max())
         rows = known[rivals].all(axis=0)
-        labels = np.arange(len(rows)) if self.groups is None else self.groups
+        labels = np.arange(loss.shape[1]) if self.groups is None else self.groups
         labels = np.unique(labels[rows], return_inverse=True)[1]
         if not len(labels):
             return self.ranks[rivals[0]]

@@ -94,7 +94,8 @@ def check_transfer(transfer: Transfer, estimator: Estimator) -> None:
     outputs = len(calibration.properties)
     _check_evaluation(fitted, lambda part, X, sd: part.evaluate(X, sd, calibration), X, outputs)
     served = fitted.evaluate(X, None, calibration)
-    profile = Profile(fitted, pairs, "checked", *[served.values] * 3, served.sd[0])
+    values = served.values
+    profile = Profile(fitted, pairs, "checked", values, values, values, served.sd[0])
     truth = standards.references if calibration.properties == data.properties else served.values
     _check_coverage(served, truth)
     check_verdicts(Model(calibration, "first", {"second": profile}), X, truth, "second")

@@ -68,7 +68,7 @@ class SavitzkyGolay(Preprocessor):
         design = (distance / reach)[:, :, None] ** np.arange(self.order + 1)
         weights = np.linalg.pinv(design)[:, self.derivative]
         self.weights_ = weights * math.factorial(self.derivative) / reach**self.derivative
-        vars(self).pop("_jacobian", None)
+        self.__dict__.pop("_jacobian", None)
         return self
 
     def apply(self, X: Array) -> tuple[Array, Jacobian]:

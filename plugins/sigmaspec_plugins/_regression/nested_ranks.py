@@ -7,7 +7,7 @@ Its components are then nested, and so are the regressions on them.
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import qr, solve_triangular
 
 from sigmaspec import Array, Covariance, truncated_svd
 
@@ -48,7 +48,7 @@ def nested_predictor(
 
 def narrowed(X: Array) -> Array:
     """Rotate wide spectra into as many columns as there are rows, which changes no regression."""
-    return np.ascontiguousarray(np.linalg.qr(X.T, mode="r").T) if len(X) < X.shape[1] else X
+    return np.ascontiguousarray(qr(X.T, mode="r")[0][: len(X)].T) if len(X) < X.shape[1] else X
 
 
 def _by_rank(scores: Array, y: Array, new: Array, centred: bool) -> Array:

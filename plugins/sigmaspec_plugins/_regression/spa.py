@@ -104,7 +104,7 @@ class SPA(SelectorMixin, LinearRegressor):
     def fit(
         self, X: Any, y: Any, sd: Any = None, reference_sd: Any = None, groups: Any = None
     ) -> Self:
-        self._axis = vars(self).pop("_given_axis", None)
+        self._axis = self.__dict__.pop("_given_axis", None)
         return super().fit(X, y, sd, reference_sd, groups)
 
     def calibrate(self, data: Dataset) -> Self:
