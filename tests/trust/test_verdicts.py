@@ -55,7 +55,11 @@ def sweep(rng, method, step, transfers):
     own = model.predict(primary.values) if method == "mlpca" else data.references[:8]
     table = References(own, model.properties, primary.samples)
     for name in transfers:
-        fleet = add_instrument(model, "second", primary, secondary, name, references=table)
+        if make_plugin("transfers", name).needs_pairs:
+            fleet = add_instrument(model, "second", primary, secondary, name, references=table)
+        else:
+            routine = dataset(1.02 * measure(rng, 30)[0] + 0.01, data.references).spectra
+            fleet = add_instrument(model, "second", None, routine, name)
         assert fleet.evaluate(1.02 * X + 0.01, None, "second").status.count("ok") >= 6, name
         check_verdicts(fleet, 1.02 * X + 0.01, truth, "second")
 

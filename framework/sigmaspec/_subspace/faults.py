@@ -138,6 +138,8 @@ def _confirmed(kinds: Array, deviation: Array, sd: Array) -> Array:
     """Keep each run of suspects that disagrees with the model in the way that its kind would."""
     kinds, size = kinds.copy(), np.nan_to_num(np.abs(deviation))
     edges = np.flatnonzero(np.diff(kinds, prepend=0, append=0))
+    # If the detector has reached its ceiling, no reading at that ceiling is real.
+    clipped = np.any((size > _SIGMAS * sd) & (kinds == _SATURATED))
     for start, stop in pairwise(edges):
         run = slice(start, stop)
         wrong = size[run] > _SIGMAS * sd[run]
@@ -145,6 +147,6 @@ def _confirmed(kinds: Array, deviation: Array, sd: Array) -> Array:
             sides = [j for j in (start - 1, stop) if 0 <= j < len(kinds) and not kinds[j]]
             shoulders = np.any((size[sides] > size[run].max() / 4) & (size[sides] > 3 * sd[sides]))
             kinds[run] *= wrong & ~shoulders & (stop - start <= _MAX_SPIKE_WIDTH)
-        elif not wrong.any():
+        elif not (wrong.any() or (clipped and kinds[start] == _SATURATED)):
             kinds[run] = 0
     return kinds
