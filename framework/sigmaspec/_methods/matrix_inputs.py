@@ -20,7 +20,7 @@ def check_standards(X: Any) -> Array:
         raise SigmaspecError(
             f"every cell of standard {empty.argmax() + 1} is missing; leave it out"
         )
-    if not 1e-100 < np.nanmax(np.abs(Z)) < 1e100:
+    if not 1e-100 < max(np.nanmax(Z), -np.nanmin(Z)) < 1e100:
         raise SigmaspecError("the standards are all zero, or out of scale; check the data")
     return Z
 
@@ -59,7 +59,7 @@ def check_concentrations(y: Any, standards: int, names: list[str]) -> tuple[Arra
 
 def _numbers(values: Any, what: str) -> Array:
     try:
-        return np.asarray(values, dtype=float)
+        return np.asarray(values, dtype=float, order="C")
     except (TypeError, ValueError) as error:
         raise SigmaspecError(f"{what} are not a regular array of numbers: {error}") from None
 

@@ -176,7 +176,7 @@ class MatrixRegressor(Estimator):
         residual = measured - fitted
         contributions = residual**2 if fit.contributions is None else fit.contributions
         # All in units of this specimen's noise. No signal counts beyond the calibration's reach.
-        quieter = self.noise_inflation_ * np.mean(self._typical_variance * precision)
+        quieter = self.noise_inflation_ * float((self._typical_variance * precision).mean())
         usual, own = self.signal_ * quieter, float(np.vdot(fitted, fitted))
         signal = min(own, REACH**2 * usual)
         moments = fit.q_moments or self._q_moments(fit.values, int(used.sum()))
@@ -325,16 +325,18 @@ class MatrixRegressor(Estimator):
         estimated = not stated or beyond_chance(total, dof, dof)
         level = total / dof if estimated else 1.0
         if not stated:
-            level = max(level, (1e-7 * np.abs(Z).max()) ** 2)
+            level = max(level, (1e-7 * max(Z.max(), -Z.min())) ** 2)
         typical = variance.mean(axis=0) * (1 if stated else level)
         self.typical_sd_ = np.broadcast_to(np.sqrt(typical), Z.shape[1:]).copy()
         self.noise_inflation_ = level if stated else 1.0
         self.noise_dof_ = dof if estimated else np.inf
-        signal, residuals = Z / np.sqrt(variance * level), residuals / np.sqrt(level)
+        signal = Z / np.sqrt(variance * level)
+        residuals /= np.sqrt(level)
         squares = np.einsum("kij,kij->ij", signal, signal)
         self.signal_, self.coverage_ = float(squares.sum() / len(Z)), squares / squares.sum()
         self.misfit_ = typical_misfit(residuals, used, parameters.max())
-        self.noise_growth_ = noise_growth(residuals[used], signal[used])
+        cells = slice(None) if used.all() else used.ravel()
+        self.noise_growth_ = noise_growth(residuals.ravel()[cells], signal.ravel()[cells])
         self.noise_floor_ = noise_floor(standards.values)
         return level
 

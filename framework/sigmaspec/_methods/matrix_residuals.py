@@ -62,8 +62,8 @@ def typical_misfit(residuals: Array, observed: Array, parameters: float) -> floa
     ``residuals`` is (standards, I, J), in units of their noise. The fit took up to ``parameters``
     degrees of freedom from each. Two things count: smooth residuals, and unequal standards.
     """
-    down, across = residuals[:, 1:] * residuals[:, :-1], residuals[..., 1:] * residuals[..., :-1]
-    smooth = max(_significant_sum(down), _significant_sum(across)) / len(residuals)
+    down = _significant_sum(residuals[:, 1:] * residuals[:, :-1])
+    smooth = max(down, _significant_sum(residuals[..., 1:] * residuals[..., :-1])) / len(residuals)
     cells = observed.sum(axis=(1, 2))
     spread = np.std(np.einsum("kij,kij->k", residuals, residuals) - cells)
     return max(smooth, float(spread - 3 * np.sqrt(2 * cells.max()) - parameters / 2))
@@ -89,9 +89,11 @@ def first_mode(residual: Array) -> float:
 
 def noise_growth(residuals: Array, signal: Array) -> float:
     """Return an upper estimate of the slope of squared residuals on squared signal, or zero."""
-    centred, squares = signal**2 - signal @ signal / len(signal), residuals**2
-    level, spread = squares.mean(), centred @ centred
-    products = centred * (squares - level)
+    centred, products = signal**2, residuals**2
+    centred -= centred.mean()
+    level, spread = products.mean(), centred @ centred
+    products -= level
+    products *= centred
     if (total := products.sum()) <= _SIGMAS * level * np.sqrt(2 * spread):
         return 0.0
     return float((total + np.linalg.norm(products)) / spread)

@@ -119,7 +119,7 @@ class BilinearRegression(MatrixRegressor):
         if (share := np.sqrt(unexplained / self.signal_)) > _UNEXPLAINED:
             warnings.warn(
                 f"the concentrations leave {share:.0%} of the standards' signal unexplained; "
-                "list every constituent and remove the background, or use GRAM",
+                "list every constituent, check their values and remove any background, or use GRAM",
                 RuntimeWarning,
                 stacklevel=4,
             )

@@ -365,7 +365,7 @@ class GRAM(MatrixRegressor):
         spaces, analytes, flags, outlier = self._annihilate(spaces)
 
         # Eqs. 24 and 45, for concentrations: each matrix acts through one dyad for each analyte.
-        gains = np.array([np.outer(analyte.xi, analyte.eta) for analyte in analytes])
+        gains = np.array([a.xi for a in analytes])[..., None] * [[a.eta] for a in analytes]
         shares = np.array([analyte.shares for analyte in analytes]).T
         own = completion.measured_gains(gains) if completion else gains
         theirs = gains[None]
@@ -379,7 +379,7 @@ class GRAM(MatrixRegressor):
         values = np.full(self.n_analytes_, np.nan)
         covariance = np.full((self.n_analytes_, self.n_analytes_), np.nan)
         values[held] = [analyte.concentration for analyte in analytes]
-        covariance[np.ix_(held, held)] = found + np.diag([a.variance for a in analytes])
+        covariance[held[:, None], held] = found + np.diag([a.variance for a in analytes])
         derivatives = np.zeros((self.n_analytes_, *specimen.values.shape))
         derivatives[held] = own * shares[0, :, None, None]
         residual, contributions, dof = spaces.residual()
@@ -387,7 +387,7 @@ class GRAM(MatrixRegressor):
         if completion:
             np.copyto(fitted, completion.rows @ completion.columns.T, where=completion.gaps)
             flags.append(f"imputed:{completion.gaps.sum()}")
-        others = spaces.sizes()[len(held) :]
+        others = spaces.sizes()[len(held) :] if spaces.rank > len(held) else []
         return MatrixFit(
             values,
             derivatives,

@@ -171,7 +171,9 @@ def common_spaces(
     edge = max(float(highest), 1e-7 * singular[0])
     plain = np.sqrt(edge**2 + 4 * misfit * (singular @ singular))
     scatter = _SCATTER * singular[0] * (misfit > 0)
-    signal, large, major = (int(np.sum(singular > level)) for level in (edge, plain, scatter))
+    signal, large, major = (
+        int(np.count_nonzero(singular > level)) for level in (edge, plain, scatter)
+    )
     evident = evident_rank(left, singular, right)
     real, needed = min(max(evident, large), signal), min(evident, large, major)
     rank = max(min(most, real) if most else min(large, evident + 2), least)
