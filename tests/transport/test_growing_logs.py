@@ -119,6 +119,15 @@ def test_a_row_costs_the_same_however_long_the_log_is(log, watch, monkeypatch):
     assert 0 < sum(sizes) < 300
 
 
+def test_a_log_is_named_by_the_same_column_as_the_whole_file(log, watch):
+    rows = [f",2026-01-0{k},1,2,{k}\n" for k in range(1, 4)]
+    drop(log, ",date,1100,1102,1104\n" + rows[0] + rows[1])
+    bench = watch()
+    bench.take(2)
+    append(log, rows[2] + ",,,,\n")
+    assert samples(bench, 3) == ["2026-01-01", "2026-01-02", "2026-01-03"]
+
+
 FORMS = {
     "plain": (HEADING, "a,1.5,{}.5,3.5\n", "utf-8"),
     "unnamed": ("1100,1102,1104\r\n", "1.5,{}.5,0.5\r\n", "utf-8-sig"),

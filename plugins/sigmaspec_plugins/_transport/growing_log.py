@@ -177,14 +177,19 @@ class Log:
         self, position: Position, lines: list[tuple[int, str]]
     ) -> Iterator[Spectra | str]:
         """Yield the rows of numbered lines, and a message in the place of each bad one."""
-        context, codec = position.header + position.known_rows, position.codec
-        known = self._read(context, codec)
-        count, waiting = len(known.samples), [lines]
+        header, codec = position.header, position.codec
+        known, waiting = self._read(header + position.known_rows, codec), [lines]
         while waiting:
             lines = waiting.pop()
+            texts = [line for _, line in lines]
+            # A row that stood there twice could change which column is taken for the names.
+            others = [k for k, row in enumerate(position.known_rows) if row not in texts]
+            count = len(others)
             try:
-                table = self._read(context + [line for _, line in lines], codec)
-                if not _alike(table.take(range(min(count, len(table.samples)))), known):
+                table = self._read(header + [position.known_rows[k] for k in others] + texts, codec)
+                if not _alike(
+                    table.take(range(min(count, len(table.samples)))), known.take(others)
+                ):
                     raise SigmaspecError("it is not written like the other rows")
             except SigmaspecError as error:
                 if len(lines) > 1:
@@ -217,7 +222,7 @@ def read_by_lines(content: bytes, name: str, options: FileOptions) -> list[Step]
 
 def _prefixes(lines: list[str]) -> Iterator[list[int]]:
     """Yield the places of ever fewer first lines, of which the most that can be read are wanted."""
-    filled = [place for place, line in enumerate(lines) if line.strip()]
+    filled = [place for place, line in enumerate(lines) if _bare(line)]
     widths = [len(re.findall(r"[,;\t|]| +", lines[place])) for place in filled]
     # A line that is narrower than both of its neighbours was cut short.
     uncut = [
@@ -238,7 +243,11 @@ def _alike(first: Spectra, second: Spectra) -> bool:
 
 
 def _bare(line: str) -> str:
-    return line.strip().removeprefix("\ufeff").removeprefix(codecs.BOM_UTF8.decode("latin-1"))
+    return (
+        line.strip(",; \t\r\n")
+        .removeprefix("\ufeff")
+        .removeprefix(codecs.BOM_UTF8.decode("latin-1"))
+    )
 
 
 def _length(lines: list[str], codec: str) -> int:

@@ -4,9 +4,9 @@ import socket
 import threading
 from collections import deque
 from collections.abc import Iterable
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
-from sigmaspec import Measurement
+from sigmaspec import Batch, Event, Measurement
 
 # One call of a source's ``receive`` gives little more than this.
 BATCH_BYTES = 32 * 1024**2
@@ -70,6 +70,17 @@ class Inbox(Generic[_Item]):
             self._change.notify_all()
             self._readable.close()
             self._writable.close()
+
+
+def add_to(batch: Batch, items: Iterable[Event | tuple[Measurement, Any]]) -> Batch:
+    """Add events, and measurements that each have their own item of the receipt."""
+    for item in items:
+        if isinstance(item, Event):
+            batch.events.append(item)
+        else:
+            batch.measurements.append(item[0])
+            batch.receipt.append(item[1])
+    return batch
 
 
 def size_of(measurement: Measurement) -> int:

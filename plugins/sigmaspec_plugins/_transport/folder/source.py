@@ -4,9 +4,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from sigmaspec import Batch, DataSource, Event, InstrumentSetup
+from sigmaspec import Batch, DataSource, InstrumentSetup
 
 from ..config_checks import with_products
+from ..inbox import add_to
 from .ledger import Ledger
 from .reader_thread import ReaderThread
 from .settings import FolderSettings
@@ -38,14 +39,7 @@ class FolderSource(FolderSettings, DataSource):
 
     def receive(self, limit: int) -> Batch:
         assert self._reader is not None
-        batch = Batch(receipt=[])
-        for item in self._reader.found.take(limit):
-            if isinstance(item, Event):
-                batch.events.append(item)
-            else:
-                batch.measurements.append(item[0])
-                batch.receipt.append(item[1])
-        return batch
+        return add_to(Batch(receipt=[]), self._reader.found.take(limit))
 
     def stored(self, batch: Batch) -> None:
         assert self._reader is not None

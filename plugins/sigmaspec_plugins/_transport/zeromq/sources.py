@@ -20,7 +20,7 @@ from sigmaspec_sender.keys import read_key
 
 from ..config_checks import Instrument, with_products
 from ..file_reading import FileOptions
-from ..inbox import BATCH_BYTES, Inbox, size_of
+from ..inbox import BATCH_BYTES, Inbox, add_to, size_of
 from .decoding import ForwardedFile, LimitQuery, Oversized, Special, Unreadable, decode
 from .endpoint import ZeroMQEndpoint
 from .forwarded_files import Delivery, FileReader
@@ -189,14 +189,7 @@ class AckedSource(_ZeroMQSource):
         if not (reader := self._reader):
             return self._read(limit)
         found = reader.found.take(max(limit // 2, 1))
-        batch = self._read(0 if reader.waiting.full else limit - len(found))
-        for item in found:
-            if isinstance(item, Event):
-                batch.events.append(item)
-            else:
-                batch.measurements.append(item[0])
-                batch.receipt.append(item[1])
-        return batch
+        return add_to(self._read(0 if reader.waiting.full else limit - len(found)), found)
 
     def stored(self, batch: Batch) -> None:
         self._acknowledge(batch, range(len(batch.measurements)))
