@@ -5,8 +5,10 @@ import numpy as np
 from sigmaspec import fit_model
 from sigmaspec_plugins import MLLRR, MLPCR, PLS
 from tests.framework.test_limits import SD, false_alarms
+from tests.framework.test_settings_and_ranks import against_pls
 from tests.regression.test_intervals import STEPS, coverage
-from tests.support import corn
+from tests.support import corn, corpus
+from tests.trust.test_real_data import flagged, served
 
 from ._harness import DATA, Row
 
@@ -22,7 +24,29 @@ def interpolated(X):
     return np.array([np.interp(channels, channels[x == x], x[x == x]) for x in X])
 
 
+def corpus_rows():
+    splits = {name: corpus.load(DATA, name) for name in corpus.NAMES}
+    for label, method in (("MLPCR at rank 12", MLPCR(12)), ("PLS at rank 12", PLS(12))):
+        whole = {name: served(split, method) for name, split in splits.items()}
+        share = np.median([flagged(whole[name]) for name in corpus.STEADY])
+        yield Row(f"{label}: median flagged, steady sets", f"{share:.1%}", "3%", share <= 0.03)
+        results = ((splits[name], whole[name]) for name in corpus.STEADY)
+        share = np.median([split.coverage(r.values, r.sd) for split, r in results])
+        yield Row(f"{label}: median coverage", f"{share:.1%}", "90 to 99%", 0.9 <= share <= 0.99)
+        yield Row(f"{label}: shifted wheat flagged", f"{flagged(whole['wheat-kernels']):.0%}")
+        changes = [
+            split.ratio(served(split, method, missing=0.01).values)
+            / split.ratio(whole[name].values)
+            for name, split in splits.items()
+        ]
+        name, worst = f"{label}: RMSEP with 1% of cells missing, worst set", max(changes)
+        yield Row(name, f"{worst:.2f}x", "1.1x", worst <= 1.1)
+    ratio = corpus.geometric_mean(map(against_pls, splits.values()))
+    yield Row("MLPCR with its ranks chosen, over PLS's RMSEP", f"{ratio:.2f}x", "1x", ratio <= 1)
+
+
 def run():
+    yield from corpus_rows()
     m5 = corn.load(DATA, "m5")
     X, truth = m5.spectra.values[corn.TEST], m5.references[corn.TEST]
     models = [fit_model(m(corn.RANK), m5.take(corn.TRAIN)) for m in (MLPCR, MLLRR, PLS)]

@@ -121,16 +121,17 @@ def test_arrays_that_do_not_agree_are_named(wrong, message):
         Dataset.from_arrays(np.ones((4, 5)), **wrong)
 
 
+def against_pls(split):
+    """MLPCR's RMSEP on raw spectra, over that of PLS at each property's best of 20 ranks."""
+    known, X, pls = split.calibration, split.test.spectra.values, []
+    for column in range(len(known.properties)):
+        one = replace(known, references=known.references[:, [column]], properties=["y"])
+        rank = int(cross_validate(PLS(), one, range(1, 21)).rmsecv.argmin()) + 1
+        pls.append(PLS(rank).calibrate(one).evaluate(X).values)
+    ours = fit_model(MLPCR("auto"), known).evaluate(X).values
+    return split.ratio(ours) / split.ratio(np.hstack(pls))
+
+
 @pytest.mark.study
 def test_mlpcr_with_its_ranks_chosen_is_no_worse_than_pls_over_the_corpus(data):
-    ratios = []
-    for split in (corpus.load(data, name) for name in corpus.NAMES):
-        known, X = split.calibration, split.test.spectra.values
-        pls = []
-        for column in range(len(known.properties)):
-            one = replace(known, references=known.references[:, [column]], properties=["y"])
-            rank = int(cross_validate(PLS(), one, range(1, 21)).rmsecv.argmin()) + 1
-            pls.append(PLS(rank).calibrate(one).evaluate(X).values)
-        ours = fit_model(MLPCR("auto"), known).evaluate(X).values
-        ratios.append(split.ratio(ours) / split.ratio(np.hstack(pls)))
-    assert corpus.geometric_mean(ratios) <= 1
+    assert corpus.geometric_mean(against_pls(corpus.load(data, n)) for n in corpus.NAMES) <= 1

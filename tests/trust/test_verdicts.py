@@ -155,3 +155,18 @@ def test_heavy_tails_in_the_calibration_are_not_false_alarms(rng):
 
     rates = [MLPCR(3).fit(*draw(300)).evaluate(draw(1000)[0]).status.count("ok") for _ in range(4)]
     assert 0.97 <= np.mean(rates) / 1000 < 0.998
+
+
+def test_fit_says_when_a_property_will_keep_every_result_from_being_ok(rng):
+    X, Y = measure(rng, 30)
+    Y[:, 2] = rng.normal(size=30)
+    summary = fit_model(MLPCR(3), dataset(X, Y)).summary()
+    assert [label for label in summary if "warning" in label] == ["warning on c2"]
+
+
+def test_channels_that_read_zero_give_what_they_give_when_marked_missing(rng):
+    model, X = fit_model(MLPCR(3), dataset(*measure(rng, 30))), measure(rng, 5)[0]
+    dead = np.isin(np.arange(48), [7, 8, 30])
+    marked, unmarked = (model.evaluate(np.where(dead, value, X)) for value in (np.nan, 0))
+    np.testing.assert_allclose([unmarked.values, unmarked.sd], [marked.values, marked.sd])
+    assert (unmarked.faults[4], unmarked.missing[4]) == ({7: "dead", 8: "dead", 30: "dead"}, 3)

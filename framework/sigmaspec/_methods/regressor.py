@@ -24,6 +24,8 @@ from .spectral import SpectralEstimator
 
 # With fewer degrees of freedom, a variance is uncertain by more than a factor of five.
 _FEW_DOF = 5
+# From this share of the references' spread, leverage takes many error bars beyond that spread.
+_USELESS = 0.9
 
 
 class Regressor(RegressorMixin, SpectralEstimator):
@@ -120,8 +122,17 @@ class Regressor(RegressorMixin, SpectralEstimator):
         return result
 
     def summary(self, data: Dataset) -> dict[str, str]:
-        errors = zip(data.properties, self.rmsecv_, strict=True)
-        return {name: f"RMSECV {error:.4g}" for name, error in errors}
+        lines = {}
+        for name, error, spread in zip(
+            data.properties, self.rmsecv_, self.reference_spread_, strict=True
+        ):
+            lines[name] = f"RMSECV {error:.4g}"
+            if error > _USELESS * spread > 0:
+                lines[f"warning on {name}"] = (
+                    f"it is predicted no better than by its mean (sd {spread:.4g}), which keeps "
+                    "results from being ok; leave it out with --property"
+                )
+        return lines
 
     def reference_input(self, y: Any, samples: int, terms: int = 1) -> Array:
         """Check the references of a fit of ``terms``, and return them as (samples, properties)."""

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from sklearn.base import clone
 
-from .._arrays import Array, typical_row
+from .._arrays import Array
 from .._data.evaluation import Evaluation
 from .._data.spectra import Spectra
 from .._exceptions import SigmaspecError
@@ -37,7 +37,7 @@ class Processed:
 class Preprocessing:
     """Fitted steps for spectra on ``axis``; ``imputer`` precedes the first that mixes channels.
 
-    A step that mixes channels weights every spectrum as it would its ``typical_`` one, but for a
+    A step that mixes channels weights every spectrum as it would its ``typical`` one, but for a
     scale, which ``largest_scales`` bounds: normalising a blank must not make its noise a licence.
     Error bars follow each spectrum's own derivative. Model format 1 has no such bounds, and a
     ``Subspace`` for its imputer.
@@ -47,7 +47,12 @@ class Preprocessing:
     steps: tuple[Preprocessor, ...]
     imputer: Imputer | Subspace | None
     largest_scales: tuple[float, ...] | None = None
-    typical: Array | None = None
+    typical: tuple[Array, ...] = ()
+
+    def __post_init__(self) -> None:
+        # A step that saves its own state may leave this out.
+        for step, spectrum in zip(self.steps, self.typical, strict=False):
+            step.typical_ = spectrum
 
     @classmethod
     def fit(
@@ -68,7 +73,13 @@ class Preprocessing:
             X, jacobian = _apply_naming_samples(step, X, spectra.samples)
             scales.append(_SCALE_MARGIN * float(np.quantile(_scale(jacobian), 0.99)))
             noise, axis = noise.through(jacobian), step.axis_
-        return cls(spectra.axis, tuple(fitted), imputer, tuple(scales), typical_row(spectra.values))
+        return cls(
+            spectra.axis,
+            tuple(fitted),
+            imputer,
+            tuple(scales),
+            tuple(step.typical_ for step in fitted),
+        )
 
     def with_errors_scaled(self, factor: float) -> Self:
         """Return what ``fit`` would have, for errors ``factor`` times as large."""
@@ -109,7 +120,7 @@ class Preprocessing:
         values, sd = (filled.imputed, filled.imputed_sd) if filled else (None, None)
         if values is not None and sd is not None and (before := self.steps[: self._first_mixing]):
             start = np.tile(
-                1.0 + 0 * self.axis if self.typical is None else self.typical, (len(X), 1)
+                self.typical[0] if self.typical else np.ones(len(self.axis)), (len(X), 1)
             )
             values, sd = raw_values(before, self.axis, values, sd, start)
             values = np.where(sd > 0, values, X)
