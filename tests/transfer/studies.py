@@ -1,13 +1,14 @@
 """The studies that the tests sample, and the benchmark runs in full."""
 
 from dataclasses import dataclass
+from functools import cache
 from itertools import permutations
 
 import numpy as np
 
 from sigmaspec import Dataset, Model, Spectra, add_instrument, fit_model, select_standards
-from sigmaspec_plugins import MLPCR
-from tests.support import corn
+from sigmaspec_plugins import MLPCR, AutoRegressor
+from tests.support import corn, corpus
 
 from .instruments import AXIS, PROPERTIES, Instrument, Plant, error
 
@@ -83,3 +84,54 @@ def simulated_alarms(difference, seeds, method="auto"):
         clean, dirty = (fleet.evaluate(x, instrument="second") for x in (X, X[:40] + band))
         shares.append((flagged(clean), flagged(dirty), coverage(clean, amounts)))
     return np.mean(shares, axis=0)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How an instrument did on test samples. ``ratios`` is each expected error over the true one."""
+
+    name: str
+    score: float
+    covered: float
+    flagged: float
+    ratios: np.ndarray
+
+    @classmethod
+    def of(cls, name, fleet, test, spread):
+        result = fleet.evaluate(test.spectra.values, instrument="second")
+        errors = result.values - test.references
+        true = np.sqrt(np.nanmean(errors**2, axis=0))
+        covered = np.mean((np.abs(errors) < 1.96 * result.sd)[np.isfinite(test.references)])
+        score, expected = np.sqrt(np.mean((true / spread) ** 2)), fleet.profiles["second"].expected_error
+        return cls(name, score, covered, flagged(result), expected / true)
+
+
+@cache
+def _corn_model(data, name, stride):
+    return fit_model(AutoRegressor(), corn.load(data, name).take(corn.TRAIN[::stride]))
+
+
+def corn_with_auto(data, unpaired=False):
+    """Yield the outcome of each pair, from ten standards or from 30 routine spectra."""
+    for first, second in CORN_PAIRS:
+        model, other = _corn_model(data, first, 1 + unpaired), corn.load(data, second)
+        rows = slice(1, None, 2) if unpaired else select_standards(model.template().values, 10)
+        spectra, method = other.spectra.take(corn.TRAIN[rows]), "unpaired" if unpaired else "auto"
+        fleet = add_instrument(model, "second", None, spectra, method)
+        spread = other.references[corn.TRAIN].std(axis=0)
+        yield Outcome.of(f"{first} to {second}", fleet, other.take(corn.TEST), spread)
+
+
+def sugarcane_with_auto(data):
+    """Yield the outcome of each other make of instrument, from ten standards."""
+    known = corpus.load(data, "sugarcane").calibration
+    model, rows = fit_model(AutoRegressor(), known), select_standards(known.spectra.values, 10)
+    for name in ("nano", "tellspec", "micronir2200"):
+        other = corpus.load(data, "sugarcane", name)
+        fleet = add_instrument(model, "second", None, other.calibration.spectra.take(rows))
+        yield Outcome.of(name, fleet, other.test, np.nanstd(known.references, axis=0))
+
+
+def share_as_expected(outcomes):
+    """The share of properties whose expected error is within a factor of 1.5 of the true one."""
+    return np.mean(np.abs(np.log([outcome.ratios for outcome in outcomes])) <= np.log(1.5))
