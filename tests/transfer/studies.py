@@ -88,7 +88,7 @@ def simulated_alarms(difference, seeds, method="auto"):
 
 @dataclass(frozen=True)
 class Outcome:
-    """How an instrument did on test samples. ``ratios`` is each expected error over the true one."""
+    """How an instrument did on test samples. ``ratios`` are expected errors over true ones."""
 
     name: str
     score: float
@@ -102,7 +102,10 @@ class Outcome:
         errors = result.values - test.references
         true = np.sqrt(np.nanmean(errors**2, axis=0))
         covered = np.mean((np.abs(errors) < 1.96 * result.sd)[np.isfinite(test.references)])
-        score, expected = np.sqrt(np.mean((true / spread) ** 2)), fleet.profiles["second"].expected_error
+        score, expected = (
+            np.sqrt(np.mean((true / spread) ** 2)),
+            fleet.profiles["second"].expected_error,
+        )
         return cls(name, score, covered, flagged(result), expected / true)
 
 

@@ -20,7 +20,11 @@ def ten_values(model, split, draws):
         chosen = np.random.default_rng(seed).permutation(len(groups))[:10]
         # Replicates of the chosen samples would flatter the update, where others are left.
         apart = ~np.isin(groups, groups[chosen])
-        rows = np.flatnonzero(apart) if apart.sum() >= 10 else np.delete(np.arange(len(groups)), chosen)
+        rows = (
+            np.flatnonzero(apart)
+            if apart.sum() >= 10
+            else np.delete(np.arange(len(groups)), chosen)
+        )
         rest = replace(split, test=test.take(rows))
         before, after = (
             each.evaluate(rest.test.spectra.values)

@@ -16,7 +16,7 @@ from .._data.spectra import Spectra
 from .._exceptions import SigmaspecError, describe
 from .._interfaces.estimator import Estimator
 from .._interfaces.transfer import Profile
-from .._subspace.faults import baseline, repair
+from .._subspace.faults import baseline, evaluate_past_zeros, repair
 from .._updating.correction import Correction
 from .._updating.lineage import Revision
 from .calibration import Calibration
@@ -129,15 +129,24 @@ class Model:
             sd = np.broadcast_to(sd, X.shape)
         with np.errstate(all="ignore"):
             X, missing, reasons = _screen(X, sd)
-            result = self._evaluate_rows(X, sd, instrument, reasons)
-            result.missing = missing
-            repair(
-                result,
-                X,
-                self._baseline(instrument or self.instrument),
-                stuck,
-                lambda rows, X: self._evaluate_rows(X, _rows(sd, rows), instrument, {}),
-            )
+
+            def again(rows: Array, values: Array) -> Evaluation:
+                return self._evaluate_rows(values, _rows(sd, rows), instrument, {})
+
+            typical, dead = self._baseline(instrument or self.instrument), None
+            if typical is not None:
+                dead = evaluate_past_zeros(X, self.template(instrument).values, again)
+            if dead and len(dead[0]) == len(X):
+                result = dead[1]
+            else:
+                result = self._evaluate_rows(X, sd, instrument, reasons)
+                if result.imputed_sd is not None and X.ndim == 2:
+                    # A step may find more, as absorbance does in what isn't positive.
+                    missing = np.maximum(missing, np.count_nonzero(result.imputed_sd > 0, axis=1))
+                result.missing = missing
+                if dead:
+                    result._put(*dead, X)
+                repair(result, X, typical, stuck, again)
         self._check(result)
         return result
 

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from .._arrays import Array
 from .._data.spectra import Spectra
 from .._model.model import Model
-from .._validation.cross_validation import Validation
+from .._validation.results import Validation
 from .assessment import Assessment, assess
 
 # Users' names are text, even with dollar signs in them.
