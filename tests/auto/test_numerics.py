@@ -8,11 +8,11 @@ from scipy.signal import savgol_filter
 from sklearn.gaussian_process.kernels import Matern
 
 from sigmaspec_plugins._auto import fitting, members
-from sigmaspec_plugins._auto.kernels import CURVED, LINEAR, View, matern, treat
+from sigmaspec_plugins._auto.kernels import CURVED, LINEAR, View, matern
 from sigmaspec_plugins._auto.members import Solution
 from sigmaspec_plugins._auto.replicates import unnamed_replicates
 from sigmaspec_plugins._auto.ridge import Groups, RidgePath
-from sigmaspec_plugins._auto.treatments import regions, whole_spectrum
+from sigmaspec_plugins._auto.treatments import regions, treat, whole_spectrum
 from sigmaspec_plugins._auto.work import Work
 from tests.support.mixtures import bands, mixtures
 

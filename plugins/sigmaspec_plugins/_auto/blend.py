@@ -9,10 +9,10 @@ import numpy as np
 from sigmaspec import Array
 
 from .distance import Distance
-from .kernels import Kernel, Treated, View
+from .kernels import Kernel, View
 from .members import Member, Solution
 from .ridge import Groups
-from .treatments import Treatment
+from .treatments import Treated, Treatment
 
 
 @dataclass(frozen=True, eq=False)

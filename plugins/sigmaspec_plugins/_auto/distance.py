@@ -8,9 +8,10 @@ import numpy as np
 
 from sigmaspec import Array
 
-from .kernels import MOST_COMPONENTS, Geometry, Treated, View, matern, stretch, treat
+from .kernels import MOST_COMPONENTS, Geometry, View, matern, stretch
 from .members import Member
 from .ridge import BLOCK, RIDGES, Groups
+from .treatments import Treated, treat
 
 # Each spectrum that is served costs the square of this.
 _MOST_LANDMARKS = 400

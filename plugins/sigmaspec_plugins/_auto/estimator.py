@@ -22,10 +22,9 @@ from sigmaspec import (
 from . import account
 from .blend import blends_from_state, blends_to_state
 from .fitting import fit_blends
-from .kernels import treat
 from .likelihood import compare, fit_mlpcr, mlpcr_shares
 from .replicates import unnamed_replicates
-from .treatments import whole_spectrum
+from .treatments import treat, whole_spectrum
 from .work import Work
 
 if TYPE_CHECKING:
@@ -278,9 +277,11 @@ class AutoRegressor(ImputingRegressor):
         influences = account.smoothed(account.influence(self.gradients_, data.spectra.values))
         lines = dict(zip(data.properties, influences, strict=True))
         parts = {name: self._ingredients(k, data) for k, name in enumerate(data.properties)}
+        influence = curves(data.spectra, lines)
+        influence.axes[0].set_ylabel("share of the influence")
         return {
             "What each blend is made of": shares(parts),
-            "Each channel's share of the influence": curves(data.spectra, lines),
+            "Which channels matter": influence,
             "Loadings of the principal components behind T² and Q": loadings(
                 data.spectra, self.subspace_
             ),

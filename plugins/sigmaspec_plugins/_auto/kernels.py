@@ -1,8 +1,6 @@
 """Views of the spectra, and the kernels that are tried on each."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -10,15 +8,7 @@ import numpy as np
 from sigmaspec import Array
 
 from .ridge import RidgePath
-from .treatments import Treatment
-
-Treated = Callable[[Treatment], Array]
-"""Gives some spectra after any treatment."""
-
-
-def treat(X: Array) -> Treated:
-    """Return a function that treats these spectra, once in each way."""
-    return cache(lambda treatment: treatment.apply(X))
+from .treatments import Treated, Treatment
 
 
 class Kernel(NamedTuple):
@@ -58,12 +48,8 @@ class View:
     weighting: str = ""
 
     def features(self, treated: Treated) -> Array:
-        return np.hstack([treated(treatment) for treatment in self.treatments]) * self.weights
-
-    def project(self, treated: Treated, directions: Array) -> Array:
-        """Return ``features @ directions``, without forming the features."""
-        parts = zip(self.treatments, self.split(directions * self.weights[:, None]), strict=True)
-        return sum(treated(treatment) @ part for treatment, part in parts)  # type: ignore[return-value]
+        parts = [treated(treatment) for treatment in self.treatments]
+        return (np.hstack(parts) if len(parts) > 1 else parts[0]) * self.weights
 
     def split(self, stacked: Array) -> list[Array]:
         """Cut an array, whose first axis is the features, into each treatment's part."""
@@ -124,7 +110,7 @@ def stretch(kernel: Kernel, singular: Array, rows: int) -> Array:
 def matern(a: Array, b: Array) -> Array:
     """Return the Matérn 5/2 kernel between the rows of two sets of scores."""
     r = _distances(a, b)
-    result = r / 3
+    result = r * (1 / 3)
     result += 1
     result *= r
     result += 1
@@ -141,6 +127,8 @@ def matern_gradient(a: Array, b: Array, weights: Array) -> Array:
 
 def _distances(a: Array, b: Array) -> Array:
     """Return √5 times the distances, whose squares come from one product."""
-    left = np.column_stack([-10 * a, 5 * np.sum(a**2, axis=1), np.ones(len(a))])
-    squares = left @ np.column_stack([b, np.ones(len(b)), 5 * np.sum(b**2, axis=1)]).T
+    left, right = np.ones((len(a), a.shape[1] + 2)), np.ones((len(b), b.shape[1] + 2))
+    left[:, 2:], left[:, 0] = -10 * a, 5 * np.einsum("ij,ij->i", a, a)
+    right[:, 2:], right[:, 1] = b, 5 * np.einsum("ij,ij->i", b, b)
+    squares = left @ right.T
     return np.sqrt(np.abs(squares, out=squares), out=squares)

@@ -1,14 +1,16 @@
 """The fitted models of a blend."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from sigmaspec import Array
 
-from .kernels import Geometry, Kernel, Treated, View, matern, matern_gradient, treat
+from .kernels import Geometry, Kernel, View, matern, matern_gradient
 from .ridge import BLOCK, Groups, RidgePath
+from .treatments import Treated, Treatment, treat
 
 # A prediction costs a kernel for each landmark, and a fit the cube of their number.
 _MOST_LANDMARKS = 1000
@@ -32,18 +34,27 @@ class Member:
     coefficients: Array
 
     def predict(self, treated: Treated) -> Array:
-        projected = self.view.project(treated, self.directions) + self.offsets
+        projected = self._project(treated)
         if not self.kernel.components:
             return projected[:, 0]
         return projected[:, 0] + matern(projected[:, 1:], self.landmarks) @ self.coefficients
 
     def gradient(self, X: Array) -> Array:
         """Return the derivative of each prediction, (samples, channels)."""
-        projected = self.view.project(treat(X), self.directions) + self.offsets
+        projected = self._project(treat(X))
         curved = matern_gradient(projected[:, 1:], self.landmarks, self.coefficients)
         slopes = self.directions @ np.c_[np.ones(len(X)), curved].T * self.view.weights[:, None]
         parts = zip(self.view.treatments, self.view.split(slopes), strict=True)
         return np.sum([treatment.backward(X, part.T) for treatment, part in parts], axis=0)
+
+    def _project(self, treated: Treated) -> Array:
+        return sum((treated(treatment) @ part for treatment, part in self._parts), self.offsets)
+
+    @cached_property
+    def _parts(self) -> list[tuple[Treatment, Array]]:
+        """Each treatment's directions, with the weights in them, so that no features are formed."""
+        weighted = self.view.split(self.directions * self.view.weights[:, None])
+        return list(zip(self.view.treatments, weighted, strict=True))
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,10 +9,10 @@ import numpy as np
 
 from sigmaspec import Array, calibration_folds
 
-from .kernels import CURVED, LINEAR, Geometry, Kernel, View, treat
+from .kernels import CURVED, LINEAR, Geometry, Kernel, View
 from .relevance import relevance_rounds
 from .ridge import RIDGES, Groups
-from .treatments import Treatment, regions
+from .treatments import Treatment, regions, treat
 from .weighting import Candidate
 from .work import Work
 

@@ -1,7 +1,8 @@
 """The pretreatments that are tried: derivatives and SNV, of the whole spectrum or of a region."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -43,26 +44,26 @@ class Treatment:
     def outputs(self) -> int:
         return len(self.weights) if self.derivative else self.stop - self.start
 
-    def apply(self, X: Array) -> Array:
-        """Return the treated spectra, (samples, outputs)."""
-        part = X[:, self.start : self.stop]
-        filtered = self._filter(part)
+    def apply(self, X: Array, filtered: Array | None = None) -> Array:
+        """Return the treated spectra, (samples, outputs). They may be ``filtered`` already."""
+        filtered = self.filter(X) if filtered is None else filtered
         if self.snv == "before":
-            return filtered / _standardise(part)[1]
+            return filtered / _standardise(X[:, self.start : self.stop])[1]
         return _standardise(filtered)[0] if self.snv else filtered
 
     def backward(self, X: Array, gradient: Array) -> Array:
         """Turn gradients with respect to the outputs into ones with respect to the channels."""
         part, result = X[:, self.start : self.stop], np.zeros(X.shape)
         if self.snv == "after":
-            gradient = _through_snv(self._filter(part), gradient)
+            gradient = _through_snv(self.filter(X), gradient)
         gradient = gradient @ self._matrix if self.derivative else gradient
         result[:, self.start : self.stop] = (
             _through_snv(part, gradient) if self.snv == "before" else gradient
         )
         return result
 
-    def _filter(self, part: Array) -> Array:
+    def filter(self, X: Array) -> Array:
+        part = X[:, self.start : self.stop]
         return (self._matrix @ part.T).T if self.derivative else part
 
     @cached_property
@@ -70,6 +71,25 @@ class Treatment:
         starts = np.arange(self.outputs + 1) * self.window
         shape = (self.outputs, self.stop - self.start)
         return csr_array((self.weights.ravel(), self.channels.ravel(), starts), shape=shape)
+
+
+Treated = Callable[[Treatment], Array]
+"""Gives some spectra after any treatment."""
+
+
+def treat(X: Array) -> Treated:
+    """Return a function that treats these spectra, and does nothing twice."""
+    # A sparse product wants each channel's values side by side, and would copy them every time.
+    X, filtered = np.asfortranarray(X), {}
+
+    @cache
+    def treated(treatment: Treatment) -> Array:
+        key = treatment.start, treatment.stop, treatment.derivative, treatment.window
+        if key not in filtered:
+            filtered[key] = treatment.filter(X)
+        return treatment.apply(X, filtered[key])
+
+    return treated
 
 
 def whole_spectrum(axis: Array) -> list[Treatment]:
