@@ -196,8 +196,8 @@ def test_the_commands_say_what_it_chose_and_serve_the_saved_model(model, calibra
     lab = write_table(tmp_path / "lab.csv", calibration.references, names)
     printed = run("fit", "auto", spectra, "--reference", lab, "-o", tmp_path / "a.model").stdout
     gain = int(re.search(r"root, non-linear part: lowers the error by (\d+)%", printed)[1]) / 100
-    linear = MLPCR(3).calibrate(calibration).rmsecv_[0]
-    assert gain == pytest.approx(1 - model.rmsecv_[0] / linear, abs=0.15)
+    assert gain == pytest.approx(1 - model.rmsecv_[0] / model.linear_rmsecv_[0], abs=0.005)
+    assert model.linear_rmsecv_[0] < MLPCR(3).calibrate(calibration).rmsecv_[0]
     assert "<line>, non-linear part: gains nothing" in printed
     assert re.search(r"root, made of: \d+% \w+", printed)
     served = [

@@ -14,7 +14,7 @@ from .ridge import BLOCK, RIDGES, Groups
 from .treatments import Treated, treat
 
 # Each spectrum that is served costs the square of this.
-_MOST_LANDMARKS = 400
+_MOST_LANDMARKS = 250
 # The share of the landmarks that mark the calibration's edge, which a wild one must not move.
 _INSIDE = 0.98
 

@@ -16,7 +16,6 @@ from sigmaspec import (
     ImputingRegressor,
     Placement,
     SigmaspecError,
-    progress_bar,
 )
 
 from . import account
@@ -25,14 +24,13 @@ from .fitting import fit_blends
 from .likelihood import compare, fit_mlpcr, mlpcr_shares
 from .replicates import unnamed_replicates
 from .treatments import treat, whole_spectrum
-from .work import Work
+from .work import shown_work
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # The calibration spectra at which the blend is differentiated.
 _GRADIENTS = 4
-_BAR_STEPS = 1000
 
 
 class AutoRegressor(ImputingRegressor):
@@ -141,18 +139,10 @@ class AutoRegressor(ImputingRegressor):
                 "nothing can be validated; measure more, or leave it out"
             )
         self.n_samples_ = min(samples)
-        referenced = np.isfinite(Y).any(axis=1)
-        self.n_joined_ = (
-            0 if groups is not None else int(referenced.sum() - len(np.unique(labels[referenced])))
-        )
-        with progress_bar("Trying candidates") as show:
-            done: list[float] = []
-
-            def advance(share: float) -> None:
-                done.append(share)
-                show(min(int(sum(done) * _BAR_STEPS), _BAR_STEPS - 1), _BAR_STEPS)
-
-            fitted = fit_blends(X, Y, labels, treatments, Work(self.n_jobs, advance))
+        referenced = labels[np.isfinite(Y).any(axis=1)]
+        self.n_joined_ = len(referenced) - len(np.unique(referenced)) if groups is None else 0
+        with shown_work("Trying candidates", self.n_jobs) as work:
+            fitted = fit_blends(X, Y, labels, treatments, work)
         blends, predictions, leverage = zip(*fitted, strict=True)
         self.blends_ = list(blends)
         return HeldOut(np.transpose(predictions), np.transpose(leverage))
@@ -178,11 +168,9 @@ class AutoRegressor(ImputingRegressor):
 
     def gradients(self, X: Array) -> Array:
         # Far from the middle a spectrum may be blank, and SNV's slope there is without bound.
-        distance = np.einsum(
-            "ij,ij->i", centred := X[:: len(X) // 1000 + 1] - X.mean(axis=0), centred
-        )
-        places = np.linspace(0, 0.8 * (len(distance) - 1), _GRADIENTS).astype(int)
-        points = centred[np.argsort(distance)[places]] + X.mean(axis=0)
+        some = X[:: len(X) // 1000 + 1]
+        inner = np.argsort(np.linalg.norm(some - some.mean(axis=0), axis=1))[: len(some) * 4 // 5]
+        points = some[inner[np.linspace(0, len(inner) - 1, _GRADIENTS).astype(int)]]
         return np.stack([blend.gradient(points) for blend in self.blends_], axis=1)
 
     def fit_error_bars(

@@ -25,6 +25,8 @@ _CAUTION = 2.5
 # So many members reproduce a blend of all the candidates to a small part of its error.
 _MOST_MEMBERS = 10
 _SHORTLIST = 60
+# A member that changes the blend's squared error by a smaller share isn't worth its time to serve.
+_LEAST_GAIN = 1e-3
 # A handful of samples can be fitted by chance so well that a first-order correction runs away.
 _MOST_STRETCH = 1.5
 
@@ -105,7 +107,7 @@ def _thin(errors: Array, weights: Array) -> Array:
         steps = offsets - miss
         gain = (-steps @ miss).clip(0) ** 2 / np.sum(steps**2, axis=1).clip(1e-300)
         gain[chosen] = 0
-        if gain.max() < 1e-4:
+        if gain.max() < _LEAST_GAIN:
             break
         chosen.append(int(gain.argmax()))
         # Scaled to sum to one, this is the least-squares solution on the simplex.

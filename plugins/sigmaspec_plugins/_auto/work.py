@@ -1,12 +1,16 @@
 """Runs candidates through joblib, and keeps count of what is done."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, Self, TypeVar
 
 from joblib import Parallel, delayed
 
+from sigmaspec import progress_bar
+
 Result = TypeVar("Result")
+_BAR_STEPS = 1000
 
 
 @dataclass(frozen=True)
@@ -29,3 +33,17 @@ class Work:
             results.append(result)
             self.advance(self.share / len(jobs))
         return results
+
+
+@contextmanager
+def shown_work(title: str, n_jobs: int | None) -> Iterator[Work]:
+    """Yield the whole of a fit, which moves a progress bar."""
+    done = 0.0
+    with progress_bar(title) as show:
+
+        def advance(share: float) -> None:
+            nonlocal done
+            done += share
+            show(min(int(done * _BAR_STEPS), _BAR_STEPS - 1), _BAR_STEPS)
+
+        yield Work(n_jobs, advance)
