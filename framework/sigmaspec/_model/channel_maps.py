@@ -29,14 +29,13 @@ def channel_origins(axis: Array, steps: Sequence[Preprocessor]) -> csr_array | N
 
 
 def raw_values(
-    steps: Sequence[Preprocessor], axis: Array, values: Array, sd: Array, start: Array
+    steps: Sequence[Preprocessor], raw: Array, values: Array, sd: Array, start: Array
 ) -> tuple[Array, Array]:
     """Undo steps that act on each channel alone, by Newton's method from the spectra ``start``.
 
-    Returns the raw values and their standard deviations, which are zero where ``sd`` is.
+    ``raw`` is each output's raw channel. Returns the raw values and their standard deviations,
+    which are zero where ``sd`` is.
     """
-    origins = channel_origins(axis, steps)
-    raw = np.arange(len(axis)) if origins is None else origins.argmax(axis=1)
 
     def forward(X: Array) -> tuple[Array, Array]:
         slope = np.ones((1, 1, X.shape[1]))

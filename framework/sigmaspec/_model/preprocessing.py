@@ -73,13 +73,8 @@ class Preprocessing:
             X, jacobian = _apply_naming_samples(step, X, spectra.samples)
             scales.append(_SCALE_MARGIN * float(np.quantile(_scale(jacobian), 0.99)))
             noise, axis = noise.through(jacobian), step.axis_
-        return cls(
-            spectra.axis,
-            tuple(fitted),
-            imputer,
-            tuple(scales),
-            tuple(step.typical_ for step in fitted),
-        )
+        typical = tuple(step.typical_ for step in fitted)
+        return cls(spectra.axis, tuple(fitted), imputer, tuple(scales), typical)
 
     def with_errors_scaled(self, factor: float) -> Self:
         """Return what ``fit`` would have, for errors ``factor`` times as large."""
@@ -95,18 +90,15 @@ class Preprocessing:
                 X, noise, imputation = self._impute(X, noise)
             X, jacobian = step._applied(X)
             if step.mixes_channels and self.largest_scales:
-                usual = self._typical_jacobians[place]
+                usual, own = self._typical_jacobians[place], _scale(jacobian)
                 weights = weights.through(usual)._weighting()
-                scale = (
-                    scale * _scale(jacobian).clip(max=self.largest_scales[place]) / _scale(usual)
-                )
+                scale = scale * own.clip(max=self.largest_scales[place]) / _scale(usual)
             else:
                 weights = weights.through(jacobian)._weighting()
             noise = replace(weights, _exact=Propagated(noise, jacobian), _measured=noise._measured)
         if len(scale) > 1 or scale[0] != 1:
-            noise = replace(
-                weights._rows_scaled(scale), _exact=noise._exact, _measured=noise._measured
-            )
+            scaled = weights._rows_scaled(scale)
+            noise = replace(scaled, _exact=noise._exact, _measured=noise._measured)
             noise._note_rows_scaled(weights, scale)
         if imputation and gaps is not None and not (keep_filled and self.largest_scales):
             X, noise = self._reopen(X, noise, gaps)
@@ -119,10 +111,10 @@ class Preprocessing:
         filled = result if self.imputer is None else processed.imputation
         values, sd = (filled.imputed, filled.imputed_sd) if filled else (None, None)
         if values is not None and sd is not None and (before := self.steps[: self._first_mixing]):
-            start = np.tile(
-                self.typical[0] if self.typical else np.ones(len(self.axis)), (len(X), 1)
+            start = self.typical[0] if self.typical else np.ones(len(self.axis))
+            values, sd = raw_values(
+                before, self._raw_channels, values, sd, np.tile(start, (len(X), 1))
             )
-            values, sd = raw_values(before, self.axis, values, sd, start)
             values = np.where(sd > 0, values, X)
         result.imputed, result.imputed_sd = values, sd
         for row, reason in [*(filled.rejected.items() if filled else ()), *result.rejected.items()]:
@@ -134,12 +126,8 @@ class Preprocessing:
         if isinstance(self.imputer, Subspace):
             placed = self.imputer.place(X, noise)
             X, completed = placed.completed()
-            measured = placed.projection.observed.mean(axis=1)
-            return (
-                X,
-                replace(completed, _measured=measured),
-                placed.evaluation(record.values, record.sd),
-            )
+            completed = replace(completed, _measured=placed.projection.observed.mean(axis=1))
+            return X, completed, placed.evaluation(record.values, record.sd)
         assert self.imputer is not None
         found = self.imputer.impute(X, noise)
         record.imputed, record.imputed_sd = found.X.copy(), found.sd
@@ -172,6 +160,12 @@ class Preprocessing:
     @cached_property
     def _origins(self) -> csr_array | None:
         return channel_origins(self.axis, self.steps)
+
+    @cached_property
+    def _raw_channels(self) -> Array:
+        """The raw channel that each input of the first mixing step comes from."""
+        origins = channel_origins(self.axis, self.steps[: self._first_mixing])
+        return np.arange(len(self.axis)) if origins is None else origins.argmax(axis=1)
 
     @cached_property
     def _origins_after_imputing(self) -> csr_array | None:

@@ -80,9 +80,8 @@ def choose_ranks(
     X = prepared.spectra.values[:: len(prepared.spectra.values) // 2000 + 1]
     signal = signal_rank(X, (prepared.errors or Covariance.from_sd(1.0, X)).typical(), _MAX_RANK)
     found = _search(calibration, signal, n_jobs, progress)
-    weights = (
-        np.nanmin(found.rmsecv, axis=0).clip(1e-300) / found.rmsecv.clip(1e-300)
-    ).T ** _SHARPNESS
+    errors = found.rmsecv.T.clip(1e-300)
+    weights = (np.nanmin(errors, axis=1, keepdims=True) / errors) ** _SHARPNESS
     weights = np.where(weights >= _LEAST_WEIGHT, weights, 0)
     each = [rank or 1 for rank in found.best_ranks]
     estimator.set_ranks(found.best_rank or 1, each, weights / weights.sum(axis=1, keepdims=True))
@@ -100,23 +99,15 @@ def _search(
     size = len(ranks) if calibration.estimator.has_nested_ranks(data) else _STRIDE
     labels = np.arange(len(data.references)) if data.groups is None else data.groups
     samples = np.array([len(np.unique(labels[known])) for known in np.isfinite(data.references).T])
-    parts = []
+    found = Validation([], np.empty((0, *data.references.shape)), data.references, [], data.groups)
     for start in range(0, len(ranks), size):
-        parts.append(
-            held_out(calibration, ranks[start:][:size], splits, "k-fold", n_jobs, progress)
-        )
-        tried = start + len(parts[-1])
-        found = Validation(
-            [*ranks[:tried]], np.concatenate(parts), data.references, [], data.groups
-        )
+        more = held_out(calibration, ranks[start:][:size], splits, "k-fold", n_jobs, progress)
+        tried, predictions = start + len(more), np.concatenate([found.predictions, more])
+        found = replace(found, ranks=[*ranks[:tried]], predictions=predictions)
         least = np.fmin.accumulate(found.rmsecv).clip(1e-300)
-        if (
-            np.all(2 * samples * np.log(least[:signal][-1] / least[-1]) <= _BEYOND_DOUBT)
-            and tried > signal
-        ):
-            return replace(
-                found, ranks=found.ranks[:signal], predictions=found.predictions[:signal]
-            )
+        gain = 2 * samples * np.log(least[:signal][-1] / least[-1])
+        if tried > signal and np.all(gain <= _BEYOND_DOUBT):
+            return replace(found, ranks=found.ranks[:signal], predictions=predictions[:signal])
         if max(rank or 0 for rank in found.best_ranks) <= tried - _PATIENCE:
             break
     return found
