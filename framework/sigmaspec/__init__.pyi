@@ -43,6 +43,7 @@ from ._methods.regressor import Regressor as Regressor
 from ._methods.spectral import SpectralEstimator as SpectralEstimator
 from ._model.calibration import Calibration as Calibration
 from ._model.fleet import add_instrument as add_instrument
+from ._model.lineage import Revision as Revision
 from ._model.model import Model as Model
 from ._model.model_file import load_model as load_model
 from ._model.model_file import save_model as save_model
@@ -65,7 +66,6 @@ from ._subspace.projection import project as project
 from ._subspace.q_limit import q_limit as q_limit
 from ._subspace.subspace import Subspace as Subspace
 from ._subspace.svd import truncated_svd as truncated_svd
-from ._updating.lineage import Revision as Revision
 from ._updating.update import update_model as update_model
 from ._validation.cross_validation import cross_validate as cross_validate
 from ._validation.fitting import fit_model as fit_model

@@ -7,7 +7,8 @@ import pytest
 
 from sigmaspec import Dataset, References, add_instrument, fit_model, select_standards
 from sigmaspec_plugins import MLPCR, SNV, AutoRegressor, SavitzkyGolay
-from sigmaspec_plugins._transfer.refit import RefitData, refit
+from sigmaspec_plugins._transfer.refit import refit
+from sigmaspec_plugins._transfer.views import RefitData
 from tests.support import corpus
 from tests.transfer.instruments import SMALL, Instrument, Plant, error
 from tests.transfer.studies import coverage

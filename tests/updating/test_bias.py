@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sigmaspec._updating.bias import fit_line
+from sigmaspec._model.bias import fit_line
 from sigmaspec._updating.wrong_values import wrong_values
 
 

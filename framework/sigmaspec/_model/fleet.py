@@ -14,7 +14,7 @@ from .._exceptions import SigmaspecError
 from .._interfaces.transfer import Profile, Standards, Transfer, root_mean_square
 from .._registry.loading import log, registry
 from .._registry.settings import make_plugin
-from .._updating.inheritance import inherited
+from .inheritance import inherited
 from .model import Model
 
 _MIN_STANDARDS = 3

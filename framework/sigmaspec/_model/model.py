@@ -17,13 +17,15 @@ from .._exceptions import SigmaspecError, describe
 from .._interfaces.estimator import Estimator
 from .._interfaces.transfer import Profile
 from .._subspace.faults import baseline, evaluate_past_zeros, repair
-from .._updating.correction import Correction
-from .._updating.lineage import Revision
 from .calibration import Calibration
+from .correction import Correction
+from .lineage import Revision
 from .screening import Disagreements, screen
 
 # Rows evaluated at once, which bounds the memory that a large file takes.
 _BLOCK = 512
+# Names in one line of a summary.
+_MOST_LISTED = 20
 
 
 @dataclass(eq=False)
@@ -237,7 +239,9 @@ class Model:
 
 
 def _listed(items: Iterable[str], separator: str = ", ") -> str:
-    return separator.join(dict.fromkeys(items)) or "none"
+    unique = list(dict.fromkeys(items))
+    more = f" and {len(unique) - _MOST_LISTED} more" * (len(unique) > _MOST_LISTED)
+    return separator.join(unique[:_MOST_LISTED]) + more or "none"
 
 
 def _rows(sd: Array | None, rows: Array) -> Array | None:

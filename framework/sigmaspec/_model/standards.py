@@ -1,9 +1,10 @@
-"""Chooses the samples to measure on every instrument."""
+"""Chooses the samples to measure on every instrument, and finds them again."""
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from .._arrays import Array
+from .._data.spectra import Spectra
 from .._exceptions import SigmaspecError
 from .._noise.covariance import Covariance
 from .._subspace.pca import principal_components, signal_rank
@@ -50,6 +51,17 @@ def select_standards(X: Array, count: int = 10, method: str = "kennard-stone") -
             "and no more than there are"
         )
     return rows[methods[method](_centred(X[rows]), count)].tolist()
+
+
+def places(spectra: Spectra, among: Spectra) -> Array:
+    """Return the row of ``among`` that holds the very same measurement as each spectrum, or -1."""
+    rows = {fingerprint(values): row for row, values in enumerate(among.values)}
+    return np.array([rows.get(fingerprint(values), -1) for values in spectra.values], dtype=int)
+
+
+def fingerprint(values: Array) -> bytes:
+    """Return what identifies some values, even once they have been kept in single precision."""
+    return np.where(np.isfinite(values), values, np.inf).astype(np.float32).tobytes()
 
 
 def _centred(X: Array) -> Array:

@@ -17,9 +17,9 @@ from .._registry.loading import registry
 from .._subspace.imputer import Imputer
 from .._subspace.q_residuals import ResidualModel
 from .._subspace.subspace import Subspace
-from .._updating.correction import Adjustment, Correction, Shift
-from .._updating.lineage import Revision
 from .calibration import Calibration
+from .correction import Adjustment, Correction, Shift
+from .lineage import Revision
 from .matrix_preprocessing import MatrixPreprocessing
 from .preprocessing import Preprocessing
 from .sklearn_state import describe, rebuild

@@ -9,11 +9,12 @@ import numpy as np
 from .._arrays import Array, mean_of_known
 from .._data.dataset import Dataset
 from .._data.evaluation import Evaluation
+from .._model.bias import MAX_VALUES, MIN_VALUES, Line, fit_line
+from .._model.correction import Adjustment, Correction, Serve, excess
 from .._model.fleet import expected_error
 from .._model.model import Model
-from .bias import MAX_VALUES, MIN_VALUES, Line, fit_line
-from .correction import Adjustment, Correction, Serve, excess
-from .samples import joined, places, same_samples
+from .._model.standards import places
+from .samples import joined, same_samples
 from .shift import fit_shift, isolated
 from .wrong_values import wrong_values
 

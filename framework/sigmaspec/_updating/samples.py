@@ -7,10 +7,10 @@ import numpy as np
 from .._arrays import Array, mean_of_known
 from .._data.dataset import Dataset
 from .._data.matching import sample_key
-from .._data.spectra import Spectra
 from .._exceptions import SigmaspecError
 from .._model.calibration import Calibration
 from .._model.model import Model
+from .._model.standards import fingerprint, places
 
 
 def conformed(model: Model, data: Dataset, instrument: str) -> Dataset:
@@ -56,27 +56,17 @@ def _columns(data: Dataset, properties: list[str]) -> Array:
     )
 
 
-def places(spectra: Spectra, among: Spectra) -> Array:
-    """Return the row of ``among`` that holds the very same measurement as each spectrum, or -1."""
-    rows = {_key(values): row for row, values in enumerate(among.values)}
-    return np.array([rows.get(_key(values), -1) for values in spectra.values], dtype=int)
-
-
 def same_samples(data: Dataset, among: Dataset) -> Array:
     """Like ``places``, but the same name with the same values is also the same sample."""
     assert data.references is not None and among.references is not None
-    keys = zip(among.spectra.samples, map(_key, among.references), strict=True)
+    keys = zip(among.spectra.samples, map(fingerprint, among.references), strict=True)
     rows = {key: row for row, key in enumerate(keys)}
     named = [
         rows.get(key, -1)
-        for key in zip(data.spectra.samples, map(_key, data.references), strict=True)
+        for key in zip(data.spectra.samples, map(fingerprint, data.references), strict=True)
     ]
     found = places(data.spectra, among.spectra)
     return np.where(found >= 0, found, named)
-
-
-def _key(values: Array) -> bytes:
-    return np.where(np.isfinite(values), values, np.inf).astype(np.float32).tobytes()
 
 
 def joined(first: Dataset, second: Dataset) -> Dataset:

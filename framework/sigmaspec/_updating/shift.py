@@ -5,7 +5,7 @@ from scipy.special import stdtrit
 
 from .._arrays import Array, mean_of_known
 from .._data.spectra import Spectra
-from .correction import Serve, Shift
+from .._model.correction import Serve, Shift
 
 # Of the last twelve samples, three outside the model are no chance; the last thirty describe them.
 _RECENT, _FEWEST, _MOST = 12, 3, 30

@@ -11,11 +11,12 @@ from .._arrays import Array, mean_of_known
 from .._data.dataset import Dataset
 from .._exceptions import SigmaspecError
 from .._model.fleet import carry_over, expected_error
+from .._model.lineage import Revision
 from .._model.model import Model
+from .._model.standards import places
 from .._registry.loading import log
-from .lineage import Revision
 from .record import Account, Record, account, screened
-from .samples import conformed, extended, places
+from .samples import conformed, extended
 
 # Fewer new samples than this can't show whether a refit is better. They are kept for a later one.
 _FEWEST_TO_REFIT = 5

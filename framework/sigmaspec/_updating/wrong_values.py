@@ -5,7 +5,7 @@ from scipy.special import stdtrit
 from scipy.stats import siegelslopes
 
 from .._arrays import Array
-from .bias import MIN_VALUES
+from .._model.bias import MIN_VALUES
 
 # In standard deviations. Real errors have heavy tails, and an honest one reaches four.
 _WRONG, _SUSPECT = 4.5, 3

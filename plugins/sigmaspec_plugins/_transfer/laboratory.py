@@ -10,7 +10,7 @@ from sigmaspec import Array, Calibration, Dataset, Spectra, Standards, hold_out,
 
 from .pairs import Pairs
 from .preparation import Preparation
-from .refit import RefitData
+from .views import RefitData
 
 # In standard deviations of the primary's predictions: one value, and a set matched by name alone.
 _WRONG, _WRONG_SET = 6, 2.5

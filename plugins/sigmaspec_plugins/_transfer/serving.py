@@ -14,8 +14,9 @@ from .limits import ControlLimits
 from .linearity import slope, straighten, straightened
 from .pairs import Pairs
 from .preparation import Preparation, prepare, widened
-from .refit import Refit, Term, error_weights, refit
+from .refit import Refit, error_weights, refit
 from .shortcut import Shortcut
+from .views import Term
 
 # A refit learns from at most this many of an instrument's latest samples.
 _MAX_SAMPLES = 300

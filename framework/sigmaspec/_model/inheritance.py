@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._model.model import Model
 from .bias import fit_line
 from .correction import Adjustment, Correction
-from .samples import places
+from .model import Model
+from .standards import places
 
 # The prior probability that an instrument which was matched to a biased one has no bias.
 _TRUST = 0.1
