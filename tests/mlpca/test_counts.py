@@ -53,7 +53,7 @@ def test_a_new_spectrums_variances_solve_the_poisson_likelihood_equations(rng):
     assert np.quantile(np.abs(gradient) / np.sqrt(1 / mean @ loadings.T**2), 0.99) < 0.02
 
 
-@pytest.mark.parametrize("method", ["mlpcr", "mllrr"])
+@pytest.mark.parametrize("method", ["mlpcr", "mllrr", "pls"])
 def test_a_regression_on_counts_is_unbiased_and_its_intervals_cover(rng, method):
     Y, _, X = counts(rng)
     X[NEW][rng.random(X[NEW].shape) < 0.02] = np.nan

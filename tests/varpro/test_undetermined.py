@@ -153,3 +153,4 @@ def test_clipped_cells_are_left_out_but_a_rounded_plateau_is_not(rng):
     rising = rng.normal(1 - np.exp(-0.8 * T), 0.01, (50, 60)).round(2)
     fit = VariableProjection("parallel-decays:baseline=true", [1]).fit(T, rising[0])
     assert fit.evaluate(rising).status.count("ok") >= 48
+    assert "saturated" not in str(fit.evaluate([(1 - np.exp(-0.8 * T)).round(3)]).flags)

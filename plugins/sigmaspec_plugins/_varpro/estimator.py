@@ -406,13 +406,15 @@ class VariableProjection(Estimator):
         model, alone = self._fitted_model(), []
         for row in range(0, len(X), len(X) // 9 + 1):
             with suppress(SigmaspecError):
-                found = self._refit(model, noise, X, row)
+                found = self._refit(model, noise, X[row], row)
                 alone.append([found.misfit, found.roughness])
         self.misfit_, self.roughness_ = np.median(alone or [[1, 1]], axis=0).clip(1).tolist()
 
-    def _refit(self, model: SeparableModel, noise: Covariance | None, X: Array, row: int) -> Fit:
-        Y = X[row].reshape(len(self.t_), -1)
-        errors = layout.errors_of(noise and noise.take(np.array([row])), X)
+    def _refit(
+        self, model: SeparableModel, noise: Covariance | None, values: Array, row: int
+    ) -> Fit:
+        Y = values.reshape(len(self.t_), -1)
+        errors = layout.errors_of(noise and noise.take(np.array([row])), values[None])
         if errors is None and self.error_model_ is not None:
             errors = stated_errors(self.error_model_.covariance(Y if Y[0].size > 1 else Y.T), Y)
         return self._solve(model, Y, errors, None, self.roughness_)

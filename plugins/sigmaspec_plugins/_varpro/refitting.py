@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from .projection import combine
 _NO_VALUE = 1e30
 # Rounding ties the largest values of a plateau too, but about as often as it does the next few.
 _NEIGHBOURS, _PILE_UP = 5, 3
+# What a fit to data with no noise may be off by, as a share of the signal.
+_ROUNDING = 1e-6
 # Noise alone takes a value this many standard errors above zero three times in 100,000.
 _CLEAR = 4
 
@@ -30,38 +33,60 @@ class Refitter:
     confidence: float
     coefficients: bool
 
-    def evaluate(self, X: Array, refit: Callable[[Array, int], Fit]) -> Evaluation:
-        """Collect ``refit(X, row)`` for each row."""
+    def evaluate(self, X: Array, refit: Callable[..., Fit]) -> Evaluation:
+        """Collect ``refit(values, row)`` for each measurement."""
         count = len(self.model.names) + len(self.model.terms) * self.coefficients
         result = Evaluation(*np.full((2, len(X), count), np.nan))
-        clipped = np.array([saturated(each) for each in X], dtype=bool).reshape(X.shape)
-        X = np.where(clipped, np.nan, X)
-        if np.isnan(X).any():
-            result.imputed, result.imputed_sd = X.copy(), np.zeros(X.shape)
-        for row, gaps in enumerate(np.isnan(X)):
+        imputed, imputed_sd = X.copy(), np.zeros(X.shape)
+        for row, values in enumerate(X):
             try:
-                found = refit(X, row)
+                found, clipped = self._without_saturation(values, partial(refit, row=row))
             except SigmaspecError as error:
                 result.reject(row, str(error))
                 continue
-            estimates = found.estimates
+            estimates, gaps = found.estimates, np.isnan(values) | clipped
             result.values[row] = np.append(estimates.parameters, estimates.coefficients)[:count]
             errors = np.append(estimates.standard_errors, estimates.coefficient_errors)
             result.sd[row] = errors[:count].clip(max=_NO_VALUE)
             result.q[row], result.q_limit[row] = found.misfit, self._limit(found, gaps)
             flags = [*estimates.remarks, *self._near_zero(estimates)]
-            if flags := flags + ["saturated"] * bool(clipped[row].any()):
+            if flags := flags + ["saturated"] * bool(clipped.any()):
                 result.flags[row], result.outlier[row] = flags, any(map(self._doubtful, flags))
-            if result.imputed is not None and result.imputed_sd is not None and gaps.any():
-                values, variance = curve(self.model, estimates)
-                sd = np.sqrt(variance + _noise(found, values.shape))
-                result.imputed[row, gaps] = values.reshape(gaps.shape)[gaps]
-                result.imputed_sd[row, gaps] = sd.reshape(gaps.shape)[gaps]
+            if gaps.any():
+                fitted, variance = curve(self.model, estimates)
+                sd = np.sqrt(variance + _noise(found, fitted.shape))
+                imputed[row, gaps] = fitted.reshape(gaps.shape)[gaps]
+                imputed_sd[row, gaps] = sd.reshape(gaps.shape)[gaps]
             names = np.array(estimates.names)[self.model.free]
             reasons = [estimates.remarks.get(f"undetermined:{name}", "") for name in names]
             if reasons and all(reasons):
                 result.reject(row, reasons[0])
+        if np.isnan(X).any() or imputed_sd.any():
+            imputed[list(result.rejected)] = imputed_sd[list(result.rejected)] = np.nan
+            result.imputed, result.imputed_sd = imputed, imputed_sd
         return result
+
+    def _without_saturation(
+        self, values: Array, refit: Callable[[Array], Fit]
+    ) -> tuple[Fit, Array]:
+        """Fit without the cells that a detector has clipped, and mark those.
+
+        They pile up at the value farthest from zero, and unlike those of a rounded plateau they
+        lie below the curve that the other cells give.
+        """
+        sizes = np.abs(values)
+        levels, counts = np.unique(sizes[np.isfinite(sizes)], return_counts=True)
+        rounded = np.any(counts[levels > 0][:-1] > 1)
+        chance = _PILE_UP * counts[-1 - _NEIGHBOURS : -1].max() if rounded else 1
+        if len(levels) > 1 and counts[-1] > chance:
+            clipped = sizes == levels[-1]
+            found = refit(np.where(clipped, np.nan, values))
+            fitted = curve(self.model, found.estimates)[0]
+            margin = np.sqrt(_noise(found, fitted.shape)) + rounded * np.diff(levels).min()
+            beyond = ~(np.abs(fitted) - margin <= (1 + _ROUNDING) * levels[-1])
+            if beyond.reshape(values.shape)[clipped].any():
+                return found, clipped
+        return refit(values), np.zeros(values.shape, dtype=bool)
 
     def _limit(self, found: Fit, gaps: Array) -> float:
         """Without stated errors ``q`` is a ratio of two mean squares, each from the points."""
@@ -84,16 +109,6 @@ class Refitter:
         if flag.startswith(("at-bound:", "influential-point")):
             return flag not in self.calibration.remarks
         return flag.startswith(("poor-fit", "saturated", "undetermined:", "near-zero:"))
-
-
-def saturated(values: Array) -> Array:
-    """Mark the cells that pile up at the value farthest from zero, as a clipping detector's do."""
-    levels, counts = np.unique(np.abs(values[np.isfinite(values)]), return_counts=True)
-    if len(levels) < 2:
-        return np.zeros(values.shape, dtype=bool)
-    rounded = np.any(counts[levels > 0][:-1] > 1)
-    chance = _PILE_UP * counts[-1 - _NEIGHBOURS : -1].max() if rounded else 1
-    return (np.abs(values) == levels[-1]) & (counts[-1] > chance)
 
 
 def curve(model: SeparableModel, estimates: Estimates) -> tuple[Array, Array]:
