@@ -106,7 +106,7 @@ class Kinetics(Basis):
     def derivatives(self, t: Array, theta: Array) -> Array:
         weights, functions = self._factored_slopes(one_predictor(t), *self._split(theta))
         # At chirp_centre the chirp has no effect.
-        weights = np.pad(weights, [(0, self.chirp), (0, 0), (0, 0)])
+        weights = np.concatenate([weights, np.zeros((self.chirp, *weights.shape[1:]))])
         return with_baseline(self._observe((weights @ functions).mT), self.baseline, 0.0)
 
     @abstractmethod

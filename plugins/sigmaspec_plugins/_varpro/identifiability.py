@@ -96,7 +96,8 @@ def _open_ended(minimum: Minimum, errors: Array, lost: Array) -> Array:
     spare = marked | (positive & (errors > point.x))
     imprecise = (errors > point.x / _FAR) & (_FAR * point.x <= model.upper)
     for i in np.flatnonzero(positive & imprecise & ~spare).tolist():
-        marked[i] = _profile_rise(point, i, spare) < _EXCLUDED**2 * variances[i]
+        if _levels_off(point, i, errors[i]):
+            marked[i] = _profile_rise(point, i, spare) < _EXCLUDED**2 * variances[i]
     return marked
 
 
@@ -107,6 +108,13 @@ def _changes_a_term(point: ResponseProjection, i: int, value: float) -> bool:
     low, high = (model.matrix(np.where(np.arange(len(point.x)) == i, end, point.x)) for end in ends)
     change, size = (np.linalg.norm(part, axis=(0, 1)) for part in (high - low, high))
     return not np.all(change <= _MATERIAL * size)
+
+
+def _levels_off(point: ResponseProjection, i: int, error: float) -> bool:
+    """Say whether a far larger value changes the basis no more than several errors would."""
+    model, x = point.problem.model, point.x
+    change = model.matrix(np.where(np.arange(len(x)) == i, _FAR * x, x)) - model.matrix(x)
+    return bool(np.linalg.norm(change) < _FAR * error * np.linalg.norm(point.slopes[:, i]))
 
 
 def _profile_rise(point: ResponseProjection, i: int, spare: Array) -> float:
