@@ -55,15 +55,28 @@ def test_a_new_spectrums_variances_solve_the_poisson_likelihood_equations(rng):
 
 @pytest.mark.parametrize("method", ["mlpcr", "mllrr", "pls"])
 def test_a_regression_on_counts_is_unbiased_and_its_intervals_cover(rng, method):
+    # A limit varies from one calibration to the next, so its rate is that over several.
+    bias, covered, outside = np.mean([regression_figures(rng, method) for _ in range(3)], axis=0)
+    assert abs(bias) < 0.02
+    assert 0.92 < covered < 0.99
+    assert outside <= 0.03
+
+
+def regression_figures(rng, method):
     Y, _, X = counts(rng)
     X[NEW][rng.random(X[NEW].shape) < 0.02] = np.nan
     spectra = Spectra(X[CALIBRATION], AXIS, [f"s{k}" for k in range(100)])
     estimator = make_plugin("estimators", method, {"n_components": 3})
     model = fit_model(estimator, Dataset(spectra, Y[CALIBRATION], [*"abc"]), error_model=poisson())
     result = model.evaluate(X[NEW])
-    assert np.mean(result.values) == pytest.approx(np.mean(Y[NEW]), rel=0.02)
-    assert 0.92 < np.mean(np.abs(result.values - Y[NEW]) < 1.96 * result.sd) < 0.99
-    assert flagged(result) <= 0.03
+    covered = np.mean(np.abs(result.values - Y[NEW]) < 1.96 * result.sd)
+    return np.mean(result.values) / np.mean(Y[NEW]) - 1, covered, flagged(result)
+
+
+def test_a_small_calibration_does_not_set_its_limits_too_low(rng):
+    batches = [counts(rng, background=0.1, samples=340)[2] for _ in range(8)]
+    results = [MLPCA(3, error_model=poisson()).fit(X[:40]).evaluate(X[40:]) for X in batches]
+    assert np.mean([flagged(result) for result in results]) < 0.02
 
 
 def test_an_unknown_peak_does_not_widen_its_own_errors(rng):

@@ -110,6 +110,7 @@ def test_transient_absorption_is_fitted_at_least_as_well_as_by_pyglotaran(data, 
     assert_allclose(fit.parameters_[6:], [0.264, -0.049, 0.0035], atol=0.003)
     # The fastest step is far shorter than the pulse. pyglotaran stops at 78 ± 44.
     assert np.isinf(fit.standard_errors_).tolist() == [True] + [False] * 8
+    assert np.isinf(fit.coefficient_errors_).any(axis=1).tolist() == [True, False, False, False]
 
 
 def test_counts_are_fitted_by_their_likelihood_in_python_and_in_a_model(rng):

@@ -14,6 +14,8 @@ _FLOOR = 0.5
 # Rounds of Fisher scoring. A fixed number gives a row the same errors alone as in a batch.
 _FITTING_ROUNDS, _PROJECTION_ROUNDS = 6, 3
 _MAX_AUTO_RANK = 20
+# Beyond this, the linear approximation to leaving out a value is no guide.
+_MAX_LEVERAGE = 0.5
 # Readout noise never takes a value this many of its standard deviations below zero.
 _IMPOSSIBLE = 10
 
@@ -30,6 +32,20 @@ class CountCovariance(Covariance):
     def at(self, expected: Array) -> "CountCovariance":
         """Return the covariance of measurements that have these ``expected`` values."""
         return replace(self, variance=self.law._variance(expected))
+
+    def held_out(self, X: Array) -> Covariance:
+        """Return the variances that the law would give its calibration ``X``, each row unseen.
+
+        A stray count raises its own fitted value, and so looks less odd than in a new spectrum.
+        """
+        loadings = self.law.components_
+        if loadings is None or X.shape != (len(self.variance), loadings.shape[1]):
+            return self
+        scores = project(X, self, loadings.T).scores
+        channels = project(X.T, Covariance(self.variance.T), scores)
+        leverage = np.sum(scores @ channels.covariance * scores, axis=2).T / self.variance
+        leverage = leverage.clip(max=_MAX_LEVERAGE) * channels.determined
+        return self.at(scores @ loadings - leverage / (1 - leverage) * channels.residuals.T)
 
 
 class PoissonError(ErrorModel):

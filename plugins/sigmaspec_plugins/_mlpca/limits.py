@@ -19,6 +19,7 @@ from sigmaspec import (
     project,
 )
 
+from .._error_models.poisson import CountCovariance
 from .decomposition import Decomposition
 
 
@@ -52,13 +53,19 @@ class PendingSubspace:
         warnings.warn(message, RuntimeWarning, stacklevel=2)
         return self.without_limits
 
+    @cached_property
+    def _unseen_noise(self) -> Covariance:
+        return (
+            self.noise.held_out(self.X) if isinstance(self.noise, CountCovariance) else self.noise
+        )
+
     def _place_held_out(self, train: Array, test: Array) -> Placement | None:
         X, noise = self.X[train], self.noise.take(train)
         if len(train) > self.found.loadings.shape[1]:
             # The rows left out may be the only ones that fix a component.
             with suppress(SigmaspecError):
                 fold = self._span(X, noise, self.decompose(X, noise, start=self.found))
-                return fold.place(self.X[test], self.noise.take(test))
+                return fold.place(self.X[test], self._unseen_noise.take(test))
         return None
 
     def _span(self, X: Array, noise: Covariance, found: Decomposition) -> Subspace:

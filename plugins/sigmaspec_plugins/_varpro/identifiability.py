@@ -55,7 +55,10 @@ def mark_undetermined(minimum: Minimum, estimates: Estimates) -> Estimates:
             "fixed_coefficients, or add an experiment with other initial amounts"
         )
     if undetermined.any():
-        open_terms |= point.slopes[:, undetermined].any(axis=(0, 1, 2)) & point.problem.linear
+        ranges = np.fmax(np.abs(point.x), np.sqrt(np.diag(covariance)))[undetermined, None]
+        changes = ranges * np.linalg.norm(point.slopes[:, undetermined], axis=(0, 2))
+        sizes = np.linalg.norm(model.matrix(point.x), axis=(0, 1))
+        open_terms |= (changes > _MATERIAL * sizes).any(axis=0) & point.problem.linear
     return replace(
         estimates,
         covariance=without_values(estimates.covariance, places[undetermined]),

@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -104,9 +104,7 @@ def _traces(
 
     figure = Figure(figsize=(8, 5), layout="constrained")
     top, bottom = figure.subplots(2, sharex=True, height_ratios=[2.5, 1])
-    # Frequencies, or times that double, would otherwise crowd into a corner.
-    logarithmic = t.min() > 0 and np.median(t) < t.max() / 15
-    grid = np.union1d(t, (np.geomspace if logarithmic else np.linspace)(t.min(), t.max(), 400))
+    grid = np.union1d(t, np.interp(np.linspace(0, 1, 400), np.linspace(0, 1, len(t)), np.sort(t)))
     fitted, size = predict(grid).reshape(len(grid), -1), 7 if len(t) < 60 else 2
     shown = np.unique(np.linspace(0, Y.shape[1] - 1, _MAX_TRACES).round().astype(int))
     drawn = []
@@ -115,7 +113,9 @@ def _traces(
         bottom.plot(t, residuals[:, column], ".", color=f"C{colour}", markersize=size)
         drawn += top.plot(grid, fitted[:, column], color=f"C{colour}", linewidth=1)
     bottom.axhline(0, color="black", linewidth=0.5)
-    top.set(ylabel="response", xscale="log" if logarithmic else "linear")
+    top.set_ylabel("response")
+    top.set_xscale(**_time_scale(t))
+    top.margins(x=0.01)
     bottom.set(xlabel="t", ylabel="residual")
     labels = [names[column] for column in shown]
     for text in figure.legend(drawn, labels, loc="outside right upper", frameon=False).get_texts():
@@ -135,6 +135,16 @@ def _residual_map(t: Array, residuals: Array, names: list[str]) -> "Figure":
     )  # fmt: skip
     ticks = np.unique(np.linspace(0, len(names) - 1, 7).round().astype(int))
     axes.set_yticks(ticks, [names[tick] for tick in ticks], parse_math=False)
-    axes.set(xlabel="t", ylabel="response")
+    axes.set_xscale(**_time_scale(t))
+    axes.set(xlabel="t", ylabel="response", xlim=(t.min(), t.max()))
     figure.colorbar(mesh, label="residual")
     return figure
+
+
+def _time_scale(t: Array) -> dict[str, Any]:
+    """Frequencies, or times that double, would crowd into a corner of a linear axis."""
+    if not 0 < np.median(t) < t.max() / 15:
+        return {"value": "linear"}
+    if t.min() > 0:
+        return {"value": "log"}
+    return {"value": "symlog", "linthresh": np.quantile(np.abs(t[t != 0]), 0.25)}
