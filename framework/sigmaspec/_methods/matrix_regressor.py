@@ -223,7 +223,7 @@ class MatrixRegressor(Estimator):
         return self
 
     def evaluate(self, X: Any, sd: Any = None) -> Evaluation:
-        return self._evaluate(X, sd)[0]
+        return self.evaluate_with_covariance(X, sd)[0]
 
     def predict(self, X: Any, sd: Any = None, return_std: bool = False) -> Any:
         """Return concentrations, (specimens, analytes), and their standard deviations if asked.
@@ -238,9 +238,42 @@ class MatrixRegressor(Estimator):
             warnings.warn(message, RuntimeWarning, stacklevel=2)
         return (result.values, result.sd) if return_std else result.values
 
-    def predict_covariance(self, X: Any, sd: Any = None) -> Array:
-        """Return the covariance of each prediction, (specimens, analytes, analytes)."""
-        return self._evaluate(X, sd)[1]
+    def evaluate_with_covariance(self, X: Any, sd: Any = None) -> tuple[Evaluation, Array]:
+        """Return ``evaluate``, and the values' covariances, (specimens, analytes, analytes)."""
+        specimens, shape = self.specimens(X, sd), self.typical_sd_.shape
+        result = Evaluation._blank(len(specimens), self.n_analytes_)
+        covariance = np.full((len(specimens), self.n_analytes_, self.n_analytes_), np.nan)
+        result.missing = np.array([np.count_nonzero(~s.observed) for s in specimens], dtype=int)
+        result.contributions = np.zeros((len(specimens), *shape))
+        if result.missing.any():
+            result.imputed = np.array([specimen.values for specimen in specimens])
+        for row, specimen in enumerate(specimens):
+            try:
+                with np.errstate(over="raise", invalid="raise", divide="raise"):
+                    fit = self.solve(specimen)
+                    found = self.assess(specimen, fit)
+            except SigmaspecError as error:
+                result.reject(row, str(error))
+                continue
+            except (np.linalg.LinAlgError, FloatingPointError) as error:
+                result.reject(row, f"the matrix is degenerate ({error}); check its values")
+                continue
+            covariance[row], errors = found.covariance, np.sqrt(found.covariance.diagonal())
+            result.values[row], result.sd[row] = fit.values, errors
+            result.q[row], result.contributions[row] = found.q, found.contributions
+            result.q_limit[row] = found.limit + found.tolerance * (not fit.outlier)
+            doubts = self._doubts(specimen, fit, errors)
+            result.outlier[row] = fit.outlier or bool(doubts)
+            if (
+                flags := fit.flags
+                + doubts
+                + ["misfit"] * bool(found.limit < found.q <= result.q_limit[row])
+            ):
+                result.flags[row] = flags
+            if result.imputed is not None:
+                np.copyto(result.imputed[row], fit.fitted, where=~specimen.observed)
+        self._add_t2(result)
+        return result, covariance
 
     def specimens(self, X: Any, sd: Any = None) -> list[MatrixStack]:
         """Check what ``evaluate`` was given, and return each matrix with the errors that apply."""
@@ -397,42 +430,6 @@ class MatrixRegressor(Estimator):
             shares = self.concentrations_ @ self.design_inverse_ @ values
             least += shares**2 @ self.reference_sd_**2
         return covariance + np.diag(np.fmax(least - covariance.diagonal(), 0))
-
-    def _evaluate(self, X: Any, sd: Any) -> tuple[Evaluation, Array]:
-        specimens, shape = self.specimens(X, sd), self.typical_sd_.shape
-        result = Evaluation._blank(len(specimens), self.n_analytes_)
-        covariance = np.full((len(specimens), self.n_analytes_, self.n_analytes_), np.nan)
-        result.missing = np.array([np.count_nonzero(~s.observed) for s in specimens], dtype=int)
-        result.contributions = np.zeros((len(specimens), *shape))
-        if result.missing.any():
-            result.imputed = np.array([specimen.values for specimen in specimens])
-        for row, specimen in enumerate(specimens):
-            try:
-                with np.errstate(over="raise", invalid="raise", divide="raise"):
-                    fit = self.solve(specimen)
-                    found = self.assess(specimen, fit)
-            except SigmaspecError as error:
-                result.reject(row, str(error))
-                continue
-            except (np.linalg.LinAlgError, FloatingPointError) as error:
-                result.reject(row, f"the matrix is degenerate ({error}); check its values")
-                continue
-            covariance[row], errors = found.covariance, np.sqrt(found.covariance.diagonal())
-            result.values[row], result.sd[row] = fit.values, errors
-            result.q[row], result.contributions[row] = found.q, found.contributions
-            result.q_limit[row] = found.limit + found.tolerance * (not fit.outlier)
-            doubts = self._doubts(specimen, fit, errors)
-            result.outlier[row] = fit.outlier or bool(doubts)
-            if (
-                flags := fit.flags
-                + doubts
-                + ["misfit"] * bool(found.limit < found.q <= result.q_limit[row])
-            ):
-                result.flags[row] = flags
-            if result.imputed is not None:
-                np.copyto(result.imputed[row], fit.fitted, where=~specimen.observed)
-        self._add_t2(result)
-        return result, covariance
 
     def _doubts(self, specimen: MatrixStack, fit: MatrixFit, sd: Array) -> list[str]:
         """Flag what no residual shows: a result or a matrix that can't be a specimen's."""

@@ -16,13 +16,13 @@ from sigmaspec import (
     Dataset,
     ErrorModel,
     MatrixFit,
-    MatrixRegressor,
     MatrixStack,
     SigmaspecError,
     lack_of_fit,
 )
 
 from .amounts import AmountsFit, bilinearise, fit_amounts
+from .base import SecondOrderMethod
 from .bilinear import Dyads, blocks, dyads, fit_dyads, invert, unit
 from .design import refuse_singular
 from .profile_plots import profile_plots
@@ -36,7 +36,7 @@ _MAX_INTERFERENTS = 4
 _UNEXPLAINED = 0.1
 
 
-class BilinearRegression(MatrixRegressor):
+class BilinearRegression(SecondOrderMethod):
     """A specimen is the sum over analytes of concentration x scale x row profile x column profile.
 
     The two estimators differ only in the weights of their normal equations.

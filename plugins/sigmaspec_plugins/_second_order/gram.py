@@ -14,12 +14,12 @@ from sigmaspec import (
     Dataset,
     ErrorModel,
     MatrixFit,
-    MatrixRegressor,
     MatrixStack,
     SigmaspecError,
 )
 
 from .annihilation import Analyte, annihilate
+from .base import SecondOrderMethod
 from .bilinear import decompose, unit
 from .design import (
     SINGULAR,
@@ -62,7 +62,7 @@ class _Annihilation(NamedTuple):
     outlier: bool
 
 
-class GRAM(MatrixRegressor):
+class GRAM(SecondOrderMethod):
     """The generalised rank annihilation method (Faber, Lorber and Kowalski 1997).
 
     It quantifies analytes among unknown constituents, from as little as one standard.
