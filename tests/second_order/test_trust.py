@@ -185,3 +185,14 @@ def test_a_wrong_reference_of_dorrits_is_named_and_left_out(dorrit):
     assert "SAG" in model.calibration.excluded
     errors = model.evaluate(ordinary.spectra.values).values - ordinary.references
     assert np.sqrt(np.mean(errors[:, 3] ** 2)) < 1.1 * real_data.BY_HAND[3]
+
+
+def test_the_correction_for_a_barely_visible_interferent_has_an_honest_error(rng):
+    scores = []
+    for _ in range(60):
+        Z = runs(rng, [[1, 0], [1, rng.uniform(0.005, 0.02)]], [0, 0], times=(40, 44))
+        found = BLLS().fit(Z[:1], [1]).evaluate(Z[1:])
+        if "interferents:1" in found.flags.get(0, []):
+            scores.append((found.values[0, 0] - 1) / found.sd[0, 0])
+    assert len(scores) > 30
+    assert np.mean(np.abs(scores) < 1.96) >= 0.85

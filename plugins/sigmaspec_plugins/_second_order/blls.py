@@ -19,6 +19,7 @@ from sigmaspec import (
     MatrixStack,
     SigmaspecError,
     lack_of_fit,
+    noise_edge,
 )
 
 from .amounts import AmountsFit, bilinearise, fit_amounts
@@ -167,7 +168,13 @@ class BilinearRegression(SecondOrderMethod):
                 break
             if not (wider := bilinearise(matrix, weights, self._responses.profiles, start, count)):
                 continue
-            trial = self.assess(specimen, fit := self._concentrations(specimen, wider))
+            fit = self._concentrations(specimen, wider)
+            # The profiles of an interferent near the noise edge are partly noise, and so is the
+            # correction that they make.
+            doubt = noise_edge(*matrix.shape) ** 2 / max(start.q - wider.q, 1e-100)
+            change = (fit.values - plain.values) * min(doubt, 1)
+            fit.covariance = np.outer(change, change) + fit.covariance
+            trial = self.assess(specimen, fit)
             explained = trial.q <= trial.limit
             cured = trial.q - trial.limit < (first.q - first.limit) / 10
             # One interferent too many resembles an analyte, and costs more precision than it wins.
