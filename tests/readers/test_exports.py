@@ -107,6 +107,7 @@ ONE_SPECTRUM = {
     "raw series first": rows(
         ["id", *(f"{word}_{x:g}" for word in ("raw", "abs") for x in X)], ["leaf", *RAW, *A]
     ),
+    "NIST": "a model of one predictor\n" * 40 + "Data:  y  x\n" + columns(A, X, delimiter="  "),
     "with its deviation": "wavelength,reflectance,standard deviation\n" + columns(X, A, B / 9),
     "set out with spaces": "Wavelength (nm)   Dark signal   Raw data   Absorbance\n"
     + columns(X, DARK, RAW, A, delimiter="   "),

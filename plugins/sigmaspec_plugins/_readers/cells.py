@@ -81,7 +81,8 @@ class Notation:
         cell = cell.strip().removeprefix("'")
         if cell in self.missing:
             return math.nan
-        if (value := number(cell, self.decimal)) is None:
+        worded = cell[:1].isalpha() and cell[0] not in "iI" and cell.isascii()
+        if worded or (value := number(cell, self.decimal)) is None:
             return math.nan if is_missing(cell) else TEXT
         # Among decimal commas, 10.448 is as likely a slip of the finger as ten thousand.
         doubtful = not self.thousands and self.decimal not in cell and _EITHER.fullmatch(cell)

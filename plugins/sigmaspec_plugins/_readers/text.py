@@ -4,7 +4,7 @@ import codecs
 import contextlib
 import csv
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from statistics import median_high
@@ -23,6 +23,7 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
 _DELIMITERS = {"tab": "\t", ";": ";", "|": "|", ",": ",", "space": " "}
+_PIECE = 2**16
 _TWICE = r"^ *(-?\d{1,9}(?:,\d{1,20})?), ?(-?\d{1,9},\d{1,20}(?:[eE][+-]?\d+)?) *$"
 
 
@@ -48,7 +49,9 @@ class Text:
 
     def cell(self, line: int, column: int) -> str:
         """Return one cell, without splitting more of the line than it takes."""
-        cells = self.lines[line].split(self.delimiter, column + 1)[: column + 1]
+        whole = self.lines[line]
+        front = whole[: whole.find(self.delimiter) + 1 or None] if column == 0 else whole
+        cells = front.split(self.delimiter, column + 1)[: column + 1]
         cells = self.cells(line) if '"' in "".join(cells) else cells
         return cells[column].strip() if column < len(cells) else ""
 
@@ -87,11 +90,19 @@ def is_text(head: bytes) -> bool:
 
 def read_lines(path: Path, options: Mapping[str, Any]) -> Text:
     """Return the lines of a text file, whatever its encoding and its line ends."""
-    data, warnings = content(path), []
     legacy = str(options.get("encoding", "cp1252"))
-    encoding = wide_encoding(data) or "utf-8"
     try:
         b"0000".decode(legacy, "replace")
+    except LookupError:
+        raise SigmaspecError(f"there is no encoding {legacy!r}; name one like cp1252") from None
+    # UTF-8 is taken piece by piece, which saves two copies of a large file.
+    with path.open("rb") as file, contextlib.suppress(UnicodeError):
+        if not wide_encoding(file.peek(400)):
+            pieces = iter(lambda: (file.read(_PIECE) + file.readline()).decode(), "")
+            return Text(path, _lines(path, pieces))
+    data, warnings = content(path), []
+    encoding = wide_encoding(data) or "utf-8"
+    try:
         try:
             text = data.decode(encoding)
         except UnicodeDecodeError:
@@ -107,20 +118,26 @@ def read_lines(path: Path, options: Mapping[str, Any]) -> Text:
                     f"{path} is not UTF-8, and was read as Windows-1252; if its names look wrong, "
                     "pass its code page, as in --read encoding=cp1251"
                 )
-    except LookupError:
-        raise SigmaspecError(f"there is no encoding {legacy!r}; name one like cp1252") from None
     except UnicodeError:
         raise SigmaspecError(
             f"{path} is damaged, or not in the encoding {encoding}; save it as UTF-8, or pass its "
             "code page, as in --read encoding=cp932"
         ) from None
     del data
-    text = text.lstrip("\ufeff").rstrip("\x1a\0")
-    if "\r" in text:
-        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    lines = text.split("\n", MAX_LINES)
-    check_size(path, len(lines), MAX_LINES, "lines")
-    return Text(path, lines, warnings=warnings)
+    return Text(path, _lines(path, [text]), warnings=warnings)
+
+
+def _lines(path: Path, pieces: Iterable[str]) -> list[str]:
+    """Split a text that comes in pieces, of which all but the last end in a line feed."""
+    lines = [""]
+    for piece in pieces:
+        if "\r" in piece:
+            piece = piece.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+        lines[-1:] = piece.split("\n", MAX_LINES)
+        check_size(path, len(lines), MAX_LINES, "lines")
+    lines[0] = lines[0].lstrip("\ufeff")
+    lines[-1] = lines[-1].rstrip("\x1a\0")
+    return lines
 
 
 def _western(escaped: re.Match[str]) -> str:
@@ -148,7 +165,9 @@ def read_delimited(path: Path, options: Mapping[str, Any]) -> Text:
         text.delimiter = ";"
         text.lines = [re.sub(_TWICE, r"\1;\2", line) for line in lines]
     elif text.delimiter == " ":
-        width = median_high(len(_words(x)) for x in probe([x for x in lines if x.strip()], 9))
+        rows = [_words(line) for line in probe([line for line in lines if line.strip()])]
+        numeric = [row for row in rows if row[1:] and all(map(is_number, row[1:20]))]
+        width = median_high(map(len, numeric or rows))
         text.delimiter, text.aligned, text.lines = "\t", True, [_tabbed(x, width) for x in lines]
         return text
     return join_quoted(text)
