@@ -18,3 +18,15 @@ class SigmaspecError(ValueError):
 def describe(error: BaseException) -> str:
     """Return an error's message, after its type unless it is one of our own."""
     return str(error) if isinstance(error, SigmaspecError) else f"{type(error).__name__}: {error}"
+
+
+class UnusableSamples(SigmaspecError):
+    """Some calibration samples, ``names``, can't be used for a ``reason``; the others can."""
+
+    def __init__(self, names: list[str], reason: str) -> None:
+        super().__init__(names, reason)
+        self.names, self.reason = names, reason
+
+    def __str__(self) -> str:
+        more = f" (and {len(self.names) - 1} more)" * (len(self.names) > 1)
+        return f"sample '{self.names[0]}'{more}: {self.reason}; leave it out with --exclude"

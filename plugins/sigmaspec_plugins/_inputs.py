@@ -11,7 +11,9 @@ from sigmaspec import Array, SigmaspecError
 def check_rank(rank: Any, samples: int, channels: int) -> int:
     """Return ``n_components``, if that many free samples and channels can carry it."""
     if not isinstance(rank, Integral) or int(rank) < 1:
-        raise SigmaspecError(f"n_components is {rank!r}; give a positive whole number")
+        raise SigmaspecError(
+            f"n_components is {rank!r}; give a positive whole number, or 'auto' with fit_model"
+        )
     if int(rank) > min(samples, channels):
         raise SigmaspecError(
             f"{rank} components are too many: after offsets there are n_samples={samples} and "

@@ -6,8 +6,11 @@ import zipfile
 import numpy as np
 import pandas as pd
 import pytest
+from chemotools.augmentation import AddNoise
+from chemotools.baseline import LinearCorrection, RubberbandCorrection
 from chemotools.derivative import SavitzkyGolay as TheirDerivative
 from chemotools.feature_selection import RangeCut
+from chemotools.scale import PointScaler
 from chemotools.scatter import StandardNormalVariate
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.cross_decomposition import PLSRegression
@@ -79,6 +82,42 @@ def test_a_pipeline_learns_the_axis_from_a_data_frame_or_from_a_parameter(rng):
     assert framed[0].channels_.tolist() == told[0].channels_.tolist() == list(range(5, 11))
     with pytest.raises(SigmaspecError, match="give it 40 values"):
         SNV().fit(X, AXIS[:-1])
+
+
+def test_headings_carry_the_axis_through_a_pipeline_and_a_lost_axis_is_noticed(rng):
+    X, Y = mixtures(rng, 30, PURE)
+    frame, steps = (
+        pd.DataFrame(X, columns=AXIS),
+        (SNV(), SelectRange(exclude=[[1010, 1020]]), PLS(2)),
+    )
+    with pytest.warns(RuntimeWarning, match="has no effect, as the axis runs from 0 to 39"):
+        make_pipeline(*steps).fit(frame, Y)
+    assert len(make_pipeline(*steps).set_output(transform="pandas").fit(frame, Y)[1].axis_) == 34
+
+
+@pytest.mark.parametrize(
+    "step", [LinearCorrection(), RubberbandCorrection(), PointScaler(20)], ids=str
+)
+def test_a_step_may_pin_a_channel_to_a_constant(rng, step):
+    covered = []
+    for _ in range(4):
+        (X, Y), (new, truth) = mixtures(rng, 50, PURE), mixtures(rng, 100, PURE)
+        result = fit_model(MLPCR(3), dataset(X + 9, Y), preprocessing=[step]).evaluate(new + 9)
+        theirs = make_pipeline(step, PLSRegression(3, scale=False)).fit(X + 9, Y)
+        assert np.std(result.values - truth) < 1.2 * np.std(theirs.predict(new + 9) - truth)
+        covered.append(np.abs(result.values - truth) < 1.96 * result.sd)
+    assert np.mean(covered) > 0.85
+
+
+@pytest.mark.parametrize(
+    ("step", "message"),
+    [(AddNoise(scale=0.01), "at random"), (FunctionTransformer(np.log), "aren't finite")],
+    ids=["noise", "log"],
+)
+@pytest.mark.filterwarnings("ignore:invalid value")
+def test_a_step_that_could_not_be_served_is_named(rng, step, message):
+    with pytest.raises(SigmaspecError, match=f"{type(step).__name__}.*{message}"):
+        fit_model(PLS(3), dataset(*mixtures(rng, 20, PURE)), preprocessing=[step])
 
 
 def test_an_absent_reference_does_not_spoil_a_grid_search(rng):

@@ -65,6 +65,19 @@ def test_the_sample_that_a_step_fails_on_is_named(rng):
     X[7] = 0.5
     with pytest.raises(SigmaspecError, match=r"sample 's7': a spectrum is flat.*--exclude"):
         fit_model(MLPCR(2), dataset(X, Y), preprocessing=[SNV()])
+    model = fit_model(MLPCR(2), dataset(X, Y), preprocessing=[SNV()], robust=True)
+    assert "flat" in model.calibration.excluded["s7"]
+
+
+def test_one_replicate_that_disagrees_is_blamed_on_its_spectrum(rng):
+    groups = np.repeat(np.arange(15), 4)
+    X, Y = (part[groups] for part in mixtures(rng, 15, PURE, 0))
+    X[9] += 0.05 * PURE[0]
+    summary = fit_model(MLPCR(3), dataset(rng.normal(X, 0.002), Y, groups=groups)).summary()
+    assert (summary["unlike the other samples"], summary["disagreeing references"]) == (
+        "s9",
+        "none",
+    )
 
 
 def test_the_command_names_and_excludes_and_the_file_and_the_report_remember(

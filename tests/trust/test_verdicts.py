@@ -170,3 +170,44 @@ def test_channels_that_read_zero_give_what_they_give_when_marked_missing(rng):
     marked, unmarked = (model.evaluate(np.where(dead, value, X)) for value in (np.nan, 0))
     np.testing.assert_allclose([unmarked.values, unmarked.sd], [marked.values, marked.sd])
     assert (unmarked.faults[4], unmarked.missing[4]) == ({7: "dead", 8: "dead", 30: "dead"}, 3)
+
+
+def raman(rng, samples):
+    """Narrow bands on fluorescence, with shot noise."""
+    axis = np.linspace(0, 1, 150)
+    pure = 1 / (1 + ((axis - np.array([[0.3], [0.5], [0.8]])) / 0.012) ** 2)
+    Y, size = rng.uniform(0.2, 1, (samples, 3)), rng.lognormal(7, 0.5, (samples, 1))
+    glow = size * np.exp(-((axis - rng.normal(0.4, 0.1, (samples, 1))) ** 2))
+    return rng.poisson(3000 * Y @ pure + glow).astype(float), Y
+
+
+def test_a_clipped_band_is_not_taken_for_a_smaller_one(rng):
+    model, (X, Y) = fit_model(PLS(6), dataset(*raman(rng, 60))), raman(rng, 60)
+    result = model.evaluate(np.minimum(X, np.sort(X)[:, -4:-3]))
+    wrong = (np.abs(result.values - Y) > 5 * result.sd).any(axis=1)
+    assert "ok" not in np.array(result.status)[wrong]
+    assert "saturated" in result.faults[0].values()
+
+
+@pytest.mark.parametrize("method", [MLPCR(6, property_components=[5, 6, 6]), PLS(6)], ids=str)
+@pytest.mark.parametrize("steps", [[], [SavitzkyGolay(5)]], ids=len)
+def test_a_huge_sd_on_a_band_counts_as_its_being_missing(rng, method, steps):
+    model, X = fit_model(method, dataset(*raman(rng, 60)), preprocessing=steps), raman(rng, 9)[0]
+    band, usual = (
+        np.abs(np.arange(150) - 75) < 20,
+        np.sqrt(model.calibration.estimator.typical_noise_.variance.mean()),
+    )
+    marked = model.evaluate(np.where(band, np.nan, X), usual)
+    noisy = model.evaluate(np.where(band, 0, X), np.where(band, 1e6, usual))
+    np.testing.assert_allclose(noisy.values, marked.values, rtol=1e-3)
+    assert noisy.status == marked.status
+
+
+def test_calibration_spectra_whose_gaps_hide_a_band_are_left_out(rng):
+    method = PLS(6)
+    (X, Y), (new, truth) = raman(rng, 60), raman(rng, 100)
+    expected = np.std(fit_model(method, dataset(X[20:], Y[20:])).evaluate(new).values - truth)
+    X[:20, 55:95] = np.nan
+    with pytest.warns(RuntimeWarning, match="20 spectra are left out"):
+        model = fit_model(method, dataset(X, Y))
+    assert np.std(model.evaluate(new).values - truth) == pytest.approx(expected)

@@ -147,7 +147,9 @@ class ImputingRegressor(Regressor):
     def evaluate(self, X: Any, sd: Any = None) -> Evaluation:
         X, noise = self.new_input(X, sd)
         # Model format 1 has no imputer, and fills gaps from the subspace.
-        placed, imputer = self.subspace_.place(X, noise), getattr(self, "imputer_", None)
+        if imputer := getattr(self, "imputer_", None):
+            X, noise = self._without_worthless(X, noise)
+        placed = self.subspace_.place(X, noise)
         found = imputer.impute(X, noise) if imputer else None
         filled, noise = (found.X, found.noise) if found else placed.completed()
         (values, leverage), gaps = self.predict_with_leverage(filled), noise._gaps_only()

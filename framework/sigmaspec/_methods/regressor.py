@@ -169,8 +169,12 @@ class Regressor(RegressorMixin, SpectralEstimator):
 
     def impute_gaps(self, X: Array, noise: Covariance) -> tuple[Array, Covariance]:
         """Return complete spectra, and errors that include the filled values' uncertainty."""
-        found = self.imputer_.impute(X, noise)
+        found = self.imputer_.impute(*self._without_worthless(X, noise))
         return found.X, found.noise
+
+    def _without_worthless(self, X: Array, noise: Covariance) -> tuple[Array, Covariance]:
+        # Errors that have been through a step were dealt with ahead of it.
+        return (X, noise) if noise._mixed else self.imputer_.without_worthless(X, noise)
 
     def fit_error_bars(
         self,

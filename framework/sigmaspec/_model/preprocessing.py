@@ -12,13 +12,13 @@ from sklearn.base import clone
 from .._arrays import Array
 from .._data.evaluation import Evaluation
 from .._data.spectra import Spectra
-from .._exceptions import SigmaspecError
 from .._interfaces.preprocessor import Preprocessor
 from .._noise.covariance import Covariance, Propagated
 from .._noise.jacobian import Jacobian
 from .._subspace.imputer import Imputer
 from .._subspace.subspace import Subspace
 from .channel_maps import channel_origins, raw_values
+from .step_checks import checked_application
 
 # A step may scale a spectrum's weights this far beyond what it did to any calibration spectrum.
 _SCALE_MARGIN = 1.2
@@ -70,7 +70,7 @@ class Preprocessing:
                 X = imputer.impute(X, noise).X
             fitted.append(step := clone(given).fit(X, axis))
             step._prepare_derivative(X)
-            X, jacobian = _apply_naming_samples(step, X, spectra.samples)
+            X, jacobian = checked_application(step, X, spectra.samples)
             scales.append(_SCALE_MARGIN * float(np.quantile(_scale(jacobian), 0.99)))
             noise, axis = noise.through(jacobian), step.axis_
         typical = tuple(step.typical_ for step in fitted)
@@ -86,6 +86,9 @@ class Preprocessing:
         """Preprocess. Filled channels count as missing again, unless ``keep_filled``."""
         imputation, weights, scale, gaps = None, noise, np.ones(1), None
         for place, step in enumerate(self.steps):
+            if place == self._first_mixing and isinstance(self.imputer, Imputer):
+                X, noise = self.imputer.without_worthless(X, noise)
+                weights = noise._weighting() if place else noise
             if place == self._first_mixing and (gaps := ~np.isfinite(X)).any():
                 X, noise, imputation = self._impute(X, noise)
             X, jacobian = step._applied(X)
@@ -178,28 +181,3 @@ def _scale(jacobian: Jacobian) -> Array:
     if jacobian.scale is None:
         return np.ones(1)
     return np.sqrt(np.mean(np.nan_to_num(jacobian.scale) ** 2, axis=1))
-
-
-def _apply_naming_samples(step: Preprocessor, X: Array, names: list[str]) -> tuple[Array, Jacobian]:
-    """Apply a step to the calibration spectra. If some of them make it fail, name the first."""
-    try:
-        result, jacobian = step._applied(X)
-    except ValueError as error:
-        failed = []
-        for row, name in enumerate(names):
-            try:
-                step._values(X[row : row + 1])
-            except ValueError:
-                failed.append(name)
-        if not 0 < len(failed) < len(names):
-            raise
-        more = f" (and {len(failed) - 1} more)" * (len(failed) > 1)
-        raise SigmaspecError(
-            f"sample '{failed[0]}'{more}: {error}; leave it out with --exclude"
-        ) from error
-    if result.shape != (len(X), len(step.axis_)):
-        raise SigmaspecError(
-            f"{type(step).__name__} gives {result.shape[-1]} channels, but its axis_ has "
-            f"{len(step.axis_)}; set axis_ in its fit"
-        )
-    return result, jacobian

@@ -44,8 +44,14 @@ def screen(calibration: Calibration) -> Disagreements:
     # Where many are far from the rest, the set is sparse, and none is to blame.
     unlike = unlike if len(unlike) <= len(Y) / 4 else unlike[:0]
     expected, scores = _judge(calibration, held_out)
-    wrong = {}
-    for row in np.setdiff1d(np.flatnonzero((scores > _limit(len(Y))).any(axis=1)), unlike).tolist():
+    wrong, off = {}, (scores > _limit(len(Y))).any(axis=1)
+    if data.groups is not None:
+        # Where a row's replicates agree with the same reference, it is its spectrum that is wrong.
+        for row in np.flatnonzero(off).tolist():
+            alike = (data.groups == data.groups[row]) & (np.nan_to_num(Y - Y[row]) == 0).all(axis=1)
+            if np.median(scores[alike].max(axis=1)) < _SUSPECT:
+                unlike = np.union1d(unlike, [row])
+    for row in np.setdiff1d(np.flatnonzero(off), unlike).tolist():
         j = int(np.argmax(scores[row]))
         wrong[row] = (
             f"{data.properties[j]} is {Y[row, j]:.4g}, but predicted {expected[row, j]:.4g}"

@@ -252,6 +252,13 @@ class Covariance:
         if unit.shared and np.all((factors > 0) & (factors < np.inf)):
             vars(self)["_separated"] = unit, factors**2
 
+    @property
+    def _mixed(self) -> bool:
+        """Whether the exact errors have correlations that the weights leave out."""
+        if (exact := self._exact) is None:
+            return False
+        return bool(exact.added or exact.gaps or exact.jacobian._mixes or exact.source._mixed)
+
     def _gaps_only(self) -> "Covariance | None":
         """Return the part of the errors that comes from filled values, if there is any."""
         exact = self._exact

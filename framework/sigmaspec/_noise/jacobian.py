@@ -71,6 +71,10 @@ class Jacobian:
         """Carry independent variances, (spectra, inputs), through all but the low-rank term."""
         if self.matrix is not None:
             variance = _multiply(self._squares, variance)
+            if self._pinned.any():
+                # An output that no input moves has no error, but can't have infinite weight.
+                usual = np.median(variance[:, ~self._pinned], axis=1, keepdims=True)
+                variance = np.where(self._pinned, usual, variance)
         return variance if self.scale is None else variance * self.scale**2
 
     def _variance_of(self, gains: Array, variance: Array) -> Array | None:
@@ -90,6 +94,16 @@ class Jacobian:
     @cached_property
     def _squares(self) -> Any:
         return self.matrix * self.matrix
+
+    @cached_property
+    def _pinned(self) -> Array:
+        gains = np.ravel(self._squares.sum(axis=1))
+        return (gains <= 1e-18 * gains.max()) & (gains.max() > 0)
+
+    @cached_property
+    def _mixes(self) -> bool:
+        banded = self.matrix is not None and np.any((self.matrix != 0).sum(axis=1) > 1)
+        return bool(banded or self.left is not None)
 
     @cached_property
     def _transpose(self) -> Any:

@@ -1,8 +1,8 @@
 """Finds faulty channels that the instrument didn't mark.
 
-Only a spectrum that is outside the model is examined. A channel is blamed when it looks like a
-detector's fault, disagrees with the value that the others imply, and leaving it out helps.
-Chemistry moves neighbouring channels together, so a real band fails the first test.
+A spectrum is examined if it is outside the model, or has a flat top. A channel is blamed when it
+looks like a detector's fault, disagrees with the value that the others imply, and leaving it out
+helps. Chemistry moves neighbouring channels together, so a real band fails the first test.
 """
 
 from collections.abc import Callable
@@ -18,6 +18,7 @@ _KINDS = ("", "spike", "stuck", "saturated", "dead")
 _SPIKE, _STUCK, _SATURATED, _DEAD = 1, 2, 3, 4
 _SIGMAS = 5
 _MAX_SPIKE_WIDTH = 2
+_FLAT_TOP = 3
 
 
 def baseline(examples: Array) -> Array | None:
@@ -100,6 +101,30 @@ def repair(
         result._put(rows, repaired, X)
 
 
+def repair_flat_tops(
+    result: Evaluation, X: Array, examples: Array, evaluate: Callable[[Array, Array], Evaluation]
+) -> None:
+    """Impute the flat top of a spectrum that passed, where that moves its result.
+
+    A clipped band looks much like a smaller one, so the limits may not see it.
+    """
+    if X.ndim != 2 or not len(examples) or (top := _top(X)).sum(axis=1).max(initial=0) < _FLAT_TOP:
+        return
+    # Rounding makes ties too, and then the examples have them.
+    least = max(_FLAT_TOP, 2 * int(np.quantile(_top(examples).sum(axis=1), 0.9)))
+    rows = np.flatnonzero((top.sum(axis=1) >= least) & (np.array(result.status) == "ok"))
+    for row in [row for row in rows.tolist() if row not in result.faults]:
+        trial = evaluate(np.array([row]), np.where(top[row], np.nan, X[[row]]))
+        if trial.status != ["ok"] or np.any(np.abs(trial.values - result.values[row]) > trial.sd):
+            trial.missing[:] = result.missing[row] + top[row].sum()
+            trial.faults[0] = dict.fromkeys(np.flatnonzero(top[row]).tolist(), _KINDS[_SATURATED])
+            result._put(np.array([row]), trial, X)
+
+
+def _top(X: Array) -> Array:
+    return np.fmax.reduce(X, axis=1, keepdims=True) == X
+
+
 def _with_any(rows: Array, kinds: Array) -> tuple[Array, Array]:
     # Where most channels look faulty, the spectrum as a whole is wrong.
     count = np.count_nonzero(kinds, axis=1)
@@ -117,7 +142,7 @@ def _suspects(X: Array, typical: Array | None, stuck: Array | None) -> Array:
     flat = (X[:, :-2] == X[:, 1:-1]) & (X[:, 2:] == X[:, 1:-1])
     for part in (kinds[:, :-2], kinds[:, 1:-1], kinds[:, 2:]):
         part[flat] = _STUCK
-    highest = np.fmax.reduce(X, axis=1, keepdims=True) == X
+    highest = _top(X)
     kinds[highest & (highest.sum(axis=1, keepdims=True) > 1)] = _SATURATED
     kinds[X == 0] = _DEAD
     for x, found in zip(X - typical, kinds, strict=True):

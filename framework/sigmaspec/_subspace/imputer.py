@@ -21,6 +21,8 @@ from .svd import components_above_noise
 
 _MAX_RANK = 60
 _MAX_ROUNDS = 8
+# A reading with ten times the usual error says less than its neighbours do of it.
+_WORTHLESS = 10.0**2
 # More spectra than this add time, and no accuracy.
 _MAX_SPECTRA = 2000
 # How many patterns of gaps are remembered. An instrument's dead channels repeat for months.
@@ -56,7 +58,7 @@ class Imputer:
         """Learn from calibration spectra, which may have gaps of their own."""
         check_channels(X)
         stated = noise.typical().diagonal()[0]
-        known = np.isfinite(X) & (noise.diagonal() < 100 * stated)
+        known = np.isfinite(X) & (noise.diagonal() < _WORTHLESS * stated)
         rows = np.flatnonzero(mostly_measured(known))[:: len(X) // _MAX_SPECTRA + 1]
         X, known = X[rows], known[rows]
         filled = cross_imputed(np.where(known, X, np.nan), stated)
@@ -93,6 +95,15 @@ class Imputer:
     def with_errors_scaled(self, factor: float) -> Self:
         """Return what ``fit`` would have, for errors ``factor`` times as large."""
         return replace(self, stated=self.stated * factor**2)
+
+    def without_worthless(self, X: Array, noise: Covariance) -> tuple[Array, Covariance]:
+        """Turn very noisy readings into gaps, unless most of their spectrum is as noisy."""
+        limit = _WORTHLESS * np.maximum(self.variance, self.stated)
+        if not (worthless := noise.variance > limit).any():
+            return X, noise
+        worthless &= worthless.mean(axis=1, keepdims=True) < 0.75
+        variance = np.where(worthless, self.stated, noise.variance)
+        return np.where(worthless, np.nan, X), Covariance(variance, noise.factors, noise.dense)
 
     def impute(self, X: Array, noise: Covariance) -> Imputation:
         """Fill the gaps of spectra. What is unknown of each filled value joins its errors."""

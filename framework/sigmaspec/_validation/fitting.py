@@ -1,23 +1,27 @@
 """Fits a model, choosing its rank and its samples where asked."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from .._arrays import mean_of_known, ratio
 from .._data.dataset import Dataset
 from .._data.folds import Progress
 from .._data.matching import sample_key
-from .._exceptions import SigmaspecError, describe
+from .._exceptions import SigmaspecError, UnusableSamples, describe
 from .._interfaces.error_model import ErrorModel
+from .._interfaces.estimator import Estimator
 from .._model.calibration import Calibration
 from .._model.model import Model
 from .ranks import choose_ranks
 
 # Leaving out one sample can unmask another. Beyond this many rounds, the model is what is wrong.
 _ROBUST_ROUNDS = 3
+# The share of a spectrum's channels that could hide a band.
+_WIDE_GAP = 0.05
 
 
 def fit_model(
@@ -76,24 +80,56 @@ def fit_model(
     """
     excluded = dict.fromkeys([exclude] if isinstance(exclude, str) else exclude, "on request")
 
-    def fit() -> Model:
-        kept = without_samples(data, excluded)
-        chosen = estimator
-        if _leaves_rank_open(estimator):
-            chosen = choose_ranks(estimator, kept, error_model, preprocessing, n_jobs, progress)
-        prepared = Calibration._prepare(chosen, kept, error_model, preprocessing)
-        return Model(replace(prepared, excluded=dict(excluded))._fitted(), instrument)
+    def fit(excluded: dict[str, str]) -> Model:
+        kept, chosen = without_samples(data, excluded), estimator
+        try:
+            if _leaves_rank_open(estimator):
+                chosen = choose_ranks(estimator, kept, error_model, preprocessing, n_jobs, progress)
+            prepared = Calibration._prepare(chosen, kept, error_model, preprocessing)
+        except UnusableSamples as error:
+            if not robust:
+                raise
+            return fit(excluded | dict.fromkeys(error.names, error.reason))
+        return Model(replace(prepared, excluded=excluded)._fitted(), instrument)
 
-    model = fit()
+    model = _without_harmful_gaps(fit(excluded), fit)
     for _ in range(_ROBUST_ROUNDS if robust else 0):
         names = model.template().samples
         found = {names[row]: why for row, why in model._disagreements.reasons().items()}
         if not found:
             break
-        excluded |= found
-        model = fit()
+        model = fit(model.calibration.excluded | found)
     _check_serves(model)
     return model
+
+
+def _without_harmful_gaps(model: Model, fit: Callable[[dict[str, str]], Model]) -> Model:
+    """Leave out the spectra with wide gaps, if the others are then predicted far better.
+
+    A gap that hides an analyte's bands leaves a spectrum that can't explain its reference value.
+    """
+    data, names = model.calibration.data, np.array(model.template().samples)
+    X, Y = data.spectra.values, data.references
+    if X.ndim != 2 or Y is None or model.properties != data.properties:
+        return model
+    lost = np.isnan(X).mean(axis=1)
+    gapped = names[lost > lost.min() + _WIDE_GAP]
+    if not len(gapped) or (others := np.isin(names, gapped, invert=True)).mean() < 1 / 3:
+        return model
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            reason = "its gaps hide what the calibration needs"
+            rival = fit(model.calibration.excluded | dict.fromkeys(gapped.tolist(), reason))
+    except SigmaspecError:
+        return model
+    before = mean_of_known((model.calibration.cross_evaluate().values - Y)[others] ** 2)
+    held_out = rival.calibration.cross_evaluate().values - rival.calibration.data.references
+    change = ratio(mean_of_known(held_out**2), before, 1)
+    if change.min() > 1 / 2 or change.prod() > 1:
+        return model
+    message = f"{len(gapped)} spectra are left out, as their gaps spoil the calibration"
+    warnings.warn(f"{message}; the first is '{gapped[0]}'", RuntimeWarning, stacklevel=3)
+    return rival
 
 
 def without_samples(data: Dataset, names: Iterable[str]) -> Dataset:
@@ -108,7 +144,7 @@ def without_samples(data: Dataset, names: Iterable[str]) -> Dataset:
 
 def _leaves_rank_open(estimator: Any) -> bool:
     rank = getattr(estimator, "n_components", None)
-    return isinstance(rank, str) and rank == "auto"
+    return isinstance(estimator, Estimator) and isinstance(rank, str) and rank == "auto"
 
 
 def _check_serves(model: Model) -> None:

@@ -143,8 +143,8 @@ def check_verdicts(model: Model, X: Array, truth: Any, instrument: str | None = 
                 wrong &= (error > _WRONG * result.sd).any(axis=1)
             require(
                 not wrong.any(),
-                f"a spectrum that is {name}{manner} is ok with a wrong result; give the method "
-                "limits, as ImputingRegressor or Subspace do",
+                f"a spectrum that is {name}{manner} is ok with a wrong result; state the errors, "
+                "or give the method limits as ImputingRegressor and Subspace do",
             )
 
 

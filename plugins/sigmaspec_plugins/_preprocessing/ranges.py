@@ -1,5 +1,6 @@
 """Range selection."""
 
+import warnings
 from functools import lru_cache
 from typing import Any, Self
 
@@ -59,6 +60,10 @@ class SelectRange(Preprocessor):
             raise SigmaspecError(
                 f"the range keeps no channel; the axis runs from {axis.min():g} to {axis.max():g}"
             )
+        counted = np.array_equal(axis, np.arange(len(axis)))
+        if not inside[1:].any(axis=1).all() or (counted and len(axis) < ranges[0, 1] < np.inf):
+            message = f"a part of {self!r} has no effect, as the axis runs from {axis.min():g}"
+            warnings.warn(f"{message} to {axis.max():g}; check the axis", RuntimeWarning, 2)
         self.axis_ = axis[self.channels_]
         return self
 

@@ -43,7 +43,7 @@ class LinearCalibration(Regressor):
         lines, ranks = super().summary(data), self.property_ranks_
         for column, name in enumerate(data.properties):
             lines[name] += f", sensitivity {self.sensitivity_[column]:.4g}"
-            lines[name] += "" if ranks is None else f", from {ranks[column]} components"
+            lines[name] += "" if ranks is None else f", using {ranks[column]} of the components"
         rank = getattr(self, "n_components", None)
         return lines if rank is None else {"components": str(rank)} | lines
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from sklearn.base import TransformerMixin, clone
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted
 
 from sigmaspec import (
     Array,
@@ -106,6 +107,11 @@ class LatentRegressor(TransformerMixin, LinearCalibration):
             filled,
             placed.leak_variance(slopes),
         )
+
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """Name the scores."""
+        check_is_fitted(self)
+        return np.array([f"score{k + 1}" for k in range(len(self.components_))], dtype=object)
 
     def transform(self, X: Any, sd: Any = None) -> Array:
         """Return the maximum-likelihood scores. A row with too few channels left is NaN."""

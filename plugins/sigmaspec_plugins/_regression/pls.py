@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from scipy.linalg import block_diag
 from sklearn.base import TransformerMixin
+from sklearn.utils.validation import check_is_fitted
 
 from sigmaspec import Array, Covariance, Dataset, ErrorModel, HeldOut, fill_gaps
 
@@ -104,6 +105,11 @@ class PLS(TransformerMixin, LinearRegressor):
 
     def fit_held_out(self, X: Array, Y: Array, noise: Covariance | None, groups: Any) -> HeldOut:
         return replace(super().fit_held_out(X, Y, noise, groups), terms=self._ranks(Y))
+
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """Name the scores."""
+        check_is_fitted(self)
+        return np.array([f"score{k + 1}" for k in range(self.x_rotations_.shape[1])], dtype=object)
 
     def transform(self, X: Any, sd: Any = None) -> Array:
         """Return the scores, with any gaps imputed first."""
