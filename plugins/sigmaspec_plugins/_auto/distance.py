@@ -15,8 +15,9 @@ from .treatments import Treated, treat
 
 # Each spectrum that is served costs the square of this.
 _MOST_LANDMARKS = 250
-# The share of the landmarks that mark the calibration's edge, which a wild one must not move.
-_INSIDE = 0.98
+# The calibration's edge is this multiple of the squared distance that this share of the landmarks
+# are within. Up to there, nested cross-validation found the error bars wide enough as they were.
+_MARGIN, _INSIDE = 2, 0.98
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +53,7 @@ class Distance:
             scores,
             (np.diag(geometry.gram) - np.sum(scores**2, axis=1)).clip(0) + ridge,
             ridge,
-            float(np.quantile(np.diag(geometry.gram), _INSIDE)),
+            _MARGIN * float(np.quantile(np.diag(geometry.gram), _INSIDE)),
         )
         parts = np.array_split(X, len(X) // BLOCK + 1)
         held_out = np.concatenate([distance.measure(treat(x))[0] for x in parts])

@@ -5,6 +5,7 @@ The residuals of a group that is left out follow from those of the whole fit, as
 """
 
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 from typing import Self
 
 import numpy as np
@@ -109,8 +110,12 @@ class RidgePath:
         shrink = self.values[:, None] / (self.values[:, None] + self.ridges)
         fitted = self.vectors @ ((centred.T @ self.vectors)[:, :, None] * shrink)
         errors = fitted - centred.T[:, :, None]
-        shrink = np.r_[shrink, np.ones((1, len(RIDGES)))]
+        shrink = np.vstack([shrink, np.ones(len(RIDGES))])
         for batch in groups.batches:
+            if batch.shape[1] == 1:
+                leverage = self.vectors[batch[:, 0]] ** 2 @ shrink[:-1] + 1 / rows
+                errors[:, batch[:, 0]] /= (1 - leverage).clip(_ROUNDING)
+                continue
             basis = np.concatenate([self.vectors[batch], np.full((*batch.shape, 1), rows**-0.5)], 2)
             if batch.shape[1] <= _SMALL_GROUP:
                 errors[:, batch] = _without_small(basis, shrink, errors[:, batch])
@@ -128,7 +133,7 @@ class RidgePath:
         rows, kept = len(self.vectors), self.ridges / (self.values[:, None] + self.ridges)
         beyond = rows - 1 - len(self.values)
         count = (kept.sum(axis=0) + beyond) ** 2 / (np.sum(kept**2, axis=0) + beyond)
-        return count * groups.count / rows
+        return np.minimum(count, groups.count)
 
     def log_evidence(self, y: Array) -> Array:
         """Return twice the log marginal likelihood for each row, less a constant, by ridge."""
@@ -141,7 +146,7 @@ def _without_small(basis: Array, shrink: Array, errors: Array) -> Array:
     """Leave out groups by Gauss-Jordan elimination, in all of them and at every ridge at once."""
     groups, rows, _ = basis.shape
     system = np.empty((rows, rows, groups, shrink.shape[1]))
-    for i, j in zip(*np.triu_indices(rows), strict=True):
+    for i, j in combinations_with_replacement(range(rows), 2):
         system[i, j] = system[j, i] = (i == j) - basis[:, i] * basis[:, j] @ shrink
     system = np.concatenate([system, errors.transpose(2, 0, 1, 3)], axis=1)
     for k in range(rows):

@@ -23,7 +23,7 @@ _VIEWS_FOR_REGIONS = 2
 _ONE_VIEW = (1 / 200, (1, 4))
 _JOINED_VIEWS = (1 / 100, (3,))
 # With many samples, channel weights hardly depend on how many are left out.
-_FOLDS, _FOLDS_OF_MANY, _MANY_SAMPLES = 5, 3, 200
+_FOLDS, _FOLDS_OF_MANY, _MANY_SAMPLES = 5, 3, 150
 
 
 def search(

@@ -1,7 +1,8 @@
 """Weighs candidates by their held-out errors.
 
 Picking the best one, or stacking, overfits a few dozen samples. So each is weighted by a power of
-its mean absolute error, which one wrong reference can't decide. The constants here gave the least
+its error: the geometric mean of the mean absolute error, which one wrong reference can't decide,
+and the root mean square, which sees a rare wild prediction. The constants here gave the least
 error in nested cross-validation, over real and simulated calibration sets together.
 """
 
@@ -12,7 +13,7 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize import nnls
 
-from sigmaspec import Array, calibration_folds, hold_out
+from sigmaspec import Array, calibration_folds
 
 from .kernels import Kernel, View
 from .ridge import Groups
@@ -21,7 +22,7 @@ from .ridge import Groups
 _SHARPNESS, _SHARPEST = 1.5, 24.0
 # The logarithm of a mean error is raised by this over the root of its degrees of freedom, since
 # the least of some thousands of estimates is about three of its standard errors too low.
-_CAUTION = 2.5
+_CAUTION = 2.0
 # So many members reproduce a blend of all the candidates to a small part of its error.
 _MOST_MEMBERS = 10
 _SHORTLIST = 60
@@ -40,17 +41,13 @@ class Candidate:
     errors: Array
     freedom: Array
 
-    def losses(self, rows: Array | slice) -> Array:
-        """Return a cautious estimate of the mean absolute error at each ridge."""
-        return np.abs(self.errors[rows]).mean(axis=0) * np.exp(_CAUTION / np.sqrt(self.freedom))
-
     @cached_property
     def loss(self) -> float:
-        return float(self.losses(slice(None)).min())
+        return float(_losses([self], np.ones((1, len(self.errors)))).min())
 
 
 def shares(losses: Array, samples: int) -> Array:
-    """Return weights that sum to one along the first axis, from mean absolute errors."""
+    """Return weights that sum to one along the first axis, from the candidates' errors."""
     losses = losses.clip(1e-300)
     weights = (losses.min(axis=0) / losses) ** min(_SHARPNESS * np.sqrt(samples), _SHARPEST)
     return weights / weights.sum(axis=0)
@@ -58,7 +55,8 @@ def shares(losses: Array, samples: int) -> Array:
 
 def choose(candidates: Sequence[Candidate], samples: int) -> list[tuple[Candidate, int, float]]:
     """Return the few that make the blend, each with its ridge and its share, the heaviest first."""
-    ridges, errors, weights = _weigh(candidates, slice(None), samples)
+    (losses,) = _losses(candidates, np.ones((1, len(candidates[0].errors))))
+    ridges, errors, weights = _weigh(candidates, losses, samples)
     weights = _thin(errors, weights)
     order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]
     return [(candidates[k], int(ridges[k]), float(weights[k])) for k in order]
@@ -71,21 +69,29 @@ def cross_weighted_errors(candidates: Sequence[Candidate], groups: Groups) -> Ar
     reference also enters the choice through the other rows' errors, to first order just as much.
     So the errors are stretched by that half once more, as nested cross-validation bears out.
     """
+    rows = np.arange(len(groups.labels))
+    splits = [(rows, rows), *calibration_folds(len(rows), groups.labels)]
+    by_split = _losses(candidates, np.array([np.isin(rows, train) for train, _ in splits]))
+    flattered, crossed = np.empty((2, len(rows)))
+    for (train, test), losses in zip(splits, by_split, strict=True):
+        _, errors, weights = _weigh(candidates, losses, groups.count)
+        (flattered if train is rows else crossed)[test] = weights @ errors[:, test]
+    stretch = np.abs(crossed).sum() / (np.abs(flattered).sum() or np.inf)
+    return crossed * np.clip(stretch, 1, _MOST_STRETCH)
 
-    def blended(train: Array | slice, test: Array | slice) -> Array:
-        _, errors, weights = _weigh(candidates, train, groups.count)
-        return weights @ errors[:, test]
 
-    crossed = hold_out(blended, calibration_folds(len(groups.labels), groups.labels))
-    flattered = np.abs(blended(slice(None), slice(None))).sum()
-    return crossed * np.clip(np.abs(crossed).sum() / (flattered or np.inf), 1, _MOST_STRETCH)
+def _losses(candidates: Sequence[Candidate], subsets: Array) -> Array:
+    """Return cautious estimates of the error, (subsets, candidates, ridges), by (subsets, rows)."""
+    mean = subsets / subsets.sum(axis=1, keepdims=True)
+    errors = np.array([each.errors for each in candidates])
+    caution = np.exp(_CAUTION / np.sqrt([each.freedom for each in candidates]))
+    return np.sqrt((mean @ np.abs(errors)) * np.sqrt(mean @ errors**2)).swapaxes(0, 1) * caution
 
 
 def _weigh(
-    candidates: Sequence[Candidate], rows: Array | slice, samples: int
+    candidates: Sequence[Candidate], losses: Array, samples: int
 ) -> tuple[Array, Array, Array]:
-    """Judge by some rows. Return each candidate's ridge, all its errors there, and its weight."""
-    losses = np.array([each.losses(rows) for each in candidates])
+    """Return each candidate's best ridge, its errors there, and its weight."""
     ridges = losses.argmin(axis=1)
     errors = [each.errors[:, ridge] for each, ridge in zip(candidates, ridges, strict=True)]
     return ridges, np.array(errors), shares(losses.min(axis=1), samples)
