@@ -1,3 +1,4 @@
+from . import base as base
 from ._arrays import Array as Array
 from ._data.axes import axis_gaps as axis_gaps
 from ._data.dataset import Dataset as Dataset
@@ -13,6 +14,8 @@ from ._exceptions import SigmaspecError as SigmaspecError
 from ._interfaces.component import Component as Component
 from ._interfaces.error_model import ErrorModel as ErrorModel
 from ._interfaces.estimator import Estimator as Estimator
+from ._interfaces.matrix_preprocessor import MatrixPreprocessor as MatrixPreprocessor
+from ._interfaces.matrix_preprocessor import ProcessedMatrices as ProcessedMatrices
 from ._interfaces.preprocessor import Preprocessor as Preprocessor
 from ._interfaces.reader import Reader as Reader
 from ._interfaces.stream import Batch as Batch
@@ -30,17 +33,15 @@ from ._interfaces.transfer import Transfer as Transfer
 from ._io.csv_output import write_csv as write_csv
 from ._io.network import HttpServer as HttpServer
 from ._io.network import check_exposure as check_exposure
+from ._io.progress import progress_bar as progress_bar
 from ._io.reading import read_references as read_references
 from ._io.reading import read_spectra as read_spectra
 from ._io.reading import shared_read_options as shared_read_options
 from ._methods.error_bars import HeldOut as HeldOut
 from ._methods.imputing import ImputingRegressor as ImputingRegressor
-from ._methods.matrix_regressor import MatrixRegressor as MatrixRegressor
 from ._methods.matrix_residuals import lack_of_fit as lack_of_fit
 from ._methods.matrix_stack import MatrixFit as MatrixFit
 from ._methods.matrix_stack import MatrixStack as MatrixStack
-from ._methods.regressor import Regressor as Regressor
-from ._methods.spectral import SpectralEstimator as SpectralEstimator
 from ._model.calibration import Calibration as Calibration
 from ._model.fleet import add_instrument as add_instrument
 from ._model.lineage import Revision as Revision
@@ -72,6 +73,3 @@ from ._validation.fitting import fit_model as fit_model
 from ._validation.results import Validation as Validation
 
 __version__: str
-from ._interfaces.matrix_preprocessor import MatrixPreprocessor as MatrixPreprocessor
-from ._interfaces.matrix_preprocessor import ProcessedMatrices as ProcessedMatrices
-from ._io.progress import progress_bar as progress_bar

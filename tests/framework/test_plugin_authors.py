@@ -6,13 +6,13 @@ import pytest
 from sigmaspec import (
     Estimator,
     Evaluation,
-    ImputingRegressor,
     Preprocessor,
     SigmaspecError,
     fit_model,
     make_plugin,
     testing,
 )
+from sigmaspec.base import ImputingRegressor
 from sigmaspec_plugins import MLPCR, SNV, SavitzkyGolay
 from tests.framework.test_plugins import REGISTER, install  # noqa: F401
 from tests.support.cli import refusal, run, write_table

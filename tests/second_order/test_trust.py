@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from sigmaspec import Dataset, MatrixFit, MatrixRegressor, fit_model, testing
+from sigmaspec import Dataset, MatrixFit, fit_model, testing
+from sigmaspec.base import MatrixRegressor
 from sigmaspec_plugins import BLLS, GRAM, BilinearSVD
 from tests.second_order import real_data
 from tests.second_order.real_data import PURE, SATURATED, named

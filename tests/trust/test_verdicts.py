@@ -11,12 +11,12 @@ from sigmaspec import (
     Covariance,
     MatrixPreprocessor,
     References,
-    SpectralEstimator,
     add_instrument,
     fit_model,
     make_plugin,
 )
 from sigmaspec._registry import registry
+from sigmaspec.base import SpectralEstimator
 from sigmaspec.testing import check_verdicts
 from sigmaspec_plugins import MLPCA, MLPCR, PLS, SNV, SavitzkyGolay
 from tests.support import corpus

@@ -44,7 +44,7 @@ class ImputingRegressor(Regressor):
     Examples
     --------
     >>> import numpy as np
-    >>> from sigmaspec import ImputingRegressor
+    >>> from sigmaspec.base import ImputingRegressor
     >>> from sigmaspec.testing import simulated_dataset
     >>> class Ridge(ImputingRegressor):
     ...     def fit_complete(self, X, Y):

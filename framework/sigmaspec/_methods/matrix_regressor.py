@@ -85,7 +85,8 @@ class MatrixRegressor(Estimator):
     Examples
     --------
     >>> import numpy as np
-    >>> from sigmaspec import MatrixFit, MatrixRegressor
+    >>> from sigmaspec import MatrixFit
+    >>> from sigmaspec.base import MatrixRegressor
     >>> class Unfolded(MatrixRegressor):
     ...     def learn(self, standards, C):
     ...         self.responses_ = np.tensordot(np.linalg.pinv(C), standards.values, 1)

@@ -55,7 +55,7 @@ class Regressor(RegressorMixin, SpectralEstimator):
 
     Examples
     --------
-    >>> from sigmaspec import Regressor
+    >>> from sigmaspec.base import Regressor
     >>> from sigmaspec.testing import simulated_dataset
     >>> from sigmaspec_plugins import MLPCR
     >>> model = MLPCR(3).calibrate(simulated_dataset())

@@ -32,7 +32,8 @@ class SpectralEstimator(Estimator):
     Examples
     --------
     >>> import numpy as np
-    >>> from sigmaspec import Evaluation, SpectralEstimator
+    >>> from sigmaspec import Evaluation
+    >>> from sigmaspec.base import SpectralEstimator
     >>> class Total(SpectralEstimator):
     ...     def fit(self, X, y=None, sd=None):
     ...         X, noise = self.calibration_input(X, sd)

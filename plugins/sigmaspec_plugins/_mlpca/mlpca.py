@@ -19,8 +19,8 @@ from sigmaspec import (
     Evaluation,
     Placement,
     SigmaspecError,
-    SpectralEstimator,
     Subspace,
+    base,
 )
 
 from .._inputs import check_rank
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class MLPCA(TransformerMixin, SpectralEstimator):
+class MLPCA(TransformerMixin, base.SpectralEstimator):
     """Maximum-likelihood principal component analysis (Andrews 1997, chapter 4).
 
     It fits ``offset_ + row_offsets_[:, None] + scores_ @ components_`` to ``X``, weighting by the

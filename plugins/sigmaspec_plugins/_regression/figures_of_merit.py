@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sigmaspec import Array, Dataset, Regressor
+from sigmaspec import Array, Dataset, base
 
 from .._inputs import property_ranks
 
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class LinearCalibration(Regressor):
+class LinearCalibration(base.Regressor):
     """Adds the net analyte signal and the sensitivity (Andrews 1997, 5.4.2)."""
 
     @property

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from sigmaspec import Array, Covariance, ImputingRegressor
+from sigmaspec import Array, Covariance, base
 
 from .figures_of_merit import LinearCalibration
 
 
-class LinearRegressor(LinearCalibration, ImputingRegressor):
+class LinearRegressor(LinearCalibration, base.ImputingRegressor):
     """``y = intercept_ + x @ coef_.T``."""
 
     takes_absent_references = True

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from sigmaspec import Array, MatrixRegressor
+from sigmaspec import Array, base
 
 
-class SecondOrderMethod(MatrixRegressor):
+class SecondOrderMethod(base.MatrixRegressor):
     """A method whose analytes' errors are correlated."""
 
     def predict_covariance(self, X: Any, sd: Any = None) -> Array:

@@ -252,7 +252,7 @@ class BLLS(BilinearRegression):
 
     See Also
     --------
-    sigmaspec.MatrixRegressor : The attributes that every second-order method has.
+    sigmaspec.base.MatrixRegressor : The attributes that every second-order method has.
 
     Examples
     --------
@@ -323,7 +323,7 @@ class BilinearSVD(BilinearRegression):
 
     See Also
     --------
-    sigmaspec.MatrixRegressor : The attributes that every second-order method has.
+    sigmaspec.base.MatrixRegressor : The attributes that every second-order method has.
 
     Examples
     --------

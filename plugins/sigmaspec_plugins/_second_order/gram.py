@@ -102,7 +102,7 @@ class GRAM(SecondOrderMethod):
 
     See Also
     --------
-    sigmaspec.MatrixRegressor : The attributes that every second-order method has.
+    sigmaspec.base.MatrixRegressor : The attributes that every second-order method has.
 
     Examples
     --------

@@ -1,0 +1,8 @@
+"""The base classes that give a method its errors, error bars and limits."""
+
+from ._methods.imputing import ImputingRegressor
+from ._methods.matrix_regressor import MatrixRegressor
+from ._methods.regressor import Regressor
+from ._methods.spectral import SpectralEstimator
+
+__all__ = ["ImputingRegressor", "MatrixRegressor", "Regressor", "SpectralEstimator"]
