@@ -5,7 +5,7 @@ from chemotools import adaptation
 from chemotools.projection import ExternalParameterOrthogonalization
 from sklearn.cross_decomposition import PLSRegression
 
-from tests.support import corn
+from tests.support import corn, corpus
 from tests.transfer import studies
 from tests.transfer.instruments import DIFFERENCES
 from tests.transfer.studies import CornPair, coverage, flagged
@@ -65,7 +65,24 @@ def run():
     fleets = [pair.transferred() for pair in pairs]
     yield from _scores(pairs, fleets)
     yield from _diagnostics(pairs, fleets)
+    yield from _with_auto()
     yield from _simulations()
+
+
+def _with_auto():
+    def row(label, outcomes, mean, most):
+        score, covered = mean([o.score for o in outcomes]), min(o.covered for o in outcomes)
+        figure = f"{score:.3f} ({', '.join(f'{o.score:.2f}' for o in outcomes)}); least covered "
+        figure += f"{covered:.0%}; most flagged {max(o.flagged for o in outcomes):.0%}"
+        return Row(f"fit auto, {label}", figure, f"{most}; 85%", score <= most and covered >= 0.85)
+
+    pairs, makes = list(studies.corn_with_auto(DATA)), list(studies.sugarcane_with_auto(DATA))
+    yield row("ten standards: score over corn's six pairs", pairs, np.mean, 0.4)
+    yield row("ten standards: score over sugarcane's three", makes, corpus.geometric_mean, 0.55)
+    share = studies.share_as_expected(pairs + makes)
+    label = "Of those, expected errors within a factor of 1.5 of the true ones"
+    yield Row(label, f"{share:.0%}", "80%", share >= 0.8)
+    yield row("no standards: corn", list(studies.corn_with_auto(DATA, True)), np.mean, 0.6)
 
 
 def _scores(pairs, fleets):
@@ -99,12 +116,7 @@ def _diagnostics(pairs, fleets):
     yield Row("Corn, worst pair: test spectra flagged", f"{flags:.0%}", "15%", flags <= 0.15)
     yield Row("Corn, worst pair: 95% intervals cover", f"{covered:.0%}", "85%", covered >= 0.85)
 
-    pair, fleet = pairs[0], fleets[0]
-    yield Row("Corn: time to fit auto", f"{best_time(pair.transferred, 2):.1f} s")
-    second, first = (np.tile(X[:16], (16, 1)) for X in (pair.test, fleet.template().values))
-    ours = best_time(lambda: fleet.evaluate(second, instrument="second"))
-    figure = f"{ours / best_time(lambda: fleet.evaluate(first)):.1f}x ({ours / 256e-6:.0f} µs each)"
-    yield Row("Corn: serving 256 transferred spectra, against the primary's", figure)
+    yield Row("Corn: time to fit auto", f"{best_time(pairs[0].transferred, 2):.1f} s")
 
 
 def _simulations():
