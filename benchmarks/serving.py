@@ -1,4 +1,4 @@
-"""The monitor's rate on corn with a model that a plant would run, against a bare one. Linux only."""
+"""The monitor's rate on corn with a model that a plant would run, against a bare one."""
 
 import os
 import sqlite3

@@ -85,7 +85,7 @@ class MappedTransfer(ServedTransfer):
         errors = prepared.pairs.grid.secondary_sd * slope(
             prepared.pairs.secondary[rows], found.curve
         )
-        limits = ControlLimits.fit(found.pairs, errors, prepared.confidence)
+        limits = ControlLimits.fit(found.pairs, errors, prepared.confidence, prepared.dispersion)
         self._adopt(prepared, limits, found.pairs, calibration)
         return self
 

@@ -18,6 +18,10 @@ from .pairs import Pairs
 
 # Standards are extreme samples, whose Q scatters up to this much more than a fresh spectrum's.
 _USUAL_DISPERSION = 2.5
+# Where the calibration's own Q scatters this much more than noise would, it follows how each sample
+# was packed, and ten standards may miss its tail. On the calibration samples of real instruments,
+# 99% stay within three times the median, which ten standards show to within a third.
+_PACKING_DISPERSION, _LEAST_REACH = 1.5, 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +43,8 @@ class ControlLimits:
     loading_error: float
 
     @classmethod
-    def fit(cls, pairs: Pairs, errors: Array, confidence: float) -> Self:
-        """``errors`` holds the standard deviation of each of the secondary's readings."""
+    def fit(cls, pairs: Pairs, errors: Array, confidence: float, dispersion: float) -> Self:
+        """``errors`` is the sd of each reading, and ``dispersion`` that of the calibration's Q."""
         sd = pairs.grid.secondary_sd
         if not pairs.grid.overlaps:
             return cls.of_spectra(pairs, confidence)
@@ -62,6 +66,11 @@ class ControlLimits:
         residuals = replace(subspace.residuals, loading_error=np.zeros(len(sd)))
         if residuals.dispersion < _USUAL_DISPERSION:
             residuals = replace(residuals, dispersion=1.0)
+        elif dispersion > _PACKING_DISPERSION:
+            placed = replace(whole, subspace=subspace).place(pairs.secondary)
+            limit = np.median(placed.evaluation(*np.zeros((2, len(pairs), 1))).q_limit)
+            usual = np.median(np.concatenate([each.projection.q for each in placements]))
+            residuals = replace(residuals, tail=max(residuals.tail, _LEAST_REACH * usual / limit))
         # Errors that the factors lack move the small components' scores, which T² must allow.
         spread = np.diag(1 + excess.mean(axis=0).clip(0))
         subspace = replace(subspace, residuals=residuals, score_covariance=spread)

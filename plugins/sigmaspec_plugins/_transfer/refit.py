@@ -121,10 +121,10 @@ def _members(shared: View | None, own: View, data: RefitData) -> Iterator[_Membe
     values, vectors = np.linalg.eigh(features @ features.T)
     leading = np.flatnonzero(values > 1e-10 * values[-1])[-_COMPONENTS:]
     directions = features.T @ (vectors[:, leading] / np.sqrt(values[leading]) / _LENGTH)
-    yield _Member(shared, even, every)
     yield _Member(shared, even, every, own=own)
     yield _Member(shared, even, every, directions=directions)
     if not shared.filtered or len(Y) > _MOST_FOR_EMPHASIS:
+        yield _Member(shared, even, every)
         return
     # Three halves of the axis that overlap, and then the bands that each property's fit leans on.
     for start in range(3):

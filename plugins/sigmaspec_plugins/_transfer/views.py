@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 from scipy.signal import savgol_coeffs
 from scipy.sparse import csr_array, eye_array
 
@@ -14,6 +15,8 @@ from .axes import banded
 
 # Dividing by less than this share of the usual scale would make one spectrum rule the fit.
 _LEAST_SCALE = 0.2
+# A channel is scaled by the variance of the standards' differences plus this share of its own.
+_SIGNAL_SHARE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +112,7 @@ def _filter(channels: int, window: int, derivative: int) -> csr_array:
 def _view(
     matrix: csr_array, X: Array, rows: Array, scaled: bool, paired: Array, first: int = 0
 ) -> View | None:
-    """Autoscale the filtered ``rows``; the others get zeros. None if they can't be ``scaled``."""
+    """Scale the filtered ``rows``; the others get zeros. None if they can't be ``scaled``."""
     if not matrix.shape[0]:
         return None
     features, divisor = (matrix @ X[rows].T).T, np.zeros(X.shape[1])
@@ -122,7 +125,8 @@ def _view(
         features = features / (X[rows] @ divisor)[:, None]
     mean, variance = features.mean(axis=0), features.var(axis=0)
     if len(paired):
-        variance += np.var(features[first : first + len(paired)] - features[paired], axis=0)
+        apart = np.var(features[first : first + len(paired)] - features[paired], axis=0)
+        variance = _SIGNAL_SHARE * variance + gaussian_filter1d(apart, 3)
     scale = np.where(variance > 1e-12 * variance.max(), variance, np.inf) ** -0.5
     whole = np.zeros((len(X), len(scale)))
     whole[rows] = (features - mean) * scale
