@@ -82,6 +82,12 @@ def test_a_time_or_an_instrument_is_never_guessed(database, text, options, words
     assert words in lab(database, text, *options, run=cli.refusal)
 
 
+def test_times_in_a_local_form_are_read_as_stated(database):
+    form = "--time-format=%d/%m/%Y %H:%M%z"
+    done = lab(database, "time,instrument,c0\n01/03/2026 13:10+0100,a,0.9\n", "--window=1m", form)
+    assert float(cli.rows(done.stdout)[0]["bias"]) == pytest.approx(0, abs=0.002)
+
+
 def test_an_update_reads_each_windows_mean_spectrum_with_its_values(database, sim, spectra):
     with pytest.raises(ValueError, match="import some with 'sigmaspec lab'"):
         read_references(database)

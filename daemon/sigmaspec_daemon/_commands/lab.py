@@ -27,6 +27,10 @@ def lab(
     time_column: Annotated[
         str, Option(metavar="HEADING", help="The column of sampling times.")
     ] = "time",
+    time_format: Annotated[
+        str | None,
+        Option(metavar="FORMAT", help="How they are written, if not as ISO: '%d/%m/%Y %H:%M'."),
+    ] = None,
     read: Annotated[
         list[str] | None,
         Option(metavar="KEY=VALUE", help="How to read an ambiguous file. Repeatable."),
@@ -45,12 +49,12 @@ def lab(
 
     selection = Selection.parse(instruments, since, until, statuses, products)
     lag, width = parse_window(delay, window)
-    if values and width is None and (lag is not None or time_column != "time"):
+    if values and width is None and (lag is not None or time_format or time_column != "time"):
         raise SigmaspecError("matching by time needs a window; pass one, such as --window 10m")
     with opened(path, "rw" if values else "ro") as db:
         selection.check([db])
         if values:
-            timing = None if width is None else Timing(time_column, lag or 0, width)
+            timing = None if width is None else Timing(time_column, lag or 0, width, time_format)
             # Whichever column comes first then keeps its heading.
             settings = ({"sample_column": False} if timing else {}) | parse_settings(read)
             import_values(db, read_references(values, **settings), selection, timing)

@@ -2,7 +2,9 @@
 
 import math
 import time
+from contextlib import suppress
 from dataclasses import dataclass
+from datetime import datetime
 from typing import Any
 
 from sqlite_utils import Database
@@ -10,7 +12,7 @@ from sqlite_utils import Database
 from sigmaspec import References, SigmaspecError, sample_key
 
 from .._text import log, storable
-from .selection import Selection, format_time, layouts, parse_time
+from .selection import Selection, format_time, layouts
 
 # A sample's key and name, and then its instrument, product, time, delay and window's width.
 _Sample = tuple[Any, ...]
@@ -18,11 +20,26 @@ _Sample = tuple[Any, ...]
 
 @dataclass(frozen=True)
 class Timing:
-    """How to match by time. ``column`` heads the times, and the others are in seconds."""
+    """How to match by time. ``column`` heads the times, and the spans are in seconds."""
 
     column: str
     delay: float
     width: float
+    form: str | None = None
+
+    def read(self, text: str, where: str) -> float:
+        """Return a sampling time as Unix seconds. Day and month are never guessed."""
+        with suppress(ValueError, OverflowError, OSError):
+            if self.form:
+                return datetime.strptime(text, self.form).timestamp()
+            if ":" in text:
+                return datetime.fromisoformat(text).timestamp()
+            # A spreadsheet's count of days, or milliseconds, would be far from any likely date.
+            if 1e8 < float(text) < 1e10:
+                return float(text)
+        forms = "write 2026-03-01 06:00 or Unix seconds, or pass --time-format '%d/%m/%Y %H:%M'"
+        cure = f"that doesn't fit --time-format {self.form!r}" if self.form else forms
+        raise SigmaspecError(f"{where} is {text!r}; {cure}")
 
 
 def import_values(
@@ -91,7 +108,7 @@ def _timed_samples(
         zip(times, instruments, products, strict=True)
     ):
         where = f"{table.source}: the time of sample {row + 1}"
-        sampled_at = parse_time(text, where, precise=True)
+        sampled_at = timing.read(text, where)
         # Spaces keep it apart from the key of any name.
         key = " ".join(filter(None, (instrument, product, format_time(sampled_at))))
         when = sampled_at, timing.delay, timing.width

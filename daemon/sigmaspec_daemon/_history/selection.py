@@ -200,21 +200,16 @@ def _listed(names: Sequence[str]) -> str | None:
     return json.dumps(list(names)) if names else None
 
 
-def parse_time(text: str, what: str, precise: bool = False) -> float:
-    """Return Unix seconds. A ``precise`` time is neither an age nor a bare date."""
-    if not precise and (ago := re.fullmatch(r"(\d+\.?\d*)([smhd])", text)):
+def parse_time(text: str, what: str) -> float:
+    """Return Unix seconds."""
+    if ago := re.fullmatch(r"(\d+\.?\d*)([smhd])", text):
         return time.time() - float(ago[1]) * _SECONDS[ago[2]]
     try:
         # Eight digits are a date: as Unix seconds they would be before 1974.
         number = re.fullmatch(r"(?!\d{8}$)\d+\.?\d*", text)
         seconds = float(text) if number else datetime.fromisoformat(text).timestamp()
     except (ValueError, OverflowError, OSError):
-        number, seconds = None, math.nan
-    # A spreadsheet's count of days, or milliseconds, would be far from any date that can be meant.
-    if precise and not (1e8 < seconds < 1e10 and (number or len(text) > len("2026-03-01"))):
-        raise SigmaspecError(
-            f"{what} is {text!r}; write 2026-03-01 06:00, 2026-03-01T06:00Z, or Unix seconds"
-        )
+        seconds = math.nan
     if not math.isfinite(seconds):
         raise SigmaspecError(
             f"{what} is {text!r}; write 2026-03-01, 2026-03-01T06:00Z, Unix seconds, or an age "
