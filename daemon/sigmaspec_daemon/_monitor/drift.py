@@ -86,8 +86,8 @@ class Baseline:
         """
         shift = average - self.mean
         # The directions are estimates, so a change of the samples leaks into the quiet ones.
-        leak = self.quiet.shape[1] * np.sum((shift @ self.varying) ** 2)
-        return float(np.sum((shift @ self.quiet) ** 2) / (_SHIFT**2 + 3 * leak))
+        quiet, varying = shift @ self.quiet, shift @ self.varying
+        return float(quiet @ quiet / (_SHIFT**2 + 3 * len(quiet) * (varying @ varying)))
 
 
 class BandDrift:

@@ -14,6 +14,8 @@ from .drift import BandDrift, Baseline, ResidualDrift
 from .events import EventLog
 
 RECONFIGURED = "the model or the configuration has changed"
+# Few beside the twenty that an average follows, and enough to spread the cost of a call.
+_FOLLOWED_AT_ONCE = 4
 
 
 class ProductState:
@@ -49,7 +51,7 @@ class ProductState:
         if new_model:
             possible -= {"drift", *(f"bias:{name}" for name in station.model.properties)}
         if "drift" not in possible:
-            self._residuals, self.bands = ResidualDrift(), BandDrift()
+            self._residuals, self.bands, self._unfollowed = ResidualDrift(), BandDrift(), []
         self.alarms.keep_only(possible, RECONFIGURED)
         self._averages = {alarm: x for alarm, x in self._averages.items() if alarm in possible}
 
@@ -76,8 +78,8 @@ class ProductState:
                 self._check(name, result.predictions[name][0], specification)
 
     def follow_bands(self) -> None:
-        """Take in the spectra that have been observed since the last call, all at once."""
-        if self._unfollowed:
+        """Take in the spectra that have been observed, once there are a few."""
+        if len(self._unfollowed) >= _FOLLOWED_AT_ONCE:
             self.bands.follow(np.array(self._unfollowed), self.station.config.drift_weight)
             self._unfollowed = []
             if self.alarms.crossed("drift", max(self.bands.level, self._residuals.level)):
