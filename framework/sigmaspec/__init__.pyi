@@ -38,7 +38,6 @@ from ._io.reading import read_references as read_references
 from ._io.reading import read_spectra as read_spectra
 from ._io.reading import shared_read_options as shared_read_options
 from ._methods.error_bars import HeldOut as HeldOut
-from ._methods.imputing import ImputingRegressor as ImputingRegressor
 from ._methods.matrix_residuals import lack_of_fit as lack_of_fit
 from ._methods.matrix_stack import MatrixFit as MatrixFit
 from ._methods.matrix_stack import MatrixStack as MatrixStack

@@ -105,7 +105,6 @@ def test_a_replicate_is_not_predicted_from_its_twin(rng, named):
     assert np.mean(fitted.rmsecv_ / Y.std(axis=0)) > 0.9
 
 
-@pytest.mark.study
 def test_where_each_value_has_its_own_error_it_is_as_good_as_mlpcr(rng):
     sd = 1e-4 + 0.02 * (rng.random((216, 36)) < 0.5)
     X, Y = mixtures(rng, 216, PURE, sd)

@@ -27,6 +27,14 @@ def test_it_imputes_the_fault_flags_the_contaminant_and_predicts_the_truth(demo_
     assert str(folder / "results.db") in printed
 
 
+def test_an_update_removes_the_bias_of_an_aged_lamp(demo_run):
+    found = re.findall(r"bias of water is (\S+), and (\d+) of 10", demo_run[1])
+    before, after = np.abs(np.array(found, dtype=float))
+    assert before[0] > 0.1
+    assert after[0] < 0.02
+    assert (before[1], after[1]) == (0, 10)
+
+
 def test_it_never_writes_among_a_users_files(tmp_path):
     (tmp_path / "lab.csv").write_text("mine")
     assert "has files in it" in refusal("demo", "--folder", tmp_path)

@@ -42,19 +42,26 @@ def write_measurements(folder: Path) -> dict[str, Array]:
     samples = [f"cal{row + 1:02}" for row in range(CALIBRATION)]
     truth = dict(zip(samples, contents, strict=True))
     X = FLEET["nir1"].measure(rng, contents)
-    _write(folder / "nir1.csv", AXIS.tolist(), samples, X)
+    write_table(folder / "nir1.csv", AXIS.tolist(), samples, X)
 
     chosen = select_standards(X, STANDARDS)
     for line, (name, instrument) in enumerate(FLEET.items(), 1):
         X = instrument.measure(rng, contents[chosen])
-        _write(folder / f"standards_{name}.csv", AXIS.tolist(), [samples[k] for k in chosen], X)
+        write_table(
+            folder / f"standards_{name}.csv", AXIS.tolist(), [samples[k] for k in chosen], X
+        )
         new = {f"lot{line}{k + 1:02}": y for k, y in enumerate(draw_contents(rng, NEW, reach=1.2))}
         spectra = [instrument.measure(rng, y[None], TROUBLE.get(lot)) for lot, y in new.items()]
-        _write(folder / f"new_{name}.csv", AXIS.tolist(), list(new), np.vstack(spectra))
+        write_table(folder / f"new_{name}.csv", AXIS.tolist(), list(new), np.vstack(spectra))
         truth |= new
-    laboratory = rng.normal(np.array(list(truth.values())), _LABORATORY_SD).round(3)
-    _write(folder / "lab.csv", PROPERTIES, list(truth), laboratory)
+    laboratory = assay(rng, np.array(list(truth.values())))
+    write_table(folder / "lab.csv", PROPERTIES, list(truth), laboratory)
     return truth
+
+
+def assay(rng: np.random.Generator, contents: Array) -> Array:
+    """Return what the laboratory would report."""
+    return rng.normal(contents, _LABORATORY_SD).round(3)
 
 
 def calibrate(folder: Path) -> None:
@@ -79,7 +86,9 @@ def write_configuration(path: Path, tables: str) -> None:
     path.write_text("\n".join(['database = "results.db"\n', tables, *instruments]), "utf-8")
 
 
-def _write(path: Path, headings: list[str] | list[float], samples: list[str], X: Array) -> None:
+def write_table(
+    path: Path, headings: list[str] | list[float], samples: list[str], X: Array
+) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
         rows = ([sample, *row] for sample, row in zip(samples, X.tolist(), strict=True))
         write_csv(file, ["sample", *headings], rows)

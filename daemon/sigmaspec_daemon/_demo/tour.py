@@ -12,7 +12,7 @@ import numpy as np
 from sigmaspec import Array, read_spectra
 
 from .._schema import opened
-from . import files
+from . import files, upkeep
 from .plant import Instruments, free_port, monitored
 from .simulation import CONTAMINANT, DEAD_DETECTOR, FLEET, PROPERTIES, process_contents
 
@@ -48,6 +48,9 @@ def run(folder: Path | None, live: bool) -> None:
             _say(f"The status page is http://127.0.0.1:{page}; Ctrl-C stops the stream.")
             with suppress(KeyboardInterrupt):
                 _keep_streaming(instruments)
+    if not live:
+        port = free_port()
+        upkeep.run(folder, f"tcp://127.0.0.1:{port}", _ACKED.format(port), _say)
 
 
 def _say(line: str) -> None:

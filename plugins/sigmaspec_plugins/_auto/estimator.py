@@ -13,9 +13,9 @@ from sigmaspec import (
     Estimator,
     Evaluation,
     HeldOut,
-    ImputingRegressor,
     Placement,
     SigmaspecError,
+    base,
 )
 
 from . import account
@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 _GRADIENTS = 4
 
 
-class AutoRegressor(ImputingRegressor):
+class AutoRegressor(base.ImputingRegressor):
     """A calibration that needs no tuning: a blend of pretreatments and models, by held-out error.
 
     For each property it tries derivatives, SNV, regions and channel weights, each under ridge
@@ -119,8 +119,6 @@ class AutoRegressor(ImputingRegressor):
         """
         spectra, noise = self.calibration_input(X, sd, groups)
         Y = self.reference_input(y, len(spectra))
-        if groups is not None and np.shape(groups) != (len(Y),):
-            raise SigmaspecError(f"there are {np.size(groups)} group labels for {len(Y)} samples")
         self.axis_ = _usable_axis(axis, spectra.shape[1])
         self.mlpcr_, self.replicate_noise_ = fit_mlpcr(spectra, Y, noise, groups)
         return super().fit(X, y, noise, reference_sd, groups)
