@@ -229,10 +229,11 @@ class Covariance:
             return first, np.ones(1)
         if self.dense is not None or not np.all(first.variance > 0):
             return None
-        relative = self.variance / first.variance
-        scale = relative[:, 0]
-        if not np.all((np.ptp(relative, axis=1) <= 1e-12 * scale) & (scale > 0)):
-            return None
+        # The last row alone settles it for most batches that differ.
+        for rows in (self.variance[-1:], self.variance):
+            scale = (relative := rows / first.variance)[:, 0]
+            if not np.all((np.ptp(relative, axis=1) <= 1e-12 * scale) & (scale > 0)):
+                return None
         if self.factors is not None and first.factors is not None:
             departure = self.factors / np.sqrt(scale)[:, None, None] - first.factors
             if np.abs(departure).max(initial=0) > 1e-12 * np.abs(first.factors).max(initial=0):

@@ -109,6 +109,7 @@ class ResidualModel:
         else:
             minor, profile = _split(standardised, count, dof, max_components, redundancy)
             profile *= channels / max(channels - rank, 1)
+        information = _information(weights, np.count_nonzero(weights, axis=1), variance)
         model = cls(
             noise=profile.clip(max=1),
             misfit=(profile - 1).clip(0) * variance,
@@ -117,7 +118,7 @@ class ResidualModel:
             dof=dof,
             redundancy=redundancy,
             usual=variance,
-            least_information=float(np.quantile(_information(weights, variance), 0.05)),
+            least_information=float(np.quantile(information, 0.05)),
         )
         return model._corrected(folds, kept)
 
@@ -133,7 +134,9 @@ class ResidualModel:
 
     def restraint(self, projection: Projection) -> Array:
         """Return the factor that keeps each spectrum's errors from widening its limits for ever."""
-        information = _information(projection.precision.weights, self._usual)
+        information = _information(
+            projection.precision.weights, projection._channel_counts, self._usual
+        )
         least = self.least_information / _MAX_WIDENING
         factor = (information / least).clip(max=1) if least > 0 and self._usual.any() else 1.0
         return np.full(len(projection.q), factor)
@@ -200,13 +203,12 @@ class ResidualModel:
         return replace(self, scale=float(scale), dispersion=float(dispersion) if clear else 1.0)
 
 
-def _information(weights: Array, usual: Array) -> Array:
+def _information(weights: Array, measured: Array, usual: Array) -> Array:
     """Return the weight of each spectrum's measured channels, as a share of the usual one.
 
     Precise channels don't make up for others.
     """
-    shares = weights * usual
-    return ratio(np.minimum(shares, 1, out=shares).sum(axis=1), (shares > 0).sum(axis=1), 0)
+    return ratio(np.minimum(weights, ratio(np.ones(1), usual, 0)) @ usual, measured, 0)
 
 
 def _split(
