@@ -15,7 +15,7 @@ from latex2mathml.converter import convert
 from mkdocs.structure.files import File, InclusionLevel
 
 ROOT = Path(__file__).resolve().parents[2]
-PACKAGES = ("sigmaspec", "sigmaspec.testing", "sigmaspec_plugins")
+PACKAGES = ("sigmaspec", "sigmaspec.base", "sigmaspec.testing", "sigmaspec_plugins")
 # A link from a page to a file of the repository, such as an example.
 OUTWARD = re.compile(r"\]\(\.\./(?!README\.md)([^)#]+?)/?\)")
 
@@ -71,7 +71,8 @@ def listing(target):
 def public_names(package):
     """Return what a package exports, by name. Its ``__all__`` comes from its ``__init__.pyi``."""
     module = importlib.import_module(package)
-    return {name: getattr(module, name) for name in module.__all__ if name[0] != "_"}
+    found = {name: getattr(module, name) for name in module.__all__ if name[0] != "_"}
+    return {name: thing for name, thing in found.items() if not inspect.ismodule(thing)}
 
 
 def page_of(package, name):

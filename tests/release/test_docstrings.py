@@ -15,7 +15,7 @@ from sigmaspec import testing
 ROOT = Path(__file__).resolve().parents[2]
 PUBLIC = {
     name: thing
-    for module in (sigmaspec, sigmaspec_plugins, testing)
+    for module in (sigmaspec, sigmaspec.base, sigmaspec_plugins, testing)
     for name in module.__all__
     if inspect.isclass(thing := getattr(module, name)) or inspect.isfunction(thing)
     if thing.__module__.startswith("sigmaspec")

@@ -6,15 +6,18 @@ import numpy as np
 import pytest
 
 from sigmaspec import add_instrument
-from tests.support import corn
+from tests.support import corn, corpus
 from tests.transfer.instruments import AXIS, DIFFERENCES, Instrument, Plant, error
 from tests.transfer.studies import (
     CORN_PAIRS,
     CornPair,
+    corn_with_auto,
     coverage,
     flagged,
+    share_as_expected,
     simulated_alarms,
     simulated_errors,
+    sugarcane_with_auto,
 )
 
 
@@ -42,6 +45,24 @@ def test_limits_and_intervals_hold_on_corn(fleets, names):
     result = fleet.evaluate(pair.test, instrument="second")
     assert flagged(result) <= 0.15
     assert coverage(result, pair.second.references[corn.TEST]) >= 0.85
+
+
+@pytest.mark.study
+def test_auto_calibrations_transfer_with_honest_error_bars(data):
+    pairs, makes = list(corn_with_auto(data)), list(sugarcane_with_auto(data))
+    # A map alone scores about 0.43; the benchmark holds it to the target of 0.40.
+    assert np.mean([outcome.score for outcome in pairs]) <= 0.42
+    assert corpus.geometric_mean(outcome.score for outcome in makes) <= 0.55
+    assert min(outcome.covered for outcome in pairs + makes) >= 0.85
+    assert max(outcome.flagged for outcome in pairs + makes) <= 0.15
+    assert share_as_expected(pairs + makes) >= 0.8
+
+
+@pytest.mark.study
+def test_corn_transfers_from_routine_spectra_alone(data):
+    outcomes = list(corn_with_auto(data, unpaired=True))
+    assert np.mean([outcome.score for outcome in outcomes]) <= 0.6
+    assert min(outcome.covered for outcome in outcomes) >= 0.85
 
 
 def test_an_instrument_passed_off_as_another_is_flagged(fleets, data):

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from sklearn.svm import SVR
 
 from sigmaspec import Dataset, References, add_instrument, fit_model, select_standards
 from sigmaspec_plugins import MLPCR, SNV, AutoRegressor, SavitzkyGolay
@@ -64,6 +65,15 @@ def test_a_curved_calibration_keeps_its_accuracy():
         1.5 * own, error(linear @ np.linalg.lstsq(linear, truth)[0], truth) / 3
     )
     assert coverage(result, truth) > 0.85
+
+
+def test_a_refit_that_beats_the_calibration_has_error_bars_to_match():
+    plant = Plant(constituents=3)
+    model, new = plant.calibrate(SVR(), instrument=FIRST), plant.samples(200)
+    fleet = add_instrument(model, "b", *plant.standards(model, SECOND))
+    result = fleet.evaluate(plant.measure(new, SECOND).values, None, "b")
+    assert np.sqrt(np.mean(result.sd**2)) < 3 * error(result.values, new)
+    assert coverage(result, new) > 0.85
 
 
 def test_other_samples_with_the_same_names_lend_no_values_and_a_wrong_one_is_not_used():

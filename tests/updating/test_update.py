@@ -60,6 +60,20 @@ def test_what_was_learnt_lets_nothing_else_through(works):
         assert flagged(updated.evaluate(wrong)) == 1
 
 
+def test_the_new_lamps_bias_is_not_taken_off_the_old_lamps_spectra(works):
+    updated, test = update_model(works.model, works.sample(10, offset=0.02)), works.sample(100)
+    assert judged(updated, test)[0] == pytest.approx(judged(works.model, test)[0], rel=0.2)
+
+
+def test_another_instruments_spectra_are_not_learnt_by_default(works):
+    fleet, new = works.with_second("response"), works.sample(6, SECOND, offset=0.025)
+    with pytest.raises(SigmaspecError, match="more like second's than first's"):
+        update_model(fleet, new)
+    with pytest.warns(UserWarning) as caught:
+        update_model(fleet, new, "first")
+    assert "check the instrument's name" in str(caught[0].message)
+
+
 def test_gaps_and_spikes_are_filled_as_the_new_lamp_would_read(works):
     updated, later = (
         update_model(works.model, works.sample(10, offset=0.02)),

@@ -67,19 +67,18 @@ def update(
 
     model = load_model(model_path)
     if database is not None:
-        data = _from_database(model, database, instrument, given)
+        model = update_model(model, _from_database(model, database, instrument, given))
     elif path is None or reference is None:
         raise SigmaspecError("an update needs laboratory values; pass --reference")
     else:
-        found = _from_files(model, path, sd, reference, skip_unmatched, parse_settings(read))
-        data = {instrument or model.instrument: found}
-    model = update_model(model, data)
+        data = _from_files(model, path, sd, reference, skip_unmatched, parse_settings(read))
+        model = update_model(model, data, instrument)
     save_model(model, output)
     for label, text in model.lineage[-1].summary().items():
         print(f"{label}: {text}")
     print()
     print_table(*model.lineage[-1].table(model.properties))
-    log.info("wrote %s; put it in the place of the served file when you are content", output)
+    log.info("wrote %s; to serve it, move it over the served file", output)
 
 
 def _from_files(

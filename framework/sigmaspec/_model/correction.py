@@ -56,12 +56,13 @@ class Shift:
     offset: Array
     widening: Array
 
-    def evaluate(self, X: Array, sd: Array | None, serve: Serve) -> Evaluation:
-        """Evaluate measurements, and judge again those that are outside the model."""
+    def evaluate(self, X: Array, sd: Array | None, serve: Serve) -> tuple[Evaluation, Array]:
+        """Judge again the measurements that are outside the model, and mark those like these."""
         result = serve(X, sd)
         rows = np.flatnonzero(np.array(result.status) == "outlier")
+        shifted = np.zeros(len(X), dtype=bool)
         if not len(rows):
-            return result
+            return result, shifted
         sd = None if sd is None else sd[rows]
         again = serve(X[rows] - self.offset, sd)
         again.t2_limit, again.q_limit = self.widening[:, None] * [again.t2_limit, again.q_limit]
@@ -75,7 +76,8 @@ class Shift:
         nearer = excess(again) < excess(result)[rows]
         better = np.flatnonzero((np.array(again.status) == "ok") | nearer)
         result._put(rows[better], _take(again, better), X)
-        return result
+        shifted[rows[better]] = True
+        return result, shifted
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +86,8 @@ class Correction:
 
     Those are oldest first. ``predicted`` holds their values, before the adjustment, by a fit that
     hadn't seen them, and ``outside`` marks the ones that were outside the model when they came.
-    ``refitted`` is how many of them the last refit had.
+    ``refitted`` is how many of them the last refit had. Where the shift lies well apart from the
+    model, its bias says nothing of spectra within the model, which have the adjustment ``within``.
     """
 
     samples: Dataset
@@ -93,12 +96,21 @@ class Correction:
     adjustment: Adjustment
     shift: Shift | None = None
     refitted: int = 0
+    within: Adjustment | None = None
 
     def evaluate(self, X: Array, sd: Array | None, serve: Serve) -> Evaluation:
         """Correct what ``serve`` makes of the measurements."""
-        result = self.shift.evaluate(X, sd, serve) if self.shift else serve(X, sd)
-        result.values, result.sd = self.adjustment(result.values, result.sd)
+        result, shifted = self.shift.evaluate(X, sd, serve) if self.shift else (serve(X, sd), None)
+        result.values, result.sd = self.adjusted(result.values, result.sd, shifted)
         return result
+
+    def adjusted(self, values: Array, sd: Array, shifted: Array | None) -> tuple[Array, Array]:
+        """Return corrected values and standard deviations, given which rows are like the shift."""
+        found = self.adjustment(values, sd)
+        if self.within is None or shifted is None:
+            return found
+        values, sd = np.where(shifted[:, None], found, self.within(values, sd))
+        return values, sd
 
 
 def excess(result: Evaluation) -> Array:

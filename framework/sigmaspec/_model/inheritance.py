@@ -26,11 +26,14 @@ def inherited(model: Model, name: str) -> Correction | None:
     original = (places(first, model.template()) >= 0) & (places(first, own.samples.spectra) < 0)
     if original.mean() > 0.5:
         return None
-    none, adjustment = np.arange(0), own.adjustment
+    none, X = np.arange(0), first.values
     if profile.transfer.needs_pairs:
         # A transfer that had laboratory values has put some of the bias right already.
-        sd = model.evaluate(second.values, second.sd, name).sd
-        columns = zip(profile.after.T, profile.primary.T, sd.T, strict=True)
-        adjustment = Adjustment.of([fit_line(*each, 0, _TRUST, 1) for each in columns])
+        predicted, sd = profile.after, model.evaluate(second.values, second.sd, name).sd
+    else:
+        plain = replace(model, corrections={}).evaluate(X, first.sd)
+        predicted, sd = plain.values, plain.sd
+    columns = zip(predicted.T, model.evaluate(X, first.sd).values.T, sd.T, strict=True)
+    adjustment = Adjustment.of([fit_line(*each, 0, _TRUST, 1) for each in columns])
     samples = replace(own.samples.take(none), spectra=second.take(none))
     return Correction(samples, own.predicted[none], own.outside[none], adjustment)

@@ -16,7 +16,7 @@ from .._data.spectra import Spectra
 from .._exceptions import SigmaspecError, describe
 from .._interfaces.estimator import Estimator
 from .._interfaces.transfer import Profile
-from .._subspace.faults import baseline, evaluate_past_zeros, repair
+from .._subspace.faults import baseline, evaluate_past_zeros, repair, repair_flat_tops
 from .calibration import Calibration
 from .correction import Correction
 from .lineage import Revision
@@ -149,6 +149,7 @@ class Model:
                 if dead:
                     result._put(*dead, X)
                 repair(result, X, typical, stuck, again)
+                repair_flat_tops(result, X, self.template(instrument).values, again)
         self._check(result)
         return result
 

@@ -66,7 +66,8 @@ def draw(model: Model, assessment: Assessment) -> dict[str, Figure]:
                 label: values for label, values in series.items() if np.isfinite(values).any()
             }
             title = f"Standards on {name}, before and after transfer"
-            plots[title] = _parity(model, profile.primary, series, f"on {model.instrument}")
+            if series:
+                plots[title] = _parity(model, profile.primary, series, f"on {model.instrument}")
     return plots
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from .._arrays import Array, mean_of_known
 from .._data.dataset import Dataset
 from .._data.evaluation import Evaluation
-from .._model.bias import MAX_VALUES, MIN_VALUES, Line, fit_line
+from .._model.bias import MAX_VALUES, MIN_VALUES, fit_line
 from .._model.correction import Adjustment, Correction, Serve, excess
 from .._model.fleet import expected_error
 from .._model.model import Model
@@ -22,6 +22,8 @@ from .wrong_values import wrong_values
 _TRUST_IN_PRIMARY, _TRUST_IN_SECONDARY = 0.5, 0.3
 # However well the values agree, error bars stay above this share of the calibration's own.
 _LEAST_SCALE = 0.6
+# Spectra this many times beyond a limit are a state of the instrument apart from the usual one.
+_APART = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,8 +186,10 @@ def account(model: Model, name: str, record: Record) -> Account:
     previous = model.corrections.get(name)
     shift = fit_shift(spectra, record.outside[rows], usual, serve)
     shift = previous.shift if previous and not shift else shift
-    X, sd = spectra.values, spectra.sd
-    result = shift.evaluate(X, sd, serve) if shift else serve(X, sd)
+    result = serve(spectra.values, spectra.sd)
+    ratios, shifted = excess(result), np.zeros(len(rows), dtype=bool)
+    if shift:
+        result, shifted = shift.evaluate(spectra.values, spectra.sd, serve)
 
     primary, plain = name == model.instrument, replace(model, corrections={})
     least = np.full(len(model.properties), _LEAST_SCALE)
@@ -193,23 +197,28 @@ def account(model: Model, name: str, record: Record) -> Account:
         least *= expected_error(plain, model.instrument) / expected_error(plain, name)
     trust = _TRUST_IN_PRIMARY if primary else _TRUST_IN_SECONDARY
     predicted, values = record.predicted[rows], np.where(record.wrong, np.nan, record.values)[rows]
-    lines: list[Line] = [
-        fit_line(predicted[:, j], values[:, j], result.sd[:, j], spread, trust, least[j])
-        for j, spread in enumerate(_spread(model))
-    ]
-    adjustment = Adjustment.of(lines)
-    # One that came from the primary stands until there are values enough to replace it.
-    if previous is not None:
-        adjustment = adjustment.or_else(
-            previous.adjustment, np.isfinite(values).sum(0) < MIN_VALUES
-        )
+
+    def fitted(part: Array) -> tuple[Adjustment, float]:
+        columns = zip(*(a[part].T for a in (predicted, values, result.sd)), strict=True)
+        lines = [
+            fit_line(*each, spread, trust, floor)
+            for each, spread, floor in zip(columns, _spread(model), least, strict=True)
+        ]
+        return Adjustment.of(lines), sum(line.evidence for line in lines)
+
+    (adjustment, evidence), within = fitted(np.arange(len(rows))), None
+    if np.sum(ratios[shifted] > _APART) >= max(MIN_VALUES, 0.9 * shifted.sum()):
+        adjustment, within = fitted(shifted)[0], fitted(~shifted)[0]
+    elif previous is not None:
+        # One that came from the primary stands until there are values enough to replace it.
+        few = np.isfinite(values).sum(axis=0) < MIN_VALUES
+        adjustment = adjustment.or_else(previous.adjustment, few)
     correction = Correction(
-        record.samples, record.predicted, record.outside, adjustment, shift, record.refitted
+        record.samples, record.predicted, record.outside, adjustment, shift, record.refitted, within
     )
-    recent = np.flatnonzero(record.new[rows]) if record.new[rows].any() else np.arange(len(rows))
-    corrected = Evaluation(*adjustment(result.values[recent], result.sd[recent]))
-    evidence = sum(line.evidence for line in lines)
-    return Account(name, record, correction, evidence, corrected, rows[recent])
+    new = record.new[rows] | ~record.new[rows].any()
+    corrected = correction.adjusted(result.values[new], result.sd[new], shifted[new])
+    return Account(name, record, correction, evidence, Evaluation(*corrected), rows[new])
 
 
 def _spread(model: Model) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from .._arrays import Array, mean_of_known
 from .._data.dataset import Dataset
 from .._exceptions import SigmaspecError
+from .._model.correction import excess
 from .._model.fleet import carry_over, expected_error
 from .._model.lineage import Revision
 from .._model.model import Model
@@ -24,6 +25,8 @@ _FEWEST_TO_REFIT = 5
 _LOG_ODDS_OF_REFIT = np.log(5)
 # A refit may not raise the held-out error on the original calibration set by more than this.
 _MOST_HARM = 1.2
+# Spectra enough to tell one instrument from another.
+_MOST_CHECKED = 20
 
 
 def update_model(
@@ -73,6 +76,7 @@ def update_model(
     records = {name: record for name, record in records.items() if len(record.new)}
     for name, samples in given.items():
         samples = conformed(model, samples, name)
+        _check_instrument(model, samples, name, stated=given is data or instrument is not None)
         records[name] = (records.get(name) or Record.empty(samples)).plus(samples, model, name)
     if not any(record.new.any() for record in records.values()):
         raise SigmaspecError("the model has had every one of these samples; give it new ones")
@@ -97,6 +101,28 @@ def update_model(
     for reason in revision.left_out:
         warnings.warn(f"kept out {reason}", stacklevel=2)
     return replace(updated, lineage=[*model.lineage, revision])
+
+
+def _check_instrument(model: Model, data: Dataset, name: str, stated: bool) -> None:
+    """Refuse spectra that are more like another instrument's, or warn if theirs was ``stated``."""
+
+    def distance(instrument: str) -> float:
+        X = data.spectra.values[-_MOST_CHECKED:]
+        return float(
+            np.median(np.nan_to_num(excess(model.evaluate(X, None, instrument)), nan=np.inf))
+        )
+
+    alike = [
+        n for n in model.instruments if np.array_equal(model.template(n).axis, data.spectra.axis)
+    ]
+    if len(alike) < 2 or not (own := distance(name)) > 1:
+        return
+    least, nearest = min((distance(other), other) for other in alike)
+    if least < own / 2:
+        message = f"the spectra of {data.spectra.source} are more like {nearest}'s than {name}'s"
+        if not stated:
+            raise SigmaspecError(f"{message}; say whose they are with --instrument")
+        warnings.warn(f"{message}; check the instrument's name", stacklevel=3)
 
 
 def _refit_primary(model: Model, present: Account) -> tuple[Model, Account] | None:
@@ -176,8 +202,9 @@ def _revision(
         if name in final and final[name].record.new.any():
             record = final[name].record
             samples[name] = record.samples.spectra.take(np.flatnonzero(record.new)).samples
-            before[name], after[name] = start[name].error_of(parent), final[name].error_of(model)
             steps = [a + b for a, b in zip(steps, final[name].describe(), strict=True)]
+        if name in samples and len(final[name].rows):
+            before[name], after[name] = start[name].error_of(parent), final[name].error_of(model)
         else:
             before[name], after[name] = expected_error(parent, name), expected_error(model, name)
         actions[name] = [", ".join(each) or "left alone" for each in steps]

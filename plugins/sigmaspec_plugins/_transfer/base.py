@@ -82,6 +82,7 @@ class MappedTransfer(ServedTransfer):
         self.candidates_ = found.candidates if len(found.candidates) > 1 else {}
         self.map_, self.curve_ = found.maps.map, found.curve
         self.refit_, self.refit_share_ = found.refit, found.share
+        self.variance_scale_ = found.scale
         errors = prepared.pairs.grid.secondary_sd * slope(
             prepared.pairs.secondary[rows], found.curve
         )

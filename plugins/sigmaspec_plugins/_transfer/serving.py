@@ -39,6 +39,7 @@ class ServedTransfer(Transfer):
     summary_: dict[str, str]
     refit_: Refit | None = None
     refit_share_: Array | float = 0.0
+    variance_scale_: Array | float = 1.0
     shortcut_: Shortcut | None = None
 
     def _adopt(
@@ -141,7 +142,7 @@ class ServedTransfer(Transfer):
             filled = np.where(np.isnan(filled), self.limits_.subspace.offset, filled)
         served = self._predict(self.map_(filled), calibration)
 
-        values, variance = served.values, served.sd**2 + self.added_variance_
+        values, variance = served.values, self.variance_scale_ * served.sd**2 + self.added_variance_
         if sd is not None or result.imputed is not None:
             variance += (self._variance(placed) - self.usual_variance_).clip(0)
         if self.refit_ is not None:

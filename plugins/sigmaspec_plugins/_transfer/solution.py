@@ -17,6 +17,8 @@ from .refit import Refit, refit
 
 # An indirect measure of a loss counts for at most this many times the direct one.
 _MOST_INDIRECT = 5
+# The refit's held-out errors helped to choose it, so they are stretched by this factor.
+_OPTIMISM = 1.1
 # A smaller share isn't worth the time that the refit takes to apply.
 _MIN_SHARE = 0.1
 
@@ -26,8 +28,9 @@ class Solution:
     """``pairs`` are the standards as the map reads them, after any ``curve``.
 
     ``held_out`` predicts each without it, and ``differences`` is that less the primary's
-    prediction. The mean of ``excess`` is the variance that the transfer adds. The ``refit`` has a
-    ``share`` in each property. ``candidates`` holds each one's weight and errors.
+    prediction. A prediction's variance is ``scale`` times the calibration's, plus the mean of
+    ``excess``. The ``refit`` has a ``share`` in each property. ``candidates`` holds each one's
+    weight and errors.
     """
 
     pairs: Pairs
@@ -39,6 +42,7 @@ class Solution:
     candidates: dict[str, tuple[float, Array]] = field(default_factory=dict)
     refit: Refit | None = None
     share: Array | float = 0.0
+    scale: Array | float = 1.0
 
 
 def solve(
@@ -107,13 +111,16 @@ def _with_refit(
     share, nested = _share(total, count), _share(total[:, None] - losses, count)
     held_out = np.where(nested == 1, refitted, mapped + nested * (refitted - mapped))
 
-    # The difference from the primary overstates what is added, where the transfer leaves out
-    # some of the primary's noise. The laboratory's measure of it is fair, but noisier.
-    differences = held_out - primary
-    apart, worse = (
-        differences**2 - 2 * prepared.noise_variance,
-        (held_out - Y) ** 2 - (primary - Y) ** 2,
-    )
+    # What the blend would give on the primary, whose calibration may be worse than the refit.
+    own_size, home = np.sqrt(np.nanmean(own**2, axis=0)).clip(1e-300), primary
+    scale = np.ones(len(own_size))
+    if first:
+        home = primary + nested * (found.held_out[:count] - primary)
+        scale = (1 + share * (_OPTIMISM * np.sqrt(fitted) / own_size - 1)) ** 2
+    # The difference from that overstates what is added, where the transfer leaves out some of the
+    # primary's noise. The laboratory's measure of it is fair, but noisier.
+    apart = (held_out - home) ** 2 - 2 * prepared.noise_variance
+    worse = (held_out - Y) ** 2 - (home - Y) ** 2
     # Standards are extreme samples, whose errors are larger as their error bars are wider.
     width = validated.sd[laboratory.rows] / np.nanmedian(validated.sd, axis=0)
     width = np.where(laboratory.rows[:, None] >= 0, np.fmax(width, 1), 1)
@@ -123,9 +130,10 @@ def _with_refit(
     } | {"refit": (float(share.mean()), _rms(refitted - Y))}
     return replace(
         plain,
-        held_out=held_out,
-        differences=differences,
-        excess=(apart + worse) / 2 / width**2,
+        held_out=plain.held_out - plain.differences + held_out - primary,
+        differences=held_out - home,
+        excess=(apart + worse) / 2 / width**2 + (scale - 1).clip(0) * own_size**2,
+        scale=scale.clip(max=1),
         candidates=table,
         refit=found.refit if share.any() else None,
         share=share,
