@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.io import savemat
 
 from sigmaspec import SigmaspecError, align, read_references, read_spectra
 from tests.readers.layouts import export
@@ -113,6 +114,22 @@ ONE_SPECTRUM = {
     + columns(X, DARK, RAW, A, delimiter="   "),
     "commented header": "# wavelength dark absorbance\n" + columns(X, DARK, A, delimiter=" "),
     "signal first": "Intensity,Wavenumber\n" + columns(A, X),
+    "Wasatch, shift as wavenumber": "Pixel,Wavelength,Wavenumber,Processed,Raw\n"
+    + columns(PIXELS, 800 + X / 9, X, A, RAW),
+    "Jasco, with its voltage": "XUNITS\tNANOMETERS\nYUNITS\tCD [mdeg]\nY2UNITS\tHT [V]\nXYDATA\n"
+    + tabbed(X, A, DARK),
+    "Shimadzu, infrared": "##TITLE=leaf\n##XUNITS=1/CM\n##YUNITS=%T\n" + tabbed(X, A),
+    "RRUFF": "##NAMES=Quartz\n##LOCALITY=a mine, a county, a state\n"
+    + columns(X, A, delimiter=", ")
+    + "##END=\n",
+    "Agilent": "Wavelength (nm),Absorbance (AU),Std.Dev.\n" + columns(X, A, B / 9),
+    "Spectral Evolution, logarithm": "Wvl\t-log Reflect.\tReflect. %\n" + tabbed(X, A, B),
+    "German": "Wellenlänge,Dunkel,Referenz,Probe,Extinktion\n" + columns(X, DARK, WHITE, RAW, A),
+    "French": "Longueur d'onde,Noir,Référence,Absorbance\n" + columns(X, DARK, WHITE, A),
+    "mean and deviation": "wavelength,mean,sd\n" + columns(X, A, B / 9),
+    "pixels, no headings": tabbed(PIXELS, X, A),
+    "wavenumbers, no headings": columns(X, (1e7 / X).round(2), A),
+    "R's x and y": '"","x","y"\n' + columns(range(1, 31), X, A),
     "comma and space": columns(X + 0.0, A, delimiter=", "),
 }
 
@@ -182,6 +199,20 @@ THREE_SPECTRA = {
     "long, replicates": "sample,rep,nm,abs\n" + columns(["a"] * 90, STEPS + 0.5, *LONG),
     "long, with dark": "sample,nm,dark,abs\n" + columns(NAMES, LONG[0], [*DARK] * 3, LONG[1]),
     "long, in time": "#Time\t\t#Wave\t\t#Intensity\n" + tabbed(STEPS, *LONG),
+    "pandas, axis in a column": ",0,1,2,3\n" + columns(PIXELS, X, *Y),
+    "R, axis in a column": ",V1,V2,V3,V4\n" + columns(range(1, 31), X, *Y),
+    "pandas, pivoted": rows(["", *["abs"] * 30], ["wavelength", *X], ["sample", *[""] * 30])
+    + rows(*([name, *y] for name, y in zip("abc", Y, strict=True))),
+    "corner names the axis": rows(["Wavenumber", *X], *([i + 1, *Y[i]] for i in range(3))),
+    "zero in the corner": rows([0, *X], *([i + 1, *Y[i]] for i in range(3))),
+    "sorted property": rows(["Brix", *X], [8.1, *A], [9.5, *B], [12.2, *C]),
+    "widths of bands": "Band,Wavelength,FWHM,a,b,c\n" + columns(PIXELS, X, ZEROS + 5.5, *Y),
+    "Avantes, series": "Wave   ;Dark     ;Reference;Samples\n[nm]   \n"
+    + columns(X, DARK, WHITE, *Y, delimiter=";"),
+    "long, R's names": "sample,name,value\n" + columns(NAMES, ACROSS * 3, LONG[1]),
+    "long, names last": "x,y,group\n" + columns(*LONG, NAMES),
+    "long, names and no headings": columns(NAMES, *LONG),
+    "long, frames": "Frame,Column,Wavelength,Intensity\n" + columns(STEPS, [*PIXELS] * 3, *LONG),
     "long, no headings": tabbed(STEPS, -STEPS, *LONG),
 }
 
@@ -279,6 +310,70 @@ def test_a_property_beside_numbered_channels_is_no_channel(save, word, first):
 
     np.testing.assert_array_equal(read_spectra(path).values, Y)
     assert read_references(path).properties == ["fat", "water"]
+
+
+@pytest.mark.parametrize(
+    "headings",
+    [
+        [f"x{x:g}".replace(".", "_") for x in X / 4],
+        [f"X{x:g}".replace("-", ".") for x in X - 1120],
+        [f"Band {j} ({x:g} nm)" for j, x in enumerate(X)],
+        [f"Var2_{j + 1}" for j in PIXELS],
+    ],
+    ids=lambda headings: headings[1],
+)
+def test_a_property_beside_channels_with_mangled_numbers_is_no_channel(save, headings):
+    lines = ([name, *Y[i], 5.5 + i] for i, name in enumerate("abc"))
+    path = save(rows(["sample", *headings, "fat"], *lines))
+
+    np.testing.assert_array_equal(read_spectra(path).values, Y)
+    assert read_references(path).properties == ["fat"]
+
+
+def test_columns_in_different_units_are_not_samples(save):
+    path = save("Wavelength,S1,R1,S1/R1\nnm,CPS,uA,CPS/uA\n" + columns(X, RAW, B, A))
+
+    with pytest.raises(SigmaspecError, match=r"'S1', 'R1', 'S1/R1'.*--read scan="):
+        read_spectra(path)
+    np.testing.assert_array_equal(read_spectra(path, scan="S1/R1").values, [A])
+
+
+def test_the_stated_count_of_a_matrix_is_that_of_its_lines(save):
+    matrix = "NPOINTS,30\nXYDATA\n,240,250,260,270\n" + columns(X - 800, *Y, A)
+
+    np.testing.assert_array_equal(read_spectra(save(matrix)).values.T, [*Y, A])
+    with pytest.raises(SigmaspecError, match="cut short"):
+        read_spectra(save(matrix[: matrix.index("340,")]))
+
+
+MATLAB = {
+    "x and y": ({"x": X, "y": A}, [A]),
+    "two vectors": ({"wavenumber": X, "absorbance": A}, [A]),
+    "pixels first": ({"data": np.c_[PIXELS, X, A]}, [A]),
+    "zero in the corner": ({"data": np.c_[range(4), [X, *Y]]}, Y),
+    "empty corner": ({"data": np.c_[[np.nan, 9.5, 3.1, 7.2], [X, *Y]]}, Y),
+    "axis twice": ({"data": np.c_[X, Y.T], "wl": X}, Y),
+    "axis as text": ({"X": Y, "VarLabels": [f"{x:g}" for x in X]}, Y),
+}
+
+
+@pytest.mark.parametrize("kind", MATLAB)
+def test_the_axis_of_an_array_is_never_read_as_data(tmp_path, kind):
+    variables, values = MATLAB[kind]
+    savemat(tmp_path / "a.mat", variables)
+
+    spectra = read_spectra(tmp_path / "a.mat")
+
+    np.testing.assert_array_equal(spectra.axis, X)
+    np.testing.assert_array_equal(spectra.values, values)
+
+
+def test_an_array_with_a_reference_value_for_each_column_needs_its_layout(tmp_path):
+    savemat(path := tmp_path / "a.mat", {"X": Y.T, "y": [9.5, 3.1, 7.2]})
+
+    with pytest.raises(SigmaspecError, match="--read layout=columns"):
+        read_spectra(path)
+    np.testing.assert_array_equal(read_spectra(path, layout="columns").values, Y)
 
 
 def test_a_few_numbered_names_are_not_a_spectrum(save):

@@ -16,7 +16,8 @@ from numpy.lib import format as npy
 from sigmaspec import Array, Reader, References, SigmaspecError, Spectra
 
 from . import matlab
-from .axes import is_regular
+from .axes import is_regular, is_wavelengths
+from .cells import is_number
 from .files import MAX_VALUES, check_archive, check_size, listed, parsing, stem
 from .inner_axis import split_axis
 from .table.headings import unit_in
@@ -67,6 +68,8 @@ class ArrayReader(Reader):
         row_name = file.axis("row_axis", _ROW_AXIS, values.shape[1]) if values.ndim == 3 else None
         row_axis = file.numbers.pop(row_name).ravel() if row_name else None
         name = file.axis("axis", _AXIS, values.shape[-1])
+        if name and sd is None and np.array_equal(values[0], file.numbers[name].ravel()):
+            values = values[len(values) > 1 :]  # The matrix repeats its axis.
         axis = file.numbers[name].ravel() if name else np.arange(values.shape[-1], dtype=float)
         names = file.names(len(values)) or ([stem(path)] if len(values) == 1 else None)
         labels = {
@@ -76,7 +79,9 @@ class ArrayReader(Reader):
         }
         unit = file.unit(name) if name else "channel"
         spectra = Spectra(values, axis, names or [""] * len(values), unit, row_axis, sd, labels)
-        channels = file.texts.get(f"{data_set}.properties", [])
+        numerals = (t for t in file.texts.values() if len(t) == len(axis) != len(values))
+        numerals = (t for t in numerals if all(map(is_number, t)) and not data_set)
+        channels = file.texts.get(f"{data_set}.properties") or next(numerals, [])
         if len(channels) == len(axis) and not name:
             spectra = replace(spectra, channels=channels)
             with contextlib.suppress(ValueError):
@@ -206,6 +211,11 @@ class _Variables:
         least = min(max(ranks.values(), default=0), 2)
         large = [name for name in ranks if ranks[name] >= least]
         other = self._tabulations()
+        if least == 1 and len(large) == 2:
+            # Of two vectors, like x and y, one may be the axis of the other.
+            a, b = (self.numbers[name].ravel() for name in large)
+            axes = [len(a) == len(b) and is_wavelengths(x, y[None]) for x, y in ((a, b), (b, a))]
+            large = [large[axes[0]]] if sum(axes) == 1 else large
         large = [
             n for n in large if not re.fullmatch(_OTHER, n.lower()) and n not in other
         ] or large
@@ -241,6 +251,14 @@ class _Variables:
             )
         elif axis is not None and values.ndim == 2 and len(values) != values.shape[1]:
             last = axis.size == len(values)
+        elif "layout" not in self.options and (y := self.called(_REFERENCES, self.numbers)):
+            sizes = self.numbers[y].shape
+            if values.ndim == 2 and values.shape[1] == max(sizes, default=0) < len(values):
+                raise SigmaspecError(
+                    f"{self.path}: {y!r} has a value for each column, so the spectra may run "
+                    "either way; pass --read layout=rows or --read layout=columns"
+                )
+            last = False
         else:
             last = self.options.get("layout") == "columns"
         if last != (self.options.get("layout") == "columns"):

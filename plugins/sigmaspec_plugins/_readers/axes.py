@@ -58,6 +58,12 @@ def is_axis(line: Array, beside: Array) -> bool:
     return bool(apart or even or (len(line) > 11 and not is_ordered(beside[0])))
 
 
+def is_wavelengths(line: Array, beside: Array) -> bool:
+    """Say whether a line is an axis by stricter marks, for places where none is expected."""
+    large = len(line) > 7 and is_axis(line, beside) and line.max() > 100
+    return bool(large and is_smooth(line) and not (is_ordered(beside[0]) and line[0] < 100))
+
+
 def is_excitation_emission(across: Array, down: Array) -> bool:
     """Say whether both axes are a fluorimeter's: within 190 to 1100 nm, and no serial numbers."""
     scans = (

@@ -8,7 +8,14 @@ import numpy as np
 
 from sigmaspec import Array, Spectra
 
-from .axes import EitherWay, is_count, is_excitation_emission, is_ordered, is_regular
+from .axes import (
+    EitherWay,
+    is_count,
+    is_excitation_emission,
+    is_ordered,
+    is_regular,
+    is_wavelengths,
+)
 from .files import choice, stem
 from .scans import IN_COLUMNS
 
@@ -24,13 +31,31 @@ def split_axis(
     header = choice(options, "header", True, False)
     if header is False:
         return None
+    numbered = values.shape[1] > 2 and is_count(values[:, 0]) and layout != "rows"
+    if numbered and is_wavelengths(values[:, 1], values.T[2:]):
+        if values.shape[1] > 3 and not layout:
+            raise EitherWay(path)
+        values = values[:, 1:]
     # With an axis each way, the corner belongs to neither.
     body, top, side = values[1:, 1:], values[0, 1:], values[1:, 0]
     down, across = _is_axis(side, body.T), _is_axis(top, body)
-    if (down and across) or (down and is_count(top) and len(top) > 3 and values[0, 0] == 0):
-        if not (layout or is_count(top) or is_excitation_emission(top, side)):
+    # An empty corner, or a zero far from the axis, stands over the samples' numbers or values.
+    line = top if across else side
+    empty = (
+        (down or across)
+        and len(values) not in lengths
+        and (np.isnan(values[0, 0]) or values[0, 0] == 0)
+    )
+    empty = empty and not abs(line[0] - values[0, 0]) < 3 * abs(line[1] - line[0])
+    if (
+        (down and across)
+        or empty
+        or (down and values[0, 0] == 0 and len(top) > 3 and is_count(top))
+    ):
+        counted = is_count(top) or is_count(side)
+        if down and across and not (layout or counted or is_excitation_emission(top, side)):
             raise EitherWay(path)
-        turned = layout == "columns" if layout else is_count(top)
+        turned = layout == "columns" if layout else down and (is_count(top) or not across)
         body, axis, numbers = (body.T, side, top) if turned else (body, top, side)
         notes = ["its first row and column are axes"]
         return Spectra(body, axis, [f"{number:.15g}" for number in numbers], notes=notes)

@@ -29,9 +29,12 @@ class JcampReader(Reader):
     def accepts(self, path: Path, head: bytes) -> bool:
         head = unpacked_head(head)
         text = head.decode(wide_encoding(head) or "latin-1", "ignore")
-        return bool(re.search(r"(?im)(^|\r)\W*##\s*(jcamp[-_ ]?dx|xydata|xypoints)\s*=", text)) or (
-            bool(re.match(r"(?i)[^#\d]{0,8}##\s*title\s*=", text)) and text.count("##") > 2
-        )
+        if re.search(r"(?im)(^|\r)\W*##\s*(jcamp[-_ ]?dx|xydata|xypoints)\s*=", text):
+            return True
+        # Shimadzu's text exports borrow a few labels as the titles of a plain table.
+        table = re.search(r"##YUNITS=[^\r\n]*\s+\d", text)
+        titled = re.match(r"(?i)[^#\d]{0,8}##\s*title\s*=", text)
+        return bool(titled and not table) and text.count("##") > 2
 
     def read(self, path: Path, **options: Any) -> Spectra:
         blocks = _blocks(path, read_lines(path, options).lines)

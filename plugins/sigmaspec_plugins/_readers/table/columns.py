@@ -9,7 +9,7 @@ import numpy as np
 
 from sigmaspec import Array, Reader, SigmaspecError, Spectra, sample_key
 
-from ..axes import is_count, is_ordered
+from ..axes import is_count, is_ordered, is_wavelengths
 from ..cells import TEXT, is_qualified
 from ..files import listed, stem, texts
 from ..scans import IN_COLUMNS, Scan, combine, pick
@@ -26,7 +26,10 @@ class Columns:
     def __init__(self, grid: Grid, options: Mapping[str, Any]) -> None:
         self.grid, self.options, self.path = grid, options, grid.text.path
         first = grid.values[0]
-        self.start = int((first == TEXT).any() and not (np.abs(first[:2]) < 1e300).all())
+        worded = (first == TEXT).any() and not (np.abs(first[:2]) < 1e300).all()
+        # A name that recurs below is no heading, and pandas numbers the columns that have none.
+        named = len(first) == 3 and TEXT not in first[1:] and grid.column(0).count(grid.top[0]) > 8
+        self.start = int((worded and not named) or (np.isnan(first[0]) and is_count(first[1:])))
         self.top = grid.row(0) if self.start else [""] * len(first)
         self.body = grid.values[self.start :]
         self.names = [j for j, heading in enumerate(self.top) if headings.is_sample(heading)]
@@ -53,7 +56,10 @@ class Columns:
         x = self.body[:, first]
         if len(x) > 3 and is_ordered(x) and x.max() > 50:
             near = np.abs(self.body[:20].clip(-1e300) - x[:20, None]) < np.abs(np.diff(x)).mean()
-            copies = np.flatnonzero(near.all(axis=0)).tolist()
+            # Wavenumbers and Raman shifts have a range that follows from the wavelengths'.
+            ranges = np.ptp(self.body[[0, -1]].clip(-1e300, 1e300), axis=0)
+            inverse = np.isclose(ranges, np.ptp(1e7 / x.clip(1)), rtol=1e-3) & (len(x) > 20)
+            copies = np.flatnonzero(near.all(axis=0) | inverse).tolist()
             axes |= {j for j in copies if not signal(self.top[j]) and is_ordered(self.numbers(j))}
         return sorted(axes)
 
@@ -65,6 +71,8 @@ class Columns:
             named = any(k < j or self.is_text(k) for k in self.names)
             if j and not named and headings.is_spectral(top[j]) and is_ordered(self.numbers(j)):
                 return j
+        if self._is_indexed():
+            return 1
         if "layout" not in self.options:
             return 0 if first_column_is_axis(self.grid) else None
         # Names beside channels are no axis, so the option is then meant for another file.
@@ -72,11 +80,28 @@ class Columns:
         down = 0 in headed or any(map(headings.is_value, self.texts(0)))
         return 0 if down or not across.values else None
 
+    def _is_indexed(self) -> bool:
+        """Say whether an axis under no telling heading follows the numbers of the lines."""
+        if len(self.top) < 3 or not is_count(self.body[:, 0]) or 0 in self.names:
+            return False
+        unnamed = re.fullmatch(r"(?i)x|0|[vx]1", self.top[1])
+        bare = not self.start and (len(self.top) == 3 or "layout" in self.options)
+        return bool(unnamed or bare) and is_wavelengths(self.body[:, 1], self.body.T[2:])
+
+    def _is_raman(self, j: int) -> bool:
+        """Say whether an axis is a Raman shift. Unlike a wavenumber, it grows with wavelength."""
+        others = (k for k in self.axes if headings.key_of(self.top[k]).startswith("wavel"))
+        if self.grid.unit(j) == "cm-1" and (k := next(others, j)) != j:
+            steps = np.diff(self.body[:, [j, k]].clip(-1e100), axis=0)
+            if np.nansum(np.sign(steps).prod(axis=1)) > 0:
+                return True
+        return headings.is_raman(self.top[j])
+
     def preference(self, j: int) -> tuple[bool, ...]:
         """Order axes: Raman shift, then any other that is physical, and last the pixels."""
         heading = self.top[j]
         pixel, spectral = headings.is_pixel(heading), headings.is_spectral(heading)
-        return not self.varies(j), not headings.is_raman(heading), not spectral, pixel
+        return not self.varies(j), not self._is_raman(j), not spectral, pixel
 
     def axis(self) -> int:
         """Return the axis that the option names, or else the physical one."""
@@ -98,11 +123,18 @@ class Columns:
         return list(filter(is_signal, among))
 
     def _processed(self, signals: list[int], axis: int) -> list[int]:
+        every = signals
+        if "layout" not in self.options:
+            signals = [j for j in every if not headings.is_aside(self.top[j])] or every
         # Programs fill the signals that weren't measured with zeros.
         live = [j for j in signals if self.varies(j)] or signals
-        kept = processed({j: self.top[j] for j in live}, headings.is_raman(self.top[axis]))
+        kept = processed({j: self.top[j] for j in live}, self._is_raman(axis))
+        # Samples have one unit, where a line under their names gives it.
+        for units in self.grid.below[:1]:
+            several = (len({line[j] for j in kept or []} - {""}) > 1 for line in (units, self.top))
+            kept = None if headings.unit_in(units[axis]) and all(several) else kept
         if kept is None and "layout" not in self.options:
-            raise self.undecided(signals, ", or pass --read layout=columns if each is a sample")
+            raise self.undecided(every, ", or pass --read layout=columns if each is a sample")
         kinds = [signal(self.top[j]) for j in signals]
         lone = len(live) == 1 and (kind := signal(self.top[live[0]])) and kinds.count(kind) == 1
         return signals if kept is None or (kept == live and not lone) else kept

@@ -37,16 +37,18 @@ is_date = _Kind("date|datetime|timestamp")
 # About the design, even if it holds numbers.
 is_label = _Kind(r"rep(licate|eat)?s?(no|id)?|batch|group(code)?|class|product|rowaxis")
 is_raman = _Kind("raman(shift.*|cm1)?|relcm1|rel1cm")
-is_pixel = _Kind(r"pixel.*|pix|px|channel|chan|index|point")
+is_pixel = _Kind(r"pixel.*|pix|px|channel|chan|column|index|point")
 # An axis wherever it stands, unlike x or frequency, which may be measured.
 is_spectral = _Kind(
     r"(wavelength|wavenumber|wellenl|wellenzahl|longueurd|ramanshift|lambda|nanomet).*"
-    r"|(wave|wvl|wav|wl|wn|λ)(nm|[uµμ]m|cm1)?|nm|cm1|1cm"
+    r"|(wave|wvl|wav|wl|wlength|wn|λ)(nm|[uµμ]m|cm1)?|nm|cm1|1cm"
 )
 is_axis = _Kind(
     rf"{is_spectral.pattern.pattern}|pixel.*|rel(cm1|1cm)"
     r"|(x|x?axis|channel|frequency|energy|shift)?(nm|[uµμ]m|cm1|1cm|ev|hz|ppm|mz)?"
 )
+# Beside an axis, these describe the measurement, and are neither its signals nor samples.
+is_aside = _Kind(r"sd|std?dev|standarddeviation|errors?|fwhm|bandwidth|temp(erature)?c?|ht")
 # What was measured, and not of which sample.
 is_quantity = _Kind(
     r"y|a|t|r|au|od|abs|ext|data|value|signal|counts?|log1r|km|kubelkamunk|spectrum"
@@ -117,6 +119,8 @@ def channels(headings: list[str], decimal: str, affixed: bool = True) -> Channel
         lone = most and count >= _SERIES and not (others and others[0][1] > 2)
         sure = _is_channel_word(form[0]) or lone or chosen
         kept *= count > 2 and (sure or (most and not counted))
+        if not chosen and len(series := _series(headings)) > len(kept) + 2:
+            return Channels({j: float(i) for i, j in enumerate(series)}, set(), counted=True)
     units = {unit_in(affix) for affix in {f"{parts[j][0]} {parts[j][2]}" for j in kept}}
     # Headings are often text, which a spreadsheet leaves with another decimal mark than its own.
     marks = [mark for mark in ".," if all(mark in parts[j][1] for j in kept)]
@@ -126,6 +130,20 @@ def channels(headings: list[str], decimal: str, affixed: bool = True) -> Channel
         mark = min(marks, key=parts[kept[0]][1].__getitem__)
     axis = {j: parts[j][1].get(mark, max(parts[j][1].values())) for j in kept}
     return Channels(axis, set(filter(None, units)), counted, sure)
+
+
+def _series(headings: list[str]) -> list[int]:
+    """Find channels whose numbers are no one value, like ``x400_5`` or ``Band 1 (400 nm)``."""
+    numbered = {j: heading[:100] for j, heading in enumerate(headings) if re.search(r"\d", heading)}
+    forms = {j: re.sub(r"[\d\W_]+", "9", heading) for j, heading in numbered.items()}
+    form = max(counts := Counter(forms.values()), key=counts.__getitem__)
+    series = [j for j in forms if forms[j] == form]
+    # In MATLAB's Var2_1, Var2_2 and so on, the first number is a part of the word.
+    [(stem, count)] = Counter(numbered[j].rpartition("_")[0] for j in series).most_common(1)
+    if stem and 2 * count > len(series):
+        series = [j for j in series if numbered[j].startswith(f"{stem}_")]
+    most = len(series) >= _SERIES and 2 * len(series) >= len(headings)
+    return series if most and _is_channel_word(form.partition("9")[0]) else []
 
 
 def _simple(headings: list[str], decimal: str) -> dict[int, float] | None:

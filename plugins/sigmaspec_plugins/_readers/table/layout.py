@@ -48,7 +48,9 @@ def first_column_is_axis(grid: Grid) -> bool:
         position = headings.key_of(top[0]) == "y" or (len(down) > 1 and not is_ordered(down))
         return not (position or (corner == top[0][:1] == "X" and is_count(down)))
     if headings.is_axis(corner) or stated:
-        return True
+        # Over numbered samples, the corner may name the axis beside it.
+        numbered = is_count(down) and down[0] == 1 and headings.is_spectral(corner)
+        return not (numbered and _outruns(across, down))
     if abs(values[0, 0]) < 1e300:
         return _bare(grid)
     if bool(beside.units) != bool(above.units):
@@ -63,6 +65,12 @@ def first_column_is_axis(grid: Grid) -> bool:
         )
         return grouped and (is_count(across) or not is_ordered(across)) and not is_count(down)
     return _under_numbers(grid, across, down)
+
+
+def _outruns(across: Array, down: Array) -> bool:
+    """Say whether the headings are an axis, over fewer and smaller numbers such as contents."""
+    longer = len(across) > max(len(down), 20) and is_ordered(across)
+    return bool(longer and down.min() < 100 <= across.min())
 
 
 def _prefixed(grid: Grid) -> bool:
@@ -80,7 +88,7 @@ def _prefixed(grid: Grid) -> bool:
 
 def _under_numbers(grid: Grid, across: Array, down: Array) -> bool:
     """Tell the axis from the samples' numbers, times or positions, which count or begin at zero."""
-    if is_count(down) or (not grid.top[1] and len(across) > 2):
+    if is_count(down) or _outruns(across, down) or (not grid.top[1] and len(across) > 2):
         return False
     if is_count(across) or not is_ordered(across):
         return True
@@ -124,8 +132,11 @@ def _bare(grid: Grid) -> bool:
         return True
     down = is_axis(values[:, 0], values.T[1:]) or is_axis(values[1:, 0], values.T[1:, 1:])
     across = is_axis(values[0, 1:], values[1:, 1:])
-    if down and is_count(values[:, 0]) and not across:
-        raise EitherWay(grid.text.path)
+    if down and is_count(values[:, 0]):
+        if not across:
+            raise EitherWay(grid.text.path)
+        if _outruns(values[0, 1:], values[:, 0]):
+            return False
     if down and across and len(values) > 3:
         if values.shape[1] > 4:
             raise EitherWay(grid.text.path, matrix=True)

@@ -57,6 +57,10 @@ class _Line:
         return "9" if headings.is_value(self.first) else re.sub(r"\d+", "9", self.first.casefold())
 
     @property
+    def alike(self) -> bool:
+        return len(set(self.rest)) == 1 < len(self.rest)
+
+    @property
     def heads(self) -> bool:
         tests = headings.is_sample, headings.is_axis, headings.is_time
         return any(test(self.first) for test in tests)
@@ -104,6 +108,7 @@ class Lines:
         numbers = sum(map(headings.is_value, rest))
         words = len(rest) - numbers - sum(map(is_missing, rest))
         is_key = any(cell.endswith((":", "=")) for cell in [first, *rest[: 2 * self.text.aligned]])
+        is_key = is_key or (first.startswith("##") and "=" in first)
         return _Line(first, rest, len(cells) + 1, span, numbers, words, is_key)
 
     def roles(self) -> LineRoles:
@@ -144,6 +149,9 @@ class Lines:
         if self.numbered:
             return next(filter(self._is_header, full), full[-1] if full else first)
         full = [i for i in places if self._is_full(i)]
+        # pandas writes the quantity over each value of the axis.
+        if full[1:] and self.line(full[1]).heads and self.line(full[0]).alike:
+            del full[0]
         # Titles that are as wide as the table are told from it by an empty line.
         fresh = [i for i in full if self._is_wordy(self.line(i)) and not self._is_adjacent(i)]
         return fresh[-1] if fresh else full[0] if full else 0
@@ -254,6 +262,9 @@ class Lines:
         # Words with neither a name before them nor a number among them are no sample.
         if self._is_units(line) or (line.words and not (line.first or line.numbers)):
             return True
+        # pandas may give the heading of the names a line of its own.
+        if not line.rest and header.first != line.first and headings.is_sample(line.first):
+            return True
         if not self.numbered or not line.first or "9" in (line.form, header.form):
             return False
         if headings.is_sample(header.first):
@@ -319,8 +330,7 @@ class Lines:
         if not line.rest or line.numbers or any(is_missing(c) and c != "-" for c in line.rest):
             return False
         if re.fullmatch(r"[-(\[]*(units?)?[)\]]*", line.first, re.IGNORECASE):
-            alike = len(set(line.rest)) == 1 < len(line.rest)
-            return bool(line.first) or alike or any(map(_UNIT.fullmatch, line.rest))
+            return bool(line.first) or line.alike or any(map(_UNIT.fullmatch, line.rest))
         return headings.is_axis(line.first) and all(
             headings.is_quantity(cell) or headings.is_axis(cell) for cell in line.rest
         )

@@ -28,11 +28,14 @@ class LongTable(Columns):
         if width < 3 or channels or (width > 4 and not self.start):
             return []
         # Whatever its heading, the axis is usually just before the values.
-        return list(filter(self._is_axis, headed)) or list(filter(self._is_axis, [width - 2]))
+        before = width - 2 - self.is_text(width - 1)
+        return list(filter(self._is_axis, headed)) or list(filter(self._is_axis, [before]))
 
     def _is_axis(self, j: int) -> bool:
         x, heading = self._axis_values(j), self.top[j]
-        if x is None or j in self.names or len(counts := np.unique(x, return_counts=True)[1]) < 2:
+        if x is None or [j] == self.names[:1]:
+            return False
+        if len(counts := np.unique(x, return_counts=True)[1]) < 2:
             return False
         named = any(self.is_text(k) and self._recurs(k) for k in self.names)
         if not (named or all(map(self._recurs, self.names))):
@@ -42,7 +45,7 @@ class LongTable(Columns):
             return named or (not is_ordered(x) and (2 * len(counts) <= len(x) or any(worded)))
         complete = len(counts) >= _LEAST_POINTS and counts.min() == counts.max() > 1
         design = headings.is_time(heading) or headings.is_label(heading)
-        keyed = self.names or (j and len(self.top) < 5)
+        keyed = self.names or (len(self.top) < 5 and (j or self.is_text(len(self.top) - 1)))
         return bool(complete and keyed and not design and self._keys(j, x))
 
     def _recurs(self, j: int) -> bool:
@@ -88,7 +91,8 @@ class LongTable(Columns):
             fixed = all(cells[i] == cells[group[0]] for group in groups for i in group)
             if j in keys or (fixed and not signal(heading)):
                 labels[j] = [cells[group[0]] for group in groups]
-        others = (j for j in range(len(top)) if j not in labels and not is_count(self.body[:, j]))
+        others = [j for j in range(len(top)) if j not in labels and not is_count(self.body[:, j])]
+        others = [j for j in others if not headings.is_pixel(top[j])]
         if len(signals := self.chosen(self.measured(others), axis)) > 1:
             raise self.undecided(signals)
         y, unit = self.grid.numbers(self.start, signals)[:, 0], self.grid.unit(axis)

@@ -1,7 +1,6 @@
 """Tables of spectra or reference values, as spreadsheets and instruments save them."""
 
 import logging
-import re
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -17,19 +16,15 @@ from ..files import GZIP, choice, unpacked_head
 from ..text import Text, is_text, read_delimited
 from . import headings, sheets
 from .columns import Columns
-from .grid import Grid, read_grid
+from .grid import read_grid
 from .layout import has_header, references_in_columns
 from .long import LongTable
 from .rows import Rows
+from .titles import with_headings, with_titles
 
 log = logging.getLogger("sigmaspec")
 
 _ZIP, _PARQUET = b"PK\x03\x04", b"PAR1"
-_STATED_UNIT = re.compile(r"\W*x[ _]?units?\W+(\w[^\t,;]*)", re.IGNORECASE)
-_STATED_COUNT = re.compile(r"\W*(npoints|number of pixels in [a-z ]*spectrum)\W+(\d{1,9})\W*", re.I)
-# Exports whose first line says what their columns are, since their headings don't.
-_FIELD_SPECTROMETER = re.compile("Spectra Vista SIG Data|GER SIGNATUR")
-_FIELD_HEADINGS = ["Wavelength (nm)", "Reference", "Target", "Reflectance (%)"]
 
 
 class TableReader(Reader):
@@ -66,7 +61,7 @@ class TableReader(Reader):
             header = has_header(grid, wanted)
             _unused(["header"] * (header != options.get("header")), "its first line has headings")
             spectra = Rows(grid, header, options, spectra=True).spectra()
-        spectra = _with_titles(_matrices(path, spectra), grid)
+        spectra = with_titles(_matrices(path, spectra), grid)
         _warn(grid.text)
         return replace(spectra, notes=spectra.notes + grid.text.notes)
 
@@ -113,34 +108,12 @@ def _text(path: Path, options: Mapping[str, Any], sheet: str) -> Text:
         return sheets.read_parquet(path)
     if binary:
         raise SigmaspecError(f"{path} is not text, once unpacked; unpack it, or export it as CSV")
-    text = read_delimited(path, options)
-    if _FIELD_SPECTROMETER.search(text.lines[0].replace("\t", " ")):
-        data = next((i for i, line in enumerate(text.lines) if re.match(r"\s*\d", line)), 0)
-        text.lines[data - 1] = text.delimiter.join(_FIELD_HEADINGS[: len(text.cells(data))])
-    elif text.lines[0].startswith("Jaz ") and (short := "W\tD\tR\tS\tP") in text.lines:
-        text.lines[text.lines.index(short)] = "Wavelength\tDark\tReference\tSample\tProcessed"
-    return text
+    return with_headings(read_delimited(path, options))
 
 
 def _warn(text: Text) -> None:
     for warning in text.warnings:
         log.warning("warning: %s", warning)
-
-
-def _with_titles(spectra: Spectra, grid: Grid) -> Spectra:
-    """Take the unit from an export's titles, and check the count of points that they state."""
-    for line in grid.text.lines[: grid.lines[0]]:
-        if (unit := _STATED_UNIT.match(line[:200])) and spectra.unit is None:
-            spectra = replace(spectra, unit=unit[1])
-        if count := _STATED_COUNT.fullmatch(line[:200]):
-            problem = f"states {count[2]} points but has {len(spectra.axis)}"
-            if int(count[2]) > len(spectra.axis):
-                raise SigmaspecError(
-                    f"{grid.text.path} {problem}; it may be cut short, so export it again"
-                )
-            # A spectrum that is spliced from several detectors has the count of only one.
-            grid.text.notes.extend([f"it {problem}"] * (int(count[2]) < len(spectra.axis)))
-    return spectra
 
 
 def _matrices(path: Path, spectra: Spectra) -> Spectra:

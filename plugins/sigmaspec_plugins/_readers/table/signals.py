@@ -6,15 +6,17 @@ from typing import NamedTuple
 
 # In order of preference.
 _QUANTITIES = [
-    r"absorb\w*|absorption|abs|od|extinction|log1r|kubelka",
-    r"reflect\w*|refl|percentr|tgtref",
+    r"absorb\w*|absorption|abs|od|extin[ck]tion|log1r|kubelka",
+    r"r[eé]fle([ck]t|x)\w*|refl|percentr|tgtref",
     r"transmi\w*|percenttr?",
     r"(ir)?radiance|intensit\w*",
 ]
 _UNSTATED = len(_QUANTITIES)
 _CORRECTED = r"subtracted|corr(ected)?|processed|result|smoothed|normali[sz]ed|calibrated"
-_AUXILIARY = r"dark|ref(erence)?|white|background|bkg|bg|baseline|sd|std|stdev|error|deviation"
-_RAW = r"raw|sample|target|tgt|scope"
+_DARK = r"dark|dunkel|noir|oscuro"
+_REFERENCE = r"r[eé]f([eé]ren(ce|z|cia))?"
+_AUXILIARY = rf"{_DARK}|{_REFERENCE}|white|background|bkg|bg|baseline|sd|std|stdev|error|deviation"
+_RAW = r"raw|samples?|probe|[eé]chantillon|muestra|target|tgt|scope"
 _FILLER = r"signal|data|counts?|cts|values?|spectrum|dn|(ir)?rad|norm|for|standard|current|unitless"
 
 
@@ -37,7 +39,7 @@ def signal(heading: str) -> Signal | None:
     text = re.sub(r"\bABS\b", "plastic", heading[:100])
     text = re.sub("(?<=[a-z])(?=[A-Z][a-z])", " ", text).casefold()
     text = re.sub(r"(%|percent) *(?=(tr?|r)\b)", " percent", text).replace("tgt./ref", "tgtref")
-    words = re.findall(r"log1r|[^\W\d_]+", re.sub(r"log\W*1/r", "log1r", text))
+    words = re.findall(r"log1r|[^\W\d_]+", re.sub(r"log\W*1/r|-log\W*r\w*", "log1r", text))
 
     def has(pattern: str) -> bool:
         return any(re.fullmatch(pattern, word) for word in words)
@@ -67,11 +69,13 @@ def processed(headings: dict[int, str], raman: bool) -> list[int] | None:
     unknown = [j for j in headings if j not in kinds]
     if best.stage is not Stage.RESULT:
         words = " ".join(headings[j].casefold() for j in kinds)
-        if "dark" not in words:
+        if not re.search(_DARK, words):
             # `Sample` beside `Reference` is a signal, but `Sample 1` beside `Std 1` is a sample.
             return list(headings) if unknown or re.search(r"\d", words) else chosen
         if unknown:
-            return unknown if best.stage is Stage.AUXILIARY and "ref" in words else None
+            return (
+                unknown if best.stage is Stage.AUXILIARY and re.search(_REFERENCE, words) else None
+            )
     elif len(chosen) == len(kinds):
         doubtful = unknown and len(chosen) == 1 and best.quantity != _UNSTATED
         return None if doubtful else list(headings)
