@@ -16,7 +16,8 @@ from .._model.lineage import Revision
 from .._model.model import Model
 from .._model.standards import places
 from .._registry.loading import log
-from .record import Account, Record, account, screened
+from .account import Account, account
+from .record import Record, screened
 from .samples import conformed, extended
 
 # Fewer new samples than this can't show whether a refit is better. They are kept for a later one.

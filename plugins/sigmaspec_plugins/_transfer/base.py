@@ -2,6 +2,7 @@
 
 import warnings
 from abc import abstractmethod
+from collections.abc import Callable
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
@@ -44,7 +45,7 @@ class MappedTransfer(ServedTransfer):
         prepared = prepare(standards, calibration, self._reads_whole_axis)
         if self._needs_overlap:
             prepared.require_overlap(
-                "use the transfer auto, mlpca or ds, which need none in common"
+                "use the transfer auto, mlpca or ds, which need no channels in common"
             )
         laboratory = self._laboratory(standards, calibration, prepared)
 
@@ -53,7 +54,33 @@ class MappedTransfer(ServedTransfer):
                 self._candidates, prepared, calibration, rows, self._linearises, laboratory
             )
 
-        names, rows = np.array(standards.secondary.samples), np.arange(len(prepared.pairs))
+        found, rows, suspect = self._screen(solved, prepared, np.array(standards.secondary.samples))
+        if found.curve is not None:
+            self.summary_["nonlinearity"] = "found, and corrected first"
+        if laboratory and laboratory.doubted:
+            self.summary_["reference values not used"] = ", ".join(laboratory.doubted)
+
+        # A standard that is still in the fit counts as much as the worst of the others.
+        excess, capped = found.excess, dominant(found.differences, prepared.prediction_variance)[1]
+        if (capped := capped | suspect).sum() < len(rows) / 2:
+            excess = np.minimum(excess, np.fmax.reduce(excess[~capped]))
+        self.added_variance_ = mean_of_held_out(excess).clip(0)
+        self.candidates_ = found.candidates if len(found.candidates) > 1 else {}
+        self.map_, self.curve_ = found.maps.map, found.curve
+        self.refit_, self.refit_share_ = found.refit, found.share
+        self.variance_scale_ = found.scale
+        errors = prepared.pairs.grid.secondary_sd * slope(
+            prepared.pairs.secondary[rows], found.curve
+        )
+        limits = ControlLimits.fit(found.pairs, errors, prepared.confidence, prepared.dispersion)
+        self._adopt(prepared, limits, found.pairs, calibration)
+        return self
+
+    def _screen(
+        self, solved: Callable[[Array], Solution], prepared: Preparation, names: Array
+    ) -> tuple[Solution, Array, Array]:
+        """Return the solution, the standards that it is from, and which of those disagree."""
+        rows = np.arange(len(names))
         found = solved(rows)
         misfit, odd = spectral_misfit(straightened(prepared.pairs, fit_curve(prepared.pairs)))
         shares, leading = dominant(found.differences, prepared.prediction_variance)
@@ -68,27 +95,8 @@ class MappedTransfer(ServedTransfer):
                 self.held_out_[rows] = found.held_out
         if odd.any() or len(rows) < len(names):
             message = f"standards that disagree with the rest: {', '.join(names[suspect])}"
-            warnings.warn(f"{message}; check their names, or measure them again", stacklevel=2)
-        if found.curve is not None:
-            self.summary_["nonlinearity"] = "found, and corrected first"
-        if laboratory and laboratory.doubted:
-            self.summary_["reference values not used"] = ", ".join(laboratory.doubted)
-
-        # A standard that is still in the fit counts as much as the worst of the others.
-        excess, capped = found.excess, dominant(found.differences, prepared.prediction_variance)[1]
-        if (capped := capped | suspect[rows]).sum() < len(rows) / 2:
-            excess = np.minimum(excess, np.fmax.reduce(excess[~capped]))
-        self.added_variance_ = mean_of_held_out(excess).clip(0)
-        self.candidates_ = found.candidates if len(found.candidates) > 1 else {}
-        self.map_, self.curve_ = found.maps.map, found.curve
-        self.refit_, self.refit_share_ = found.refit, found.share
-        self.variance_scale_ = found.scale
-        errors = prepared.pairs.grid.secondary_sd * slope(
-            prepared.pairs.secondary[rows], found.curve
-        )
-        limits = ControlLimits.fit(found.pairs, errors, prepared.confidence, prepared.dispersion)
-        self._adopt(prepared, limits, found.pairs, calibration)
-        return self
+            warnings.warn(f"{message}; check their names, or measure them again", stacklevel=3)
+        return found, rows, suspect[rows]
 
 
 def _verdict(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
@@ -78,63 +79,70 @@ def solve(
     return _with_refit(solution, prepared, calibration, laboratory.take(rows))
 
 
+class _Errors(NamedTuple):
+    """Held-out errors from the laboratory, of the model's calibration or of the refit.
+
+    ``second`` and ``first`` are the standards' on each instrument, and ``usual`` is the mean square
+    over the whole calibration set.
+    """
+
+    second: Array
+    first: Array
+    usual: Array
+
+    def losses(self) -> Array:
+        """Return each standard's squared error, plus an indirect measure of it.
+
+        A few errors are a noisy guide. Each is also the calibration's, plus the difference between
+        the instruments; that overstates only where the second sees what the first can't.
+        """
+        direct, indirect = self.second**2, self.usual + (self.second - self.first) ** 2
+        most = _MOST_INDIRECT * direct.mean(axis=0) / indirect.mean(axis=0).clip(1e-300)
+        return direct + np.nan_to_num(indirect * np.fmin(most, 1))
+
+
 def _with_refit(
     plain: Solution, prepared: Preparation, calibration: Calibration, laboratory: Laboratory
 ) -> Solution:
     """Share each property between the maps and a refit, by their errors from the laboratory."""
     pairs, maps, Y, count = plain.pairs, plain.maps, laboratory.values, len(plain.pairs)
-    versions = np.concatenate([pairs.primary[None], maps.spectra]).swapaxes(0, 1)
-    primary, mapped, *each = laboratory.predict_without(
-        calibration, prepared.widened(versions)
-    ).swapaxes(0, 1)
-    data = laboratory.refit_data(pairs, prepared, calibration)
-    found, first = refit(data), len(data.first)
-    refitted = found.held_out[first:]
-
-    # Ten errors are a noisy guide. Each side's is also the error of its calibration, which the
-    # whole calibration set shows, plus its difference between the instruments.
+    versions = prepared.widened(np.concatenate([pairs.primary[None], maps.spectra]).swapaxes(0, 1))
+    primary, mapped, *each = laboratory.predict_without(calibration, versions).swapaxes(0, 1) - Y
     validated = calibration.cross_evaluate()
-    own = validated.values - calibration.data.references
-    losses = np.array([(mapped - Y) ** 2, (refitted - Y) ** 2])
-    if first:
-        fitted = np.mean((found.held_out - data.references)[:first] ** 2, axis=0)
-        indirect = np.array(
-            [
-                np.nanmean(own**2, axis=0) + (mapped - primary) ** 2,
-                fitted + (refitted - found.held_out[:count]) ** 2,
-            ]
-        )
-        # It overstates where the second instrument sees what the primary can't.
-        most = _MOST_INDIRECT * losses.mean(axis=1, keepdims=True)
-        losses += indirect * np.fmin(most / indirect.mean(axis=1, keepdims=True).clip(1e-300), 1)
+    usual = np.nanmean((validated.values - calibration.data.references) ** 2, axis=0).clip(1e-300)
+    own = _Errors(mapped, primary, usual)
+
+    data = laboratory.refit_data(pairs, prepared, calibration)
+    found = refit(data)
+    first, second = np.split(found.held_out - data.references, [len(data.first)])
+    if len(first):
+        other = _Errors(second, first[:count], np.mean(first**2, axis=0))
+        losses = np.array([own.losses(), other.losses()])
+    else:
+        # With no channels in common, the refit has the standards alone.
+        other, losses = _Errors(second, primary, usual), np.array([mapped, second]) ** 2
     total = losses.sum(axis=1)
     share, nested = _share(total, count), _share(total[:, None] - losses, count)
-    held_out = np.where(nested == 1, refitted, mapped + nested * (refitted - mapped))
+    errors = np.where(nested == 1, second, mapped + nested * (second - mapped))
 
-    # What the blend would give on the primary, whose calibration may be worse than the refit.
-    own_size, home = np.sqrt(np.nanmean(own**2, axis=0)).clip(1e-300), primary
-    scale = np.ones(len(own_size))
-    if first:
-        home = primary + nested * (found.held_out[:count] - primary)
-        scale = (1 + share * (_OPTIMISM * np.sqrt(fitted) / own_size - 1)) ** 2
-    # The difference from that overstates what is added, where the transfer leaves out some of the
+    # The blend's errors on the primary, whose calibration may be better or worse than the refit.
+    home = primary + nested * (other.first - primary)
+    scale = (1 + share * (_OPTIMISM * np.sqrt(other.usual / usual) - 1)) ** 2
+    # The difference from those overstates what is added, where the transfer leaves out some of the
     # primary's noise. The laboratory's measure of it is fair, but noisier.
-    apart = (held_out - home) ** 2 - 2 * prepared.noise_variance
-    worse = (held_out - Y) ** 2 - (home - Y) ** 2
+    added = ((errors - home) ** 2 - 2 * prepared.noise_variance + errors**2 - home**2) / 2
     # Standards are extreme samples, whose errors are larger as their error bars are wider.
     width = validated.sd[laboratory.rows] / np.nanmedian(validated.sd, axis=0)
     width = np.where(laboratory.rows[:, None] >= 0, np.fmax(width, 1), 1)
-    table = {
-        label: (float(weight * (1 - share.mean())), _rms(values - Y))
-        for label, weight, values in zip(maps.labels, maps.weights, each, strict=True)
-    } | {"refit": (float(share.mean()), _rms(refitted - Y))}
+    weights = [*(maps.weights * (1 - share.mean())).tolist(), float(share.mean())]
+    rows = zip([*maps.labels, "refit"], weights, [*each, second], strict=True)
     return replace(
         plain,
-        held_out=plain.held_out - plain.differences + held_out - primary,
-        differences=held_out - home,
-        excess=(apart + worse) / 2 / width**2 + (scale - 1).clip(0) * own_size**2,
+        held_out=plain.held_out - plain.differences + errors - primary,
+        differences=errors - home,
+        excess=added / width**2 + (scale - 1).clip(0) * usual,
         scale=scale.clip(max=1),
-        candidates=table,
+        candidates={label: (weight, _rms(missed)) for label, weight, missed in rows},
         refit=found.refit if share.any() else None,
         share=share,
     )
