@@ -167,7 +167,7 @@ def test_signals_that_nothing_ranks_are_refused_with_the_choices(save):
     "names",
     [
         "reference,blank,corn", "Dark roast,Light roast,raw milk", "ABS,PET,PP", "a,t,r",
-        "cis,trans,mix",
+        "cis,trans,mix", "LT,MT,HT", "ND,SD,MN", "Probe 1,Probe 2,Referenz 1",
         "Sample 1,Sample 2,Std 1", "Abs 1,Abs 2,Abs 3",
         "Spectrum 1,Spectrum 2,Mean",
     ],
@@ -212,6 +212,10 @@ THREE_SPECTRA = {
     "long, R's names": "sample,name,value\n" + columns(NAMES, ACROSS * 3, LONG[1]),
     "long, names last": "x,y,group\n" + columns(*LONG, NAMES),
     "long, names and no headings": columns(NAMES, *LONG),
+    "long, any heading": "leaf,band,refl,site,kind\n" + columns(NAMES, *LONG, *[["n"] * 90] * 2),
+    "long, names between": columns(LONG[0], NAMES, LONG[1]),
+    "amounts under names": "Wavelength,a,b,c\nnm,0.1 M,0.2 M,0.3 M\n" + columns(X, *Y),
+    "title as wide as the table": "Three samples of corn today\n" + columns(X, *Y, delimiter=" "),
     "long, frames": "Frame,Column,Wavelength,Intensity\n" + columns(STEPS, [*PIXELS] * 3, *LONG),
     "long, no headings": tabbed(STEPS, -STEPS, *LONG),
 }
@@ -319,6 +323,9 @@ def test_a_property_beside_numbered_channels_is_no_channel(save, word, first):
         [f"X{x:g}".replace("-", ".") for x in X - 1120],
         [f"Band {j} ({x:g} nm)" for j, x in enumerate(X)],
         [f"Var2_{j + 1}" for j in PIXELS],
+        [f"m5_{x:g}" for x in X],
+        [f"{x:g}-{x + 2:g}" for x in X],
+        [f"ex{250 + j // 6}_em{300 + j % 6}" for j in PIXELS],
     ],
     ids=lambda headings: headings[1],
 )
@@ -328,6 +335,23 @@ def test_a_property_beside_channels_with_mangled_numbers_is_no_channel(save, hea
 
     np.testing.assert_array_equal(read_spectra(path).values, Y)
     assert read_references(path).properties == ["fat"]
+
+
+def test_fatty_acids_stay_properties(save):
+    acids = [f"C{n}:{k}" for n in (16, 18, 20, 22) for k in range(3)]
+    path = save(rows(["sample", *acids, "fat"], ["a", *A[:13]], ["b", *B[:13]]))
+
+    assert read_references(path).properties == [*acids, "fat"]
+
+
+def test_numbered_rows_that_rise_are_not_taken_for_an_axis(save):
+    rising = RAW + 20 * np.arange(12)[:, None]
+    path = save(rows(["", *PIXELS], *([i, *row] for i, row in enumerate(rising))))
+    np.testing.assert_array_equal(read_spectra(path).values, rising)
+
+    lines = ([i, 100 + 10 * i, *Y[i % 3, 1:]] for i in range(12))
+    with pytest.raises(SigmaspecError, match="layout=rows"):
+        read_spectra(save(rows(["", *PIXELS], *lines)))
 
 
 def test_columns_in_different_units_are_not_samples(save):

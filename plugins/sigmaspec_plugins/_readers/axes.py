@@ -60,8 +60,9 @@ def is_axis(line: Array, beside: Array) -> bool:
 
 def is_wavelengths(line: Array, beside: Array) -> bool:
     """Say whether a line is an axis by stricter marks, for places where none is expected."""
-    large = len(line) > 7 and is_axis(line, beside) and line.max() > 100
-    return bool(large and is_smooth(line) and not (is_ordered(beside[0]) and line[0] < 100))
+    if not (len(line) > 7 and is_axis(line, beside) and line.max() > 100 and is_smooth(line)):
+        return False
+    return not is_ordered(beside[0]) or bool(line.min() > 3 * np.abs(beside[0]).max())
 
 
 def is_excitation_emission(across: Array, down: Array) -> bool:

@@ -81,6 +81,11 @@ class Notation:
         cell = cell.strip().removeprefix("'")
         if cell in self.missing:
             return math.nan
+        if self.decimal == "." and cell.isascii() and "_" not in cell:
+            try:
+                return float(cell)
+            except ValueError:
+                pass  # Words, and the rarer forms of numbers.
         worded = cell[:1].isalpha() and cell[0] not in "iI" and cell.isascii()
         if worded or (value := number(cell, self.decimal)) is None:
             return math.nan if is_missing(cell) else TEXT

@@ -9,7 +9,7 @@ import numpy as np
 
 from sigmaspec import Array, Reader, SigmaspecError, Spectra, sample_key
 
-from ..axes import is_count, is_ordered, is_wavelengths
+from ..axes import EitherWay, is_count, is_ordered, is_wavelengths
 from ..cells import TEXT, is_qualified
 from ..files import listed, stem, texts
 from ..scans import IN_COLUMNS, Scan, combine, pick
@@ -18,6 +18,8 @@ from .grid import Grid
 from .layout import first_column_is_axis, has_header
 from .rows import Rows
 from .signals import processed, signal
+
+_COUNTS = re.compile(r"\W*(cps|counts?|cts)\W*", re.IGNORECASE)
 
 
 class Columns:
@@ -28,7 +30,8 @@ class Columns:
         first = grid.values[0]
         worded = (first == TEXT).any() and not (np.abs(first[:2]) < 1e300).all()
         # A name that recurs below is no heading, and pandas numbers the columns that have none.
-        named = len(first) == 3 and TEXT not in first[1:] and grid.column(0).count(grid.top[0]) > 8
+        words = np.flatnonzero(first == TEXT).tolist()
+        named = len(first) == 3 and [grid.column(j).count(grid.top[j]) > 8 for j in words] == [True]
         self.start = int((worded and not named) or (np.isnan(first[0]) and is_count(first[1:])))
         self.top = grid.row(0) if self.start else [""] * len(first)
         self.body = grid.values[self.start :]
@@ -86,7 +89,11 @@ class Columns:
             return False
         unnamed = re.fullmatch(r"(?i)x|0|[vx]1", self.top[1])
         bare = not self.start and (len(self.top) == 3 or "layout" in self.options)
-        return bool(unnamed or bare) and is_wavelengths(self.body[:, 1], self.body.T[2:])
+        indexed = bool(unnamed or bare) and is_wavelengths(self.body[:, 1], self.body.T[2:])
+        # In a wide table, it may as well be a sorted property.
+        if indexed and len(self.body) < 2 * len(self.top) and "layout" not in self.options:
+            raise EitherWay(self.path)
+        return indexed
 
     def _is_raman(self, j: int) -> bool:
         """Say whether an axis is a Raman shift. Unlike a wavenumber, it grows with wavelength."""
@@ -126,13 +133,15 @@ class Columns:
         every = signals
         if "layout" not in self.options:
             signals = [j for j in every if not headings.is_aside(self.top[j])] or every
+            # Among several, SD may be a sample.
+            lone_sd = [headings.key_of(self.top[j]) for j in signals[1:]] == ["sd"]
+            signals = signals[:1] if lone_sd else signals
         # Programs fill the signals that weren't measured with zeros.
         live = [j for j in signals if self.varies(j)] or signals
         kept = processed({j: self.top[j] for j in live}, self._is_raman(axis))
         # Samples have one unit, where a line under their names gives it.
-        for units in self.grid.below[:1]:
-            several = (len({line[j] for j in kept or []} - {""}) > 1 for line in (units, self.top))
-            kept = None if headings.unit_in(units[axis]) and all(several) else kept
+        units = {line[j] for line in self.grid.below[:1] for j in kept or []} - {""}
+        kept = None if len(units) > 1 and any(map(_COUNTS.fullmatch, units)) else kept
         if kept is None and "layout" not in self.options:
             raise self.undecided(every, ", or pass --read layout=columns if each is a sample")
         kinds = [signal(self.top[j]) for j in signals]

@@ -1,7 +1,6 @@
 """A table's cells as an array of numbers, with their text at hand."""
 
 import contextlib
-import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -253,13 +252,4 @@ def _slowly(text: Text, line: int, width: int, notation: Notation, short: bool) 
             f"{text.path}, line {line + 1} has {len(cells)} cells where the table has {width} "
             f"columns; {cure}"
         )
-    if notation.decimal == "," or "_" in text.lines[line] or not text.lines[line].isascii():
-        return [notation.value(cell) for cell in cells[:width]]
-    return [_value(cell, notation) for cell in cells[:width]]
-
-
-def _value(cell: str, notation: Notation) -> float:
-    try:
-        return float(cell) if cell else math.nan
-    except ValueError:
-        return notation.value(cell)
+    return [notation.value(cell) for cell in cells[:width]]

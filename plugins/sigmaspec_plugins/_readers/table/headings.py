@@ -4,6 +4,10 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
+import numpy as np
+
+from sigmaspec import Array
+
 from ..cells import UNIT, is_number, number, plain
 from .signals import processed
 
@@ -48,7 +52,7 @@ is_axis = _Kind(
     r"|(x|x?axis|channel|frequency|energy|shift)?(nm|[uµμ]m|cm1|1cm|ev|hz|ppm|mz)?"
 )
 # Beside an axis, these describe the measurement, and are neither its signals nor samples.
-is_aside = _Kind(r"sd|std?dev|standarddeviation|errors?|fwhm|bandwidth|temp(erature)?c?|ht")
+is_aside = _Kind(r"std?dev|standarddeviation|errors?|fwhm|bandwidth|temperaturec?|voltage")
 # What was measured, and not of which sample.
 is_quantity = _Kind(
     r"y|a|t|r|au|od|abs|ext|data|value|signal|counts?|log1r|km|kubelkamunk|spectrum"
@@ -63,6 +67,11 @@ _is_channel_word = _Kind(
 def is_value(cell: str) -> bool:
     """Say whether a cell is a number, or one with the unit of an axis."""
     return is_number(cell) or is_number(_ENDING.sub("", cell[:100]))
+
+
+def is_corner(heading: str) -> bool:
+    """Say whether a first cell shows its line to be the header."""
+    return is_sample(heading) or is_axis(heading) or is_time(heading)
 
 
 def is_blank(heading: str) -> bool:
@@ -90,6 +99,10 @@ class Channels:
     units: set[str]
     counted: bool = False
     sure: bool = True
+
+    @property
+    def axis(self) -> Array:
+        return np.array(list(self.values.values()))
 
 
 def channels(headings: list[str], decimal: str, affixed: bool = True) -> Channels:
@@ -143,7 +156,9 @@ def _series(headings: list[str]) -> list[int]:
     if stem and 2 * count > len(series):
         series = [j for j in series if numbered[j].startswith(f"{stem}_")]
     most = len(series) >= _SERIES and 2 * len(series) >= len(headings)
-    return series if most and _is_channel_word(form.partition("9")[0]) else []
+    # Fatty acids, like C18:1, have no number as large as a wavelength.
+    large = all(re.search(r"\d{3}", numbered[j]) for j in series)
+    return series if most and (large or _is_channel_word(form.partition("9")[0])) else []
 
 
 def _simple(headings: list[str], decimal: str) -> dict[int, float] | None:

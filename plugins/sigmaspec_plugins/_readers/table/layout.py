@@ -22,23 +22,19 @@ from .grid import Grid
 from .signals import signal
 
 
-def _values(found: headings.Channels) -> Array:
-    return np.array(list(found.values.values()))
-
-
 def first_column_is_axis(grid: Grid) -> bool:
     (corner, *top), values, decimal = grid.row(0), grid.values, grid.notation.decimal
     if not any(map(headings.is_value, probe(grid.column(0)[1:]))) and len(top) > 1:
         return _prefixed(grid)
     beside = headings.channels(grid.column(0)[1:], decimal, affixed=False)
-    down = _values(beside)
+    down = beside.axis
     # The first column is no axis if it is mostly text, or if another column has the names.
     names = [j for j, heading in enumerate(top, 1) if headings.is_sample(heading)]
     if len(down) < max(1, 0.8 * (len(values) - 1)) or (values[1:, names] == TEXT).any():
         return len(top) == 1 and headings.is_axis(corner) and bool(len(down))
     above = headings.channels(top, decimal, affixed=False)
     # A few numbers among the headings are names like the others.
-    across = _values(above) if 2 * len(above.values) >= len(top) else np.empty(0)
+    across = above.axis if 2 * len(above.values) >= len(top) else np.empty(0)
     stated = headings.is_axis("".join(cells[0] for cells in grid.below[:1]))
     labelled = headings.is_axis(corner) or bool(beside.units) != bool(above.units)
     if is_excitation_emission(across, down) and (stated or not labelled):
@@ -81,7 +77,7 @@ def _prefixed(grid: Grid) -> bool:
     found, across = (headings.channels(line, grid.notation.decimal) for line in (cells, top))
     if len(found.values) < len(cells) or headings.is_spectral(corner):
         return len(found.values) == len(cells)
-    if found.counted or (across.values and not across.counted and not is_count(_values(across))):
+    if found.counted or (across.values and not across.counted):
         return False
     raise EitherWay(grid.text.path)
 
@@ -132,22 +128,18 @@ def _bare(grid: Grid) -> bool:
         return True
     down = is_axis(values[:, 0], values.T[1:]) or is_axis(values[1:, 0], values.T[1:, 1:])
     across = is_axis(values[0, 1:], values[1:, 1:])
-    if down and is_count(values[:, 0]):
-        if not across:
-            raise EitherWay(grid.text.path)
-        if _outruns(values[0, 1:], values[:, 0]):
-            return False
-    if down and across and len(values) > 3:
-        if values.shape[1] > 4:
-            raise EitherWay(grid.text.path, matrix=True)
-        return True
-    return down and not across
+    counted = is_count(values[:, 0])
+    if not down or (across and counted and _outruns(values[0, 1:], values[:, 0])):
+        return False
+    if min(len(values), values.shape[1] - 1) > 3 if across else counted:
+        raise EitherWay(grid.text.path, matrix=across)
+    return not across or len(values) > 3
 
 
 def has_header(grid: Grid, wanted: bool | None) -> bool:
     """Say whether the first row has headings. The option decides wherever the cells allow it."""
     corner, values = grid.row(0)[0], grid.values
-    if headings.is_sample(corner) or headings.is_axis(corner) or headings.is_time(corner):
+    if headings.is_corner(corner):
         return True
     texts = values[:2] == TEXT
     if len(values) > 1 and (texts[0] & ~texts[1]).sum() > (~texts[0] & ~texts[1]).sum():

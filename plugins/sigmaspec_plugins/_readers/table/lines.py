@@ -62,8 +62,7 @@ class _Line:
 
     @property
     def heads(self) -> bool:
-        tests = headings.is_sample, headings.is_axis, headings.is_time
-        return any(test(self.first) for test in tests)
+        return headings.is_corner(self.first)
 
 
 class Lines:
@@ -259,18 +258,17 @@ class Lines:
     def _is_subheading(self, place: int, header: _Line) -> bool:
         """Say whether a line under the header tells more about the columns, such as their units."""
         line = self.line(place)
-        # Words with neither a name before them nor a number among them are no sample.
-        if self._is_units(line) or (line.words and not (line.first or line.numbers)):
-            return True
-        # pandas may give the heading of the names a line of its own.
-        if not line.rest and header.first != line.first and headings.is_sample(line.first):
+        # Words with neither a name nor a number are no sample, nor is pandas' line `sample,,,`.
+        nameless = line.words and not (line.first or line.numbers)
+        pandas = not line.rest and line.first != header.first and headings.is_sample(line.first)
+        if nameless or self._is_units(line) or pandas:
             return True
         if not self.numbered or not line.first or "9" in (line.form, header.form):
             return False
         if headings.is_sample(header.first):
             return line.is_key or headings.is_label(line.first) or self._is_wordy(line)
-        under_axis = headings.is_axis(header.first) and "9" not in line.form
-        return not line.rest or under_axis or (self._is_wordy(line) and "9" not in line.form)
+        worded = headings.is_axis(header.first) or self._is_wordy(line)
+        return not line.rest or (worded and "9" not in line.form)
 
     def _last(self, start: int) -> int:
         """Return the place of the table's last line."""

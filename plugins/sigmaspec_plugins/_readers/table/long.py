@@ -9,6 +9,7 @@ import numpy as np
 from sigmaspec import Array, SigmaspecError, Spectra
 
 from ..axes import is_count, is_ordered
+from ..cells import TEXT
 from ..scans import Scan, combine
 from . import headings
 from .columns import Columns
@@ -28,8 +29,8 @@ class LongTable(Columns):
         if width < 3 or channels or (width > 4 and not self.start):
             return []
         # Whatever its heading, the axis is usually just before the values.
-        before = width - 2 - self.is_text(width - 1)
-        return list(filter(self._is_axis, headed)) or list(filter(self._is_axis, [before]))
+        before = [width - 2, *[j for j in range(width) if not self.is_text(j)][-2:-1]]
+        return list(filter(self._is_axis, headed)) or list(filter(self._is_axis, before))[:1]
 
     def _is_axis(self, j: int) -> bool:
         x, heading = self._axis_values(j), self.top[j]
@@ -45,7 +46,7 @@ class LongTable(Columns):
             return named or (not is_ordered(x) and (2 * len(counts) <= len(x) or any(worded)))
         complete = len(counts) >= _LEAST_POINTS and counts.min() == counts.max() > 1
         design = headings.is_time(heading) or headings.is_label(heading)
-        keyed = self.names or (len(self.top) < 5 and (j or self.is_text(len(self.top) - 1)))
+        keyed = self.names or (j and len(self.top) < 5) or TEXT in self.body[0]
         return bool(complete and keyed and not design and self._keys(j, x))
 
     def _recurs(self, j: int) -> bool:

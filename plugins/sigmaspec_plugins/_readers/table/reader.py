@@ -68,11 +68,7 @@ class TableReader(Reader):
     def read_references(self, path: Path, **options: Any) -> References:
         _unused(["axis", "header", "layout", "scan"], "it is read for its reference values")
         wanted = choice(options, "reference_layout", "rows", "columns")
-        sheet = (
-            "sheet"
-            if "sheet" in options and "reference_sheet" not in options
-            else "reference_sheet"
-        )
+        sheet = next((s for s in ("reference_sheet", "sheet") if s in options), "reference_sheet")
         grid = read_grid(_text(path, options, sheet), options, short_rows=True)
         corner = grid.top[0]
         if wanted == "columns" if wanted else references_in_columns(grid):

@@ -174,7 +174,7 @@ class Rows:
                 )
         # An instrument's own axis may repeat a value where it is rounded, or where its detectors
         # overlap, but it doesn't begin again.
-        axis = np.array(list(self.found.values.values()))
+        axis = self.found.axis
         again = np.setdiff1d(np.arange(len(axis)), np.unique(axis, return_index=True)[1])
         if grid.turned:
             again = again[axis[again] != axis[again - 1]]
@@ -219,11 +219,10 @@ class Rows:
         )  # fmt: skip
         if found.values and not found.counted:
             # The corner states the channels' unit, unless it has one of its own.
-            own = self.roles.get(0) in (Role.CHANNEL, Role.POSITION) or headings.is_time(
-                self.top[0]
-            )
+            own = self.roles.get(0) in (Role.CHANNEL, Role.POSITION)
+            own = own or headings.is_time(self.top[0])
             unit = next(iter(found.units), None if own and not grid.turned else grid.unit(0))
-            return replace(spectra, axis=np.array(list(found.values.values())), unit=unit)
+            return replace(spectra, axis=found.axis, unit=unit)
         names = [self.top[j] for j in columns]
         axes, distinct = list(filter(headings.is_spectral, names)), len(set(spectra.samples))
         if axes and any(map(signal, names)) and 2 * distinct < len(self.body) and not self.settled:

@@ -24,6 +24,7 @@ def with_headings(text: Text) -> Text:
         top = ["Wavelength", "Dark", "Reference", "Sample", "Processed"]
     elif any(line.startswith("Y2UNITS") for line in titles):  # Jasco
         top = [text.cells(i)[-1] for i, x in enumerate(titles) if re.match(r"[XY]\d?UNITS", x)]
+        top = [re.sub("^HT", "Voltage", heading) for heading in top]
     elif series := [i for i, x in enumerate(titles) if re.match("Wave *;Dark.*;Samples *$", x)]:
         place = series[0]  # Avantes
         top = text.cells(place)[:-1] + [f"Sample {j}" for j in range(1, width)]
