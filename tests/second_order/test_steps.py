@@ -1,6 +1,7 @@
 """``crop``, ``rayleigh`` and ``align``: alone, in a saved model, and through the monitor."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
@@ -92,6 +93,9 @@ def test_waters_raman_line_is_masked_whichever_axis_is_the_emission():
     ("step", "message"),
     [
         ("crop:rows=[700,800]", "keeps nothing; the axis of the rows runs from 250 to 640"),
+        ("crop:rows=[295,305]", "crop keeps just the row at 300"),
+        ("crop:columns=[242,244]", "two columns; widen any crop"),
+        ("rayleigh:raman=1", "no solvent's Raman shift"),
         ("crop:columns=250", "give two axis values"),
         ("crop:rows=[a,b]", "give two axis values"),
         ("rayleigh:width=0", "give a positive number"),
@@ -151,6 +155,7 @@ def test_intervals_cover_with_shifts_and_an_interferent(rng, method):
     assert 0.92 <= np.mean(np.abs(scores) < 1.96) <= 0.98
 
 
+@pytest.mark.study
 def test_the_shifts_error_counts_where_an_interferent_all_but_coelutes(rng):
     close, scores = {"times": (40, 42), "peaks": (12, 15)}, []
     for _ in range(8):
@@ -167,6 +172,38 @@ def test_a_shift_beyond_the_limit_is_an_outlier_however_far(rng):
     assert_allclose(shifts(found), [2, 5, -25], atol=0.05)
     assert all("shift-beyond-limit" in found.flags[row] for row in (1, 2))
     assert_allclose(found.values, 0.6, atol=0.01)
+
+
+@pytest.mark.parametrize("limit", [3, None])
+def test_a_small_analyte_is_found_far_from_a_large_interferent_whatever_the_limit(rng, limit):
+    run = {"width": 2, "rows": 160}
+    model = aligned_model(rng, Crop(rows=[30, 54]), Align(limit), **run)
+    amounts, late = np.array(list(product([0.015, 0.1], [-28, 12, 25, 90]))).T
+    X = runs(rng, np.c_[amounts, 0 * amounts], late, **run)
+    found = model.evaluate(X + runs(rng, [[0, 3]], [-2], sd=0, **run))
+    assert_allclose(shifts(found), late, atol=0.5)
+    assert found.status == ["ok" if limit is None and each == 12 else "outlier" for each in late]
+
+
+@pytest.mark.parametrize("method", [BLLS(interferents=2), GRAM()], ids=repr)
+def test_clipping_is_judged_on_the_raw_cells_that_are_used(rng, method):
+    model = aligned_model(rng, Crop(rows=[25, 55]), Align(), method=method)
+    X = runs(rng, [[1, 0]] * 2, [2.4, 2.4])
+    X[0], X[1, :3] = X[0].clip(max=0.8), 5
+    found = model.evaluate(X)
+    assert found.status == ["outlier", "ok"]
+    assert found.flags[0].count("saturated") == 1
+
+
+def test_align_names_its_axis_and_doubts_one_of_wavelengths(rng):
+    X, times, wavelengths = runs(rng, [[1, 0]], [0]), 10 + np.arange(80) / 50, EXCITATION
+    data = Dataset(Spectra(X, wavelengths, ["a"], None, times), np.ones((1, 1)), ["c"])
+    steps = [Crop(rows=[10.5, 11.1]), Align()]
+    (step,) = fit_model(BLLS(), data, preprocessing=steps).calibration.preprocessing.steps
+    assert repr(step) == "Align(rows=[10.5, 11.1])"
+    assert step.summary(data)["aligned along"].startswith("the rows, 10 to 11.58")
+    with pytest.warns(RuntimeWarning, match="240 to 327, which look like wavelengths"):
+        Align().fit(Dataset(Spectra(X.mT, times, ["a"], None, wavelengths)))
 
 
 def test_a_specimen_without_the_analyte_is_left_where_it_is(rng):
@@ -220,6 +257,7 @@ def test_a_stretched_run_is_aligned_throughout(rng):
     assert found.sd.max() < 0.06
 
 
+@pytest.mark.study
 def test_goldenrods_raw_peaks_are_quantified(data):
     assert np.median(real_data.goldenrod(data, BLLS(interferents=0), aligned=False)[0]) > 0.5
     errors, statuses = real_data.goldenrod(data, BLLS())
@@ -231,6 +269,7 @@ def test_goldenrods_raw_peaks_are_quantified(data):
     assert np.nanmedian(errors) <= 0.05
 
 
+@pytest.mark.study
 def test_raw_dorrit_files_are_calibrated_by_the_command_line_and_served(data, tmp_path):
     folder, raw = data / "dorrit-eem", real_data.dorrit(data)
     ordinary = named(raw, SATURATED, False)

@@ -44,6 +44,7 @@ def dorrit(data):
     return real_data.prepared_by_hand(real_data.dorrit(data))
 
 
+@pytest.mark.study
 @each_method
 @pytest.mark.parametrize("spare", [False, True])
 @pytest.mark.parametrize("sd", [None, 5 * SD])
@@ -156,6 +157,7 @@ def test_of_dorrits_samples_just_the_saturated_are_outliers(dorrit, method):
     assert [name for name, state in status if state != "ok"] == SATURATED
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("method", [BLLS, GRAM])
 def test_dorrits_pure_standards_pass_no_saturated_sample_that_they_get_wrong(dorrit, method):
     saturated = named(dorrit, SATURATED)
@@ -165,6 +167,7 @@ def test_dorrits_pure_standards_pass_no_saturated_sample_that_they_get_wrong(dor
     assert right[np.array(found.status) == "ok"].all()
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("method", [BLLS(interferents=3), GRAM()], ids=repr)
 def test_one_pure_standard_gives_honest_errors_in_dorrits_mixtures(dorrit, method):
     scores = real_data.beside_interferents(dorrit, method)
@@ -188,6 +191,7 @@ def test_a_wrong_reference_of_dorrits_is_named_and_left_out(dorrit):
     assert np.sqrt(np.mean(errors[:, 3] ** 2)) < 1.1 * real_data.BY_HAND[3]
 
 
+@pytest.mark.study
 def test_the_correction_for_a_barely_visible_interferent_has_an_honest_error(rng):
     scores = []
     for _ in range(60):

@@ -78,6 +78,10 @@ class MatrixPreprocessor(Component, ABC):
     def apply(self, X: Array) -> ProcessedMatrices:
         """Process each of (samples, rows, columns) on its own, and leave ``X`` as it is."""
 
+    def summary(self, data: Dataset) -> dict[str, str]:
+        """Return lines for ``sigmaspec fit`` and the report, given the data that it saw."""
+        return {}
+
     def plan(self, steps: "list[MatrixPreprocessor]") -> "list[MatrixPreprocessor]":
         """Return the steps to fit, given those that were asked for, of which this is one."""
         return steps

@@ -33,21 +33,32 @@ class Usual(NamedTuple):
     signal: float
     floor: float
 
+    def covered(self, matrix: Array) -> Array:
+        """Return a complete matrix, with zeros in the cells that the standards don't cover."""
+        return matrix if self.coverage.min() > 0 else matrix * (self.coverage > 0)
+
+
+def flat_top(cells: Array, usual: Usual) -> bool:
+    """Say whether a real share of a matrix's signal is in cells that equal its highest."""
+    top = cells == cells.max()
+    if np.count_nonzero(top) <= _TIES:
+        return False
+    squares = cells**2 / usual.variance
+    # Rounded noise has many equal cells too, but they don't stand above it.
+    return bool(squares[top].mean() > IMPOSSIBLE**4 and squares[top].sum() > _FLAT * squares.sum())
+
 
 def faults(specimen: MatrixStack, fitted: Array, usual: Usual) -> list[str]:
     """Return the flag of each fault of a specimen, in the cells that the standards cover."""
-    cells = specimen.filled if usual.coverage.all() else specimen.filled * (usual.coverage > 0)
-    squares = cells**2 / usual.variance
-    flat, total = squares[cells == cells.max()], float(squares.sum())
-    # Rounded noise has many equal cells too, but they don't stand above it.
-    saturated = len(flat) > _TIES and flat.mean() > IMPOSSIBLE**4 and flat.sum() > _FLAT * total
+    cells = usual.covered(specimen.filled)
+    saturated, total = flat_top(cells, usual), float(np.vdot(cells / usual.variance, cells))
     flags = []
     if not specimen.observed.all():
         energy = np.nan_to_num(fitted) ** 2
         above = energy > energy.max(where=specimen.observed, initial=0)
-        saturated |= np.vdot(energy, above) > _SHARE * energy.sum()
+        saturated |= bool(np.vdot(energy, above) > _SHARE * energy.sum())
         flags += ["mostly-missing"] * bool(np.vdot(usual.coverage, specimen.observed) < _SHARE)
     if total * IMPOSSIBLE**2 < usual.signal:
         fall = np.clip(_ALIKE * np.sqrt(usual.signal / (total + 1e-100)), IMPOSSIBLE, _QUIETEST)
         flags += ["rescaled"] * bool(noise_floor(specimen.values) * fall**2 < usual.floor)
-    return ["saturated"] * bool(saturated) + flags
+    return ["saturated"] * saturated + flags

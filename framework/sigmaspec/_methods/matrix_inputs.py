@@ -11,10 +11,15 @@ from .._exceptions import SigmaspecError
 def check_standards(X: Any) -> Array:
     """Return the standards as (standards, rows, columns), with NaN for infinity."""
     Z = _without_infinities(_numbers(X, "the standards"))
-    if Z.ndim != 3 or not len(Z) or min(Z.shape[1:]) < 2:
+    if Z.ndim != 3 or not len(Z):
         raise SigmaspecError(
             f"the standards have shape {Z.shape}; give (standards, rows, columns), with at "
             "least two rows and two columns, and Z[None] for a single matrix"
+        )
+    if min(Z.shape[1:]) < 2:
+        raise SigmaspecError(
+            f"the standards have shape {Z.shape}, but each needs at least two rows and two "
+            "columns; widen any crop, or use a method for spectra"
         )
     if (empty := np.isnan(Z).all(axis=(1, 2))).any():
         raise SigmaspecError(

@@ -23,7 +23,7 @@ from .._noise.covariance import Covariance
 from .._noise.precedence import applicable_errors
 from .._subspace.q_limit import q_limit
 from .matrix_design import REACH, design_inverse, hotelling_t2
-from .matrix_faults import IMPOSSIBLE, Usual, faults
+from .matrix_faults import IMPOSSIBLE, Usual, faults, flat_top
 from .matrix_inputs import check_concentrations, check_specimens, check_standards
 from .matrix_residuals import (
     beyond_chance,
@@ -383,6 +383,12 @@ class MatrixRegressor(Estimator):
         return MatrixStack(self.typical_sd_, self._typical_noise).variance
 
     @cached_property
+    def _usual(self) -> Usual:
+        assert self.coverage_ is not None
+        noise = self._typical_variance * self.noise_inflation_
+        return Usual(self.coverage_, noise, self.signal_, self.noise_floor_)
+
+    @cached_property
     def _one_mode(self) -> float:
         return float(q_limit(1, 1, confidence=self.confidence))
 
@@ -441,9 +447,17 @@ class MatrixRegressor(Estimator):
         names = [self.labels_[r] for r in np.flatnonzero(negative)]
         flags = ["negative:" + name.strip("'").removeprefix("constituent ") for name in names]
         flags += ["too-uncertain"] * bool((sd > np.abs(C).max(axis=0)).any())
-        noise = self._typical_variance * self.noise_inflation_
-        usual = Usual(self.coverage_, noise, self.signal_, self.noise_floor_)
-        return flags + faults(specimen, fit.fitted, usual)
+        return flags + faults(specimen, fit.fitted, self._usual)
+
+    def _flag_clipped(self, result: Evaluation, raw: Array) -> None:
+        """Flag the specimens that were clipped, given each cell's value before any step."""
+        if self.coverage_ is None:
+            return
+        for row, matrix in enumerate(np.where(np.isfinite(raw), raw, 0)):
+            judged = row in result.rejected or "saturated" in result.flags.get(row, ())
+            if not judged and flat_top(self._usual.covered(matrix), self._usual):
+                result.flags.setdefault(row, []).append("saturated")
+                result.outlier[row] = True
 
     def _add_t2(self, result: Evaluation) -> None:
         if self.coverage_ is None or not self.design_rank_:

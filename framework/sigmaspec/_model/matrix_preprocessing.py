@@ -13,6 +13,7 @@ from .._data.evaluation import Evaluation
 from .._exceptions import SigmaspecError
 from .._interfaces.estimator import Estimator
 from .._interfaces.matrix_preprocessor import MatrixPreprocessor, ProcessedMatrices
+from .._methods.matrix_regressor import MatrixRegressor
 from .._noise.covariance import Covariance
 
 
@@ -33,6 +34,13 @@ class MatrixPreprocessing:
             fitted.append(clone(step).fit(data))
             data = cls((fitted[-1],)).prepared(data)
         return cls(tuple(fitted))
+
+    def summary(self, data: Dataset) -> dict[str, str]:
+        """Return the steps' lines on the raw calibration ``data``."""
+        lines: dict[str, str] = {}
+        for done, step in enumerate(self.steps):
+            lines |= step.summary(MatrixPreprocessing(self.steps[:done]).prepared(data))
+        return lines
 
     def prepared(self, data: Dataset) -> Dataset:
         """Return a data set as the method takes it."""
@@ -74,6 +82,10 @@ class MatrixPreprocessing:
 
         # Cells that a step masked or dropped were measured, and so aren't imputed.
         gaps, used = np.isnan(X), ~np.isnan(processed.values)
+        if isinstance(estimator, MatrixRegressor):
+            # Moving or offsetting cells ruffles a flat top, so it is sought in their raw values.
+            sources = np.take_along_axis(X.reshape(len(X), -1), cells.reshape(len(cells), -1), 1)
+            estimator._flag_clipped(result, np.where(used, sources.reshape(used.shape), np.nan))
         if result.contributions is not None:
             result.contributions = _spread(result.contributions, cells, used, np.zeros(X.shape))
         for name, rest in (("imputed", X), ("imputed_sd", np.zeros(X.shape))):

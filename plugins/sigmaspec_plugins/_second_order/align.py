@@ -1,5 +1,6 @@
 """Correcting drifting retention times."""
 
+import warnings
 from numbers import Real
 from typing import Self
 
@@ -14,6 +15,7 @@ from sigmaspec import (
     MatrixPreprocessor,
     ProcessedMatrices,
     SigmaspecError,
+    Spectra,
     axis_gaps,
 )
 
@@ -21,8 +23,10 @@ from .crop import Crop, bounds, row_axis, window
 from .peak_template import Template
 from .retention import Drift, locate
 
-# The default limit: so many widths of a peak, but at most this share of the run.
-_WIDTHS, _SHARE = 4, 0.5
+# The default limit: the peaks' usual drift, but at most this share of the run.
+_SHARE = 0.5
+# The wavelengths of a diode array, in nm.
+_SHORTEST, _LONGEST = 190, 1100
 _FEWEST_ROWS = 6
 # Rows read beyond those that are wanted, which keep the ends of an interpolation from ringing.
 _MARGIN = 8
@@ -76,9 +80,10 @@ class Align(MatrixPreprocessor):
         low, high = np.transpose([bounds(step.rows, "rows") for step in (self, *crops)])
         if low.max() > high.min():
             raise SigmaspecError("the ranges of rows have nothing in common; give just one")
-        wider = clone(self).set_params(rows=[float(low.max()), float(high.min())])
+        rows = [float(low.max()), float(high.min())]
+        wider = clone(self).set_params(rows=rows if np.isfinite(rows).any() else None)
         rest = [wider if step is self else step for step in steps if step not in crops]
-        return [*(Crop(columns=crop.columns) for crop in crops), *rest]
+        return [*(Crop(columns=crop.columns) for crop in crops if crop.columns is not None), *rest]
 
     def fit(self, data: Dataset) -> Self:
         super().fit(data)
@@ -94,9 +99,19 @@ class Align(MatrixPreprocessor):
             )
         if not (self.limit is None or (isinstance(self.limit, Real) and 0 < self.limit < np.inf)):
             raise SigmaspecError(f"limit is {self.limit!r}; give a positive shift, or leave it out")
+        _warn_if_transposed(times, data.spectra)
         self.step_ = float(np.mean(np.diff(times[self.rows_])))
         self._align_standards(np.array([_completed(X) for X in data.spectra.values]), data)
         return self
+
+    def summary(self, data: Dataset) -> dict[str, str]:
+        times, columns = row_axis(data.spectra), data.spectra.axis
+        return {
+            "aligned along": f"the rows, {times[0]:g} to {times[-1]:g}, which must be the times "
+            f"(the columns are {columns[0]:g} to {columns[-1]:g})",
+            "shifts": f"{self.shifts_.min():+.3g} to {self.shifts_.max():+.3g} in the standards; "
+            f"the limit is {self.limit_:.3g}",
+        }
 
     def apply(self, X: Array) -> ProcessedMatrices:
         template = Template(self.row_basis_, self.column_basis_, self.cores_, self.misfit_)
@@ -144,7 +159,7 @@ class Align(MatrixPreprocessor):
             raise SigmaspecError("the standards have no peak in the window, to align by")
         aligned, shifts = X[:, self.rows_], np.zeros(len(X))
         template = Template.of(aligned[order[:1]], held[order[0]].sum())
-        default = min(_WIDTHS * template.peak_width, _SHARE * X.shape[1]) * abs(self.step_)
+        default = min(template.usual_drift, _SHARE * X.shape[1]) * abs(self.step_)
         self.limit_ = float(self.limit or default)
         for done, k in enumerate(order[1:], 1):
             # One with no analyte in common would be laid on another's peak, if they look alike.
@@ -158,6 +173,18 @@ class Align(MatrixPreprocessor):
         self.row_basis_, self.column_basis_ = template.rows, template.columns
         self.cores_, self.misfit_ = template.cores, template.misfit
         self.shifts_ = shifts * self.step_
+
+
+def _warn_if_transposed(rows: Array, spectra: Spectra) -> None:
+    """Warn where the rows could be a diode array's wavelengths, and the columns could not."""
+    optical = rows.min() >= _SHORTEST and rows.max() <= _LONGEST
+    if optical and spectra.unit is None and spectra.axis.max() < _SHORTEST:
+        warnings.warn(
+            f"align moves along the rows of {spectra.source}, {rows[0]:g} to {rows[-1]:g}, which "
+            "look like wavelengths; if so, put the times down the first column, headed 'time'",
+            RuntimeWarning,
+            stacklevel=3,
+        )
 
 
 def _completed(matrix: Array) -> Array:

@@ -37,7 +37,13 @@ class Crop(MatrixPreprocessor):
         self.columns = columns
 
     def fit(self, data: Dataset) -> Self:
-        self.rows_ = window(row_axis(data.spectra), self.rows, "rows")
+        axis = row_axis(data.spectra)
+        self.rows_ = window(axis, self.rows, "rows")
+        if np.ptp(axis[self.rows_]) == 0 < np.ptp(axis):
+            raise SigmaspecError(
+                f"crop keeps just the row at {axis[self.rows_[0]]:g}, of rows that run from "
+                f"{axis.min():g} to {axis.max():g}; widen rows={self.rows}"
+            )
         self.columns_ = window(data.spectra.axis, self.columns, "columns")
         return self
 

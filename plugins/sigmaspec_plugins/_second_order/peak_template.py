@@ -68,6 +68,11 @@ class Template:
         trace = np.pad(self._trace, 1)
         return max(float(peak_widths(trace, [trace.argmax()])[0][0]), 1.0)
 
+    @property
+    def usual_drift(self) -> float:
+        """How far peaks may ordinarily move, in rows: four of their widths."""
+        return 4 * self.peak_width
+
     def on(self, seen: Array) -> "Template":
         """Return it for a specimen in which only some columns were ``seen``."""
         if seen.all():

@@ -9,6 +9,8 @@ from sigmaspec import Array, Dataset, MatrixPreprocessor, ProcessedMatrices, Sig
 
 # The Raman shift of water's O-H stretch, in 1/cm.
 _WATER = 3400.0
+# No solvent's Raman line is nearer the Rayleigh line, so a smaller number is meant otherwise.
+_LEAST_SHIFT = 100
 
 
 class Rayleigh(MatrixPreprocessor):
@@ -94,8 +96,11 @@ class Rayleigh(MatrixPreprocessor):
 
     def _raman_line(self, excitation: Array, unit: str | None) -> Array:
         shift = _WATER if self.raman is True else self.raman
-        if not (isinstance(shift, Real) and 0 < shift < 1e7 / excitation.max()):
-            raise SigmaspecError(f"raman is {self.raman!r}; give true, or a shift in 1/cm")
+        if not (isinstance(shift, Real) and _LEAST_SHIFT <= float(shift) < 1e7 / excitation.max()):
+            raise SigmaspecError(
+                f"raman is {self.raman!r}, which is no solvent's Raman shift; give true, or a "
+                f"shift in 1/cm, such as water's {_WATER:g}"
+            )
         if unit not in (None, "nm") or excitation.min() < 100:
             raise SigmaspecError("the Raman line needs wavelengths in nm; export them so")
         return 1e7 / (1e7 / excitation - shift)

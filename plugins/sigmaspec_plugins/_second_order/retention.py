@@ -6,6 +6,7 @@ then treated as correlated noise, in a least-squares match of the standards' mat
 """
 
 from dataclasses import dataclass
+from itertools import product
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -48,13 +49,13 @@ class Drift:
 
 def locate(template: Template, matrix: Array, start: int, limit: float) -> Drift | None:
     """Return a complete matrix's drift, or None if nothing in it is like the standards."""
-    # A plain peak near the limit or within it; a sure one anywhere; a faint one within it.
-    for reach, shape, least in (
-        (2 * limit + 1, _SHAPE, _FOUND),
-        (len(matrix), _SHAPE, _CERTAIN),
-        (limit, 0.0, _FOUND),
-    ):
-        search = _Search.around(template, matrix, start, int(min(reach, len(matrix))), shape)
+    # The limit only says where to look first: a peak that is missed would be reported as absent.
+    drifts = limit, max(limit, template.usual_drift)
+    near = {int(min(2 * drift + 1, len(matrix))) for drift in drifts}
+    reaches = [*((reach, _FOUND) for reach in sorted(near)), (len(matrix), _CERTAIN)]
+    # A plain peak, and failing that one that is faint beside the others.
+    for shape, (reach, least) in product((_SHAPE, 0.0), reaches):
+        search = _Search.around(template, matrix, start, reach, shape)
         shifts, scores = search.scores()
         if scores.max() > least:
             break
