@@ -1,5 +1,7 @@
 """The Poisson error model on simulated counts, whose expected values are known."""
 
+import warnings
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -9,7 +11,7 @@ from numpy.testing import assert_allclose
 from sklearn.decomposition import PCA
 
 from sigmaspec import Dataset, SigmaspecError, Spectra, fit_model, make_plugin, testing
-from sigmaspec_plugins import MLPCA
+from sigmaspec_plugins import MLPCA, PoissonError
 from tests.support.cli import rows, run, write_table
 
 AXIS = np.linspace(0, 1, 120)
@@ -53,6 +55,7 @@ def test_a_new_spectrums_variances_solve_the_poisson_likelihood_equations(rng):
     assert np.quantile(np.abs(gradient) / np.sqrt(1 / mean @ loadings.T**2), 0.99) < 0.02
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("method", ["mlpcr", "mllrr", "pls"])
 def test_a_regression_on_counts_is_unbiased_and_its_intervals_cover(rng, method):
     # A limit varies from one calibration to the next, so its rate is that over several.
@@ -73,6 +76,7 @@ def regression_figures(rng, method):
     return np.mean(result.values) / np.mean(Y[NEW]) - 1, covered, flagged(result)
 
 
+@pytest.mark.study
 def test_a_small_calibration_does_not_set_its_limits_too_low(rng):
     batches = [counts(rng, background=0.1, samples=340)[2] for _ in range(8)]
     results = [MLPCA(3, error_model=poisson()).fit(X[:40]).evaluate(X[40:]) for X in batches]
@@ -140,3 +144,16 @@ def test_the_saved_model_scores_counts_as_python_does(rng, tmp_path):
 def test_what_cannot_be_counts_is_refused(rng, settings, shift, message):
     with pytest.raises(SigmaspecError, match=message):
         poisson(**settings).fit(counts(rng, samples=20)[2] + shift)
+
+
+@pytest.mark.parametrize("gain", [0.01, 10])
+@pytest.mark.parametrize("stacked", [False, True])
+def test_data_that_are_not_counts_at_the_gain_are_given_one(rng, gain, stacked):
+    X = gain * rng.poisson(50 * rng.random((40, 2)) @ rng.random((2, 60))).astype(float)
+    X[3, 5] = np.nan
+    X = X[None] if stacked else X
+    with pytest.warns(RuntimeWarning, match=f"poisson:gain={gain} would suit"):
+        PoissonError().fit(X)
+    with warnings.catch_warnings(action="error"):
+        PoissonError(gain).fit(X)
+        PoissonError(gain, rank=1).fit(X)

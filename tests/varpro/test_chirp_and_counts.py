@@ -97,6 +97,7 @@ def test_a_chirp_that_cannot_be_fitted_is_refused(options, settings, axis, messa
         estimator.fit(T, chirped(TRUTH), axis=axis)
 
 
+@pytest.mark.study
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("chirp", [[0.3, -0.08, 0.005], [0, 0, 0]])
 def test_transient_absorption_is_fitted_at_least_as_well_as_by_pyglotaran(data, chirp):

@@ -1,10 +1,12 @@
 """Fits that determine only some parameters, and measurements that determine none."""
 
+import re
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from sigmaspec import Dataset, Spectra, fit_model, make_plugin
+from sigmaspec import Dataset, SigmaspecError, Spectra, fit_model, make_plugin
 from sigmaspec_plugins import RateScheme, SequentialDecays, VariableProjection
 from tests.support.cli import rows, run, write_table
 from tests.varpro.simulated import CLEAN, RATES, SPECTRA, START, T, exponentials
@@ -64,6 +66,7 @@ def test_two_rates_that_merge_are_named_and_the_third_is_returned(rng):
     pytest.fail("the rates never merged")
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("basis", "rates", "clean"),
     [
@@ -84,6 +87,53 @@ def test_every_rate_that_is_given_an_error_is_within_it(rng, basis, rates, clean
         returned += known.sum()
     # A spare rate may merge with either true one, which leaves the other.
     assert returned >= 8
+
+
+@pytest.mark.parametrize(
+    ("basis", "start", "curves"),
+    [
+        ("sequential-decays", [1, 0.1], SequentialDecays()(T, np.full(2, 0.3))),
+        ("parallel-decays", [1, 0.1], SequentialDecays()(T, np.full(2, 0.3))),
+        ("sequential-decays", [1, 0.4, 0.1], SequentialDecays()(T, np.full(3, 0.3))),
+    ],
+    ids=["chain", "parallel", "chain-of-three"],
+)
+def test_equal_rates_are_not_returned_as_distinct_ones(rng, basis, start, curves):
+    for _ in range(8):
+        Y = rng.normal(curves @ THIRD[: len(start)], 0.005)
+        try:
+            fit = VariableProjection(basis, start, restarts=0).fit(T, Y)
+        except SigmaspecError as error:  # The descent made them equal, which leaves none.
+            assert re.search("don't determine|can't be told apart", str(error))
+        else:
+            assert undetermined(fit) == fit.estimates_.names
+
+
+def test_close_rates_that_the_data_do_tell_apart_are_returned(rng):
+    Y = rng.normal(SequentialDecays()(T, np.array([0.38, 0.25])) @ SPECTRA, 0.005)
+    fit = VariableProjection("sequential-decays", [1, 0.1]).fit(T, Y)
+    assert np.all(np.abs(fit.parameters_ - [0.38, 0.25]) < 3 * fit.standard_errors_)
+    assert not undetermined(fit)
+
+
+def test_a_reactant_that_starts_at_zero_is_named(rng):
+    steps = ["A + B -> C"]
+    Y = rng.normal(RateScheme(steps, {"A": 1, "B": 0.6})(T, [0.7]) @ THIRD, 0.005)
+    with pytest.raises(SigmaspecError, match=r"^'A \+ B -> C' never runs, as there is no B"):
+        VariableProjection(RateScheme(steps, {"A": 1}), [1], restarts=0).fit(T, Y)
+    initial = {"full": {"A": 1, "B": 0.6}, "short": {"A": 1}}
+    joint = VariableProjection(RateScheme(steps), [1], initial=initial, restarts=0)
+    with pytest.warns(RuntimeWarning, match="never runs in short, as there is no B"):
+        joint.fit(np.r_[T, T], np.r_[Y, Y], experiments=np.repeat(list(initial), len(T)))
+
+
+def test_an_assumed_amount_is_remarked_on_where_it_scales_a_rate(rng):
+    Y = rng.normal(RateScheme(["2 A -> B"])(T, [0.7]) @ SPECTRA, 0.005)
+    with pytest.warns(RuntimeWarning, match="initial amount of A is assumed to be 1"):
+        VariableProjection(RateScheme(["2 A -> B"]), [1]).fit(T, Y)
+    for scheme in (RateScheme(["2 A -> B"], {"A": 1}), RateScheme(["A -> B"])):
+        fit = VariableProjection(scheme, [1], restarts=0).fit(T, Y)
+        assert not {"assumed-amount", "idle-step"} & set(fit.estimates_.remarks)
 
 
 def test_a_step_that_no_measured_species_shows_is_named_on_the_command_line(rng, tmp_path):
@@ -118,6 +168,7 @@ def faulty(rng, clean, sd):
     yield from ((False, np.full(clean.shape, level)) for level in (0.0, 4.0))
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("errors", [None, "uniform:sd=0.01"])
 @pytest.mark.parametrize(
     ("basis", "rates", "clean"),

@@ -1,5 +1,6 @@
 """Counting errors, whose variances come from fitted values."""
 
+import warnings
 from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
 from typing import Self
@@ -18,6 +19,8 @@ _MAX_AUTO_RANK = 20
 _MAX_LEVERAGE = 0.5
 # Readout noise never takes a value this many of its standard deviations below zero.
 _IMPOSSIBLE = 10
+# Residuals whose variance is off by this factor, with so many degrees of freedom, are no counts'.
+_DISPERSED, _FEWEST_DOF = 3, 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +97,9 @@ class PoissonError(ErrorModel):
         X = np.asarray(X, dtype=float)
         self._check(X)
         self.components_ = self._loadings(X).T if X.ndim == 2 else None
+        table = X if X.ndim == 2 else X[np.nansum(X, axis=(1, 2)).argmax()]
+        loadings = self._loadings(table) if self.components_ is None else self.components_.T
+        self._check_gain(table, loadings)
         return self
 
     def covariance(self, X: Array) -> Covariance:
@@ -146,6 +152,32 @@ class PoissonError(ErrorModel):
         # On its principal axes, so that the first has the shape of a typical spectrum.
         basis, triangle = np.linalg.qr(loadings)
         return basis @ np.linalg.svd(scores @ triangle.T, full_matrices=False)[2].T
+
+    def _check_gain(self, X: Array, loadings: Array) -> None:
+        """Warn if the scatter about the model of the counts is far from what the gain implies."""
+        seen, rank = np.isfinite(X), loadings.shape[1]
+        dof = seen.sum() - rank * (seen.any(axis=0).sum() + seen.any(axis=1).sum() - rank)
+        if dof < _FEWEST_DOF or (level := X[seen].mean()) <= 0:
+            return
+        residuals = np.where(seen, X - self._expected(X, loadings), np.nan)
+        variance = np.nansum(residuals**2) / dof
+        stated = self.gain * level + self.read_noise**2
+        if variance > stated:
+            # Misfit adds to it too: where components were left out, or else smoothly.
+            if self.rank != "auto" or rank >= min(_MAX_AUTO_RANK, min(X.shape) // 2):
+                return
+            steps = (np.diff(residuals, axis=axis) for axis in (0, 1))
+            rough = min(np.nansum(s**2) / max(2 * np.isfinite(s).sum(), 1) for s in steps)
+            variance = max(min(variance, rough * seen.sum() / dof), stated)
+        if not 1 / _DISPERSED < variance / stated < _DISPERSED:
+            gain = float(f"{(variance - self.read_noise**2) / level:.1g}")
+            cure = f"poisson:gain={gain:g} would suit them" if gain > 0 else "lower read_noise"
+            warnings.warn(
+                f"the data scatter far {'less' if variance < stated else 'more'} than counts at "
+                f"gain={self.gain:g}; give raw counts, or the signal of one count ({cure})",
+                RuntimeWarning,
+                stacklevel=3,
+            )
 
     def _check(self, X: Array) -> None:
         numbers = all(isinstance(value, Real) for value in (self.gain, self.read_noise))

@@ -23,6 +23,7 @@ from sigmaspec import (
 )
 
 from . import layout
+from .amounts import remarks_on_amounts
 from .basis import Basis, resolve
 from .design import Experiments
 from .estimates import Estimates, probability
@@ -221,7 +222,7 @@ class VariableProjection(Estimator):
         self.typical_sd_ = errors.sd(Y.shape).reshape(np.shape(y)) if errors else None
         if errors is None and self.error_model_ is not None:
             errors = stated_errors(self.error_model_.calibration_covariance(rows), Y)
-        self._learn(model, np.shape(y), self._solve(model, Y, errors, None))
+        self._learn(model, np.shape(y), self._solve_first(model, Y, errors, None))
         if np.ndim(y) == 2 and not model.shared:
             coefficients = self.coefficients_.reshape(-1, Y.shape[1])
             self.estimates_: Estimates = replace(self.estimates_, coefficients=coefficients)
@@ -300,7 +301,7 @@ class VariableProjection(Estimator):
         t, Y, errors = layout.join(spectra, noise, single.shared)
         joined = self._model(t, self.start, self.experiments_, len(X))
         names = layout.response_names(spectra, single.shared)
-        self._learn(single, X.shape[1:], self._solve(joined, Y, errors, names))
+        self._learn(single, X.shape[1:], self._solve_first(joined, Y, errors, names))
         if len(X) > 1:
             self._learn_usual(X, noise)
         return self
@@ -389,6 +390,20 @@ class VariableProjection(Estimator):
         names = names or self.responses or model.basis.responses()
         search = Search(self.max_iter, self.restarts, usual)
         return fit_separable(model, Y, errors, self.criterion, names, search)
+
+    def _solve_first(
+        self, model: SeparableModel, Y: Array, errors: Errors | None, names: Any
+    ) -> Fit:
+        """Fit a calibration, and remark on its initial amounts, which may be why it fails."""
+        remarks = remarks_on_amounts(model, self.experiments_)
+        try:
+            found = self._solve(model, Y, errors, names)
+        except SigmaspecError as error:
+            if not remarks:
+                raise
+            raise SigmaspecError("; ".join([*remarks.values(), str(error)])) from None
+        remarks |= found.estimates.remarks
+        return replace(found, estimates=replace(found.estimates, remarks=remarks))
 
     def _learn(self, model: SeparableModel, shape: tuple[int, ...], found: Fit) -> None:
         probability(self.confidence)

@@ -1,8 +1,6 @@
 """Finds the parameters and coefficients of a fit to which the data give no value."""
 
-from collections.abc import Iterator
 from dataclasses import replace
-from itertools import combinations
 
 import numpy as np
 
@@ -11,11 +9,10 @@ from sigmaspec import Array
 from .diagnosis import insignificant, listed
 from .estimates import Estimates, inverse_gram, without_values
 from .least_squares import regular_factor
+from .merging import merged
 from .projection import Problem, ResponseProjection
 from .search import Minimum, descend_from
 
-# Two rates this many standard errors apart are resolved, at about the 95% level.
-_RESOLVED = 2
 # A term that changes by less than this share is much the same curve.
 _MATERIAL = 0.25
 # A rate that the times barely catch has a small linearised error, but no upper limit. So the fit
@@ -35,14 +32,17 @@ def mark_undetermined(minimum: Minimum, estimates: Estimates) -> Estimates:
             "use fewer terms, or check the measurement"
         )
         reasons = dict.fromkeys(lost, remarks["no-signal"])
-    for pair in _merged(point, covariance):
+    # The objective's rise at one standard error, with whatever has widened the errors.
+    variances = np.diag(covariance) / np.diag(inverse_gram(regular_factor(minimum)))
+    vague = _open_ended(minimum, np.sqrt(np.diag(covariance)), variances, np.isin(names, lost))
+    for group in merged(point, covariance, variances, vague):
         text = (
-            f"{listed(names[pair].tolist())} merge near {point.x[pair].mean():.4g}, so the data "
-            "don't determine either; use one term fewer, or fix one of them"
+            f"{listed(names[group].tolist())} merge near {point.x[group].mean():.4g}, so the data "
+            f"don't determine {'either' if len(group) == 2 else 'any of them'}; use one term "
+            "fewer, or fix one of them"
         )
-        reasons = dict.fromkeys(names[pair].tolist(), text) | reasons
-    vague = names[_open_ended(minimum, np.sqrt(np.diag(covariance)), np.isin(names, lost))].tolist()
-    if rest := [name for name in vague if name not in reasons]:
+        reasons = dict.fromkeys(names[group].tolist(), text) | reasons
+    if rest := [name for name in names[vague].tolist() if name not in reasons]:
         text = f"the data don't determine {listed(rest)}; fix a parameter, or use fewer terms"
         reasons |= dict.fromkeys(rest, text)
     remarks |= {f"undetermined:{name}": reasons[name] for name in names if name in reasons}
@@ -68,31 +68,11 @@ def mark_undetermined(minimum: Minimum, estimates: Estimates) -> Estimates:
     )
 
 
-def _merged(point: ResponseProjection, covariance: Array) -> Iterator[list[int]]:
-    """Yield the pairs of interchangeable parameters that don't differ significantly.
-
-    The fit is symmetric in their difference, so near zero it is far from linear in it.
-    """
-    model, x = point.problem.model, point.x
-    for i, j in combinations(range(len(x)), 2):
-        variance = covariance[i, i] + covariance[j, j] - 2 * covariance[i, j]
-        # One that is merely vague spans all the others, and says nothing against them.
-        vague = abs(x[i] - x[j]) > _RESOLVED**2 * np.sqrt(min(covariance[i, i], covariance[j, j]))
-        if (x[i] - x[j]) ** 2 <= _RESOLVED**2 * variance and not vague:
-            swapped = x.copy()
-            swapped[[i, j]] = x[[j, i]]
-            within = np.all((model.lower <= swapped) & (swapped <= model.upper))
-            if within and point.same_fit(ResponseProjection(point.problem, swapped)):
-                yield [i, j]
-
-
-def _open_ended(minimum: Minimum, errors: Array, lost: Array) -> Array:
+def _open_ended(minimum: Minimum, errors: Array, variances: Array, lost: Array) -> Array:
     """Mark the rates and widths that might as well be zero, or ten times what they are."""
     point, model = minimum.point, minimum.point.problem.model
     positive = model.positive[model.free]
     marked = minimum.flat | lost
-    # The rise at one standard error, with whatever has widened the errors.
-    variances = errors**2 / np.diag(inverse_gram(regular_factor(minimum)))
     for i in np.flatnonzero(positive & ~marked & (errors > point.x)).tolist():
         marked[i] = _changes_a_term(point, i, point.x[i] + errors[i])
     # A spare term is held too, or it would simply take the place of the one that is moved.

@@ -68,7 +68,7 @@ def stated_errors(sd: Any, Y: Array) -> Errors | None:
 
 def warn_of_remarks(estimates: Estimates) -> None:
     """Warn the caller's caller of any remark that puts the estimates in doubt."""
-    doubts = ("poor-fit", "no-signal", "few-points", "undetermined:")
+    doubts = ("poor-fit", "no-signal", "few-points", "assumed-amount", "idle-step", "undetermined:")
     texts = [text for flag, text in estimates.remarks.items() if flag.startswith(doubts)]
     for text in dict.fromkeys(texts):
         warnings.warn(text, RuntimeWarning, stacklevel=3)

@@ -57,6 +57,15 @@ class Network:
         """Whether every step has one reactant molecule, so that the equations are linear."""
         return bool(np.all(self.orders.sum(axis=1) == 1))
 
+    def idle(self) -> dict[int, list[str]]:
+        """Map each step that can never run to its reactants that start at zero and never form."""
+        present, needs = self.initial > 0, self.orders > 0
+        for _ in self.species:
+            running = ~(needs & ~present).any(axis=1)
+            present = present | (self.changes[running] > 0).any(axis=0)
+        lacking = enumerate(needs & ~present)
+        return {k: np.array(self.species)[row].tolist() for k, row in lacking if row.any()}
+
 
 def positions(names: Sequence[str], species: list[str]) -> list[int]:
     """Return the place of each of ``names`` among the ``species``."""

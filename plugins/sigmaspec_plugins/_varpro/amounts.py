@@ -1,0 +1,37 @@
+"""Remarks on a scheme's initial amounts: one that is assumed, and any that stop a step."""
+
+from collections.abc import Sequence
+
+from .design import JointDesign
+from .diagnosis import listed
+from .model import SeparableModel
+from .scheme import RateScheme
+
+
+def remarks_on_amounts(model: SeparableModel, experiments: Sequence[str] | None) -> dict[str, str]:
+    """Return them by flag. ``experiments`` names each point's, if there are several."""
+    bases = {"": model.basis}
+    if isinstance(model.design, JointDesign) and experiments:
+        bases = {f" in {experiments[rows[0]]}": part.basis for part, rows, _ in model.design.parts}
+    assumed, idle = [], []
+    for where, scheme in bases.items():
+        if not isinstance(scheme, RateScheme):
+            continue
+        network = scheme._network(0)
+        if not (scheme.initial or network.first_order):
+            assumed.append(f"{network.species[0]}{where}")
+        idle += [
+            f"'{scheme.steps[step]}' never runs{where}, as there is no {listed(lacking)}"
+            for step, lacking in network.idle().items()
+        ]
+    remarks = {}
+    if assumed:
+        remarks["assumed-amount"] = (
+            f"the initial amount of {listed(assumed)} is assumed to be 1, so the rate constants "
+            "of higher orders are in units of that amount; give it in initial"
+        )
+    if idle:
+        remarks["idle-step"] = "; ".join(
+            [*idle, "a species starts at zero unless initial gives its amount"]
+        )
+    return remarks
