@@ -48,6 +48,7 @@ plugins:
             heading_level: 1
             inherited_members: true
             members_order: source
+            preload_modules: [sigmaspec, sigmaspec_sender]
             merge_init_into_class: true
             separate_signature: true
             show_root_heading: true

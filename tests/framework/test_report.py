@@ -3,10 +3,20 @@ import re
 from dataclasses import replace
 from html.parser import HTMLParser
 
+import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
-from sigmaspec import add_instrument, cross_validate, fit_model, plot_model, save_model
+from sigmaspec import (
+    Dataset,
+    Spectra,
+    add_instrument,
+    cross_validate,
+    fit_model,
+    make_plugin,
+    plot_model,
+    save_model,
+)
 from sigmaspec.testing import simulated_dataset
 from sigmaspec_plugins import MLPCR, SPA, SavitzkyGolay
 from tests.support.cli import refusal, run
@@ -78,3 +88,13 @@ def test_a_model_without_calibration_data_is_refused(tmp_path):
     data = simulated_dataset()
     save_model(MLPCR(3).fit(data.spectra.values, data.references), tmp_path / "bare.model")
     assert "no calibration data" in refusal("report", tmp_path / "bare.model")
+
+
+def test_experiments_that_lie_end_to_end_get_a_panel_each(rng):
+    t = np.linspace(0, 10, 20)
+    X = rng.normal(np.exp(-0.5 * t)[:, None] * [1, 2, 3], 0.01, (2, 20, 3))
+    method = make_plugin("estimators", "varpro:basis=parallel-decays,start=[1],experiment=sample")
+    runs = method.arrange(Spectra(X, np.array([400.0, 450, 500]), ["a", "b"], "nm", t))
+    panels = plot_model(fit_model(method, Dataset(runs)))["Calibration data"].axes[:2]
+    assert [axes.get_title()[-5:] for axes in panels] == ["run 1", "run 2"]
+    assert [axes.get_ylabel() for axes in panels] == ["row axis"] * 2

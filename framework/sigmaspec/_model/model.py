@@ -142,14 +142,15 @@ class Model:
                 result = dead[1]
             else:
                 result = self._evaluate_rows(X, sd, instrument, reasons)
-                if result.imputed_sd is not None and X.ndim == 2:
-                    # A step may find more, as absorbance does in what isn't positive.
-                    missing = np.maximum(missing, np.count_nonzero(result.imputed_sd > 0, axis=1))
                 result.missing = missing
                 if dead:
                     result._put(*dead, X)
                 repair(result, X, typical, stuck, again)
                 repair_flat_tops(result, X, self.template(instrument).values, again)
+        if result.imputed_sd is not None and X.ndim == 2:
+            # A step may find more, as absorbance does in what isn't positive.
+            filled = np.count_nonzero(result.imputed_sd > 0, axis=1)
+            result.missing = np.maximum(result.missing, filled)
         self._check(result)
         return result
 

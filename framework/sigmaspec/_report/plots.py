@@ -16,7 +16,7 @@ from .assessment import Assessment, assess
 
 # Users' names are text, even with dollar signs in them.
 STYLE: Any = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False}
-_MAX_CURVES = 60
+_MAX_CURVES, _MAX_PANELS = 60, 6
 
 
 def plot_model(model: Model) -> dict[str, Figure]:
@@ -86,15 +86,33 @@ def _measurements(spectra: Spectra) -> Figure:
         axes.plot(spectra.axis, shown.T, color="C0", alpha=0.4, linewidth=0.6)
         axes.set(xlabel=label, ylabel="signal")
         return figure
-    rows = np.arange(values.shape[1]) if spectra.row_axis is None else spectra.row_axis
-    figure, panels = _panels(spectra.samples[:6])
-    for axes, matrix in zip(panels, values, strict=False):
+    rows, name, runs = _runs(spectra)
+    parts = [
+        (f"{sample}, run {number}" if len(runs) > 1 else sample, rows[run], matrix[run])
+        for sample, matrix in zip(spectra.samples[:_MAX_PANELS], values, strict=False)
+        for number, run in enumerate(runs, 1)
+    ]
+    figure, panels = _panels([title for title, _, _ in parts[:_MAX_PANELS]])
+    for axes, (_, places, matrix) in zip(panels, parts, strict=False):
         if spectra.channels or len(spectra.axis) == 1:
-            axes.legend(axes.plot(rows, matrix, ".-"), spectra.channels or [""], frameon=False)
+            axes.legend(axes.plot(places, matrix, ".-"), spectra.channels or [""], frameon=False)
+            axes.set(xlabel=name, ylabel="signal")
         else:
-            figure.colorbar(axes.pcolormesh(spectra.axis, rows, matrix, shading="nearest"))
-            axes.set(xlabel=label)
+            figure.colorbar(axes.pcolormesh(spectra.axis, places, matrix, shading="nearest"))
+            axes.set(xlabel=spectra.unit or "column axis", ylabel=name)
     return figure
+
+
+def _runs(spectra: Spectra) -> tuple[Array, str, list[Array]]:
+    """Return the rows' axis, its name, and the rows of each run, where several lie end to end."""
+    places, axis = np.arange(spectra.values.shape[1]), spectra.row_axis
+    if axis is not None:
+        steps = np.diff(axis)
+        turns = np.flatnonzero(steps * np.sign(np.sign(steps).sum()) <= 0) + 1
+        # Rows in no order, or replicates side by side, would make many scraps.
+        if min(map(len, runs := np.split(places, turns))) > 2 or not len(turns):
+            return axis, "row axis", runs
+    return places, "row number", [places]
 
 
 def _errors(spectra: Spectra, sd: Array) -> Figure:
