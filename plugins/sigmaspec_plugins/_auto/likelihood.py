@@ -1,6 +1,9 @@
 """MLPCR as a candidate. It alone weighs each channel of each spectrum by its own error."""
 
+import logging
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +15,7 @@ from sigmaspec import Array, Covariance, Dataset, SigmaspecError, fit_model
 from .._error_models.replicates import ReplicateError
 from .._regression.mlpcr import MLPCR
 from .ridge import Groups
-from .weighting import shares
+from .weighting import loss, shares
 
 # Where each spectrum has errors of its own, every rank costs a fit. So many rows choose it then.
 _MOST_COSTLY = 200
@@ -24,8 +27,7 @@ def fit_mlpcr(
     """Fit it under the stated errors, or else the replicates', which are then returned too."""
     estimated = None
     try:
-        # Its held-out errors tell of any trouble, and then it gets no weight.
-        with warnings.catch_warnings(action="ignore"):
+        with _quietly():
             if noise is None:
                 replicates = ReplicateError().fit(X, groups)
                 noise = replicates.calibration_covariance(X, groups)
@@ -43,10 +45,23 @@ def fit_mlpcr(
     return fitted, estimated
 
 
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Keep one candidate's remarks from the user. Any trouble shows in its held-out errors."""
+    log, nothing = logging.getLogger("sigmaspec"), lambda record: False
+    log.addFilter(nothing)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        log.removeFilter(nothing)
+
+
 def compare(blend: Array, mlpcr: Array, Y: Array) -> Array:
-    """Return the mean absolute errors of two sets of held-out predictions, (2, properties)."""
-    errors = np.abs(np.array([blend, np.where(np.isfinite(mlpcr), mlpcr, blend)]) - Y)
-    return np.nanmean(errors, axis=1)
+    """Return the losses of two sets of held-out predictions, (2, properties)."""
+    errors = np.array([blend, np.where(np.isfinite(mlpcr), mlpcr, blend)]) - Y
+    # Absent references scale both of a property's losses alike.
+    return loss(np.nan_to_num(errors), np.full(len(Y), 1 / len(Y)))
 
 
 def mlpcr_shares(losses: Array, samples: int, handicap: Array | float = 1.0) -> Array:

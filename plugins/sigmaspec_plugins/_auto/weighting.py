@@ -46,6 +46,11 @@ class Candidate:
         return float(_losses([self], np.ones((1, len(self.errors)))).min())
 
 
+def loss(errors: Array, mean: Array) -> Array:
+    """Return the size of (..., rows, columns) errors, given the rows' weights in the ``mean``."""
+    return np.sqrt(mean @ np.abs(errors) * np.sqrt(mean @ errors**2))
+
+
 def shares(losses: Array, samples: int) -> Array:
     """Return weights that sum to one along the first axis, from the candidates' errors."""
     losses = losses.clip(1e-300)
@@ -85,7 +90,7 @@ def _losses(candidates: Sequence[Candidate], subsets: Array) -> Array:
     mean = subsets / subsets.sum(axis=1, keepdims=True)
     errors = np.array([each.errors for each in candidates])
     caution = np.exp(_CAUTION / np.sqrt([each.freedom for each in candidates]))
-    return np.sqrt((mean @ np.abs(errors)) * np.sqrt(mean @ errors**2)).swapaxes(0, 1) * caution
+    return loss(errors, mean).swapaxes(0, 1) * caution
 
 
 def _weigh(
