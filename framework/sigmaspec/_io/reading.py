@@ -130,10 +130,10 @@ def read_references(path: str | os.PathLike[str], /, **options: Any) -> Referenc
     --------
     >>> from pathlib import Path
     >>> from sigmaspec import read_references
-    >>> _ = Path("lab.csv").write_text("sample,oil,water\\ncorn01,3.7,-999\\n")
+    >>> _ = Path("lab.csv").write_text("sample,oil,water\\ncorn01,3.7,-999\\ncorn02,3.5,10.4\\n")
     >>> lab = read_references("lab.csv", missing=-999)
-    >>> lab.properties, lab.values
-    (['oil', 'water'], array([[3.7, nan]]))
+    >>> lab.properties, lab.values.tolist()
+    (['oil', 'water'], [[3.7, nan], [3.5, 10.4]])
     """
     file = Path(path)
     with shared_read_options():
