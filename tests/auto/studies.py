@@ -31,15 +31,20 @@ def score(split):
     return Score(split.rmsep(result.values), ratio, coverage, flagged, with_gaps / ratio)
 
 
+def load_metal_ions(data):
+    folder = data / "metal-ions"
+    spectra = read_spectra(folder / "spectra.csv", folder / "sd.csv")
+    table = read_references(folder / "references.csv")
+    return Dataset(spectra, table.values[:, -3:], table.properties[-3:], groups=np.arange(130) // 5)
+
+
 def metal_ions(data):
     """Return auto's RMSEP over that of MLPCR at rank 3 or 5, whichever is less, for each ion.
 
     Every fourth mixture is tested, with its standard deviations.
     """
-    folder = data / "metal-ions"
-    spectra = read_spectra(folder / "spectra.csv", folder / "sd.csv")
-    table, mixture = read_references(folder / "references.csv"), np.arange(130) // 5
-    whole = Dataset(spectra, table.values[:, -3:], table.properties[-3:], groups=mixture)
+    whole = load_metal_ions(data)
+    mixture = whole.groups
     train, test = (whole.take(np.flatnonzero(rows)) for rows in (mixture % 4 < 3, mixture % 4 == 3))
 
     def rmsep(method):

@@ -1,5 +1,7 @@
 """``auto`` on the corpus, on known errors, and on simulated Raman spectra."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -36,6 +38,14 @@ def test_a_tenth_of_the_channels_missing_costs_little(scores):
 
 def test_with_stated_errors_it_is_as_good_as_mlpcr(data):
     assert studies.metal_ions(data).max() <= 1.1
+
+
+def test_a_baselines_jump_that_is_stated_as_noise_does_not_hand_a_spectrum_to_mlpcr(data):
+    # Two of these spectra jump, which spoils MLPCR's prediction and not a second derivative's.
+    whole = studies.load_metal_ions(data)
+    cobalt = replace(whole, references=whole.references[:, 2:], properties=["Co"])
+    fitted = AutoRegressor().calibrate(cobalt)
+    assert fitted.rmsecv_[0] < fitted.mlpcr_.rmsecv_[0] / 2
 
 
 def test_on_raman_spectra_it_beats_pls_at_its_best_recipe(rng):

@@ -31,6 +31,8 @@ if TYPE_CHECKING:
 
 # The calibration spectra at which the blend is differentiated.
 _GRADIENTS = 4
+# A loss that is larger by less than this factor may be so by chance.
+_HARM = 1.05
 
 
 class AutoRegressor(base.ImputingRegressor):
@@ -186,9 +188,14 @@ class AutoRegressor(base.ImputingRegressor):
             self.usual_noise_ = np.median(noise, axis=0)
             self.mlpcr_share_ = mlpcr_shares(self.losses_, self.n_samples_)
             other = mlpcr.held_out_, mlpcr.held_out_sd_
-            values, noise, leverage, _ = self._mixed(
-                held_out.predictions, noise, held_out.leverage, 0.0, *other
-            )
+            parts = held_out.predictions, noise, held_out.leverage, 0.0, *other
+            # Stated errors can mislead, as when a baseline's jump is given as each channel's sd.
+            # So the shares follow them only where that doesn't harm the held-out predictions.
+            following = self._mixed(*parts)[0]
+            fixed = parts[0] + self.mlpcr_share_ * np.nan_to_num(mlpcr.held_out_ - parts[0])
+            with_errors, without = compare(following, fixed, Y)
+            self.usual_noise_[with_errors > _HARM * without] = np.inf
+            values, noise, leverage, _ = self._mixed(*parts)
             held_out = replace(held_out, predictions=values, leverage=leverage)
             self.linear_rmsecv_ = np.minimum(self.linear_rmsecv_, mlpcr.rmsecv_)
         super().fit_error_bars(held_out, Y, noise, reference_sd, groups)

@@ -21,7 +21,7 @@ from .ridge import Groups
 # The power is this times the root of the samples, up to a limit.
 _SHARPNESS, _SHARPEST = 1.5, 24.0
 # The logarithm of a mean error is raised by this over the root of its degrees of freedom, since
-# the least of some thousands of estimates is about three of its standard errors too low.
+# the least of some thousands of estimates is a few of its standard errors too low.
 _CAUTION = 2.0
 # So many members reproduce a blend of all the candidates to a small part of its error.
 _MOST_MEMBERS = 10

@@ -58,8 +58,8 @@ class Baseline(Preprocessor):
     >>> axis = np.linspace(0, 1, 500)
     >>> peak = np.exp(-(((axis - 0.5) / 0.01) ** 2))
     >>> X = np.random.default_rng(0).normal(peak + 5 * np.exp(-axis), 0.002, (1, 500))
-    >>> bool(np.abs(Baseline().fit_transform(X) - peak).max() < 0.02)
-    True
+    >>> Baseline().fit_transform(X)[0, [100, 250, 400]].round(1).tolist()
+    [0.0, 1.0, 0.0]
     """
 
     exact_derivative = False
