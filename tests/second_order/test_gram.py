@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 from sigmaspec import SigmaspecError
 from sigmaspec_plugins import GRAM
+from sigmaspec_plugins._second_order.rank import leading
 from tests.second_order.simulation import DESIGN, VARIANTS, bands, mixtures, profiles
 
 PURE, SPECIMEN = [[1.0, 0, 0]], [0.6, 1.0, 1.5]
@@ -149,3 +150,17 @@ def test_an_analyte_that_no_standard_holds_is_nan(rng):
 def test_bad_settings_are_refused(settings, message):
     with pytest.raises(SigmaspecError, match=message):
         GRAM(**settings).fit(mixtures(DESIGN), DESIGN)
+
+
+@given(st.integers(2, 70), st.integers(2, 70), st.sampled_from([0, 1e-3]), st.integers(-60, 60))
+def test_the_leading_components_are_those_of_the_whole_decomposition(rows, columns, sd, power):
+    rng = np.random.default_rng(0)
+    X = rng.normal(rng.normal(size=(rows, 2)) @ rng.normal(size=(2, columns)), sd) * 10.0**power
+    left, singular, right, evident = leading(X, 5)
+    exact = np.linalg.svd(X, compute_uv=False)
+    assert len(singular) >= min(5, rows, columns)
+    assert_allclose(singular, exact[: len(singular)], atol=1e-7 * exact[0])
+    assert_allclose(left[:, :2] * singular[:2] @ right[:, :2].T, X, atol=10.0 ** (power - 2))
+    short = right if rows >= columns else left
+    assert_allclose(short.T @ short, np.eye(len(singular)), atol=1e-9)
+    assert evident == 2 or min(rows, columns) < 10

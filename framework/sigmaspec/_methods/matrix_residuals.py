@@ -74,8 +74,11 @@ def smooth_misfit(residual: Array) -> float:
 
     Products of diagonal neighbours hold none of an error that is independent along either axis.
     """
-    products = residual[1:, 1:] * residual[:-1, :-1]
-    products += residual[1:, :-1] * residual[:-1, 1:]
+    # Unravelled, the neighbours are a fixed distance apart, which is several times quicker.
+    cells, width = residual.ravel(), residual.shape[1]
+    products = cells[width + 1 :] * cells[: -width - 1]
+    products += cells[width:-1] * cells[1:-width]
+    products[width - 1 :: width] = 0
     return _significant_sum(products) / 2
 
 
@@ -83,7 +86,7 @@ def first_mode(residual: Array) -> float:
     """Return the sum of squares of a matrix's first principal component, by power iteration."""
     vector = residual[np.einsum("ij,ij->i", residual, residual).argmax()]
     for _ in range(6):
-        vector = residual @ (vector / np.sqrt(vector @ vector)) @ residual
+        vector = residual.dot(vector / vector.dot(vector) ** 0.5).dot(residual)
     return float(np.sqrt(vector @ vector))
 
 

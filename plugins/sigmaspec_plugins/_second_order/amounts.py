@@ -7,6 +7,7 @@ import numpy as np
 
 from sigmaspec import Array, SigmaspecError
 
+from .._lapack import orthonormal
 from .bilinear import (
     Dyads,
     NormalEquations,
@@ -15,7 +16,6 @@ from .bilinear import (
     dyads,
     fit_low_rank,
     inner,
-    orthonormal,
 )
 
 _MAX_STEPS = 30

@@ -12,9 +12,10 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg import lu_factor, lu_solve
-from scipy.linalg.lapack import dgeqrf, dorgqr
 
 from sigmaspec import Array
+
+from .._lapack import eigh, orthonormal
 
 _SWEEPS_PER_NEWTON_STEP = 25
 
@@ -149,15 +150,11 @@ def decompose(matrix: Array) -> tuple[Array, Array, Array]:
     """Return the thin SVD as columns, at under half the cost, to 1e-8 of the largest value."""
     if len(matrix) < len(matrix.T):
         return decompose(matrix.T)[::-1]
-    right = np.linalg.eigh(matrix.T @ matrix)[1][:, ::-1].copy()
+    right = eigh(matrix.T @ matrix)[1][:, ::-1].copy()
     left = matrix @ right
     singular = np.sqrt(np.einsum("ij,ij->j", left, left))
-    return left / singular.clip(1e-300), singular, right
-
-
-def orthonormal(vectors: Array) -> Array:
-    """Return the Q of a thin QR decomposition, without numpy's overhead."""
-    return dorgqr(*dgeqrf(vectors)[:2])[0]
+    left *= 1 / np.maximum(singular, 1e-300)
+    return left, singular, right
 
 
 def unit(vectors: Array) -> Array:

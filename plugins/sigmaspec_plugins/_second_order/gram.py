@@ -20,7 +20,7 @@ from sigmaspec import (
 
 from .annihilation import Analyte, annihilate
 from .base import SecondOrderMethod
-from .bilinear import decompose, unit
+from .bilinear import unit
 from .design import (
     SINGULAR,
     check_spectra,
@@ -30,7 +30,7 @@ from .design import (
 from .matching import TRACE, match
 from .pencil import resolve
 from .profile_plots import profile_plots
-from .rank import Completion, covered, evident_rank, own_fit
+from .rank import Completion, covered, leading, own_fit
 from .spaces import Spaces, balance, common_spaces, scale
 
 if TYPE_CHECKING:
@@ -238,9 +238,9 @@ class GRAM(SecondOrderMethod):
         listed = np.count_nonzero(np.abs(self.contrasts_ @ unit(C)) > 1e-6, axis=1)
         scales = np.outer(*balance(self.typical_sd_))
         isolated = np.tensordot(self.contrasts_, self.standards_, 1) * scales
-        parts = [decompose(matrix) for matrix in isolated]
-        self.candidates_ = np.maximum([evident_rank(*part) for part in parts], listed).astype(int)
-        for label, count, (_, singular, _) in zip(labels, self.candidates_, parts, strict=True):
+        parts = [leading(matrix) for matrix in isolated]
+        self.candidates_ = np.maximum([part.evident for part in parts], listed).astype(int)
+        for label, count, (_, singular, *_) in zip(labels, self.candidates_, parts, strict=True):
             mixed = count > 1 and singular[1] > TRACE * singular[0]
             if mixed and len(C) == 1 and self.pure_spectra_ is None:
                 warnings.warn(
@@ -365,7 +365,7 @@ class GRAM(SecondOrderMethod):
         spaces, analytes, flags, outlier = self._annihilate(spaces)
 
         # Eqs. 24 and 45, for concentrations: each matrix acts through one dyad for each analyte.
-        gains = np.array([a.xi for a in analytes])[..., None] * [[a.eta] for a in analytes]
+        gains = np.array([a.xi[:, None].dot(a.eta[None]) for a in analytes])
         shares = np.array([analyte.shares for analyte in analytes]).T
         own = completion.measured_gains(gains) if completion else gains
         theirs = gains[None]

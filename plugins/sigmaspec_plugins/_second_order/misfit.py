@@ -32,7 +32,8 @@ def hidden_variance(residual: Array, variance: Array, gain: Array, basis: Array)
     ):
         return 0.0
     products = residual[1:] * residual[:-1]
-    smooth = min(products.sum() * (products.sum() > 2 * np.linalg.norm(products)), total - expected)
+    alike = float(products.sum())
+    smooth = min(alike if alike > 2 * (products @ products) ** 0.5 else 0, total - expected)
     rough = (total - expected - smooth) / total
     return float(smooth * (gain @ gain) + rough * (gain**2 @ residual**2))
 

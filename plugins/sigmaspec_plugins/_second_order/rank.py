@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from sigmaspec import Array, SigmaspecError, noise_edge
 
-from .bilinear import Dyads, NormalEquations, alike, decompose, fit_low_rank, invert, orthonormal
+from .._lapack import leading_eigenvectors, orthonormal
+from .bilinear import Dyads, NormalEquations, alike, fit_low_rank, invert
 
 # How far above the noise edge of all that follows it a constituent is, where scatter tails off.
 _STANDS_OUT = 2.2
@@ -22,20 +24,53 @@ def unequal_noise_edge(down: Array, across: Array, cells: float) -> Array:
     return noise_edge(across.max(axis=-1) / variance, down.max(axis=-1) / variance, variance)
 
 
-def evident_rank(left: Array, singular: Array, right: Array) -> int:
-    """Count a decomposition's components, up to the last that stands out from the remainder.
+class Leading(NamedTuple):
+    """A matrix's first singular vectors, as columns, with their values.
 
-    The remainder is taken for the noise, so no error model is needed.
+    ``evident`` counts them up to the last that stands out from the remainder. That is taken for
+    the noise, so no error model is needed.
     """
-    rows, columns = (int(np.count_nonzero(side[:, 0])) for side in (left, right))
+
+    left: Array
+    singular: Array
+    right: Array
+    evident: int
+
+
+def leading(matrix: Array, least: int = 0) -> Leading:
+    """Return a matrix's evident components and the next two, and no fewer than ``least``."""
+    if len(matrix) < len(matrix.T):
+        right, singular, left, evident = leading(matrix.T, least)
+        return Leading(left, singular, right, evident)
+    gram = matrix.T @ matrix
+    down, across = np.vecdot(matrix, matrix), gram.diagonal()
+    rows, columns = (int(np.count_nonzero(sums)) or 1 for sums in (down, across))
     ranks = np.arange(1, min(rows, columns))
     room = (rows - ranks) * (columns - ranks) / (rows * columns)
     room = room[room > 0.15]
-    count = len(room)
-    later = singular**2 * (np.arange(len(singular)) >= ranks[:count, None])
-    edge = unequal_noise_edge(later @ (left**2).T, later @ (right**2).T, rows * columns)
-    edge = np.maximum(edge / np.sqrt(room), 1e-7 * singular[0])
-    return int(np.max(ranks[:count][singular[:count] > _STANDS_OUT * edge], initial=0))
+
+    def wanted(squares: Array) -> int:
+        # Even noise has the lowest edge, so nothing under that can stand out.
+        rest = squares[::-1].cumsum()[::-1][1 : len(room) + 1]
+        edge = noise_edge(rows, columns, rest / (rows * columns * room))
+        return max(_last_above(np.sqrt(squares), edge) + 2, least)
+
+    right = leading_eigenvectors(gram, wanted)
+    scores = matrix @ right
+    squares = np.vecdot(scores.T, scores.T)
+    singular, room = np.sqrt(squares), room[: len(squares)]
+    down = np.maximum(down - (scores**2).T[: len(room)].cumsum(axis=0), 0)
+    across = np.maximum(across - (right**2 * squares).T[: len(room)].cumsum(axis=0), 0)
+    edge = unequal_noise_edge(down, across, rows * columns) / np.sqrt(room)
+    left = scores / np.maximum(singular, 1e-300)
+    return Leading(left, singular, right, _last_above(singular, edge))
+
+
+def _last_above(singular: Array, edges: Array) -> int:
+    """Count singular values up to the last that stands out from its edge, and from rounding."""
+    limits = _STANDS_OUT * np.maximum(edges, 1e-7 * singular[0])
+    (above,) = (singular[: len(edges)] > limits).nonzero()
+    return int(above[-1]) + 1 if len(above) else 0
 
 
 def covered(observed: Array, least: int) -> Array:
@@ -94,7 +129,7 @@ class Completion:
 def own_fit(matrix: Array, weights: Array, least: int, most: int) -> Dyads:
     """Fit a matrix at its evident rank, kept between ``least`` and ``most``."""
     if weights.size == 1:
-        rank = np.clip(evident_rank(*decompose(matrix)), least, most)
+        rank = np.clip(leading(matrix).evident, least, most)
         return fit_low_rank(matrix, weights, rank)
     best = found = fit_low_rank(matrix, weights, least)
     fitted = best.rows @ best.columns.T

@@ -5,8 +5,9 @@ from scipy.linalg import block_diag
 
 from sigmaspec import Array
 
+from .._lapack import orthonormal
 from .amounts import AmountsFit
-from .bilinear import NormalEquations, alike, blocks, dyads, inner, invert, orthonormal
+from .bilinear import NormalEquations, alike, blocks, dyads, inner, invert
 from .misfit import hidden_variance
 
 

@@ -7,10 +7,11 @@ import numpy as np
 
 from sigmaspec import Array, SigmaspecError
 
-from .bilinear import decompose, orthonormal, unit
+from .._lapack import orthonormal, svd
+from .bilinear import unit
 from .misfit import MISMATCH, free_share
 from .pencil import Components
-from .rank import Completion, evident_rank, unequal_noise_edge
+from .rank import Completion, leading, unequal_noise_edge
 
 # Where the standards show any misfit, a component under this share of the first may be scatter.
 _SCATTER = 0.02
@@ -63,7 +64,9 @@ def scale(
 
     Filling extrapolates any ``misfit``, in units of noise, and that only partly averages out.
     """
-    rows, columns = (np.where(observed.any(axis=axis), 1.0, 0.0) for axis in (1, 0))
+    rows, columns = map(np.ones, observed.shape)
+    if not observed.all():
+        rows, columns = rows * observed.any(axis=1), columns * observed.any(axis=0)
     total = _pooled(variances)
     if balanced and total.size > 1:
         down, across = balance(np.sqrt(total))
@@ -127,7 +130,7 @@ class Spaces:
 
     def sizes(self) -> list[float]:
         """Return the sum of squares of each of the specimen's principal components, in noise."""
-        return (np.linalg.svd(self.cores[0], compute_uv=False) ** 2 / self.noise[0]).tolist()
+        return (svd(self.cores[0])[1] ** 2 / self.noise[0]).tolist()
 
     def residual(self) -> tuple[Array, Array, float]:
         """Return the specimen's unscaled residual, each cell's share of Q, and its dof.
@@ -135,8 +138,8 @@ class Spaces:
         The residual is what neither space holds, which is free of errors in the modulating order.
         """
         (rows, columns), stack = self.bases, self.stack
-        explained = np.hstack([rows, self.images[0][0] - rows @ self.cores[0]])
-        residual = stack.matrices[0] - explained @ np.hstack([self.images[1][0], columns]).T
+        explained = np.concatenate([rows, self.images[0][0] - rows @ self.cores[0]], axis=1)
+        residual = stack.matrices[0] - explained @ np.concatenate([self.images[1][0].T, columns.T])
         variance = stack.variances[0] * stack.observed
         (down, f), (across, g) = zip(map(free_share, self.bases), stack.scales, strict=True)
         expected = down * f**2 @ variance @ (across * g**2)
@@ -146,7 +149,9 @@ class Spaces:
             unscaled = residual / np.outer(*(np.where(s > 0, s, np.nan) for s in (f, g)))
         if expected < 1e-6 * self.noise[0]:
             return unscaled, np.zeros(residual.shape), 0.0
-        shares = residual**2 * stack.observed * (expected / squares)
+        shares = residual**2
+        shares *= expected / squares
+        shares[~stack.observed] = 0
         return unscaled, shares, float(expected**2 / squares)
 
 
@@ -161,27 +166,26 @@ def common_spaces(
     """
     matrices, standards = stack.matrices, len(stack.matrices) - 1
     total = matrices[0] + matrices[1:].sum(axis=0) / standards
-    left, singular, right = decompose(total)
+    left, singular, right, evident = leading(total, max(most or 0, least))
     down, across = (stack.variances_along(axis, np.ones(1)) for axis in (0, 1))
     highest = unequal_noise_edge(
-        _pooled(down) + growth * np.einsum("ij,ij->i", total, total),
-        _pooled(across) + growth * np.einsum("ij,ij->j", total, total),
+        _pooled(down) + (growth and growth * np.vecdot(total, total)),
+        _pooled(across) + (growth and growth * np.vecdot(total.T, total.T)),
         total.size,
     )
     edge = max(float(highest), 1e-7 * singular[0])
-    plain = np.sqrt(edge**2 + 4 * misfit * (singular @ singular))
+    plain = np.sqrt(edge**2 + 4 * misfit * np.vdot(total, total))
     scatter = _SCATTER * singular[0] * (misfit > 0)
     signal, large, major = (
         int(np.count_nonzero(singular > level)) for level in (edge, plain, scatter)
     )
-    evident = evident_rank(left, singular, right)
     real, needed = min(max(evident, large), signal), min(evident, large, major)
     rank = max(min(most, real) if most else min(large, evident + 2), least)
 
     if variant == "lorber":
-        left, singular, right = decompose(matrices[0])
+        left, singular, right, evident = leading(matrices[0], rank)
         last = max(min(rank, needed), least)
-        if singular[last - 1] < plain and evident_rank(left, singular, right) < last:
+        if singular[last - 1] < plain and evident < last:
             raise SigmaspecError(
                 "the specimen lacks a constituent of the standards, which Lorber's variant "
                 "doesn't allow; use another variant"
@@ -201,6 +205,7 @@ def _pooled(variances: Array) -> Array:
 
 def _augmented(matrices: Array, start: Array) -> Array:
     """Return the leading left singular vectors of matrices set side by side (eq. 46)."""
+    start = np.ascontiguousarray(start)
     for _ in range(20):
         basis = orthonormal((matrices @ (matrices.mT @ start)).sum(axis=0))
         cosines, start = start.T @ basis, basis

@@ -1,7 +1,6 @@
 """Exponential decays, under an optional Gaussian instrument response."""
 
 from abc import abstractmethod
-from numbers import Integral
 
 import numpy as np
 from scipy.special import erfcx
@@ -26,14 +25,20 @@ def decays(t: Array, rates: Array, response: Array) -> Array:
     centre, width = response
     z, k = (t - centre) / width, rates[:, None] * width
     late, exponents = z > k.real, k * (k / 2 - z)
-    curves = np.zeros_like(exponents)
+    curves = np.zeros(exponents.shape, exponents.dtype)
     np.exp(exponents, out=curves, where=late & ~(exponents.real < _VANISHED))
     # With the rise written through erfcx, no factor overflows.
-    rise = np.flatnonzero(np.abs(z) < _GAUSSIAN_EXTENT)
-    sign = np.where(late[:, rise], -1.0, 1.0)
-    edge = erfcx(sign * (k - z[rise]) / np.sqrt(2))
-    curves[:, rise] += sign * edge * np.exp(-(z[rise] ** 2) / 2) / 2
+    rise = _places(np.abs(z) < _GAUSSIAN_EXTENT)
+    sign, z = np.where(late[:, rise], -1.0, 1.0), z[rise]
+    curves[:, rise] += sign * erfcx(sign * (k - z) * 0.5**0.5) * (np.exp(z * z * -0.5) * 0.5)
     return curves if width > 0 else curves * np.nan
+
+
+def _places(marked: Array) -> Array | slice:
+    """Return where ``marked`` is true; as a slice if it can be, which indexes without a copy."""
+    (places,) = marked.nonzero()
+    unbroken = len(places) and places[-1] - places[0] < len(places)
+    return slice(places[0], places[-1] + 1) if unbroken else places
 
 
 def decay_slopes(t: Array, rates: Array, response: Array) -> tuple[Array, Array]:
@@ -45,14 +50,14 @@ def decay_slopes(t: Array, rates: Array, response: Array) -> tuple[Array, Array]
     count, curves = len(rates), decays(t, rates, response)
     plain, timed = np.eye(2 * count, 2 * count + len(response)).reshape(2, count, -1)
     if not len(response):
-        return np.stack([plain, -timed]), np.concatenate([curves, t * curves])
+        return np.array([plain, -timed]), np.concatenate([curves, t * curves])
     centre, width = response
     z = (t - centre) / width
     pulse = np.exp(np.maximum(-(z**2) / 2, _VANISHED)) / (width * np.sqrt(2 * np.pi))
     of_pulse, of_timed_pulse = np.eye(plain.shape[1])[-2:]
     by_centre = rates[:, None] * plain - of_pulse
     by_width = width * rates[:, None] * by_centre - of_timed_pulse
-    weights = np.stack([plain, width**2 * by_centre - width * timed, by_centre, by_width])
+    weights = np.array([plain, width**2 * by_centre - width * timed, by_centre, by_width])
     return weights, np.concatenate([curves, z * curves, [pulse, z * pulse]])
 
 
@@ -105,9 +110,10 @@ class Kinetics(Basis):
 
     def derivatives(self, t: Array, theta: Array) -> Array:
         weights, functions = self._factored_slopes(one_predictor(t), *self._split(theta))
-        # At chirp_centre the chirp has no effect.
-        weights = np.concatenate([weights, np.zeros((self.chirp, *weights.shape[1:]))])
-        return with_baseline(self._observe((weights @ functions).mT), self.baseline, 0.0)
+        if self.chirp:  # At chirp_centre it has no effect.
+            weights = np.concatenate([weights, np.zeros((self.chirp, *weights.shape[1:]))])
+        slopes = (weights.reshape(-1, len(functions)) @ functions).reshape(*weights.shape[:2], -1)
+        return with_baseline(self._observe(slopes.mT), self.baseline, 0.0)
 
     @abstractmethod
     def _factored_slopes(self, t: Array, rates: Array, response: Array) -> tuple[Array, Array]:
@@ -123,7 +129,11 @@ class Kinetics(Basis):
         for name, value in (("irf", self.irf), ("baseline", self.baseline)):
             if value not in (False, True):
                 raise SigmaspecError(f"{name} is {value!r}; give true or false")
-        if isinstance(self.chirp, bool) or not isinstance(self.chirp, Integral) or self.chirp < 0:
+        if (
+            isinstance(self.chirp, bool)
+            or not isinstance(self.chirp, int | np.integer)
+            or self.chirp < 0
+        ):
             raise SigmaspecError(f"chirp is {self.chirp!r}; give the polynomial's order, such as 3")
         if self.chirp and not self.irf:
             raise SigmaspecError("chirp moves the instrument response's centre; set irf=true too")
@@ -161,7 +171,7 @@ class ParallelDecays(Kinetics):
 
     def _factored_slopes(self, t: Array, rates: Array, response: Array) -> tuple[Array, Array]:
         (_, by_rate, *by_response), functions = decay_slopes(t, rates, response)
-        return np.stack([*np.eye(len(rates))[..., None] * by_rate, *by_response]), functions
+        return np.array([*np.eye(len(rates))[..., None] * by_rate, *by_response]), functions
 
     def terms(self, count: int) -> list[str]:
         return numbered("decay", self._rates(count)) + ["baseline"] * bool(self.baseline)

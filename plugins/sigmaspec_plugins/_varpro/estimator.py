@@ -213,10 +213,11 @@ class VariableProjection(Estimator):
         VariableProjection
             The fitted estimator.
         """
-        Y = response_table(y)
-        self.axis_: Array | None = response_axis(axis, Y, resolve(self.basis))
+        Y, basis = response_table(y), resolve(self.basis)
+        self.axis_: Array | None = response_axis(axis, Y, basis)
         self.experiments_ = experiment_labels(experiments, X)
-        model, rows = self._model(X, self.start, self.experiments_), Y if Y.shape[1] > 1 else Y.T
+        model = self._model(X, self.start, self.experiments_, basis=basis)
+        rows = Y if Y.shape[1] > 1 else Y.T
         self.error_model_ = self.error_model and clone(self.error_model).fit(rows)
         errors = stated_errors(sd, Y)
         self.typical_sd_ = errors.sd(Y.shape).reshape(np.shape(y)) if errors else None
@@ -366,7 +367,12 @@ class VariableProjection(Estimator):
             )
 
     def _model(
-        self, t: Any, start: Any, labels: list[str] | None, copies: int = 1
+        self,
+        t: Any,
+        start: Any,
+        labels: list[str] | None,
+        copies: int = 1,
+        basis: Basis | None = None,
     ) -> SeparableModel:
         """Specify the model, for so many ``copies`` of the responses side by side."""
         experiments, axis = None, None if self.axis_ is None else np.tile(self.axis_, copies)
@@ -379,7 +385,9 @@ class VariableProjection(Estimator):
                 "fit(t, Y, experiments=...), or give one experiment's to the RateScheme"
             )
         choices = self.bounds, self.fixed, self.fixed_coefficients
-        return specify(resolve(self.basis), t, start, *choices, axis, experiments)
+        return specify(
+            resolve(self.basis if basis is None else basis), t, start, *choices, axis, experiments
+        )
 
     def _fitted_model(self) -> SeparableModel:
         return self._model(self.t_, self.parameters_, self.experiments_)

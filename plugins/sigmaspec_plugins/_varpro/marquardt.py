@@ -9,6 +9,8 @@ from scipy.optimize import lsq_linear
 
 from sigmaspec import Array
 
+from .._lapack import eigh, least_squares
+
 # The step that is left to the minimum, squared, in standard errors: the one that is aimed at,
 # and the one that is accepted where the objective is too rough to be lowered any further.
 _AIM, _ENOUGH = 1e-14, 1e-3
@@ -95,7 +97,7 @@ def descend(
         lengths = np.linalg.norm(factor, axis=0)
         room = lower - point.x, upper - point.x
         before, left = left, float(target @ target)
-        if not np.all(room):
+        if not (room[0].all() and room[1].all()):
             left = _step(factor, target, lengths, 1e-24, *room)[1]
         # Below the resolution the objective can't judge a step, but the gradient still can.
         resolution = point.rounding * (2 * np.sqrt(point.objective) + point.rounding)
@@ -161,7 +163,7 @@ class _Secant:
         miss = inverse.T @ last[1] - target - curvature @ step
         if abs(miss @ step) > 0.01 * np.linalg.norm(miss) * np.linalg.norm(step):
             curvature += np.outer(miss, miss) / (miss @ step)
-        values, vectors = np.linalg.eigh(np.nan_to_num(curvature))
+        values, vectors = eigh(np.where(np.isfinite(curvature), curvature, 0))
         # A poor update spoils one direction, so what was learnt of the others is kept.
         values = np.where(values > _LEAST_CURVATURE, values.clip(max=_MOST_CURVATURE), 1)
         turned = vectors.T @ factor
@@ -176,7 +178,7 @@ def _step(
     scale = np.where(scale > 0, scale, 1)
     system = np.concatenate([factor / scale, np.sqrt(damping) * np.eye(len(scale))])
     wanted = np.concatenate([target, np.zeros(len(scale))])
-    step = np.linalg.lstsq(system, wanted)[0] / scale
+    step = least_squares(system, wanted) / scale
     if (step < lower).any() or (step > upper).any():
         size = np.linalg.norm(target) / scale
         unit = wanted / np.linalg.norm(target)

@@ -7,6 +7,7 @@ from scipy.linalg.lapack import dgeqrf
 
 from sigmaspec import Array, SigmaspecError
 
+from .._lapack import qr, svd, upper
 from .design import Design
 from .marquardt import Quadratic
 from .model import SeparableModel
@@ -38,6 +39,7 @@ class Problem:
         table = np.where(self.observed, Y, 0).reshape(-1, len(self.weights.columns))
         self.values = self.weights.whiten(table)
         self.size = float(np.linalg.norm(self.values))
+        self.count = int(np.count_nonzero(self.observed))
         self.linear = np.isnan(model.held)
         columns = self.weights.columns
         ones = columns.sum(axis=0) if columns.ndim == 2 else columns
@@ -87,7 +89,7 @@ class ResponseProjection:
     def dof(self) -> int:
         """The observations less the coefficients and parameters that are fitted."""
         fitted = self.kept.sum() * self.residuals.shape[2] + len(self.x)
-        return int(np.count_nonzero(self.problem.observed) - fitted)
+        return int(self.problem.count - fitted)
 
     @property
     def variance(self) -> float:
@@ -109,7 +111,7 @@ class ResponseProjection:
         coefficients = self.coefficients
         mixtures = np.ones((1, 1))
         if coefficients.shape[2] > 1:
-            mixtures, triangle = np.linalg.qr(coefficients[0].T)
+            mixtures, triangle = qr(coefficients[0].T)
             coefficients = triangle.T[None]
         # Products are taken transposed, which keeps the long axis contiguous.
         model = self.problem.model
@@ -131,7 +133,7 @@ class ResponseProjection:
         residuals = mixtures.T @ self.residuals.mT
         jacobian = outside.mT.swapaxes(0, 1).reshape(len(self.x), residuals.size)
         factor, target = triangulate(jacobian, residuals.ravel())
-        unprojected_norms = np.sqrt(np.sum(factor**2, axis=0) + np.sum(inside**2, axis=(0, 2, 3)))
+        unprojected_norms = np.sqrt((factor**2).sum(axis=0) + (inside**2).sum(axis=(0, 2, 3)))
         return Quadratic(factor, target, unprojected_norms)
 
     def fitted(self) -> Array:
@@ -156,7 +158,10 @@ def _svd(matrices: Array) -> tuple[Array, Array, Array, int]:
 
     Many small Gram matrices are several times quicker to decompose, if that loss can be borne.
     """
-    if len(matrices) > 1 and matrices.shape[2]:
+    if len(matrices) == 1 and matrices.size:
+        left, singular, directions = svd(matrices[0])
+        return left[None], singular[None], directions[None], 1
+    if matrices.size:
         values, vectors = np.linalg.eigh(matrices.mT @ matrices)
         if np.all(values[:, 0] > values[:, -1] / _GRAM_CONDITION**2):
             singular, directions = np.sqrt(values[:, ::-1]), vectors[..., ::-1].mT
@@ -175,5 +180,4 @@ def triangulate(jacobian: Array, residuals: Array) -> tuple[Array, Array]:
     """Reduce (parameters, observations) and the residuals to a triangular factor and a target."""
     count = len(jacobian)
     packed = dgeqrf(np.concatenate([jacobian, residuals[None]]).T, overwrite_a=True)[0]
-    triangle = np.triu(packed[: count + 1])
-    return triangle[:count, :count], triangle[:count, count]
+    return upper(packed[:count, :count]), packed[:count, count].copy()
