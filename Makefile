@@ -3,6 +3,7 @@ PYTHON ?= python3
 # Quick, and between them they use every dependency.
 LOWEST_TESTS = tests/framework tests/regression/test_regressors.py tests/readers/test_convert.py \
 	tests/daemon/test_commands.py tests/transport/test_sinks.py tests/transfer/test_commands.py \
+	tests/updating/test_commands.py \
 	tests/status/test_api.py tests/release/test_contracts.py tests/release/test_released_files.py
 
 .PHONY: demo test studies test-lowest lint docs bench

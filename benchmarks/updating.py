@@ -34,7 +34,7 @@ def _against_a_fresh_fit(estimator):
     plant = Plant()
     model = plant.calibrate(estimator, 500)
     others = [Instrument(**DIFFERENCES[name]) for name in ("gain", "all four")]
-    standards, amounts = [plant.standards(model, other) for other in others], plant.samples(20)
+    standards, amounts = [plant.standards(model, other) for other in others], plant.samples(25)
     new, fleets = Dataset(plant.measure(amounts), amounts[:, :PROPERTIES], model.properties), []
 
     def afresh():

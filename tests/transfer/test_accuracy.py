@@ -5,7 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from sigmaspec import add_instrument
+from sigmaspec import add_instrument, fit_model, select_standards
+from sigmaspec.testing import check_verdicts
+from sigmaspec_plugins import MLPCR, SNV
 from tests.support import corn, corpus
 from tests.transfer.instruments import AXIS, DIFFERENCES, Instrument, Plant, error
 from tests.transfer.studies import (
@@ -63,6 +65,17 @@ def test_corn_transfers_from_routine_spectra_alone(data):
     outcomes = list(corn_with_auto(data, unpaired=True))
     assert np.mean([outcome.score for outcome in outcomes]) <= 0.6
     assert min(outcome.covered for outcome in outcomes) >= 0.85
+
+
+@pytest.mark.filterwarnings("ignore:standards that disagree")
+@pytest.mark.parametrize("method", ["auto", "unpaired"])
+def test_no_mishap_is_ok_and_wrong_on_another_make_of_instrument(data, method):
+    first, second = (corpus.load(data, "sugarcane", name) for name in (None, "nano"))
+    model = fit_model(MLPCR(8), first.calibration, preprocessing=[SNV()])
+    rows = select_standards(model.template().values, 40 if method == "unpaired" else 10)
+    spectra = second.calibration.spectra.take(rows)
+    fleet = add_instrument(model, "b", None, spectra, method)
+    check_verdicts(fleet, second.test.spectra.values, second.test.references, "b")
 
 
 def test_an_instrument_passed_off_as_another_is_flagged(fleets, data):

@@ -22,8 +22,9 @@ from .samples import conformed, extended
 
 # Fewer new samples than this can't show whether a refit is better. They are kept for a later one.
 _FEWEST_TO_REFIT = 5
-# More samples nearly always help, by less than a few held-out errors can show.
-_LOG_ODDS_OF_REFIT = np.log(5)
+# The prior odds on a refit. Samples that add a twentieth to the calibration set nearly always help,
+# by less than a few held-out errors can show. Fewer help less than a fresh fit varies by chance.
+_SUBSTANTIAL, _ODDS_IF_SUBSTANTIAL, _ODDS_OTHERWISE = 0.05, 5, 0.1
 # A refit may not raise the held-out error on the original calibration set by more than this.
 _MOST_HARM = 1.2
 # Spectra enough to tell one instrument from another.
@@ -149,7 +150,11 @@ def _refit_primary(model: Model, present: Account) -> tuple[Model, Account] | No
     rival = account(alone, model.instrument, record.refitted_as(held_out))
     # Harm to the calibration set counts as if as many of its samples had come again.
     harm = len(rows) / 2 * np.nansum(np.log(new / old).clip(0))
-    if rival.evidence - harm + _LOG_ODDS_OF_REFIT < present.evidence:
+    substantial = (
+        len(rows) - record.refitted >= _SUBSTANTIAL * len(data.references) or record.revised
+    )
+    odds = _ODDS_IF_SUBSTANTIAL if substantial else _ODDS_OTHERWISE
+    if rival.evidence - harm + np.log(odds) < present.evidence:
         return None
     alone = replace(alone, corrections={model.instrument: rival.correction})
     try:

@@ -22,6 +22,8 @@ _USUAL_DISPERSION = 2.5
 # was packed, and ten standards may miss its tail. On the calibration samples of real instruments,
 # 99% stay within three times the median, which ten standards show to within a third.
 _PACKING_DISPERSION, _LEAST_REACH = 1.5, 4.0
+# With fewer spectra than this, the limit of T² would allow a spectrum three times too large.
+_FEWEST_FOR_T2 = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +49,13 @@ class ControlLimits:
         """``errors`` is the sd of each reading, and ``dispersion`` that of the calibration's Q."""
         sd = pairs.grid.secondary_sd
         if not pairs.grid.overlaps:
-            return cls.of_spectra(pairs, confidence)
+            # Standards are chosen for their spread, which the primary shows to be too large.
+            own, share = cls.of_spectra(pairs, confidence), pairs.pca.spectra.var(axis=0).sum()
+            spread = own.subspace.score_covariance * share / pairs.primary.var(axis=0, ddof=1).sum()
+            samples = max(own.subspace.samples, len(pairs.pca.spectra))
+            return replace(
+                own, subspace=replace(own.subspace, score_covariance=spread, samples=samples)
+            )
         whole = cls._span(pairs)
 
         def held_out(train: Array, test: Array) -> tuple[Placement, Array]:
@@ -80,8 +88,9 @@ class ControlLimits:
     def of_spectra(cls, pairs: Pairs, confidence: float) -> Self:
         """Describe the secondary's spectra by a PCA of their own."""
         X, sd, none = pairs.secondary, pairs.grid.secondary_sd, np.empty(0)
-        rank = max(min(pairs.pca.rank, len(X) // 2, len(sd) - 1), 1)
+        rank = max(min(pairs.pca.rank, len(X) // 3, len(sd) - 1), 1)
         subspace = Subspace.fit(X, Covariance(sd[None] ** 2), rank, confidence=confidence)
+        subspace = replace(subspace, samples=max(len(X), _FEWEST_FOR_T2))
         return cls(subspace, sd, np.empty((len(sd), 0)), 0, none, none, 0)
 
     @classmethod

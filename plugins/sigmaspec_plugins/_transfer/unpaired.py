@@ -28,8 +28,9 @@ _ASSUMED_ERROR = 0.45
 # The least likeness of the two mean spectra. One product on instruments of different makes gave
 # 0.9 or more, and most pairs of different natural products under 0.82.
 _LEAST_LIKENESS = 0.85
-# The most that the predictions may vary, and the least, as a multiple of the primary's.
-_SPREADS = 3.0, 0.1
+# The most that the predictions may vary, and the least, as a multiple of the primary's; and the
+# most that chance explains.
+_SPREADS, _NOISY = (4.0, 0.1), 1.4
 # A routine spectrum this many times further from the median one than is usual is a mishap.
 _FAR = 8
 
@@ -81,16 +82,23 @@ class UnpairedTransfer(ServedTransfer):
         pairs, source = prepared.pairs, standards.secondary.source
         if (likeness := _likeness(pairs)) < _LEAST_LIKENESS:
             raise _different(source, f"their mean spectra correlate by {likeness:.2f}")
-        (self.map_, unknown), self.curve_ = _expectation(pairs, prepared.unit), None
+        first, self.curve_ = prepared.predictions, None
+        one = np.nanvar(first, axis=0, ddof=1)
+        # While the predictions vary clearly more than the primary's, noise is getting through.
+        for factor in _ERROR_FACTOR * 4 ** np.arange(5):
+            self.map_, unknown = _expectation(pairs, prepared.unit, factor)
+            X = prepared.widened(self.map_(pairs.secondary))
+            second = calibration.evaluate(X, calibration.noise(X))
+            two = np.nanvar(second.values, axis=0, ddof=1)
+            ratio = float(np.sqrt(np.mean(two / one)))
+            if not _SPREADS[1] < ratio < _SPREADS[0]:
+                raise _different(source, f"their predictions vary {ratio:.2g} times as much")
+            if ratio < _NOISY:
+                break
         self._adopt(
             prepared, ControlLimits.of_spectra(pairs, prepared.confidence), pairs, calibration
         )
 
-        first, second = prepared.predictions, self._predict(self.map_(pairs.secondary), calibration)
-        one, two = np.nanvar(first, axis=0, ddof=1), np.nanvar(second.values, axis=0, ddof=1)
-        ratio = float(np.sqrt(np.mean(two / one)))
-        if not _SPREADS[1] < ratio < _SPREADS[0]:
-            raise _different(source, f"their predictions vary {ratio:.2g} times as much")
         # More spread is noise. Less is lost signal, or a narrower product, with a mean of its own.
         sampling = one / len(first) + two / len(second.values)
         chance = 2 * np.sqrt(2 * one**2 / len(first) + 2 * two**2 / len(second.values))
@@ -138,21 +146,29 @@ def _correlation(two: Array) -> float:
     return float(np.corrcoef(two)[0, 1]) if np.ptp(two, axis=1).all() else 0.0
 
 
-def _expectation(pairs: Pairs, unit: float) -> tuple[Affine, Array]:
+def _expectation(pairs: Pairs, unit: float, factor: float) -> tuple[Affine, Array]:
     """Return the map to the expected spectrum, and the covariance that its scores are left with.
 
-    The errors are taken to be stationary along the axis.
+    The errors are taken to be stationary along the axis, once each channel is scaled.
     """
     grid, sd = pairs.grid, pairs.grid.secondary_sd
-    signal = dct(unit * grid.response(pairs.pca.factors.T) / sd, norm="ortho")
-    routine = (pairs.secondary - pairs.secondary.mean(axis=0)) * grid.shared / sd
-    routine, span = dct(routine, norm="ortho"), np.linalg.qr(signal[: len(sd) // 2].T)[0]
-    power = np.mean((routine - routine @ span @ span.T) ** 2, axis=0)
+    factors = unit * grid.response(pairs.pca.factors.T)
+    routine = (pairs.secondary - pairs.secondary.mean(axis=0)) * grid.shared
+
+    def unexplained(sd: Array) -> Array:
+        span = np.linalg.qr((factors[: len(sd) // 2] / sd).T)[0]
+        return routine / sd - routine / sd @ span @ span.T
+
+    # A detector is often much noisier towards an end.
+    level = gaussian_filter1d(np.mean(unexplained(sd) ** 2, axis=0), max(len(sd) / 50, 1))
+    sd = sd * np.sqrt(level / (np.median(level[grid.shared]) or np.inf)).clip(1)
+    signal = dct(factors / sd, norm="ortho")
+    power = np.mean(dct(unexplained(sd), norm="ortho") ** 2, axis=0)
     bands = np.split(power, octaves(len(sd)))
     levels = np.concatenate([np.full(len(band), band.mean()) for band in bands])
     # White noise is as large within the subspace as outside it.
     white = max(levels[-1], 1e-6)
-    errors = np.sqrt(_ERROR_FACTOR * levels.clip(white) - (_ERROR_FACTOR - 1) * white)
+    errors = np.sqrt(factor * levels.clip(white) - (factor - 1) * white)
     found = posterior_gains((signal / errors).T).T
     gains = idct(found / errors, norm="ortho") * grid.shared / sd
     mapping = Affine.low_rank(pairs.pca.factors, gains.T).matching(pairs.secondary, pairs.primary)
