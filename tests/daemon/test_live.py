@@ -14,7 +14,7 @@ from tests.support import cli
 from tests.support.monitor import forked_monitor
 from tests.transport.bench import free_port
 
-NAMES = "restarted wild skewed frozen old backdated shared backlog paced replayed"
+NAMES = "restarted wild skewed frozen old backdated shared backlog paced replayed new same"
 
 
 @pytest.fixture(scope="module")
@@ -80,6 +80,21 @@ def test_a_restart_on_a_slow_clock_is_uncertain_until_it_is_confirmed(monitor, s
     shows(monitor, "skewed", "uncertain", 0.9)
     monitor.deliver("skewed", at(sim, rng, 1.1), seqs=[1], time=time.time() - 118)
     shows(monitor, "skewed", "good", 1.1)
+
+
+@pytest.mark.parametrize(("name", "run"), [("new", "b"), ("same", "a")])
+def test_a_restart_with_the_clock_set_back_is_not_good_for_a_moment(monitor, sim, rng, name, run):
+    monitor.deliver(name, at(sim, rng, 0.9, 2), seqs=[50, 52])
+    monitor.deliver(name, at(sim, rng, 0.8), seqs=[51], time=time.time() - 100)
+    assert monitor.state(name) == ["good", "good"], "what fills a gap is merely late"
+    for seq in (0, 1):
+        monitor.deliver(name, at(sim, rng, 1.1), run=run, seqs=[seq], time=time.time() - 3600)
+        assert monitor.state(name)[0] == "uncertain"
+    shows(monitor, name, "uncertain", 0.9)
+    sql = "SELECT detail FROM events WHERE instrument = ? AND kind = 'restart'"
+    assert ["set back" in detail for detail in monitor.column(sql, name)] == [True]
+    monitor.deliver(name, at(sim, rng, 1.2), run=run, seqs=[2])
+    assert monitor.state(name) == ["good", "good"]
 
 
 def test_a_spectrum_that_keeps_repeating_is_a_failure_and_still_gets_results(monitor, sim, rng):
@@ -178,7 +193,7 @@ def test_wrong_clocks_raise_alarms_once_they_have_outlasted_a_backlog(monitor, s
         return monitor.state("backdated")
 
     monitor.deliver("backdated", at(sim, rng, 1))
-    assert send() == ["good", "good"]
+    assert send() == ["uncertain", "good"]
     monitor.wait_for(lambda: send() == ["bad", "failure", "backdated"])
     for maintenance in (True, False):
         before = len(monitor.events("reload"))

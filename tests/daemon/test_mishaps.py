@@ -34,7 +34,7 @@ class Instrument(RuleBasedStateMachine):
         self.monitor, self.sim, self.name, self.seen = monitor, sim, name, seen
         self.rng = np.random.default_rng(int(name))
         self.run, self.seq, self.clock_error = 0, 0, 0
-        self.sent, self.held = [], []
+        self.sent, self.held, self.late = [], [], []
         self.newest, self.repeats = None, 0
 
     def message(self, values=None, seq=None):
@@ -65,7 +65,8 @@ class Instrument(RuleBasedStateMachine):
     @precondition(lambda self: self.held)
     @rule()
     def deliver_late(self):
-        self.deliver(self.held.pop(0))
+        self.deliver(message := self.held.pop(0))
+        self.late.append(message[0].tobytes())
 
     @rule(which=st.integers(0, 100))
     def send_again(self, which):
@@ -111,8 +112,8 @@ class Instrument(RuleBasedStateMachine):
         good = self.monitor.column(LIVE, self.name)
         self.seen["good" if good else "not good"] += 1
         if good and (good != [self.newest.tobytes()] or self.repeats > 5):
-            # A clock that is set back makes new measurements look like a backlog. Nothing can
-            # tell them apart until the silence is over.
+            # One that was held back, and is dated after the newest, can't be told from a new one.
+            assert good[0] in self.late
             times = [header["time"] for values, header in self.sent if values.tobytes() in good]
             last = next(header for values, header in self.sent if values is self.newest)
             assert last["time"] < times[0]

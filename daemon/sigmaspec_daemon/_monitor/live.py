@@ -112,7 +112,7 @@ class InstrumentState:
         # What was measured before a failure doesn't become current again when that ends.
         if self._health(self.alarms.active.keys()) == "failure":
             self._withdraw()
-        doubtful = self.newest.disputed or math.isnan(self._age)
+        doubtful = self.newest.disputed or self.newest.doubted or math.isnan(self._age)
         products = {}
         for name, each in self.products.items():
             if name is not None:
@@ -144,7 +144,7 @@ class InstrumentState:
     def _rank(self, record: Record, product: ProductState | None, now: float, clock: float) -> None:
         """Make a result the live one, or flag it as superseded."""
         r, newest, alarms = record.result, self.newest, self.alarms
-        run, seq = newest.run, newest.seq
+        run, seq, doubted = newest.run, newest.seq, newest.doubted
         place = r.run, r.seq, r.measured_at, record.received_at
         # A source may invent a run for a message that it couldn't read.
         sound = product and not record.measurement.problem
@@ -153,10 +153,7 @@ class InstrumentState:
         elif alarms.active:
             alarms.count("shared-name", None)
         if not newest.advance(*place):
-            record.result = r._replace(flags=(*r.flags, SUPERSEDED))
-            if self._lasts("backdated", now):
-                detail = f"run '{r.run}' keeps sending what is older than the live result"
-                alarms.rise("backdated", f"{detail}; check the instrument's clock")
+            self._supersede(record, newest.doubted and not doubted, now)
             return
         if self._since:
             self._since.pop("backdated", None)
@@ -177,6 +174,17 @@ class InstrumentState:
             for alarm in ("backdated", "overdue", "silent", *["conflict"] * (r.run != run)):
                 alarms.clear(alarm, _RENEWED)
             alarms.count("conflict", None)
+
+    def _supersede(self, record: Record, casts_doubt: bool, now: float) -> None:
+        r = record.result
+        record.result = r._replace(flags=(*r.flags, SUPERSEDED))
+        if casts_doubt:
+            detail = f"run '{r.run}' seq {r.seq} is dated before the live result"
+            cause = "which is uncertain, since the instrument's clock may have been set back"
+            self._events.limited(self.name, "restart", f"{detail}, {cause}")
+        if self._lasts("backdated", now):
+            detail = f"run '{r.run}' keeps sending what is older than the live result"
+            self.alarms.rise("backdated", f"{detail}; check the instrument's clock")
 
     def _follow_age(self, now: float) -> None:
         age = self._age

@@ -22,7 +22,9 @@ _OVERDUE_SECONDS = 5
 class Newest:
     """The place of the newest measurement: by ``seq`` within a run, and by time between runs.
 
-    It is ``disputed`` once a lower ``seq`` has come with a later time, which may be a restart.
+    It is ``disputed`` once a lower ``seq`` has come with a later time, which may be a restart. It
+    is ``doubted`` once something has come that only its clock shows to be older, which may be a
+    restart with the clock set back.
     """
 
     run: str | None = None
@@ -30,8 +32,12 @@ class Newest:
     measured_at: float = -math.inf
     received_at: float = -math.inf
     disputed: bool = False
+    doubted: bool = False
     # When the run was last measured before its seq went back.
     _restarted_at: float = -math.inf
+    # Where the count began. A seq between this and the newest was skipped, and is merely late.
+    _first_seq: int = 0
+    _runs: deque[str] = field(default_factory=lambda: deque(maxlen=_SENDERS_REMEMBERED))
 
     def advance(self, run: str, seq: int, measured_at: float, received_at: float) -> bool:
         """Move on to a measurement, unless it is older. Return whether it is now the newest."""
@@ -39,20 +45,26 @@ class Newest:
             # The monitor's clock has gone back, and the instrument's may have gone with it.
             self.measured_at = min(self.measured_at, received_at - 1)
         if run != self.run:
+            if unheard := run not in self._runs:
+                self._runs.append(run)
             # A time in the future would keep out everything that follows it.
             if measured_at < min(self.measured_at, self.received_at):
+                self.doubted |= unheard
                 return False
-            self._restarted_at = -math.inf
+            self._restarted_at, self._first_seq = -math.inf, seq
         elif seq < self.seq:
             if measured_at <= self.measured_at:
+                self.doubted |= seq < max(self._first_seq, self.seq - _LONGEST_SKIP)
                 return False
             if not self.disputed and measured_at < self.received_at:
                 self.disputed = True
                 return False
-            self._restarted_at = self.measured_at
+            self._restarted_at, self._first_seq = self.measured_at, seq
         elif seq > self.seq + 1 and measured_at <= self._restarted_at:
+            self.doubted = True
             return False
-        self.run, self.seq, self.received_at, self.disputed = run, seq, received_at, False
+        self.run, self.seq, self.received_at = run, seq, received_at
+        self.disputed = self.doubted = False
         if measured_at < received_at + WILD_SECONDS:
             self.measured_at = measured_at
         return True
