@@ -82,6 +82,17 @@ def test_a_time_or_an_instrument_is_never_guessed(database, text, options, words
     assert words in lab(database, text, *options, run=cli.refusal)
 
 
+def test_a_window_of_two_products_says_so_and_counts_once_when_told_which(database):
+    with closing(sqlite3.connect(database)) as db, db:
+        db.execute("UPDATE results SET product = iif(seq > 10, 'rye', 'oats')")
+    text = f"time,instrument,c0\n{NOON + 600},a,0.9\n{NOON + 300},a,0.85\n"
+    notes = lab(database, text, "--window=3m").stderr
+    assert "1 laboratory samples have two products" in notes and "no result" not in notes
+    done = lab(database, text, "--window=3m", "--product=oats")
+    assert [row["samples"] for row in cli.rows(done.stdout)] == ["2"]
+    assert "note" not in done.stderr
+
+
 def test_times_in_a_local_form_are_read_as_stated(database):
     form = "--time-format=%d/%m/%Y %H:%M%z"
     done = lab(database, "time,instrument,c0\n01/03/2026 13:10+0100,a,0.9\n", "--window=1m", form)

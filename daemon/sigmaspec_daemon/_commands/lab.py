@@ -59,4 +59,6 @@ def lab(
             settings = ({"sample_column": False} if timing else {}) | parse_settings(read)
             import_values(db, read_references(values, **settings), selection, timing)
             lag = width = None
-        print_table(agreement(db, Matcher().matches(db, selection, lag, width)), output == "json")
+        matcher = Matcher()
+        matches = matcher.matches(db, selection, lag, width)
+        print_table(agreement(db, matches, matcher.ambiguous), output == "json")

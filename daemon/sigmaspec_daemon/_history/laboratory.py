@@ -55,12 +55,19 @@ def compare(db: Database, matches: list[Match]) -> Comparisons:
     return found
 
 
-def agreement(db: Database, matches: list[Match]) -> Table:
+def agreement(db: Database, matches: list[Match], ambiguous: set[str]) -> Table:
     """Return a row for each instrument, product, model and property."""
     known = dict(db.execute("SELECT sample_key, sample FROM laboratory").fetchall())
     if not known:
         raise SigmaspecError("the database holds no laboratory values; name a file of them")
-    matched = {match.key for match in matches}
+    if ambiguous:
+        log.warning(
+            "note: %d laboratory samples have two products in their window, such as %r; import "
+            "them with a column 'product' or with --product, or narrow --window",
+            len(ambiguous),
+            known[min(ambiguous)],
+        )
+    matched = ambiguous | {match.key for match in matches}
     if absent := [name for key, name in known.items() if key not in matched]:
         log.warning(
             "note: %d laboratory samples have no result, such as %r", len(absent), absent[0]

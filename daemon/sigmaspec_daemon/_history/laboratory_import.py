@@ -78,6 +78,11 @@ def import_values(
     detail = f"imported {len(rows)} values from {source}"
     with db.conn:
         db.conn.execute("BEGIN IMMEDIATE")
+        # A value that is given again with its product would otherwise count twice.
+        db.conn.executemany(
+            "DELETE FROM laboratory WHERE sample_key = ? AND property = ?",
+            [(_timed_key(r[6], None, r[8]), r[1]) for r in rows.values() if r[7]],
+        )
         db.conn.executemany(f"REPLACE INTO laboratory VALUES (?{', ?' * 10})", rows.values())
         db.conn.execute("INSERT INTO events VALUES (?, NULL, 'lab', ?, NULL)", (now, detail))
     log.info("%s", detail)
@@ -109,11 +114,15 @@ def _timed_samples(
     ):
         where = f"{table.source}: the time of sample {row + 1}"
         sampled_at = timing.read(text, where)
-        # Spaces keep it apart from the key of any name.
-        key = " ".join(filter(None, (instrument, product, format_time(sampled_at))))
+        key = _timed_key(instrument, product, sampled_at)
         when = sampled_at, timing.delay, timing.width
         samples.append((key, key.replace(".000000Z", "Z"), instrument, product or None, *when))
     return samples
+
+
+def _timed_key(instrument: str, product: str | None, sampled_at: float) -> str:
+    # Spaces keep it apart from the key of any name.
+    return " ".join(filter(None, (instrument, product, format_time(sampled_at))))
 
 
 def _column(table: References, heading: str) -> list[str] | None:

@@ -31,9 +31,13 @@ class Match:
 
 
 class Matcher:
-    """Remembers which results bear the samples' names, so that asking again costs little."""
+    """Remembers which results bear the samples' names, so that asking again costs little.
+
+    ``ambiguous`` holds the keys of the samples whose window, when last asked, held two products.
+    """
 
     def __init__(self) -> None:
+        self.ambiguous: set[str] = set()
         self._named: dict[str, list[int]] = {}
         self._scanned = 0
 
@@ -55,6 +59,7 @@ class Matcher:
             f"WHERE {{}} AND status != 'rejected' AND {where} ORDER BY measured_at, id"
         )
         found: dict[tuple[str, str, str | None], Match] = {}
+        self.ambiguous = set()
         for key, rows in samples.items():
             lab = max(rows, key=lambda row: row["imported_at"])
             timed = lab["sampled_at"] is not None
@@ -70,6 +75,7 @@ class Matcher:
                 # Nothing says which of two products in one window was sampled.
                 products = f"SELECT DISTINCT product FROM results WHERE {among}"
                 if len(db.execute(products, given).fetchall()) > 1:
+                    self.ambiguous.add(key)
                     continue
             values = {row["property"]: row["value"] for row in rows}
             for row in list(db.query(sql.format(among), [*given, *parameters])):
