@@ -49,7 +49,8 @@ def test_floats_are_in_the_stated_word_order_for_any_unit(tmp_path, word_order, 
         assert modbus_read(client, 0) == 7
         order = "big" if word_order == "high-first" else "little"
         assert modbus_read(client, 2, "float32", order) == pytest.approx(1234.5678)
-        assert client.read_holding_registers(129, count=2).exception_code == 2
+        assert client.read_holding_registers(100, count=100).registers[30:] == [65535] * 70
+        assert client.read_holding_registers(199, count=2).exception_code == 2
 
 
 def test_a_bad_value_is_nan_in_either_word_order(tmp_path):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from sigmaspec import LiveValue
 
 from ..live_state import HEALTH, QUALITY, States
-from .addresses import GROUP, Addresses, Group
+from .addresses import BLOCK, GROUP, Addresses, Group
 
 # In either word order two of these are NaN, and one is no code.
 NOTHING = 0xFFFF
@@ -67,7 +67,8 @@ class Registers:
     def __init__(self, addresses: Addresses, word_order: str) -> None:
         self._addresses, self._word_order = addresses, word_order
         self._groups = {address: group for group, address in addresses.items()}
-        self.end = max(self._groups, default=0) + GROUP
+        # A client that reads whole blocks can read the last one too.
+        self.end = (max(self._groups, default=0) // BLOCK + 1) * BLOCK
 
     def table(self, groups: Iterable[Group]) -> Iterator[list[object]]:
         """Yield a header, and a row for each field of the monitor and of these groups."""
