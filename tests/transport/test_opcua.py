@@ -8,6 +8,7 @@ from datetime import datetime
 import pytest
 
 from sigmaspec import SigmaspecError, Update, find_plugin, testing
+from tests.support.monitor import forked_monitor
 from tests.transport.bench import free_port, result
 from tests.transport.opcua_client import asyncua, read, shows, ua, watch
 
@@ -211,18 +212,42 @@ def test_a_deadband_is_measured_from_the_last_report_and_hides_no_status(
     assert asyncio.run(follow()) == heard
 
 
-def test_an_expired_certificate_is_refused_and_so_is_one_that_expires_in_a_session(
-    certificates, caplog, monkeypatch
-):
+@pytest.fixture(scope="module")
+def expired(certificates):
+    """Adds old.der, an expired certificate for the key of dcs."""
     from asyncua.crypto import cert_gen, uacrypto
     from cryptography import x509
-
-    from sigmaspec_plugins._transport.opcua import certificates as admission
 
     key = asyncio.run(uacrypto.load_private_key(certificates / "dcs.pem"))
     uri = x509.UniformResourceIdentifier("urn:dcs")
     expired = cert_gen.generate_self_signed_app_certificate(key, "old", {}, [uri], [], days=0)
     (certificates / "old.der").write_bytes(uacrypto.der_from_x509(expired))
+
+
+@pytest.mark.study
+def test_the_monitor_refuses_and_logs_an_expired_certificate(certificates, expired, grades):
+    async def visit(name):
+        client = asyncua.Client(f"opc.tcp://127.0.0.1:{sink['port']}/", timeout=60)
+        client.application_uri = "urn:dcs"
+        files = f"{certificates / name}.der,{certificates / 'dcs.pem'}"
+        await client.set_security_string(f"Basic256Sha256,SignAndEncrypt,{files}")
+        async with client:
+            return await read(client, "nir1/health")
+
+    sink = {"kind": "opcua", "port": free_port(), "allowed_certificates": ["old.der", "dcs.der"]}
+    sink |= {"certificate": "monitor.der", "private_key": "monitor.pem"}
+    instruments = {"nir1": {"model": grades.models["oats"]}}
+    with forked_monitor(certificates, instruments, sinks=[sink]) as monitor:
+        with pytest.raises(ua.uaerrors.BadUserAccessDenied):
+            asyncio.run(visit("old"))
+        monitor.wait_for(lambda: "old.der is valid only" in " ".join(monitor.events("sink-error")))
+        monitor.wait_for(lambda: asyncio.run(visit("dcs")) == ("good", "Good"))
+
+
+def test_an_expired_certificate_is_refused_and_so_is_one_that_expires_in_a_session(
+    certificates, expired, caplog, monkeypatch
+):
+    from sigmaspec_plugins._transport.opcua import certificates as admission
 
     class NextCentury(datetime):
         @classmethod
