@@ -32,6 +32,7 @@ def raw(monitor):
 
 @pytest.mark.parametrize("jump", [YEAR, -YEAR])
 @pytest.mark.parametrize("restart", [False, True], ids=["running", "at a start"])
+@pytest.mark.study
 def test_a_jump_of_the_clock_neither_deletes_nor_stops_expiry(
     tmp_path, sim, awkward, rng, jump, restart
 ):
@@ -208,6 +209,7 @@ def test_the_check_finds_a_folder_that_cant_be_written_to(tmp_path, sim):
     assert "can't write in /proc" in cli.refusal("monitor", monitor.path, "--check")
 
 
+@pytest.mark.study
 def test_systemd_hears_of_readiness_life_and_the_stop(tmp_path, sim):
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
         manager.bind(address := f"\0sigmaspec-test-{os.getpid()}")
@@ -222,6 +224,7 @@ def test_systemd_hears_of_readiness_life_and_the_stop(tmp_path, sim):
             assert monitor.process.wait(PATIENCE) == 0
 
 
+@pytest.mark.study
 def test_an_export_is_whole_and_inert_whatever_the_code_page_and_the_delimiter(tmp_path, sim, rng):
     names = ["試料 1", "lot;=1+1;x", 'a;"@b', "c\t+1", "d\n-x"]
     with forked_monitor(tmp_path, {"nir": sim.instrument()}) as monitor:

@@ -125,6 +125,7 @@ def test_an_update_reads_each_windows_mean_spectrum_with_its_values(database, si
         read_references(database)
 
 
+@pytest.mark.study
 def test_a_real_bias_raises_an_alarm_until_another_model_is_loaded(tmp_path, sim, rng):
     X, Y = sim.draw(rng, 8)
     names, model = [f"lot {k}" for k in range(8)], shutil.copy(sim.path, tmp_path / "live.model")

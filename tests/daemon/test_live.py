@@ -163,6 +163,7 @@ def test_senders_are_told_apart_by_their_counts_and_their_clocks(second, shared)
     assert found == shared
 
 
+@pytest.mark.study
 def test_an_instrument_that_has_kept_a_pace_turns_uncertain_when_long_overdue(monitor, sim, rng):
     for _ in range(12):
         monitor.deliver("paced", at(sim, rng, 1.1))

@@ -137,6 +137,7 @@ def test_a_window_that_holds_two_products_matches_only_if_one_is_named(monitor, 
         assert [row["results"] for row in rows] == matched
 
 
+@pytest.mark.study
 def test_sinks_are_told_the_products_and_the_check_prints_their_table_alone(monitor, awkward):
     told = json.loads(monitor.path.with_name("live.json").read_text())["told"]
     assert told["mixed"][:3] == ["None", "lean", "rich"]

@@ -93,6 +93,7 @@ def test_the_page_follows_the_monitor_until_it_stops(page, tmp_path, rng):
     assert all(address.startswith(url) for address in requested)
 
 
+@pytest.mark.study
 def test_the_page_shows_each_product_and_strikes_out_what_is_not_current(page, tmp_path, rng):
     pure = mixtures.bands(120)
     calibration = mixtures.dataset(*mixtures.mixtures(rng, 60, pure))

@@ -164,6 +164,7 @@ def test_two_instruments_under_one_name_are_bad(plant, grades):
     plant.node_shows("shared/alarms/shared-name", True, "Good")
 
 
+@pytest.mark.study
 def test_a_steady_instrument_that_stops_turns_uncertain(plant, grades):
     for spectrum in grades.spectra("oats", [1.0] * 8):
         plant.monitor.deliver("stopped", [spectrum])
@@ -179,6 +180,7 @@ def test_a_frozen_spectrum_and_a_week_old_one_are_bad(plant, grades):
         plant.both_show(name, None, BAD, "BadDeviceFailure")
 
 
+@pytest.mark.study
 def test_a_growing_log_reaches_a_register_and_a_rewritten_file_raises_an_alarm(plant, grades):
     def line(amount):
         return ",".join(map(str, ["s", *grades.spectra("oats", [amount])[0]])) + "\n"

@@ -77,6 +77,7 @@ def vendor_file(k, axis, spectrum):
     return f"scan{k}.csv.gz", gzip.compress(text.encode())
 
 
+@pytest.mark.study
 def test_each_file_is_stored_once_though_both_sides_are_killed(command, tmp_path, grades):
     (folder := tmp_path / "spectra").mkdir()
     for name in ("monitor", "nir1"):

@@ -64,6 +64,7 @@ def test_a_short_line_is_named_and_holds_up_no_other(log, watch, place):
 
 @pytest.mark.parametrize("seen_before", [False, True])
 @pytest.mark.parametrize("kept", [1, 2, 9, 15, 16, 17, 19])
+@pytest.mark.study
 def test_a_cut_line_is_stored_once_and_whole(log, watch, kept, seen_before):
     first, cut = HEADING + row(0), row(1)
     drop(log, first if seen_before else first + cut[:kept])
@@ -142,6 +143,7 @@ FORMS = {
     numbers=st.lists(st.integers(0, 2), min_size=2, max_size=6),
     cuts=st.lists(st.floats(0, 1), max_size=3),
 )
+@pytest.mark.study
 def test_a_log_gives_the_measurements_of_the_finished_file(tmp_path_factory, form, numbers, cuts):
     header, line, encoding = FORMS[form]
     content = (header + "".join(map(line.format, numbers))).encode(encoding)

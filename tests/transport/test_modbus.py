@@ -119,6 +119,7 @@ SETUPS = st.dictionaries(
 
 
 @given(st.lists(SETUPS, max_size=4))
+@pytest.mark.study
 def test_no_change_of_configuration_moves_or_reuses_an_address(tmp_path_factory, history):
     path, promised = tmp_path_factory.mktemp("map") / "map.csv", {}
     for instruments in history:

@@ -244,6 +244,7 @@ def test_the_monitor_refuses_and_logs_an_expired_certificate(certificates, expir
         monitor.wait_for(lambda: asyncio.run(visit("dcs")) == ("good", "Good"))
 
 
+@pytest.mark.study
 def test_an_expired_certificate_is_refused_and_so_is_one_that_expires_in_a_session(
     certificates, expired, caplog, monkeypatch
 ):
