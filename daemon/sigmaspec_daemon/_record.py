@@ -47,7 +47,7 @@ class Record:
     received_at: float = 0.0
     claims: list[tuple[PendingBatch, int]] = field(default_factory=list)
     resent: bool = False
-    raw: bytes | bytearray = b""
+    raw: bytes = b""
     reused: str | None = None
     result: Result = field(init=False)
     number: int = 0

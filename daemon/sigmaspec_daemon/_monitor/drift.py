@@ -4,6 +4,7 @@ import json
 import math
 from collections.abc import Sequence
 from dataclasses import astuple, dataclass
+from functools import lru_cache
 from typing import Self
 
 import numpy as np
@@ -86,8 +87,8 @@ class Baseline:
         """
         shift = average - self.mean
         # The directions are estimates, so a change of the samples leaks into the quiet ones.
-        quiet, varying = shift @ self.quiet, shift @ self.varying
-        return float(quiet @ quiet / (_SHIFT**2 + 3 * len(quiet) * (varying @ varying)))
+        quiet, varying = shift.dot(self.quiet), shift.dot(self.varying)
+        return float(quiet.dot(quiet)) / (_SHIFT**2 + 3 * len(quiet) * float(varying.dot(varying)))
 
 
 class BandDrift:
@@ -106,9 +107,16 @@ class BandDrift:
             self.baseline = Baseline.fit(np.array(self._first, dtype=float), whole)
             self.average, self._first = self.baseline.mean, []
 
-    def follow(self, bands: Array, weight: float) -> None:
-        """Take the next spectra's bands, (spectra, bands)."""
+    def follow(self, bands: Sequence[Array], weight: float) -> None:
+        """Take the next spectra's bands."""
         assert self.baseline is not None
-        kept = (1 - weight) ** np.arange(len(bands), -1, -1)
-        self.average = kept[0] * self.average + weight * kept[1:] @ bands
+        self.average = _shares(len(bands), weight).dot([self.average, *bands])
         self.level = self.baseline.level(self.average)
+
+
+@lru_cache(maxsize=1024)
+def _shares(count: int, weight: float) -> Array:
+    """Return the weights, in an EWMA, of its old value and of so many new ones."""
+    kept = (1 - weight) ** np.arange(count, -1, -1.0)
+    kept[1:] *= weight
+    return kept

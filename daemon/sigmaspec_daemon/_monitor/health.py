@@ -5,6 +5,7 @@ import time
 from collections import defaultdict
 from collections.abc import Mapping
 
+from pydantic_core import to_json
 from sqlite_utils import Database
 
 from sigmaspec import LiveValue
@@ -228,6 +229,6 @@ def _saved(state: InstrumentState) -> str:
     products = [
         [key, *_serving(each.station), each.state()] for key, each in state.products.items()
     ]
-    return json.dumps(
-        {"streaks": state.alarms.streaks, "pace": state.pace.allowance, "products": products}
-    )
+    saved = {"streaks": state.alarms.streaks, "pace": state.pace.allowance, "products": products}
+    # This is written for each instrument in each commit, and json is slow at floats.
+    return to_json(saved).decode()

@@ -46,7 +46,7 @@ class InstrumentState:
         # When the live result came; and the same, moved on by any time that the monitor was deaf.
         self._renewed_at = self._heard_at = time.monotonic()
         self._senders: dict[str | None, Senders] = defaultdict(Senders)
-        self._spectrum: bytes | bytearray | None = None
+        self._spectrum: bytes | None = None
         self._repeats = 0
         self._since: dict[str, float] = {}
 
@@ -198,7 +198,7 @@ class InstrumentState:
     def _lasts(self, trouble: str, now: float) -> bool:
         return now - self._since.setdefault(trouble, now) > _BACKLOG_SECONDS
 
-    def _compare(self, spectrum: bytes | bytearray) -> None:
+    def _compare(self, spectrum: bytes) -> None:
         """No real measurement repeats the one before in every channel, time after time."""
         before, self._spectrum = self._spectrum, spectrum
         if spectrum == before:

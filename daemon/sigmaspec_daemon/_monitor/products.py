@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from sigmaspec import Array, Result
 
 from .._config import Specification
@@ -80,7 +78,7 @@ class ProductState:
     def follow_bands(self) -> None:
         """Take in the spectra that have been observed, once there are a few."""
         if len(self._unfollowed) >= _FOLLOWED_AT_ONCE:
-            self.bands.follow(np.array(self._unfollowed), self.station.config.drift_weight)
+            self.bands.follow(self._unfollowed, self.station.config.drift_weight)
             self._unfollowed = []
             if self.alarms.crossed("drift", max(self.bands.level, self._residuals.level)):
                 detail = "the spectra's broad shape has moved as no sample has moved it"

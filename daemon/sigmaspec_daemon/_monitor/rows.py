@@ -3,9 +3,9 @@
 import hashlib
 import json
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
-from itertools import chain, compress, count
+from itertools import chain, compress, count, islice, repeat
 from typing import Any
 
 import numpy as np
@@ -19,37 +19,39 @@ from .._text import storable
 Writes = list[tuple[str, Sequence[Sequence[Any]]]]
 """Statements, each with its rows of parameters, that are committed together or not at all."""
 
+_Columns = Sequence[Sequence[Any]]
+
 _ROWS_AT_ONCE = 32
 _DTYPES = {name: np.dtype("<" + name) for name in ("u1", "f4", "f8")}
 
 
 def result_writes(records: list[Record], keep_raw: bool) -> Writes:
     """Return the rows of records that have their results and their numbers."""
-    results, estimates, spectra, imputations, checksums = [], [], [], [], []
+    if not records:
+        return []
+    # Columns are made with few steps of Python for each record, and rows with many.
+    numbers, results = [each.number for each in records], [each.result for each in records]
+    *identity, model, status, reason, flags, missing, t2, t2_limit, q, q_limit, predictions = zip(
+        *results, strict=True
+    )
+    columns = [
+        *identity, [each.received_at for each in records], [each or None for each in model],
+        status, missing, t2, t2_limit, q, q_limit, reason,
+        [storable(" ".join(each)) if each else None for each in flags],
+        [each.faults for each in records], [each.worst_channels for each in records],
+        [each.station and each.station.profile for each in records], numbers,
+        [each.measurement.product for each in records],
+    ]  # fmt: skip
+    writes = _inserts("results", columns) + _inserts("estimates", _estimates(numbers, predictions))
+    if not keep_raw:
+        return writes + _inserts("checksums", [numbers, [zlib.crc32(r.raw) for r in records]])
     axes: dict[int, tuple[Any, ...]] = {}
-    for record in records:
-        r, station, number = record.result, record.station, record.number
-        instrument, run, seq, sample, time, model, status, reason, flags, *statistics, values = r
-        results.append((
-            instrument, run, seq, sample, time, record.received_at, model or None, status,
-            *statistics, reason, storable(" ".join(flags)) if flags else None, record.faults,
-            record.worst_channels, station and station.profile, number, r.product,
-        ))  # fmt: skip
-        for position, (name, (value, sd)) in enumerate(values.items()):
-            estimates.append((number, position, name, value, sd))
-        if keep_raw:
-            spectra.append(_raw(record, axes))
-            if record.imputed:
-                imputations.append((number, *record.imputed))
-        else:
-            checksums.append((number, zlib.crc32(record.raw)))
+    spectra = _columns([_raw(record, axes) for record in records])
     return [
-        *_inserts("results", results),
-        *_inserts("estimates", estimates),
+        *writes,
         ("INSERT OR IGNORE INTO axes VALUES (?, ?, ?, ?, ?)", list(axes.values())),
         *_inserts("spectra (result, dtype, shape, data, sd, problem, axes)", spectra),
-        *_inserts("imputations", imputations),
-        *_inserts("checksums", checksums),
+        *_inserts("imputations", _columns([(r.number, *r.imputed) for r in records if r.imputed])),
     ]
 
 
@@ -71,7 +73,7 @@ def latest_writes(records: list[Record]) -> Writes:
 
 
 def event_writes(events: list[Event]) -> Writes:
-    return _inserts("events", [(*event, event.product) for event in events])
+    return _inserts("events", _columns((*event, event.product) for event in events))
 
 
 def plant_writes(plant: Plant) -> Writes:
@@ -118,26 +120,39 @@ def stored_size(record: Record) -> int:
     return 500 + len(record.raw) * (1 if record.measurement.sd is None else 2)
 
 
-def raw_values(m: Measurement) -> bytearray:
+def raw_values(m: Measurement) -> bytes:
     """Return a measurement's values as they are stored."""
     return _blob(m.values, _dtype(m))
 
 
-def _inserts(table: str, rows: Sequence[Sequence[Any]]) -> Writes:
+def _columns(rows: Iterable[Sequence[Any]]) -> _Columns:
+    return list(zip(*rows, strict=True))
+
+
+def _estimates(numbers: list[int], predictions: Sequence[dict[str, Any]]) -> _Columns:
+    counts, flat = list(map(len, predictions)), chain.from_iterable
+    pairs = list(flat(flat(map(dict.values, predictions))))
+    places = map(repeat, numbers, counts), map(range, counts), predictions
+    return [*(list(flat(each)) for each in places), pairs[::2], pairs[1::2]]
+
+
+def _inserts(table: str, columns: _Columns) -> Writes:
     """Put many rows in each statement, which SQLite then runs while the workers have Python."""
-    if not rows:
+    if not columns:
         return []
     # OR ROLLBACK spares SQLite a journal with which to undo half a statement.
-    insert, odd = f"INSERT OR ROLLBACK INTO {table} VALUES ", len(rows) % _ROWS_AT_ONCE
-    writes: Writes = [(f"{insert}(?{', ?' * (len(rows[0]) - 1)})", rows[:odd])]
-    if columns := list(zip(*rows[odd:], strict=True)):
+    insert, size = f"INSERT OR ROLLBACK INTO {table} VALUES ", len(columns[0])
+    odd = size % _ROWS_AT_ONCE
+    singly = list(islice(zip(*columns, strict=True), odd))
+    writes: Writes = [(f"{insert}(?{', ?' * (len(columns) - 1)})", singly)]
+    if size > odd:
         # Binding costs more than inserting, so what all the rows share is bound once.
-        same = tuple(c[0] == c[-1] and c.count(c[0]) == len(c) for c in columns)
+        same = tuple(c[0] == c[-1] and c.count(c[0]) == size for c in columns)
         shared = [column[0] for column in compress(columns, same)]
         own = [column for column, common in zip(columns, same, strict=True) if not common]
         blocks = [
             list(chain(shared, *(column[k : k + _ROWS_AT_ONCE] for column in own)))
-            for k in range(0, len(rows) - odd, _ROWS_AT_ONCE)
+            for k in range(odd, size, _ROWS_AT_ONCE)
         ]
         writes.append((insert + _placeholders(same), blocks))
     return writes
@@ -156,7 +171,7 @@ def _raw(record: Record, axes: dict[int, tuple[Any, ...]]) -> tuple[Any, ...]:
     """Return a row of ``spectra``, and add any axes that it brings to ``axes``."""
     m, key = record.measurement, None
     if not (m.axis is None and m.row_axis is None and m.unit is None and m.channels is None):
-        axis, row_axis = (None if a is None else bytes(_blob(a)) for a in (m.axis, m.row_axis))
+        axis, row_axis = (None if a is None else _blob(a) for a in (m.axis, m.row_axis))
         row = m.unit, axis, row_axis, _json(m.channels)
         key = _fingerprint(row)
         axes[key] = key, *row
@@ -185,9 +200,11 @@ def _dtype(m: Measurement) -> str:
     return "f4" if single else "f8"
 
 
-def _blob(array: Array, dtype: str = "f8") -> bytearray:
-    # The one kind of blob that sqlite3 binds without first looking for an adapter.
-    return bytearray(np.ascontiguousarray(array, _DTYPES[dtype]).data)
+def _blob(array: Array, dtype: str = "f8") -> bytes:
+    array = np.ascontiguousarray(array, _DTYPES[dtype])
+    # An array that is all of a message's frame needs no copy.
+    frame: object = array.base
+    return frame if type(frame) is bytes and len(frame) == array.nbytes else array.tobytes()
 
 
 def _json(items: Array | list[str] | None) -> str | None:

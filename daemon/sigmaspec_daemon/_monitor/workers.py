@@ -15,7 +15,7 @@ from .._evaluation import Evaluator
 from .._plant import Plant
 from .._record import Record
 
-BATCH = 256
+BATCH = 512
 _QUEUE_BYTES = 256 * 1024**2
 # Each transfer is a call of its own, so a turn is long enough to be worth one.
 _TURN = 64

@@ -28,6 +28,7 @@ from .forwarded_files import Delivery, FileReader
 # pyzmq's enumerations are slow to combine and compare.
 _NOBLOCK, _MORE = int(zmq.NOBLOCK), int(zmq.SNDMORE)
 _READ_AT_ONCE = 256
+_READ_FOR_A_WAIT = 16
 
 
 class _ZeroMQSource(ZeroMQEndpoint, DataSource):
@@ -69,19 +70,18 @@ class _ZeroMQSource(ZeroMQEndpoint, DataSource):
         recv, rights, max_bytes = self._socket.recv, self._rights, self.max_message_bytes
         routed, room = self._kind == zmq.ROUTER, BATCH_BYTES
         # A queue that was full has more behind it, which ZeroMQ's thread takes a moment to bring.
-        full, unbroken = self._socket.rcvhwm, 0
-        for _ in range(limit):
-            if room < 0:
-                break
+        # Each wait must be earned by more messages, so that a steady trickle can't hold a batch up.
+        full, taken, waits = self._socket.rcvhwm, 0, 0
+        while taken < limit and room >= 0:
             try:
                 # A Frame knows whether more follow, which is quicker than asking the socket.
                 frame = recv(_NOBLOCK, False)
             except zmq.Again:
-                if unbroken < full or not self._socket.poll(2):
+                waits += 1
+                if taken < max(full, _READ_FOR_A_WAIT * waits) or not self._socket.poll(2):
                     break
-                unbroken = 0
                 continue
-            unbroken += 1
+            taken += 1
             frames = [frame.bytes]
             while frame.more:
                 frame = recv(0, False)
