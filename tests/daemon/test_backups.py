@@ -118,6 +118,7 @@ def _die_while_migrating(path, statement):
     _schema.connect(path, "rwc").close()
 
 
+@pytest.mark.study
 def test_a_kill_at_any_statement_of_the_migration_loses_nothing(released):
     tables, kills = contents(released), 0
     while True:

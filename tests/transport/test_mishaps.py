@@ -33,12 +33,13 @@ def monitor(tmp_path_factory, grades):
     folder = tmp_path_factory.mktemp("mishaps")
     (folder / "in").mkdir()
     (folder / "long").mkdir()
+    short = {"max_file_bytes": 2000}
     small = {"max_message_bytes": 2**20, "queue_bytes": 2**22}
     oats = {"model": grades.models["oats"], "profile": "nir1"}
     sources = [
         {"kind": "zeromq-acked", "bind": free_address(), "max_message_bytes": 1000},
         {"kind": "folder", "path": "in", "instrument": "log", "settle_seconds": 0.02},
-        {"kind": "folder", "path": "long", "instrument": "long", "max_file_bytes": 2000},
+        {"kind": "folder", "path": "long", "instrument": "long", "settle_seconds": 0.02} | short,
         {"kind": "zeromq-acked", "bind": free_address()} | small,
     ]
     names = "large", "cut-off", "log", "long", "flood", "milliseconds"

@@ -191,6 +191,7 @@ def test_without_the_extra_the_configuration_says_what_to_install(monkeypatch):
         ("Status", 0.5, [10, 11.3, None, 11.3]),
     ],
 )
+@pytest.mark.study
 def test_a_deadband_is_measured_from_the_last_report_and_hides_no_status(
     sink, trigger, band, heard
 ):

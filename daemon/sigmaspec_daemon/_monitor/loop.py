@@ -31,7 +31,7 @@ from .rows import Writes, event_writes, plant_writes, stored_size
 from .signals import Signals
 from .store import StorageBlocked, Store
 from .systemd import notify
-from .workers import BATCH, Workers
+from .workers import Workers
 
 _TICK_SECONDS = 0.2
 # A lock that is over sooner than this is no cause for an alarm.
@@ -184,7 +184,7 @@ class Monitor:
         self._commit([], plant_writes(plant))
 
     def _receive(self, source: OpenSource) -> bool:
-        if (batch := source.receive(BATCH)) is None:
+        if (batch := source.receive(self._workers.batch)) is None:
             return False
         for record in self._intake.admit(source, batch, self.plant.stations):
             self._workers.add(record)

@@ -15,7 +15,7 @@ from .._evaluation import Evaluator
 from .._plant import Plant
 from .._record import Record
 
-BATCH = 512
+_BATCH = 512
 _QUEUE_BYTES = 256 * 1024**2
 # Each transfer is a call of its own, so a turn is long enough to be worth one.
 _TURN = 64
@@ -64,7 +64,7 @@ class Worker:
         if self.job or not self.waiting:
             return
         job: list[Record] = []
-        turn = max(1, self._size * _TURN // BATCH)
+        turn = max(1, self._size * _TURN // _BATCH)
         while self.waiting and len(job) < self._size:
             name = next(iter(self.waiting))
             line = self.waiting.pop(name)
@@ -96,7 +96,7 @@ class Worker:
             pace = seconds / len(job)
             # A short batch that was merely held up says nothing of the method.
             self._slow = pace > _QUICK_SECONDS and seconds > _JOB_SECONDS / 2.5
-            self._size = max(1, min(BATCH, int(allowed / pace)))
+            self._size = max(1, min(_BATCH, int(allowed / pace)))
             finished.put(self)
             wake()
 
@@ -127,6 +127,11 @@ class Workers:
             self._workers[model] = Worker(model, self._finished, self._wake)
 
     @property
+    def batch(self) -> int:
+        """How many measurements to read at once. A queue may pass its limit by that many."""
+        return min(_BATCH, self._limit)
+
+    @property
     def congested(self) -> bool:
         """Whether to stop reading: a worker is full, and waiting for it starves no other."""
         if len(self._workers) > 1:
@@ -134,7 +139,7 @@ class Workers:
         # With no other model to read for, a few batches in hand are enough.
         return any(
             self._full(worker)
-            or (worker.quick and worker.count >= 2 * BATCH + _TURN * len(worker.waiting))
+            or (worker.quick and worker.count >= 2 * _BATCH + _TURN * len(worker.waiting))
             for worker in self._workers.values()
         )
 
