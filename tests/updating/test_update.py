@@ -114,6 +114,35 @@ def test_three_noisy_values_leave_a_good_model_as_good(works, noise):
     assert flags.max() < 0.05
 
 
+def test_three_values_that_agree_are_never_passed_over_in_silence(works):
+    own = judged(works.model, works.sample(200))[0]
+    updated = update_model(works.model, works.sample(3, bias=4 * own))
+    assert all(
+        "possible bias" in a or "corrected" in a for a in updated.lineage[0].actions["first"]
+    )
+    assert judged(updated, works.sample(200, bias=4 * own))[1] > 0.9
+
+
+def test_the_models_own_samples_are_named_but_routine_spectra_may_get_values(works):
+    with pytest.warns(UserWarning, match=r"kept out s0 \(the model was fitted to it"):
+        update_model(works.model, both(works.model.calibration.data.take([0]), works.sample(3)))
+    routine = works.sample(30, SECOND)
+    fleet = add_instrument(works.model, "b", None, routine.spectra, "unpaired")
+    assert len(update_model(fleet, routine.take(range(10)), "b").lineage[0].samples["b"]) == 10
+
+
+def test_a_standard_that_was_left_out_stays_out_and_out_of_the_figures(works):
+    primary, secondary = works.plant.standards(works.model, SECOND)
+    secondary.values[4] = works.sample(1, SECOND).spectra.values
+    with pytest.warns(UserWarning, match=f"the rest: {secondary.samples[4]};"):
+        fleet = add_instrument(works.model, "b", primary, secondary)
+    updated = update_model(fleet, works.sample(20))
+    assert updated.lineage[0].actions["b"][0] == "carried over"
+    for profile in (fleet.profiles["b"], updated.profiles["b"]):
+        assert profile.transfer.summary()["left out of the fit"] == secondary.samples[4]
+        assert profile.transfer_error.max() < 1e-3
+
+
 def test_values_that_come_one_at_a_time_add_up(works):
     model = works.model
     for _ in range(6):

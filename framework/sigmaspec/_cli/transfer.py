@@ -100,7 +100,7 @@ def transfer(
     header, rows = candidate_table(model, instrument)
     if rows:
         print("\nHeld-out error of each candidate, best first:")
-        print_table(header, rows)
+        print_table(header, [[f"tried {label}", *rest] for label, *rest in rows])
     log.info("wrote %s, for instruments %s", output, ", ".join(model.instruments))
 
 

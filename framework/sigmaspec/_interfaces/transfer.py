@@ -135,7 +135,8 @@ class Profile:
     primary, before, after : array of shape (n_standards, n_properties)
         The predictions of the standards: on the primary instrument; on the second with no transfer
         (NaN if its axis differs); and on the second by a transfer fitted without that standard.
-        They have no rows for a transfer that needs no pairs.
+        The last is NaN for a standard that was left out. They have no rows for a transfer that
+        needs no pairs.
     expected_error : array of shape (n_properties,)
         The standard deviation that a prediction typically gets.
 

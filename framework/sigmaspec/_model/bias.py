@@ -63,8 +63,7 @@ def fit_line(
         return Line.none()
     predicted, values, sd = predicted[rows], values[rows], sd[rows]
     centre, width, unit = predicted.mean(), predicted.std(), np.median(sd)
-    sloped = len(rows) >= _SOME and width > spread / 4 and values.std() > 0
-    sloped = sloped and np.corrcoef(predicted, values)[0, 1] > np.sqrt(_MIN_R2)
+    sloped = _shows_slope(predicted, values, spread)
     design = np.c_[np.ones(len(rows)), (predicted - centre) / (width or 1) * sloped]
     caution = min(len(rows) / _FEW, 1) ** 3
     accounts = _accounts(len(rows), (1 - trust) * caution)
@@ -88,12 +87,29 @@ def fit_line(
     scale = 1.0 if by_scale[scales == 1] > 0.5 else scale
     scale = scale if len(rows) >= _SOME else min(scale, 1.5)
     if weights[0] > 0.5:
-        return Line(0.0, np.zeros(2), np.zeros((2, 2)), scale, evidence)
+        # A few values that agree may be too few to act on, but the error bars must allow for them.
+        residuals = values - predicted
+        noise = max(unit, residuals.std(ddof=1)) / np.sqrt(len(rows))
+        suspected = residuals.mean() * (len(rows) < _FEW and abs(residuals.mean()) > 3 * noise)
+        scale = min(scale, 1.0) if suspected else scale
+        return Line(0.0, np.zeros(2), np.diag([suspected**2, 0]), scale, evidence)
     terms = weights @ state
     covariance = np.tensordot(weights, error, 1) * scale**2
     covariance += (weights * (state - terms).T) @ (state - terms)
     units = unit * np.array([1, sloped / (width or 1)])
     return Line(float(centre), terms * units, covariance * np.outer(units, units), scale, evidence)
+
+
+def _shows_slope(predicted: Array, values: Array, spread: float) -> bool:
+    """Whether the values vary enough to show a slope, and show it without the most extreme one."""
+    if len(values) < _SOME:
+        return False
+    others = np.arange(len(values)) != np.argmax(np.abs(predicted - np.median(predicted)))
+    x, y = predicted[others], values[others]
+    if not (x.std() > spread / 4 and y.std() > 0 and np.corrcoef(x, y)[0, 1] > np.sqrt(_MIN_R2)):
+        return False
+    whole, rest = (np.cov(a, b - a)[0, 1] / a.var(ddof=1) for a, b in ((predicted, values), (x, y)))
+    return bool(whole * rest >= whole**2 / 2)
 
 
 def _recency(count: int) -> Array:

@@ -121,7 +121,7 @@ def candidate_table(model: Model, instrument: str) -> tuple[list[str], list[list
         return -round(weight, 2), float(np.log(np.nan_to_num(errors, nan=np.inf) + 1e-300).sum())
 
     return ["candidate", "weight", *model.properties], [
-        [f"tried {label}", f"{found[label][0]:.0%}", *found[label][1].tolist()]
+        [label, f"{found[label][0]:.0%}", *found[label][1].tolist()]
         for label in sorted(found, key=rank)
     ]
 
@@ -135,6 +135,7 @@ def _with_instrument(model: Model, name: str, transfer: Transfer, standards: Sta
             _untransferred(model, secondary),
             transfer.held_out(standards, model.calibration),
         )
+        before = np.where(np.isnan(after), np.nan, before)
     profile = Profile(transfer, standards, _method(transfer), own, before, after, none)
     corrections = {key: each for key, each in model.corrections.items() if key != name}
     model = replace(

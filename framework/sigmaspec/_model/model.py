@@ -20,6 +20,7 @@ from .._subspace.faults import baseline, evaluate_past_zeros, repair, repair_fla
 from .calibration import Calibration
 from .correction import Correction
 from .lineage import Revision
+from .matrix_preprocessing import MatrixPreprocessing
 from .screening import Disagreements, screen
 
 # Rows evaluated at once, which bounds the memory that a large file takes.
@@ -172,6 +173,8 @@ class Model:
         lines = calibration.estimator.summary(
             data if calibration.errors_stated else replace(data, noise=None)
         )
+        if isinstance(calibration.preprocessing, MatrixPreprocessing):
+            lines |= calibration.preprocessing.summary(calibration.data)
         found, names = self._disagreements, spectra.samples
         if self._range is not None:
             wrong = (f"{names[row]} ({why})" for row, why in found.references.items())

@@ -25,7 +25,7 @@ body { font: 15px/1.45 system-ui, sans-serif; color: #1c2430; max-width: 52rem; 
 h2 { font-size: 1.15rem; margin-top: 2rem; border-bottom: 1px solid #ccd3dc; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { text-align: left; vertical-align: top; padding: .2rem 1.4rem .2rem 0; }
-td { overflow-wrap: anywhere; }
+th + td { overflow-wrap: anywhere; }
 img { max-width: 100%; }
 section { break-inside: avoid; }
 </style>
@@ -63,12 +63,14 @@ def _overview(model: Model) -> dict[str, str]:
         errors = "none stated; white noise is assumed, and its level estimated"
     elif spectra.sd is None and calibration.error_model is not None:
         errors = repr(calibration.error_model)
+    source, own = spectra.source, model.corrections.get(model.instrument)
+    source += f" and, for {own.refitted} of them, updates" if own and own.refitted else ""
     shape = " × ".join(map(str, spectra.values.shape[1:]))
     return {
         "SHA-256": model.hash or "not saved",
         "Method": repr(calibration.estimator),
         "Instrument": model.instrument,
-        "Data": f"{len(spectra.values)} measured, each of {shape} values, from {spectra.source}",
+        "Data": f"{len(spectra.values)} measured, each of {shape} values, from {source}",
         "Axis": f"{spectra.axis[0]:g} to {spectra.axis[-1]:g} {spectra.unit or ''}",
         "Missing values": str(np.count_nonzero(~np.isfinite(spectra.values))),
         "Errors": errors,

@@ -43,12 +43,14 @@ class Account:
         """Say what the correction does to each property."""
         adjustment, found = self.correction.adjustment, []
         counts = np.isfinite(self.record.screened.references + self.record.predicted).sum(axis=0)
-        for (bias, slope), scale, count in zip(
-            adjustment.terms, adjustment.scale, counts, strict=True
+        doubts = np.sqrt(adjustment.covariance[:, 0, 0])
+        for (bias, slope), scale, count, doubt in zip(
+            adjustment.terms, adjustment.scale, counts, doubts, strict=True
         ):
             parts = {
                 f"too few values to act on ({count})": count < MIN_VALUES,
                 f"corrected by {bias:+.3g}": bias != 0,
+                f"possible bias of size {doubt:.3g}: give more values": bias == 0 and doubt > 0,
                 f"slope × {1 + slope:.3f}": abs(slope) >= 0.0005,
                 f"error bars × {scale:.2f}": abs(scale - 1) >= 0.005,
                 "limits extended": self.correction.shift is not None,

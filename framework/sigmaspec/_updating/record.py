@@ -66,7 +66,9 @@ class Record:
         """Add samples. One that is here already takes its place among them, with their values."""
         earlier = same_samples(data, self.samples)
         # The calibration's own samples, and the standards, would only flatter it.
-        rows = np.flatnonzero((earlier >= 0) | (places(data.spectra, model.template(name)) < 0))
+        fitted = (earlier < 0) & (places(data.spectra, model.template(name)) >= 0)
+        fitted &= name == model.instrument or model.profiles[name].transfer.needs_pairs
+        names, rows = data.spectra.take(np.flatnonzero(fitted)).samples, np.flatnonzero(~fitted)
         data, earlier = data.take(rows), earlier[rows]
         assert data.references is not None
         result, known = uncorrected(model, name, data), earlier >= 0
@@ -87,6 +89,7 @@ class Record:
             outside=np.r_[self.outside[rest], outside],
             new=np.r_[self.new[rest], new],
             revised=bool(self.refitted and new[known].any()),
+            reasons=[f"{sample} (the model was fitted to it)" for sample in names],
         )
 
     def repredicted(self, model: Model, name: str) -> Self:
@@ -132,4 +135,4 @@ def screened(model: Model, name: str, record: Record) -> Record:
             reasons.setdefault(row, []).append(why)
         wrong[:, j] |= found
     said = [f"{names[r]} ({'; '.join(reasons[r])})" for r in sorted(reasons) if record.new[r]]
-    return replace(record, wrong=wrong, reasons=said)
+    return replace(record, wrong=wrong, reasons=record.reasons + said)

@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from typing import Self
 
+import numpy as np
 from sklearn.base import clone
 
 from sigmaspec import Calibration, Standards
@@ -64,7 +65,15 @@ class AutoTransfer(MappedTransfer):
         fresh._shortlist = [label for label, (weight, _) in self.candidates().items() if weight]
         if set(fresh._shortlist) <= {"refit"}:
             fresh._shortlist = None
-        return fresh.fit(standards, calibration)
+        # The standards that were left out stay out, and no others join them.
+        fresh._drops_standards, fresh.left_out_ = False, getattr(self, "left_out_", [])
+        found = fresh.fit(self._fitted_to(standards), calibration).held_out_
+        fresh.held_out_ = np.full(self.held_out_.shape, np.nan)
+        fresh.held_out_[np.delete(np.arange(len(self.held_out_)), fresh.left_out_)] = found
+        if fresh.left_out_:
+            told = ("worst standard", "disagreeing standards", "left out of the fit")
+            fresh.summary_ |= {key: text for key, text in self.summary_.items() if key in told}
+        return fresh
 
     def _laboratory(
         self, standards: Standards, calibration: Calibration, prepared: Preparation

@@ -29,7 +29,7 @@ class MappedTransfer(ServedTransfer):
 
     _needs_overlap: ClassVar[bool] = True
     _linearises: ClassVar[bool] = False
-    _drops_standards: ClassVar[bool] = False
+    _drops_standards: bool = False
 
     @abstractmethod
     def _candidates(self, pairs: Pairs) -> Candidates:
@@ -84,6 +84,8 @@ class MappedTransfer(ServedTransfer):
         found = solved(rows)
         misfit, odd = spectral_misfit(straightened(prepared.pairs, fit_curve(prepared.pairs)))
         shares, leading = dominant(found.differences, prepared.prediction_variance)
+        # A standard of another sample spoils the errors of those that are held out against it.
+        leading &= odd | ~odd.any()
         self.summary_ = _verdict(names, misfit, odd, shares, leading)
         self.held_out_, suspect = found.held_out, odd | leading
         if self._drops_standards and suspect.any() and np.sum(~suspect) >= _FEWEST_LEFT:
@@ -92,7 +94,7 @@ class MappedTransfer(ServedTransfer):
                 self.summary_["left out of the fit"] = ", ".join(names[suspect])
                 self.left_out_ = rows[suspect].tolist()
                 found, rows = other, rows[~suspect]
-                self.held_out_[rows] = found.held_out
+                self.held_out_[rows], self.held_out_[suspect] = found.held_out, np.nan
         if odd.any() or len(rows) < len(names):
             message = f"standards that disagree with the rest: {', '.join(names[suspect])}"
             warnings.warn(f"{message}; check their names, or measure them again", stacklevel=3)

@@ -81,7 +81,7 @@ class UnpairedTransfer(ServedTransfer):
         prepared.require_overlap("measure standards on both instruments")
         pairs, source = prepared.pairs, standards.secondary.source
         if (likeness := _likeness(pairs)) < _LEAST_LIKENESS:
-            raise _different(source, f"their mean spectra correlate by {likeness:.2f}")
+            raise _different(source, f"the mean spectra's derivatives correlate by {likeness:.2f}")
         first, self.curve_ = prepared.predictions, None
         one = np.nanvar(first, axis=0, ddof=1)
         # While the predictions vary clearly more than the primary's, noise is getting through.
