@@ -13,6 +13,8 @@ from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
+from sklearn.linear_model import Ridge
+from sklearn.preprocessing import StandardScaler
 
 from sigmaspec import (
     Dataset,
@@ -22,6 +24,7 @@ from sigmaspec import (
     fit_model,
     make_plugin,
     save_model,
+    update_model,
 )
 from tests.support.cli import run, write_table
 from tests.support.mixtures import bands, dataset, mixtures
@@ -38,6 +41,10 @@ SPECTRAL = [
     ("pls", "pls", f"uniform:sd={SD}", "range:low=1002", "savgol:window=5", "detrend:order=0"),
     ("spa", "spa:max_channels=4", f"per-channel:sd={[SD] * 24}"),
     ("scatter", "mlpca:n_components=1", None, "snv", "msc"),
+    ("auto", "auto", "replicates"),
+    ("steps", "mlpca:n_components=1", None, "baseline", "emsc:order=1", "normalise"),
+    ("absorbance", "mlpca", None, "range:low=1006,high=1040", "absorbance"),
+    ("ranks", "mlpcr:n_components=3,property_components=[2,[0,1,1]]", None),
 ]
 
 
@@ -58,6 +65,10 @@ def spectral_models(rng):
     errors = make_plugin("error_models", "full", {"matrix": SD**2 * (np.eye(48) + 0.5)})
     few = dataset(data.spectra.values[:16:2, ::4])
     yield "full", fit_model(make_plugin("estimators", "mlpca"), few, "nir1", errors)
+    counts = dataset(rng.poisson(20 * rng.random((30, 2)) @ PURE).astype(float))
+    errors = make_plugin("error_models", "poisson")
+    yield "counts", fit_model(make_plugin("estimators", "mlpca"), counts, "nir1", errors)
+    yield "ridge", fit_model(Ridge(1e-3), data, "nir1", preprocessing=[StandardScaler()])
 
     model, standards = (
         fit_model(make_plugin("estimators", "mlpcr"), data, "nir1"),
@@ -68,7 +79,10 @@ def spectral_models(rng):
     table = References(standards.references, data.properties, primary.samples)
     for method in TRANSFERS:
         model = add_instrument(model, method, primary, secondary, method, references=table)
+    X, Y = mixtures(rng, 40, PURE, SD)
+    model = add_instrument(model, "unpaired", None, dataset(1.01 * X + 0.02).spectra, "unpaired")
     yield "fleet", model
+    yield "updated", update_model(model, dataset(X[:10], Y[:10] + 0.01))
 
 
 def matrix_models(rng):
@@ -76,6 +90,12 @@ def matrix_models(rng):
     Z = rng.normal(np.einsum("kr,ri,rj->kij", C, bands(12, 2, 0.15), bands(10, 2, 0.2)), SD)
     for method in ("gram", "blls", "bilinear-svd"):
         yield method, fit_model(make_plugin("estimators", method), dataset(Z, C))
+    Z = rng.normal(np.einsum("kr,ri,rj->kij", C, bands(30, 2, 0.08), bands(10, 2, 0.2)), SD)
+    raw = Spectra(Z, np.arange(240.0, 290, 5), list("abc"), "nm", np.arange(280.0, 430, 5))
+    for name, specs in (("eem", ["crop:rows=[285,420]", "rayleigh"]), ("aligned", ["align"])):
+        steps = [make_plugin("preprocessors", spec) for spec in specs]
+        method = make_plugin("estimators", "blls")
+        yield name, fit_model(method, Dataset(raw, C, ["c0", "c1"]), preprocessing=steps)
     t = np.linspace(0, 20, 40)
     traces = rng.normal([[2, 1], [1, 3]] @ np.exp(-np.outer([1.0, 0.2], t)), SD)
     method = make_plugin("estimators", "varpro:basis=parallel-decays,start=[2,0.1]")

@@ -18,7 +18,7 @@ from sigmaspec import (
 from sigmaspec._registry import registry
 from sigmaspec.base import SpectralEstimator
 from sigmaspec.testing import check_verdicts
-from sigmaspec_plugins import MLPCA, MLPCR, PLS, SNV, SavitzkyGolay
+from sigmaspec_plugins import MLPCA, MLPCR, PLS, SNV, AutoRegressor, SavitzkyGolay
 from tests.support import corpus
 from tests.support.mixtures import bands, dataset, mixtures
 
@@ -211,3 +211,13 @@ def test_calibration_spectra_whose_gaps_hide_a_band_are_left_out(rng):
     with pytest.warns(RuntimeWarning, match="20 spectra are left out"):
         model = fit_model(method, dataset(X, Y))
     assert np.std(model.evaluate(new).values - truth) == pytest.approx(expected)
+
+
+def test_a_noise_level_that_was_only_assumed_for_a_step_is_not_taken_as_stated(rng):
+    data = dataset(*(part[:, :24] for part in measure(rng, 20)))
+    model = fit_model(
+        AutoRegressor(),
+        replace(data, references=data.references[:, :1], properties=["a"]),
+        preprocessing=[SavitzkyGolay(5)],
+    )
+    assert model.calibration.estimator.mlpcr_ is None

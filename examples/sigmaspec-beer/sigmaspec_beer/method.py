@@ -31,7 +31,7 @@ class ClassicalLeastSquares(Estimator):
         limit = q_limit(expected, expected**2 / free.clip(1), confidence=0.999)
         # A huge stated sd, or no channel to spare, must not get a spectrum past that test.
         residual = np.sqrt(np.sum(fit.residuals**2, axis=1) / free.clip(1))
-        unchecked = (residual > 10 * self.noise_) | (free < 1) | (leverage[:, 0] > 1)
+        unchecked = (residual > 3 * self.noise_) | (free < 1) | (leverage[:, 0] > 1)
         return Evaluation(
             fit.scores, np.sqrt(variance), q=fit.q, q_limit=limit, outlier=unchecked,
             rejected=rejected,

@@ -67,8 +67,8 @@ def fit(
         print(f"{label}: {text}")
     if model._disagreements.reasons():
         log.warning(
-            "warning: some samples disagree with the rest, and bend the model; check them, and "
-            "leave out those that are wrong with --exclude NAME, or all with --robust"
+            "warning: the samples named as disagreeing or unlike the others bend the model; check "
+            "them, and leave out those that are wrong with --exclude NAME, or all with --robust"
         )
     log.info("read %s", data.spectra.describe())
     log.info("wrote %s, for instrument '%s'", output, instrument)

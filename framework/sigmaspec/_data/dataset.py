@@ -32,6 +32,8 @@ class Dataset:
         Numbers that replicates share.
     noise : Covariance, optional
         The measurements' errors, where ``spectra.sd`` doesn't give them. Read ``errors``.
+    noise_assumed : bool, default=False
+        True where nobody stated ``noise``, and it is only a level that was found for the steps.
 
     Examples
     --------
@@ -49,6 +51,7 @@ class Dataset:
     reference_sd: Array | None = None
     groups: Array | None = None
     noise: Covariance | None = None
+    noise_assumed: bool = field(default=False, metadata={"saved": False})
 
     @classmethod
     def from_arrays(

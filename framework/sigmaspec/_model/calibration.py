@@ -168,7 +168,8 @@ class Calibration:
             # A spectrum that is mostly filled in has nothing to teach.
             X = np.where(mostly_measured(sd == 0)[:, None], X, np.nan)
         spectra = replace(data.spectra, values=X, axis=self.preprocessing.steps[-1].axis_, sd=None)
-        return replace(data, spectra=spectra, noise=processed.noise)
+        assumed = not self.errors_stated
+        return replace(data, spectra=spectra, noise=processed.noise, noise_assumed=assumed)
 
     def _process(self, X: Array, noise: Covariance | None) -> Processed:
         noise = noise or self.noise(X)

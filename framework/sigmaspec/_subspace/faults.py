@@ -115,7 +115,8 @@ def repair_flat_tops(
     rows = np.flatnonzero((top.sum(axis=1) >= least) & (np.array(result.status) == "ok"))
     for row in [row for row in rows.tolist() if row not in result.faults]:
         trial = evaluate(np.array([row]), np.where(top[row], np.nan, X[[row]]))
-        if trial.status != ["ok"] or np.any(np.abs(trial.values - result.values[row]) > trial.sd):
+        moved = np.abs(trial.values - result.values[row]) > result.sd[row]
+        if trial.status != ["ok"] or moved.any():
             trial.missing[:] = result.missing[row] + top[row].sum()
             trial.faults[0] = dict.fromkeys(np.flatnonzero(top[row]).tolist(), _KINDS[_SATURATED])
             result._put(np.array([row]), trial, X)

@@ -156,8 +156,9 @@ class Placement:
             result.imputed, result.imputed_sd = self.X.copy(), gaps.sd(channels)
         measured = self._measured_channels
         # Gaps that leave no residual leave nothing by which to tell a foreign spectrum.
-        unchecked = (measured <= projection.loadings.shape[1]) & (measured < channels)
-        for row in np.flatnonzero(~projection.determined | unchecked).tolist():
+        spare = measured - projection.loadings.shape[1]
+        result.outlier = (spare == 0) & (measured < channels)
+        for row in np.flatnonzero(~projection.determined | (spare < 0)).tolist():
             left = f"{measured[row]} of {channels}"
             result.reject(row, f"too few channels are left ({left}) to fix {rank} components")
         return result

@@ -17,6 +17,7 @@ from .svd import truncated_svd
 from .tails import MIN_SPECTRA, gross_outliers, tail_factor
 
 # A spectrum may claim errors of five times the calibration's noisiest, and have limits to match.
+# Beyond that it has theirs.
 _MAX_WIDENING = 5.0**2
 
 
@@ -137,8 +138,9 @@ class ResidualModel:
         information = _information(
             projection.precision.weights, projection._channel_counts, self._usual
         )
-        least = self.least_information / _MAX_WIDENING
-        factor = (information / least).clip(max=1) if least > 0 and self._usual.any() else 1.0
+        known = self.least_information > 0 and self._usual.any()
+        share = information / self.least_information if known else np.ones(1)
+        factor = np.where(share < 1 / _MAX_WIDENING, share, 1)
         return np.full(len(projection.q), factor)
 
     @cached_property

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, mean_of_known
 from .._data.dataset import Dataset
 from .._data.spectra import Spectra
 
@@ -47,10 +47,14 @@ def mishaps(X: Array) -> Iterator[tuple[str, Array, tuple[float, ...]]]:
     rng, size = np.random.default_rng(0), np.nanmax(np.abs(X))
     yield "blank", rng.normal(0, 1e-4 * size, X.shape), (0,)
     yield "saturated", np.minimum(X, np.nanquantile(X, 0.7, axis=1, keepdims=True)), (1,)
-    yield "reversed", X[:, ::-1], (1,)
+    # Reversing a spectrum that is all but symmetric only makes another honest one.
+    if np.corrcoef(mean := mean_of_known(X), mean[::-1])[0, 1] < 0.9:
+        yield "reversed", X[:, ::-1], (1,)
+    yield "inverted", np.nanmax(X) + np.nanmin(X) - X, (1,)
     for factor in (0.01, 0.3, 3, 100):
         yield f"{factor:g} times too large", X * factor, (1, factor)
     place = np.linspace(0, 1, X.shape[1])
-    waves = np.cos(rng.uniform(5, 40, (len(X), 1)) * place + rng.uniform(0, 6, (len(X), 1)))
+    # One slow wave could pass for a broad band.
+    waves = np.cos(rng.uniform(12, 40, (len(X), 1)) * place + rng.uniform(0, 6, (len(X), 1)))
     for factor in (0.05, 1):
         yield "foreign", factor * size * (1 + waves) / 2, ()

@@ -119,15 +119,21 @@ class AutoRegressor(base.ImputingRegressor):
         axis : array of shape (n_channels,), optional
             Derivatives follow it, and stop at its gaps. By default the channels are evenly spaced.
         """
+        return self._fit(X, y, sd, reference_sd, groups, axis, try_mlpcr=True)
+
+    def calibrate(self, data: Dataset) -> Self:
+        given = data.spectra.values, data.references, data.errors, data.reference_sd, data.groups
+        return self._fit(*given, data.spectra.axis, try_mlpcr=not data.noise_assumed)
+
+    def _fit(
+        self, X: Any, y: Any, sd: Any, reference_sd: Any, groups: Any, axis: Any, try_mlpcr: bool
+    ) -> Self:
         spectra, noise = self.calibration_input(X, sd, groups)
         Y = self.reference_input(y, len(spectra))
         self.axis_ = _usable_axis(axis, spectra.shape[1])
-        self.mlpcr_, self.replicate_noise_ = fit_mlpcr(spectra, Y, noise, groups)
+        found = fit_mlpcr(spectra, Y, noise, groups) if try_mlpcr else (None, None)
+        self.mlpcr_, self.replicate_noise_ = found
         return super().fit(X, y, noise, reference_sd, groups)
-
-    def calibrate(self, data: Dataset) -> Self:
-        X, axis = data.spectra.values, data.spectra.axis
-        return self.fit(X, data.references, data.errors, data.reference_sd, data.groups, axis)
 
     def fit_held_out(self, X: Array, Y: Array, noise: Covariance | None, groups: Any) -> HeldOut:
         treatments = whole_spectrum(self.axis_)

@@ -1,5 +1,6 @@
 """Absorbance, from transmittance or reflectance."""
 
+import warnings
 from numbers import Real
 from typing import Any, Self
 
@@ -37,6 +38,10 @@ class Absorbance(Preprocessor):
                 f"absorbance's full_scale is {self.full_scale!r}; give a positive number, such "
                 "as 1 or 100"
             )
+        values = np.asarray(X, dtype=float)
+        if (dark := (values <= 0).any(axis=0) & ~(values > 0).any(axis=0)).any():
+            message = f"{dark.sum()} channels are never positive, and so have no absorbance"
+            warnings.warn(f"{message}; are the spectra absorbances already?", RuntimeWarning, 2)
         return super().fit(X, axis)
 
     def apply(self, X: Array) -> tuple[Array, Jacobian]:
