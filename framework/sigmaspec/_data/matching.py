@@ -302,7 +302,8 @@ def _onto(
         raise SigmaspecError(f"{problem}, and covers none of it; check the file and its unit")
     if not resample:
         raise SigmaspecError(
-            f"{problem}; export it on that axis (or, for a model's input, pass --resample)"
+            f"{problem}; export it on that axis "
+            "(or, for a model's input, pass --resample; in a monitor, set resample = true)"
         )
     if uncovered:
         log.warning(

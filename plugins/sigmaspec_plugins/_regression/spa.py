@@ -140,8 +140,8 @@ class SPA(SelectorMixin, LinearRegressor):
 
     def evaluate(self, X: Any, sd: Any = None) -> Evaluation:
         result = super().evaluate(X, sd)
-        if result.imputed is not None and not hasattr(self, "imputer_"):
-            # Model format 1 doesn't impute the fine structure that MLR on few channels leans on.
+        if result.imputed is not None:
+            # A regression on few channels leans on fine structure, which isn't imputed.
             X, noise = self.new_input(X, sd)
             lost = (noise.diagonal() * ~np.isfinite(X))[:, self.channels_]
             terms = self.coef_[:, self.channels_].T ** 2 * self.noise_inflation_
