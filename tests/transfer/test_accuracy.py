@@ -52,7 +52,7 @@ def test_limits_and_intervals_hold_on_corn(fleets, names):
 @pytest.mark.study
 def test_auto_calibrations_transfer_with_honest_error_bars(data):
     pairs, makes = list(corn_with_auto(data)), list(sugarcane_with_auto(data))
-    # A map alone scores about 0.43; the benchmark holds it to the target of 0.40.
+    # This guards what has been reached. The benchmark holds it to the target, 0.40.
     assert np.mean([outcome.score for outcome in pairs]) <= 0.42
     assert corpus.geometric_mean(outcome.score for outcome in makes) <= 0.55
     assert min(outcome.covered for outcome in pairs + makes) >= 0.85

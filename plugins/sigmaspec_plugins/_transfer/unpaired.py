@@ -85,7 +85,7 @@ class UnpairedTransfer(ServedTransfer):
         first, self.curve_ = prepared.predictions, None
         one = np.nanvar(first, axis=0, ddof=1)
         # While the predictions vary clearly more than the primary's, noise is getting through.
-        for factor in _ERROR_FACTOR * 4 ** np.arange(5):
+        for factor in (_ERROR_FACTOR * 4**step for step in range(5)):
             self.map_, unknown = _expectation(pairs, prepared.unit, factor)
             X = prepared.widened(self.map_(pairs.secondary))
             second = calibration.evaluate(X, calibration.noise(X))
