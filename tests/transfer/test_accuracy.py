@@ -68,13 +68,13 @@ def test_corn_transfers_from_routine_spectra_alone(data):
 
 
 @pytest.mark.filterwarnings("ignore:standards that disagree")
-@pytest.mark.parametrize("method", ["auto", "unpaired"])
-def test_no_mishap_is_ok_and_wrong_on_another_make_of_instrument(data, method):
+@pytest.mark.parametrize(("method", "shift"), [("auto", 0), ("auto", 5000), ("unpaired", 0)])
+def test_no_mishap_is_ok_and_wrong_on_another_make_of_instrument(data, method, shift):
     first, second = (corpus.load(data, "sugarcane", name) for name in (None, "nano"))
     model = fit_model(MLPCR(8), first.calibration, preprocessing=[SNV()])
     rows = select_standards(model.template().values, 40 if method == "unpaired" else 10)
     spectra = second.calibration.spectra.take(rows)
-    fleet = add_instrument(model, "b", None, spectra, method)
+    fleet = add_instrument(model, "b", None, replace(spectra, axis=spectra.axis + shift), method)
     check_verdicts(fleet, second.test.spectra.values, second.test.references, "b")
 
 

@@ -264,8 +264,8 @@ class AutoRegressor(base.ImputingRegressor):
             lines[f"{name}, regions that matter"] = account.regions(influences[k], data.spectra)
         if self.n_joined_:
             lines["replicates"] = (
-                f"none were named, but {self.n_joined_} spectra look like repeats of others, and "
-                "were held out with them"
+                f"none were named, but {self.n_joined_} of the spectra seemed to repeat others, "
+                "and were held out with them"
             )
         return lines
 

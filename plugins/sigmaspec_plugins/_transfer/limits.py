@@ -142,7 +142,12 @@ class ControlLimits:
         return self.subspace.place(X, noise)
 
     def evaluation(self, placed: Placement, values: Array, sd: Array) -> Evaluation:
-        return placed.evaluation(values, sd, self._inflation(placed) if self.standards else 1.0)
+        if self.standards:
+            return placed.evaluation(values, sd, self._inflation(placed))
+        # A few spectra of the instrument's own can't vouch for one that is mostly imputed.
+        result = placed.evaluation(values, sd)
+        result.outlier |= placed.projection.observed.mean(axis=1) < 0.5
+        return result
 
     def _inflation(self, placed: Placement) -> Array:
         """Return the factor by which the noise of the standards and the loadings raises each Q."""

@@ -150,7 +150,7 @@ class ServedTransfer(Transfer):
             values = values + share * apart
             variance = np.maximum(variance, share * (1 - share) * apart**2)
         result.values, result.sd = values, np.sqrt(variance)
-        result.outlier, result.flags = served.outlier, served.flags
+        result.outlier, result.flags = result.outlier | served.outlier, served.flags
         for row, reason in [*result.rejected.items(), *served.rejected.items()]:
             result.reject(row, reason)
         return result
