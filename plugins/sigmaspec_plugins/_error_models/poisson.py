@@ -1,7 +1,6 @@
 """Counting errors, whose variances come from fitted values."""
 
 import warnings
-from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
 from typing import Self
 
@@ -9,46 +8,18 @@ import numpy as np
 
 from sigmaspec import Array, Covariance, ErrorModel, SigmaspecError, noise_edge, project
 
+from .._counts import CountCovariance
+
 # The least variance, in counts. A fit can't tell a smaller mean from zero, where the weight would
 # be infinite and one stray count an outlier.
 _FLOOR = 0.5
 # Rounds of Fisher scoring. A fixed number gives a row the same errors alone as in a batch.
 _FITTING_ROUNDS, _PROJECTION_ROUNDS = 6, 3
 _MAX_AUTO_RANK = 20
-# Beyond this, the linear approximation to leaving out a value is no guide.
-_MAX_LEVERAGE = 0.5
 # Readout noise never takes a value this many of its standard deviations below zero.
 _IMPOSSIBLE = 10
 # Residuals whose variance is off by this factor, with so many degrees of freedom, are no counts'.
 _DISPERSED, _FEWEST_DOF = 3, 50
-
-
-@dataclass(frozen=True, eq=False)
-class CountCovariance(Covariance):
-    """Variances with the ``law`` that gave them, for a method that has better fitted values."""
-
-    law: "PoissonError" = field(kw_only=True)
-
-    def take(self, rows: Array) -> Covariance:
-        return replace(self, variance=super().take(rows).variance)
-
-    def at(self, expected: Array) -> "CountCovariance":
-        """Return the covariance of measurements that have these ``expected`` values."""
-        return replace(self, variance=self.law._variance(expected))
-
-    def held_out(self, X: Array) -> Covariance:
-        """Return the variances that the law would give its calibration ``X``, each row unseen.
-
-        A stray count raises its own fitted value, and so looks less odd than in a new spectrum.
-        """
-        loadings = self.law.components_
-        if loadings is None or X.shape != (len(self.variance), loadings.shape[1]):
-            return self
-        scores = project(X, self, loadings.T).scores
-        channels = project(X.T, Covariance(self.variance.T), scores)
-        leverage = np.sum(scores @ channels.covariance * scores, axis=2).T / self.variance
-        leverage = leverage.clip(max=_MAX_LEVERAGE) * channels.determined
-        return self.at(scores @ loadings - leverage / (1 - leverage) * channels.residuals.T)
 
 
 class PoissonError(ErrorModel):
@@ -117,7 +88,8 @@ class PoissonError(ErrorModel):
                 f"the error model wasn't fitted to spectra of {X.shape[1]} channels; fit it to "
                 "counts on the same axis"
             )
-        return CountCovariance(self._variance(expected).reshape(len(X), -1), law=self)
+        variance = self._variance(expected).reshape(len(X), -1)
+        return CountCovariance(variance, law=self._variance, components=self.components_)
 
     def _variance(self, expected: Array, floor: float = _FLOOR) -> Array:
         counts = np.fmax(expected / self.gain + (self.read_noise / self.gain) ** 2, floor)

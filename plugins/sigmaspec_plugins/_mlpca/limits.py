@@ -19,7 +19,7 @@ from sigmaspec import (
     project,
 )
 
-from .._error_models.poisson import CountCovariance
+from .._counts import CountCovariance
 from .decomposition import Decomposition
 
 

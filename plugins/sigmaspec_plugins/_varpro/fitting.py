@@ -8,7 +8,7 @@ import numpy as np
 
 from sigmaspec import Array, Covariance, SigmaspecError
 
-from .._error_models.poisson import CountCovariance
+from .._counts import CountCovariance
 from .basis import numbered
 from .determinant import Determinant, check_counts, check_independence
 from .diagnosis import flat_parameters
