@@ -30,6 +30,7 @@ def contents(path, like=None):
         return found
 
 
+@pytest.mark.study
 def test_a_backup_under_load_is_restored_after_a_crash_with_its_models(tmp_path, sim, rng):
     (safe := tmp_path / "safe").mkdir()
     model, copy = shutil.copy(sim.path, tmp_path / "live.model"), safe / "copy.db"

@@ -293,6 +293,7 @@ def test_raw_dorrit_files_are_calibrated_by_the_command_line_and_served(data, tm
         assert_allclose(dopa, expected.values[:, 3], rtol=1e-4)
 
 
+@pytest.mark.study
 def test_the_monitor_aligns_each_run_and_records_its_shift(rng, tmp_path):
     standard = Dataset.from_arrays(runs(rng, [[1, 0]], [0]), [1])
     save_model(fit_model(GRAM(), standard, "lc", preprocessing=[Align(8)]), tmp_path / "lc.model")

@@ -69,6 +69,7 @@ def test_corn_transfers_from_routine_spectra_alone(data):
 
 @pytest.mark.filterwarnings("ignore:standards that disagree")
 @pytest.mark.parametrize(("method", "shift"), [("auto", 0), ("auto", 5000), ("unpaired", 0)])
+@pytest.mark.study
 def test_no_mishap_is_ok_and_wrong_on_another_make_of_instrument(data, method, shift):
     first, second = (corpus.load(data, "sugarcane", name) for name in (None, "nano"))
     model = fit_model(MLPCR(8), first.calibration, preprocessing=[SNV()])

@@ -122,6 +122,7 @@ def test_each_file_is_stored_once_though_both_sides_are_killed(command, tmp_path
     assert len(list(folder.iterdir())) == len(amounts)
 
 
+@pytest.mark.study
 def test_subfolders_name_products_and_a_file_too_large_holds_up_no_other(command, tmp_path, source):
     (folder := tmp_path / "spectra" / "oats").mkdir(parents=True)
     drop(folder / "big.csv", "1\n" * 100)

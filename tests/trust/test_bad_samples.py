@@ -23,6 +23,7 @@ def laboratory(rng, samples):
 
 @METHODS
 @pytest.mark.parametrize(("samples", "factor"), [(14, 10), (40, 10), (40, 1.15), (150, 0.1)])
+@pytest.mark.study
 def test_a_wrong_reference_is_named_alone_and_robust_leaves_it_out(rng, method, samples, factor):
     X, Y = laboratory(rng, samples)
     Y[5, 1] *= factor

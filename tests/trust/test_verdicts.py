@@ -66,6 +66,7 @@ def sweep(rng, method, step, transfers):
 
 @pytest.mark.parametrize("step", [None, *STEPS])
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.study
 def test_no_mishap_is_ok_and_wrong_with_any_method_and_step(rng, method, step):
     sweep(rng, method, step, [])
 

@@ -17,6 +17,7 @@ RELEASED = sorted((Path(__file__).parents[1] / "release" / "files" / "1.0.0").gl
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("path", RELEASED, ids=lambda path: path.stem)
+@pytest.mark.study
 def test_a_released_model_learns_a_bias_on_each_instrument(path, rng, tmp_path):
     model = load_model(path)
     for name in {model.instrument, model.instruments[-1]}:

@@ -53,6 +53,7 @@ def test_a_wrong_command_is_refused_and_writes_nothing(folder, arguments, messag
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
 
 
+@pytest.mark.study
 def test_the_whole_loop_removes_a_drift_and_loses_no_measurement(works, folder):
     instruments = {name: {"model": "fleet.model"} for name in ("first", "second")}
     truth, sent = {}, set()

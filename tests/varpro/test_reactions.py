@@ -192,6 +192,7 @@ SCHEME = "--set", 'basis=rate-scheme:steps=["A + B -> C"]', "--set", "start=[0.1
 
 
 @pytest.mark.parametrize("column", ["sample", "run", "number"])
+@pytest.mark.study
 def test_a_long_table_of_experiments_is_fitted_from_the_command_line(rng, tmp_path, column):
     Y, names = rng.normal(both(0.7) @ PURE, 0.005), ["1", "2"] if column == "number" else [*TIMES]
     headings = "a,b,c,d" if column == "number" else "400,450,500,550"
