@@ -48,6 +48,7 @@ def false_alarms(
     ],
     ids=str,
 )
+@pytest.mark.study
 def test_about_one_in_a_hundred_fresh_spectra_is_flagged(rng, case):
     assert 0.005 <= false_alarms(rng, **case) <= 0.02
 

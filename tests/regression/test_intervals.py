@@ -47,6 +47,7 @@ def coverage(rng, estimator, steps="raw", missing=0.0, stated=True, misfit=0.0):
 @pytest.mark.parametrize("missing", [0, 0.3])
 @pytest.mark.parametrize("steps", STEPS)
 @pytest.mark.parametrize("stated", [True, False])
+@pytest.mark.study
 def test_mlpcr_intervals_cover_with_gaps_and_preprocessing(rng, steps, missing, stated):
     assert 0.92 <= coverage(rng, MLPCR(3), steps, missing, stated) <= 0.98
 
@@ -54,6 +55,7 @@ def test_mlpcr_intervals_cover_with_gaps_and_preprocessing(rng, steps, missing, 
 @pytest.mark.parametrize("missing", [0, 0.3])
 @pytest.mark.parametrize("misfit", [0, 0.02])
 @pytest.mark.parametrize("estimator", [MLPCR(3), MLLRR(3), PLS(3)], ids=str)
+@pytest.mark.study
 def test_each_methods_intervals_cover_with_lack_of_fit(rng, estimator, misfit, missing):
     assert 0.92 <= coverage(rng, estimator, missing=missing, misfit=misfit) <= 0.98
 

@@ -94,6 +94,7 @@ def test_auto_is_within_a_tenth_of_the_best_single_method(difference, standards)
     assert errors.pop("auto") <= 1.1 * min(errors.values())
 
 
+@pytest.mark.study
 def test_limits_and_intervals_hold_in_simulation():
     optics = {"gain": 0.05, "shift": 2, "offset": 0.02, "drift": 1e-3}
     false_alarms, caught, covered = simulated_alarms(optics, range(24), "response")
