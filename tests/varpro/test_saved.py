@@ -121,6 +121,26 @@ def test_a_column_of_times_beside_wavelengths_is_preferred_to_the_row_numbers(tm
     assert_allclose(np.array(predicted(row))[:, 0], RATES)
 
 
+@pytest.mark.parametrize("heading", ["T1", "t2", "t-BuOH", "T", "T (%)", "T (K)"])
+def test_a_response_headed_with_a_t_is_not_taken_for_the_times(heading):
+    table = Spectra(CLEAN[:, :2], np.arange(2.0), list(map(str, T)), channels=["S1", heading])
+    estimator = VariableProjection("parallel-decays", START)
+    assert_allclose(estimator.calibrate(Dataset(estimator.arrange(table))).parameters_, RATES)
+
+
+@pytest.mark.parametrize("heading", ["t", "t_s", "T (ns)", "Time (min)", "frequency"])
+def test_a_column_of_times_goes_before_serial_numbers_but_not_before_other_times(heading):
+    def arranged(samples, **settings):
+        names = list(map(str, samples))
+        table = Spectra(np.c_[CLEAN[:, 0], T], np.arange(2.0), names, channels=["A", heading])
+        return VariableProjection("parallel-decays", START, **settings).arrange(table)
+
+    assert_allclose(arranged(range(100, 220, 2)).row_axis, T)
+    assert_allclose(arranged(60 * T, time="sample").row_axis, 60 * T)
+    with pytest.raises(SigmaspecError, match="may be its samples or its column"):
+        arranged(60 * T)
+
+
 def test_samples_that_may_be_times_or_names_are_not_guessed_at(rng, tmp_path):
     write_table(tmp_path / "y.csv", traces(rng).spectra.values, T, list("123456"))
     fit = "fit", "varpro", "y.csv", *DECAYS, "-o", "k.model"

@@ -13,7 +13,9 @@ from sigmaspec import Array, Covariance, SigmaspecError, Spectra, sample_key
 from .weights import Errors
 
 _EXPERIMENTS = "experiments and times"
-_TIME = re.compile(r"t$|(t|time|freq|frequency)[^a-z]|(time|freq|frequency)$")
+_TIME = re.compile(r"(time|freq|frequency)(?![a-z])")
+# T is a temperature or a transmittance unless its unit says otherwise; T1 and t-BuOH are species.
+_SYMBOL = re.compile(r"t(?!\s*[A-Za-z\d-])|T[\W_]+([fpnuµμm]?s|sec|min|h)\b")
 
 
 def arrange(
@@ -112,7 +114,7 @@ def _arrange_table(
     columns = dict(zip(spectra.channels or [], spectra.values.T, strict=False))
     columns |= {k: t for k, texts in spectra.labels.items() if (t := _numbers(texts)) is not None}
     if time is None:
-        time = next((name for name in columns if _TIME.match(sample_key(name))), None)
+        time = _headed_as_times(spectra, list(columns))
         if time is None and traces == "auto" and not _samples_are_times(spectra):
             return spectra
     t, chosen = _numbers(spectra.samples), list(range(len(headings)))
@@ -131,6 +133,8 @@ def _arrange_table(
         chosen = [
             _column(spectra, headings, name, "responses") for name in np.atleast_1d(responses)
         ]
+    if not chosen:
+        raise SigmaspecError(f"{spectra.source} has no response beside its times; add a column")
     return Spectra(
         spectra.values[:, chosen][None],
         np.arange(len(chosen), dtype=float) if spectra.channels else spectra.axis[chosen],
@@ -160,6 +164,18 @@ def _numbers(texts: list[str]) -> Array | None:
         return np.array([float(text) for text in texts])
     except ValueError:
         return None
+
+
+def _headed_as_times(spectra: Spectra, headings: list[str]) -> str | None:
+    """Return the first such heading, unless the samples are as plainly measured values."""
+    time = next((h for h in headings if _TIME.match(sample_key(h)) or _SYMBOL.match(h)), None)
+    t = _numbers(spectra.samples)
+    if time and t is not None and np.any(t != np.floor(t)) and len(np.unique(t)) == len(t):
+        raise SigmaspecError(
+            f"the times of {spectra.source} may be its samples or its column '{time}'; set "
+            f"time=sample or time={time}, and responses to leave out the other"
+        )
+    return time
 
 
 def _samples_are_times(spectra: Spectra) -> bool:
