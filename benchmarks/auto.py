@@ -25,7 +25,8 @@ def fit(rows, channels):
     model = fit_model(AutoRegressor(), Dataset.from_arrays(X[:rows], y[:rows]))
     seconds = time.process_time() - start
     peak = int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
-    return seconds, peak / 1e6, np.std(model.evaluate(X[rows:]).values[:, 0] - y[rows:])
+    errors = model.evaluate(X[rows:]).values[:, 0] - y[rows:]
+    return seconds, peak / 1e6, np.sqrt(np.mean(errors**2))
 
 
 def alone(rows, channels):
