@@ -90,7 +90,7 @@ class BilinearRegression(SecondOrderMethod):
         sums = np.tensordot(design.T, w * filled, 1)
         best, found, weights, scores = self._estimate(weights, sums, *_separately(weights, sums))
 
-        self._keep(found, weights, scores, size, self.labels_)
+        self._keep(found, weights, scores, size)
         seen: Array = np.any(standards.observed, axis=0)
         self.usable_ = seen & np.isfinite(self.row_profiles_ @ self.column_profiles_.T)
 
@@ -125,13 +125,11 @@ class BilinearRegression(SecondOrderMethod):
                 stacklevel=4,
             )
 
-    def _keep(
-        self, found: Dyads, weights: Array, scores: Array, size: Array, labels: list[str]
-    ) -> None:
+    def _keep(self, found: Dyads, weights: Array, scores: Array, size: Array) -> None:
         """Store profiles of unit length, with NaN where the standards don't determine them."""
         lengths = np.linalg.norm(found.columns, axis=0)
         if lengths.min() <= 1e-12 * lengths.max():
-            label = labels[lengths.argmin()]
+            label = self.labels_[lengths.argmin()]
             raise SigmaspecError(f"{label} gives no signal in the standards; leave it out")
         sign = np.where(found.rows.sum(axis=0) < 0, -1, 1)
         rows, columns = found.rows * sign, found.columns * sign / lengths

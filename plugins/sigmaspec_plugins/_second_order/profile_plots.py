@@ -3,9 +3,9 @@
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from sigmaspec import Array, Dataset
+
+from .crop import row_axis
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -16,8 +16,7 @@ def profile_plots(data: Dataset, rows: Array, columns: Array) -> "dict[str, Figu
     from .._plots import curves
 
     spectra = data.spectra
-    axis = np.arange(len(rows)) if spectra.row_axis is None else spectra.row_axis
-    down = replace(spectra, axis=axis, unit="row axis")
+    down = replace(spectra, axis=row_axis(spectra), unit="row axis")
     across = replace(spectra, unit=spectra.unit or "column axis")
     return {
         "Resolved row profiles": curves(down, dict(zip(data.properties, rows.T, strict=True))),
