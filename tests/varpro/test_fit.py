@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import least_squares
+from sklearn.exceptions import NotFittedError
 
 from sigmaspec import Covariance, SigmaspecError
 from sigmaspec_plugins import ProportionalError, VariableProjection
@@ -200,6 +201,7 @@ def test_a_term_that_is_not_in_the_data_is_warned_of(rng):
         ({"bounds": {0: [2, 3]}}, (T, CLEAN), r"theta_1 starts at 1, outside its bounds \[2, 3\]"),
         ({"bounds": [[0, 1]] * 3}, (T, CLEAN), "for each of theta_1, theta_2"),
         ({"fixed": ["k"]}, (T, CLEAN), "no parameter 'k'"),
+        ({"fixed_coefficients": {0: SPECTRA[0]}}, (T, CLEAN), "4 values for 0; give one"),
         ({"criterion": "trace"}, (T, CLEAN), "no criterion 'trace'"),
         ({"restarts": -1}, (T, CLEAN), "whole numbers"),
     ],
@@ -207,3 +209,11 @@ def test_a_term_that_is_not_in_the_data_is_warned_of(rng):
 def test_bad_input_is_refused(options, arguments, message):
     with pytest.raises(SigmaspecError, match=message):
         VariableProjection(exponentials, START, **options).fit(*arguments)
+
+
+def test_a_failed_fit_does_not_leave_its_errors_to_the_one_before(Y):
+    fit = VariableProjection(exponentials, START).fit(T, Y, sd=0.01)
+    with pytest.raises(SigmaspecError, match="60 rows for 5 values"):
+        fit.fit(T[:5], Y, sd=5)
+    with pytest.raises(NotFittedError):
+        fit.evaluate(Y[None])

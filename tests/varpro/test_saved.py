@@ -9,7 +9,7 @@ from scipy.optimize import curve_fit
 
 from sigmaspec import Dataset, SigmaspecError, Spectra, fit_model, load_model, save_model, testing
 from sigmaspec._registry import registry
-from sigmaspec_plugins import ParallelDecays, UniformError, VariableProjection
+from sigmaspec_plugins import ParallelDecays, RateScheme, UniformError, VariableProjection
 from tests.support.cli import refusal, rows, run, write_table
 from tests.support.monitor import Monitor
 from tests.varpro.simulated import CLEAN, RATES, SPECTRA, START, T, exponentials
@@ -203,6 +203,22 @@ def test_a_bare_fit_is_saved_unless_its_basis_is_code(rng, tmp_path):
     assert_allclose(np.r_[model.predict([new], return_std=True)].T, reference(new), rtol=1e-5)
     with pytest.raises(SigmaspecError, match=r"holds no code.*register_bases"):
         save_model(VariableProjection(exponentials, START).fit(T, Y), tmp_path / "own.model")
+
+
+def test_a_position_is_not_saved_where_it_would_become_the_name_of_another_term(rng, tmp_path):
+    scheme, path = RateScheme(["1 -> 2", "2 -> 3"]), tmp_path / "k.model"
+    Y = rng.normal(scheme(T, RATES)[:, ::2] @ SPECTRA, 0.001)
+    with pytest.raises(SigmaspecError, match="would mean the term '1'"):
+        save_model(VariableProjection(scheme, START, fixed_coefficients={1: 0}).fit(T, Y), path)
+    save_model(VariableProjection(scheme, START, fixed_coefficients={"2": 0}).fit(T, Y), path)
+    assert_allclose(load_model(path).predict([Y]), [RATES], rtol=0.01)
+
+
+def test_a_measurement_that_overflows_costs_no_other(rng):
+    Z = matrices(rng).spectra.values
+    Z[1, 5, 1] = 1e200
+    fit = VariableProjection("parallel-decays", START, criterion="determinant", restarts=0)
+    assert fit.fit(T, Z[0]).evaluate(Z).status == ["ok", "rejected", "ok"]
 
 
 PLUGIN = """

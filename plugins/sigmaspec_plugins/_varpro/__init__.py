@@ -1,4 +1,4 @@
-"""SeparableModel nonlinear models, fitted by variable projection, and their built-in bases."""
+"""Separable nonlinear models, fitted by variable projection, and their built-in bases."""
 
 from sigmaspec import hookimpl
 

@@ -213,6 +213,7 @@ class VariableProjection(Estimator):
         VariableProjection
             The fitted estimator.
         """
+        self._forget()
         Y, basis = response_table(y), resolve(self.basis)
         self.axis_: Array | None = response_axis(axis, Y, basis)
         self.experiments_ = experiment_labels(experiments, X)
@@ -277,8 +278,9 @@ class VariableProjection(Estimator):
 
     def arrange(self, spectra: Spectra) -> Spectra:
         """Make one matrix of a time-resolved table or of experiments; leave anything else be."""
-        traces, known = self.traces, getattr(self, "experiments_", None)
-        if hasattr(self, "shape_") and known is None:
+        fitted = self.__sklearn_is_fitted__()
+        traces, known = self.traces, self.experiments_ if fitted else None
+        if fitted and known is None:
             traces = "rows" if len(self.shape_) == 1 else "columns"
         expected = resolve(self.basis).responses()
         column = self.experiment or ("sample" if known or self.initial is not None else None)
@@ -289,8 +291,9 @@ class VariableProjection(Estimator):
 
     def calibrate(self, data: Dataset) -> Self:
         """Fit all the traces or matrices together, with the parameters in common."""
+        self._forget()
         spectra, X = data.spectra, data.spectra.values
-        if clone(self).arrange(spectra) is not spectra:
+        if self.arrange(spectra) is not spectra:
             raise SigmaspecError(f"{spectra.source} is a table of times; pass it through arrange")
         self.typical_sd_, self.experiments_ = None, layout.experiments(spectra)
         self.axis_ = spectra.axis if X.ndim == 3 else None
@@ -346,6 +349,7 @@ class VariableProjection(Estimator):
             if isinstance(state[name], Mapping):
                 state[name] = {str(key): value for key, value in state[name].items()}
         if "estimates_" in state:
+            self._check_positions()
             state["estimates_"] = asdict(self.estimates_)
         return state
 
@@ -359,12 +363,30 @@ class VariableProjection(Estimator):
             resolve(estimator.basis)
         return estimator
 
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "estimates_")
+
+    def _forget(self) -> None:
+        """Drop an earlier fit, which a failed one would leave with other errors and axes."""
+        for name in [name for name in vars(self) if name.endswith("_")]:
+            delattr(self, name)
+
     def _check_saveable(self) -> None:
         if not isinstance(self.basis, str | Basis):
             raise SigmaspecError(
                 "a model file holds no code, so it can't hold a function as its basis; use a "
                 "built-in basis, or make yours a Basis and register it with register_bases"
             )
+
+    def _check_positions(self) -> None:
+        """Refuse a position that is also a species' name, since keys are saved as text."""
+        terms = {term.partition("@")[0] for term in self.estimates_.terms}
+        for key in self.fixed_coefficients or ():
+            if not isinstance(key, str) and str(key) in terms:
+                raise SigmaspecError(
+                    f"in a model file, position {key} of fixed_coefficients would mean the term "
+                    f"'{key}'; give the term by its name"
+                )
 
     def _model(
         self,

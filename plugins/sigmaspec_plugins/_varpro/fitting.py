@@ -39,22 +39,20 @@ def fit_separable(
         raise SigmaspecError(
             f"there is no criterion '{criterion}'; choose least-squares or determinant"
         )
-    with np.errstate(all="ignore"):
-        if criterion == "least-squares":
-            fit, minimum = _reweighted(Problem(model, Y, errors), search)
-            estimates = allow_for_shared_noise(minimum, fit.estimates, fit.variance)
-            estimates = note_influential_point(minimum, estimates, fit.variance)
-            return replace(fit, estimates=mark_undetermined(minimum, estimates))
-        if model.chirp:
-            raise SigmaspecError("the determinant criterion can't fit a chirp; use least squares")
-        if errors is not None:
-            raise SigmaspecError(
-                "the determinant criterion estimates the errors itself; leave out sd and the "
-                "error model, or use least squares"
-            )
-        if responses is None or len(responses) != Y.shape[1]:
-            responses = numbered("response", Y.shape[1])
-        return _determinant(model, Y, responses, search)
+    try:
+        with np.errstate(all="ignore"):
+            if criterion == "least-squares":
+                return _least_squares(Problem(model, Y, errors), search)
+            return _determinant(model, Y, errors, responses, search)
+    except np.linalg.LinAlgError as error:
+        raise SigmaspecError(f"the data are degenerate ({error}); check their values") from None
+
+
+def _least_squares(problem: Problem, search: Search) -> Fit:
+    fit, minimum = _reweighted(problem, search)
+    estimates = allow_for_shared_noise(minimum, fit.estimates, fit.variance)
+    estimates = note_influential_point(minimum, estimates, fit.variance)
+    return replace(fit, estimates=mark_undetermined(minimum, estimates))
 
 
 def _reweighted(problem: Problem, search: Search) -> tuple[Fit, Minimum]:
@@ -76,7 +74,22 @@ def _reweighted(problem: Problem, search: Search) -> tuple[Fit, Minimum]:
     return fit, minimum
 
 
-def _determinant(model: SeparableModel, Y: Array, names: Sequence[str], search: Search) -> Fit:
+def _determinant(
+    model: SeparableModel,
+    Y: Array,
+    errors: Errors | None,
+    names: Sequence[str] | None,
+    search: Search,
+) -> Fit:
+    if model.chirp:
+        raise SigmaspecError("the determinant criterion can't fit a chirp; use least squares")
+    if errors is not None:
+        raise SigmaspecError(
+            "the determinant criterion estimates the errors itself; leave out sd and the "
+            "error model, or use least squares"
+        )
+    if names is None or len(names) != Y.shape[1]:
+        names = numbered("response", Y.shape[1])
     complete = np.isfinite(Y.sum(axis=1))
     problem = Problem(model, np.where(complete[:, None], Y, np.nan), None)
     check_counts(problem)

@@ -144,7 +144,12 @@ def _held(held: Any, own: list[str], terms: list[str]) -> Array:
         place = (
             slice(own.index(key), None, len(own)) if key in own else _position(key, terms, "term")
         )
-        coefficients[place] = real_array(value, f"the value of {key}")
+        if (known := real_array(value, f"the value of {key}")).size != 1:
+            raise SigmaspecError(
+                f"fixed_coefficients has {known.size} values for {key}; give one number, which "
+                "holds for every response"
+            )
+        coefficients[place] = known.item()
     return coefficients
 
 
