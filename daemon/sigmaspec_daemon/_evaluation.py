@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import groupby
 from typing import Any
 
@@ -10,9 +11,9 @@ import numpy as np
 
 from sigmaspec import Array, Evaluation, Model, Result, SigmaspecError, Spectra
 
-from ._bands import FEWEST_CHANNELS, band_weights
+from ._drift_shapes import DriftShapes, drift_shapes
 from ._plant import Station
-from ._record import Record
+from ._record import Evaluated, Record
 from ._text import describe
 
 # A channel is stuck once chance would repeat its value so often less than once in a million.
@@ -52,6 +53,7 @@ class Evaluator:
     def __init__(self, model: Model) -> None:
         self._model = model
         self._stuck: dict[tuple[str, str], StuckChannels] = defaultdict(StuckChannels)
+        self._drifts: dict[str, DriftShapes | None] = {}
         self._shapes = {name: model.template(name).values.shape[1:] for name in model.instruments}
 
     def __call__(self, records: list[Record]) -> None:
@@ -134,15 +136,18 @@ class Evaluator:
         found = self._model.evaluate(X, sd, profile, stuck)
         _attach_results(records, found, self._model)
         _attach_channels(records, found, self._model.template(profile).axis)
-        if X.ndim == 2 and X.shape[1] >= FEWEST_CHANNELS:
-            with np.errstate(all="ignore"):
-                bands = (X if found.imputed is None else found.imputed) @ band_weights(X.shape[1])
-            for record, own, whole in zip(
-                records, bands, np.isfinite(bands).all(axis=1).tolist(), strict=True
-            ):
-                record.bands = own if whole else None
+        if profile not in self._drifts and any(_watches_drift(each) for each in records):
+            self._drifts[profile] = None
+            # A method that fails on these has still given the records their results.
+            with suppress(BaseException):
+                self._drifts[profile] = drift_shapes(self._model, profile)
+        batch = Evaluated(X, found, self._drifts.get(profile))
         for row, record in enumerate(records):
-            record.placed = None if row in found.rejected else (X, found, row)
+            record.batch, record.row = None if row in found.rejected else batch, row
+
+
+def _watches_drift(record: Record) -> bool:
+    return bool(record.station and record.station.config.drift_baseline)
 
 
 def _attach_results(records: Sequence[Record], found: Evaluation, model: Model) -> None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from sigmaspec import Array, Batch, Evaluation, Measurement, Result
 
+from ._drift_shapes import DriftShapes
 from ._plant import Station
 from ._text import storable
 
@@ -31,6 +32,22 @@ class PendingBatch:
     ready: list[int] = field(default_factory=list)
 
 
+@dataclass(frozen=True, slots=True, eq=False)
+class Evaluated:
+    """Measurements on the model's axis, their evaluation, and how drift would bias that model."""
+
+    values: Array
+    found: Evaluation
+    shapes: DriftShapes | None
+
+    def filled(self, rows: list[int]) -> tuple[Array, Array | None]:
+        """Return some rising rows with their gaps filled, and the sd of what was filled in."""
+        whole = rows[-1] - rows[0] + 1 == len(rows)
+        some = slice(rows[0], rows[-1] + 1) if whole else rows
+        values, sd = self.found.imputed, self.found.imputed_sd
+        return (self.values if values is None else values)[some], None if sd is None else sd[some]
+
+
 @dataclass(slots=True, eq=False)
 class Record:
     """A measurement, and then its result. ``station`` is None if no model serves it.
@@ -38,8 +55,8 @@ class Record:
     ``claims`` holds each batch and row on which it arrived, and ``resent`` says whether its
     source sends again what isn't stored. ``raw`` is its values as they are stored, and ``reused``
     describes the conflict if its ``seq`` was taken. ``number`` is its id in the database.
-    ``imputed`` holds channels, values and their sd as stored. ``placed`` is its batch on
-    the model's axis, that batch's evaluation, and its row in both. ``bands`` are its broad bands.
+    ``imputed`` holds channels, values and their sd as stored. Unless it is rejected, it is the
+    ``row`` of an evaluated ``batch``.
     """
 
     measurement: Measurement
@@ -54,8 +71,8 @@ class Record:
     faults: str | None = None
     worst_channels: str | None = None
     imputed: tuple[bytes, bytes, bytes] | None = None
-    bands: Array | None = None
-    placed: tuple[Array, Evaluation, int] | None = None
+    batch: Evaluated | None = None
+    row: int = 0
 
     def reject(self, reason: str, missing: int = 0) -> None:
         """Give it a result that has no prediction."""

@@ -15,8 +15,6 @@ def monitor(tmp_path_factory, sim):
         **{name: sim.instrument() for name in ("calm", "outlying", "broken", "faulty", "ageing")},
         "limited": sim.instrument(specifications={"c0": {"low": 0.8, "high": 1.2}}, persistence=2),
         "wandering": sim.instrument(specifications={"c1": {"target": 1, "drift": 0.1}}),
-        "dimming": sim.instrument(),
-        "campaigns": sim.instrument(),
         "restarted": sim.instrument(),
         "echoing": sim.instrument(silence=0.3),
         "mute": sim.instrument(silence=0.5),
@@ -106,36 +104,6 @@ def test_slow_drift_of_an_instrument_is_caught_before_it_gives_outliers(monitor,
     assert history(monitor, "ageing")[:2] == ["alarm drift", "alarm outliers"]
     monitor.deliver("ageing", sim.draw(rng, 200)[0])
     assert state(monitor, "ageing") == ["good"]
-
-
-def test_a_drifting_lamp_is_caught_before_predictions_are_two_sd_out(monitor, sim, rng):
-    X, Y = sim.draw(rng, 1500)
-    X += np.r_[np.zeros(100), np.linspace(0, 0.002, 1400)][:, None]
-    for sent in range(20, 1500, 20):
-        monitor.deliver("dimming", X[sent - 20 : sent])
-        if "drift" in (now := monitor.state("dimming")):
-            break
-    assert now == ["uncertain", "maintenance-required", "drift"]
-    found = sim.model.evaluate(X[sent - 40 : sent])
-    bias = np.mean((found.values - Y[sent - 40 : sent]) / found.sd, axis=0)
-    assert 0.5 < np.abs(bias).max() < 2
-
-
-def test_campaigns_of_one_composition_after_another_are_no_drift(monitor, sim, rng):
-    Y = np.repeat(rng.uniform(0.65, 1.35, (15, 3)), 120, axis=0)
-    monitor.deliver("campaigns", sim.spectra(rng, Y))
-    assert "alarm drift" not in history(monitor, "campaigns")
-
-
-def test_a_baseline_and_its_drift_alarm_survive_a_kill(tmp_path, sim, rng):
-    with forked_monitor(tmp_path, {"nir": sim.instrument()}) as monitor:
-        monitor.deliver("nir", sim.steady(rng, 70))
-        monitor.deliver("nir", sim.steady(rng, 60) + 0.0006)
-        assert state(monitor, "nir") == ["maintenance-required", "drift"]
-        monitor.stop(signal.SIGKILL)
-    with forked_monitor(tmp_path, {"nir": sim.instrument()}) as monitor:
-        monitor.deliver("nir", sim.steady(rng, 100) + 0.0006, run="b")
-        assert history(monitor, "nir") == ["alarm drift"]
 
 
 def test_silence_is_a_failure_until_a_measurement_arrives(monitor, sim, rng):

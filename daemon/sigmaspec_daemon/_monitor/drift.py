@@ -1,20 +1,23 @@
-"""Finds a slow change of an instrument, in the size of its residuals, and in their shape."""
+"""Finds a slow change of an instrument, in the size of its residuals, and in its spectra."""
 
-import json
 import math
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from functools import lru_cache
-from typing import Self
+from typing import Any
 
 import numpy as np
 
-from sigmaspec import Array, noise_edge
+from sigmaspec import Array
 
-from .._bands import BANDS, band_noise, band_weights
+from .._drift_shapes import NAMES
+from .drift_filters import SIGMAS, DriftFilters
 
-# In standard deviations of one spectrum's noise, as for Q. The averages scatter by half of this.
-_SHIFT = 1.5
+# A longer average has less noise, and finds a slower drift while it is smaller.
+_LENGTHS = np.array([[1], [4], [16]])
+_SHAPES = len(NAMES)
+# The least share of the reach: the mean of a mixture may still move by two sd of its samples.
+_MIXED = (2 / SIGMAS) ** 2
 
 
 @dataclass(slots=True)
@@ -44,79 +47,74 @@ class ResidualDrift:
         self.level = (self.average - self.mean) / margin
 
 
-@dataclass(frozen=True)
-class Baseline:
-    """Where the bands began, and how ordinary samples move them.
+class ShapeDrift:
+    """EWMAs of the filters' outputs, of three lengths, each against a baseline as long.
 
-    ``quiet`` and ``varying`` are (bands, directions). The first are the directions in which the
-    samples have shown nothing but noise, scaled to that noise. The others are scaled so that a
-    shift's sum of squares is its leverage.
+    Q adds up the noise of every channel, so a smooth change is lost in it until the predictions
+    are several standard deviations out. ``level`` passes 1 once a shape has grown by more than
+    noise or a change of sample can explain, and by enough to move a prediction by one sd.
     """
 
-    mean: Array
-    quiet: Array
-    varying: Array
+    def __init__(self, filters: DriftFilters, state: Sequence[Any] = ()) -> None:
+        self.filters = filters
+        zeros = np.zeros((len(_LENGTHS), filters.weights.shape[1]))
+        level, count, *parts = state or (0.0, 0, zeros, zeros, zeros[0, :_SHAPES], filters.scatter)
+        self.level: float = level
+        self._count: int = count
+        self._origins, self._shifts, self._gaps, self._scatter = map(np.array, parts)
+        self._last = zeros[:0, _SHAPES:]
+        self._worst = 0, 0.0
 
-    @classmethod
-    def fit(cls, first: Array, calibration: Array) -> Self:
-        """Learn from an instrument's first spectra and from those of its calibration."""
-        weights = band_weights(first.shape[1])
-        sets = [X for X in (first, calibration) if len(X) > 1]
-        noise = np.max([band_noise(X) for X in sets], axis=0) if sets else np.zeros(BANDS)
-        rows = sum(len(X) - 1 for X in sets)
-        if rows < 2 * BANDS or not np.all((noise > 0) & np.isfinite(noise)):
-            return cls(first.mean(axis=0) @ weights, *np.zeros((2, BANDS, 0)))
-        centred = np.vstack([(X - X.mean(axis=0)) @ weights for X in sets]) / noise
-        _, singular, directions = np.linalg.svd(centred, full_matrices=False)
-        varies, directions = singular > noise_edge(rows, BANDS), directions.T / noise[:, None]
-        varying = directions[:, varies] / singular[varies]
-        return cls(first.mean(axis=0) @ weights, directions[:, ~varies], varying)
+    def state(self) -> list[Any]:
+        """Return what a restart must not forget, beside the filters."""
+        parts = self._origins, self._shifts, self._gaps, self._scatter
+        return [self.level, self._count, *(part.round(4).tolist() for part in parts)]
 
-    @classmethod
-    def from_json(cls, text: str) -> Self:
-        return cls(*map(np.array, json.loads(text)))
+    def describe(self) -> str:
+        shape, bias = self._worst
+        return f"the spectra have changed as by {NAMES[shape]} that moves results by {bias:.1f} sd"
 
-    def to_json(self) -> str:
-        return json.dumps([part.tolist() for part in astuple(self)])
+    def follow(self, X: Array, gaps: Array | None, baseline: int, weight: float) -> None:
+        """Take the next good spectra, and the standard deviations of what was filled in them."""
+        outputs, lengths = X @ self.filters.weights, baseline * _LENGTHS
+        shares = _shares(len(X), weight)
+        self._gaps *= (1 - weight) ** len(X)
+        if gaps is not None:
+            self._gaps += shares[0] @ gaps**2 @ self.filters.weights[:, :_SHAPES] ** 2
+        scores = np.concatenate([self._last, outputs[:, _SHAPES:]])
+        # The cap keeps one change of campaign from passing for many samples.
+        steps = np.minimum((scores[1:] - scores[:-1]) ** 2 / 2, 4)
+        self._scatter += _shares(len(steps), weight)[0] @ (steps - self._scatter)
+        self._last = scores[-1:]
+        if self._count < lengths[-1, 0]:
+            learning = self._count + np.arange(len(X)) < lengths
+            self._origins += learning @ outputs / lengths
+            shares = shares * ~learning
+        self._count += len(X)
+        taken = shares.sum(axis=1, keepdims=True)
+        self._shifts += shares @ outputs - taken * (self._origins + self._shifts)
+        levels = self._levels(1 / lengths + weight / (2 * _LENGTHS - weight))
+        worst = divmod(int(levels.argmax()), _SHAPES)
+        self.level, self._worst = levels.item(worst), (worst[1], abs(self._shifts.item(worst)))
+        if self.level > 1 and levels[0].max() > 1:
+            # The longer ones hold some of the drift, and would keep the alarm up after a repair.
+            self._count, self._shifts[1:] = baseline, 0
+            self._origins[1:] = self._origins[0] / _LENGTHS[1:]
 
-    def level(self, average: Array) -> float:
-        """Return how far an average of the bands has moved unlike any sample: the alarm is at 1.
-
-        Q adds up the noise of every channel, so a smooth change is lost in it until the part that
-        the model takes for the analyte is several standard deviations.
-        """
-        shift = average - self.mean
-        # The directions are estimates, so a change of the samples leaks into the quiet ones.
-        quiet, varying = shift.dot(self.quiet), shift.dot(self.varying)
-        return float(quiet.dot(quiet)) / (_SHIFT**2 + 3 * len(quiet) * float(varying.dot(varying)))
-
-
-class BandDrift:
-    """An EWMA of the bands of the good spectra. ``level`` is that of its ``Baseline``."""
-
-    def __init__(self, baseline: Baseline | None = None, average: Sequence[float] = ()) -> None:
-        self.baseline, self.average = baseline, np.array(average)
-        self.level = baseline.level(self.average) if baseline else 0.0
-        self._first: list[Array] = []
-
-    def learn(self, spectrum: Array, count: int, calibration: Array) -> None:
-        """Take one of the first ``count`` spectra, with its gaps filled."""
-        self._first.append(spectrum.astype(np.float32))
-        if len(self._first) >= count:
-            whole = calibration[np.isfinite(calibration).all(axis=1)]
-            self.baseline = Baseline.fit(np.array(self._first, dtype=float), whole)
-            self.average, self._first = self.baseline.mean, []
-
-    def follow(self, bands: Sequence[Array], weight: float) -> None:
-        """Take the next spectra's bands."""
-        assert self.baseline is not None
-        self.average = _shares(len(bands), weight).dot([self.average, *bands])
-        self.level = self.baseline.level(self.average)
+    def _levels(self, averaged: Array) -> Array:
+        """Return each shift over its limit, where ``averaged`` of one spectrum's noise is left."""
+        filters, shifts, scores = self.filters, self._shifts[:, :_SHAPES], self._shifts[:, _SHAPES:]
+        # The filters are estimates, so a change of the samples leaks into them.
+        leverage = (scores**2).sum(axis=1, keepdims=True) / filters.rows
+        variance = filters.noise * (averaged + leverage) + self._gaps
+        # A steady stream is one sample, which may be an odd one. The mean of many is nearer.
+        steady = np.maximum(1 - 2 * np.array([filters.scatter, self._scatter]), 0)
+        reach = filters.reach * max(steady.sum() / max(len(self._scatter), 1), _MIXED)
+        return np.abs(shifts) / np.sqrt(np.maximum(SIGMAS**2 * variance + reach, 1))
 
 
 @lru_cache(maxsize=1024)
 def _shares(count: int, weight: float) -> Array:
-    """Return the weights, in an EWMA, of its old value and of so many new ones."""
-    kept = (1 - weight) ** np.arange(count, -1, -1.0)
-    kept[1:] *= weight
-    return kept
+    """Return the weights of so many new values, in the EWMA of each length."""
+    weights = weight / _LENGTHS
+    return weights * (1 - weights) ** np.arange(count - 1, -1, -1.0)

@@ -14,6 +14,7 @@ from .._plant import Plant, Station
 from .._record import Record, is_of_a_product
 from .alarms import STORAGE, Alarms
 from .bias import Biases
+from .drift import ShapeDrift
 from .events import EventLog
 from .live import InstrumentState
 from .order import Pace
@@ -118,19 +119,21 @@ class FleetHealth:
         if not touched:
             return []
         self.live = self.live | {state.name: state.decide() for state in touched}
-        changed, active, baselines, served, instruments, products = [], [], [], [], [], []
+        changed, active, served, instruments, products = [], [], [], [], []
+        baselines: list[tuple[str, str | None, ShapeDrift | None]] = []
         for state in touched:
             name, live = state.name, self.live[state.name]
             if any(alarms.changed for alarms in _alarms_of(state)):
                 changed.append((name,))
-                for product, each in state.products.items():
-                    if each.bands.baseline:
-                        baselines.append((name, product, each.bands.baseline.to_json()))
                 for alarms in _alarms_of(state):
                     alarms.changed = False
                     active += [
                         (name, a, *rest, alarms.product) for a, rest in alarms.active.items()
                     ]
+            for product, each in state.products.items():
+                if each.new_baseline:
+                    each.new_baseline = False
+                    baselines.append((name, product, each.shapes))
             # With no model for the live result, the instrument is shown with its first.
             serving = state.products.get(state.product) or next(iter(state.products.values()))
             if (station := serving.station) is not self._shown.get(name):
@@ -142,8 +145,14 @@ class FleetHealth:
         return [
             ("DELETE FROM alarms WHERE instrument = ?", changed),
             ("INSERT INTO alarms VALUES (?, ?, ?, ?, ?)", active),
-            ("DELETE FROM baselines WHERE instrument = ?", changed),
-            ("INSERT INTO baselines VALUES (?, ?, ?)", baselines),
+            (
+                "DELETE FROM baselines WHERE instrument = ? AND product IS ?",
+                [row[:2] for row in baselines],
+            ),
+            (
+                "INSERT INTO baselines VALUES (?, ?, ?)",
+                [(*key, shapes.filters.to_json()) for *key, shapes in baselines if shapes],
+            ),
             (
                 "INSERT INTO instruments (instrument, product, model, profile, specifications) "
                 "VALUES (?1, ?2, ?3, ?4, ?5) ON CONFLICT (instrument) "

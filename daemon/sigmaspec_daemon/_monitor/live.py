@@ -82,7 +82,7 @@ class InstrumentState:
             if product and not rejected:
                 product.observe(record)
         for product in self.products.values():
-            product.follow_bands()
+            product.follow_shapes()
         if self._count > count:
             self._renewed_at = self._heard_at = now
             self.pace.deliver(now, (self.newest.measured_at - before) / (self._count - count))

@@ -1,6 +1,10 @@
 """What is kept for each product of an instrument, so that a change of grade raises no alarm."""
 
+from itertools import groupby
+from operator import attrgetter
 from typing import Any
+
+import numpy as np
 
 from sigmaspec import Array, Result
 
@@ -8,16 +12,18 @@ from .._config import Specification
 from .._plant import Station
 from .._record import Record
 from .alarms import Alarms, product_alarms
-from .drift import BandDrift, Baseline, ResidualDrift
+from .drift import ResidualDrift, ShapeDrift
+from .drift_filters import DriftFilters
 from .events import EventLog
 
 RECONFIGURED = "the model or the configuration has changed"
-# Few beside the twenty that an average follows, and enough to spread the cost of a call.
-_FOLLOWED_AT_ONCE = 4
 
 
 class ProductState:
-    """One product's alarms and averages, and its newest result with that result's ``number``."""
+    """One product's alarms and averages, and its newest result with that result's ``number``.
+
+    ``new_baseline`` says that ``shapes`` has come or gone, and that this is still unwritten.
+    """
 
     def __init__(self, station: Station, events: EventLog) -> None:
         self.station = station
@@ -27,20 +33,23 @@ class ProductState:
         self.current = False
         self.count = 0
         self._averages: dict[str, float] = {}
-        self._residuals, self.bands = ResidualDrift(), BandDrift()
-        self._unfollowed: list[Array] = []
+        self.shapes: ShapeDrift | None = None
+        self.new_baseline = False
+        self._residuals = ResidualDrift()
+        self._first: list[Array] = []
+        self._unfollowed: list[Record] = []
 
     def state(self) -> list[Any]:
-        """Return what a restart must not forget, beside the active alarms."""
+        """Return what a restart must not forget, beside the active alarms and the baseline."""
         r = self._residuals
         residuals = r.count, r.mean, r.squares, r.average
-        return [self.alarms.streaks, self._averages, residuals, self.bands.average.tolist()]
+        return [self.alarms.streaks, self._averages, residuals, self.shapes and self.shapes.state()]
 
     def restore(self, state: list[Any], baseline: str | None) -> None:
         self.alarms.streaks, self._averages = state[:2]
         self._residuals = ResidualDrift(*state[2])
-        if baseline:
-            self.bands = BandDrift(Baseline.from_json(baseline), state[3])
+        if baseline and (filters := DriftFilters.from_json(baseline)):
+            self.shapes = ShapeDrift(filters, state[3])
 
     def reconfigure(self, station: Station, new_model: bool) -> None:
         """Take new settings, and clear the alarms that they no longer provide for."""
@@ -49,7 +58,8 @@ class ProductState:
         if new_model:
             possible -= {"drift", *(f"bias:{name}" for name in station.model.properties)}
         if "drift" not in possible:
-            self._residuals, self.bands, self._unfollowed = ResidualDrift(), BandDrift(), []
+            self._residuals, self._first = ResidualDrift(), []
+            self.shapes, self.new_baseline = None, True
         self.alarms.keep_only(possible, RECONFIGURED)
         self._averages = {alarm: x for alarm, x in self._averages.items() if alarm in possible}
 
@@ -66,31 +76,34 @@ class ProductState:
         if station.config.drift_baseline and same:
             if result.q_limit:
                 self._follow_residuals((result.q or 0) / result.q_limit, good)
-            if good and record.bands is not None:
-                if self.bands.baseline:
-                    self._unfollowed.append(record.bands)
-                else:
-                    self._learn_bands(record)
+            if good:
+                self._unfollowed.append(record)
         for name, specification in station.specifications.items():
             if name in result.predictions:
                 self._check(name, result.predictions[name][0], specification)
 
-    def follow_bands(self) -> None:
-        """Take in the spectra that have been observed, once there are a few."""
-        if len(self._unfollowed) >= _FOLLOWED_AT_ONCE:
-            self.bands.follow(self._unfollowed, self.station.config.drift_weight)
-            self._unfollowed = []
-            if self.alarms.crossed("drift", max(self.bands.level, self._residuals.level)):
-                detail = "the spectra's broad shape has moved as no sample has moved it"
-                self.alarms.rise("drift", f"{detail}; check the lamp, window and reference")
+    def follow_shapes(self) -> None:
+        """Take in the good spectra that have been observed."""
+        records, self._unfollowed = self._unfollowed, []
+        baseline, weight = self.station.config.drift_baseline, self.station.config.drift_weight
+        for batch, own in groupby(records, attrgetter("batch")):
+            if batch.shapes is None:
+                continue
+            X, gaps = batch.filled([record.row for record in own])
+            if not self.shapes:
+                self._first += list(X.copy())
+                if len(self._first) < baseline:
+                    continue
+                X, gaps, self._first = np.array(self._first), None, []
+                self.shapes = ShapeDrift(DriftFilters.fit(X[:baseline], batch.shapes))
+                self.new_baseline = True
+            self.shapes.follow(X, gaps, baseline, weight)
+            if self.alarms.crossed("drift", self._drift_level()):
+                cure = "check the lamp, window and reference"
+                self.alarms.rise("drift", f"{self.shapes.describe()}; {cure}")
 
-    def _learn_bands(self, record: Record) -> None:
-        assert record.placed is not None
-        (values, found, row), station = record.placed, self.station
-        spectrum = (values if found.imputed is None else found.imputed)[row]
-        calibration = station.model.template(station.profile).values
-        self.bands.learn(spectrum, station.config.drift_baseline, calibration)
-        self.alarms.changed |= self.bands.baseline is not None
+    def _drift_level(self) -> float:
+        return max(self._residuals.level, self.shapes.level if self.shapes else 0)
 
     def _follow_residuals(self, ratio: float, good: bool) -> None:
         drift, config = self._residuals, self.station.config
@@ -99,7 +112,7 @@ class ProductState:
                 drift.learn(ratio)
             return
         drift.follow(ratio, config.drift_weight)
-        if self.alarms.crossed("drift", max(drift.level, self.bands.level)):
+        if self.alarms.crossed("drift", self._drift_level()):
             detail = f"Q averages {drift.average:.0%} of its limit, from {drift.mean:.0%}"
             self.alarms.rise("drift", detail)
 

@@ -59,8 +59,8 @@ def latest_writes(records: list[Record]) -> Writes:
     """Return the rows that show these as their instruments' latest spectra."""
     rows = []
     for record in records:
-        assert record.placed is not None
-        values, found, row = record.placed
+        assert record.batch is not None
+        values, found, row = record.batch.values, record.batch.found, record.row
         parts = found.imputed, found.imputed_sd, found.contributions
         blobs = [None if part is None else _blob(part[row]) for part in parts]
         rows.append((record.result.instrument, record.number, _blob(values[row]), *blobs))

@@ -133,7 +133,7 @@ class Store:
     def take(self, records: list[Record]) -> Writes:
         """Return the rows of records that are numbered and ranked."""
         for record in records:
-            if record.placed and SUPERSEDED not in record.result.flags:
+            if record.batch and SUPERSEDED not in record.result.flags:
                 self._latest[record.result.instrument] = record
         return result_writes(records, self._keep_raw)
 

@@ -1,0 +1,58 @@
+"""The ways in which an instrument ages, and how much of each it takes to bias a model."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+
+from sigmaspec import Array, Model
+
+# A lamp or a window adds a smooth curve to absorbances, and multiplies intensities by one.
+_ADDED = ("an offset", "a tilted baseline", *["a curved baseline"] * 3)
+_MULTIPLIED = ("a gain", "a tilted gain", "a curved gain")
+NAMES = (*_ADDED, *_MULTIPLIED, "a shift of the axis")
+# Fewer channels have no smooth curves to tell from their noise.
+_FEWEST_CHANNELS = 20
+_MOST_SPECTRA = 200
+_STEP = 1e-4
+# A change this many times the size of the spectrum stands for one that a model ignores.
+_HARMLESS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class DriftShapes:
+    """``shapes`` has a row for each of ``NAMES``, scaled to move a prediction by one sd.
+
+    ``calibration`` holds spectra of the calibration, with their gaps filled.
+    """
+
+    shapes: Array
+    calibration: Array
+
+
+def drift_shapes(model: Model, profile: str) -> DriftShapes | None:
+    """Try each shape on the mean spectrum, or return None if the model's are no such spectra."""
+    template = model.template(profile)
+    if template.values.ndim != 2 or template.values.shape[1] < _FEWEST_CHANNELS:
+        return None
+    # The order is kept, since neighbours may be replicates.
+    every = math.ceil(len(template.values) / _MOST_SPECTRA)
+    few = template.take(np.arange(0, len(template.values), every))
+    X = few.values
+    if np.isnan(X).any() and (imputed := model.evaluate(X, few.sd, profile).imputed) is not None:
+        X = imputed
+    X = X[np.isfinite(X).all(axis=1)]
+    if len(X) < 3:
+        return None
+    mean = X.mean(axis=0)
+    curves = legvander(np.linspace(-1, 1, len(mean)), len(_ADDED) - 1).T
+    shapes = np.vstack([curves, mean * curves[: len(_MULTIPLIED)], np.gradient(mean)])
+    shapes *= np.linalg.norm(X[0]) / np.linalg.norm(shapes, axis=1, keepdims=True).clip(1e-300)
+    sd = None if few.sd is None else np.fmin.reduce(few.sd)
+    found = model.evaluate(np.vstack([mean, mean + _STEP * shapes]), sd, profile)
+    with np.errstate(all="ignore"):
+        moved = np.fmax.reduce(np.abs(found.values[1:] - found.values[0]) / found.sd[0], axis=1)
+    # Where the model can't say, any change that shows is taken to matter.
+    moved = np.nan_to_num(moved, nan=1, posinf=1).clip(_STEP / _HARMLESS)
+    return DriftShapes(shapes * _STEP / moved[:, None], X)

@@ -1,0 +1,108 @@
+"""Matched filters that measure each shape of drift in a spectrum, whatever the sample."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from pydantic_core import from_json, to_json
+from scipy import ndimage, special
+
+from sigmaspec import Array, noise_edge
+
+from .._drift_shapes import DriftShapes
+
+# The limits are this many standard deviations, since every result is one more test.
+SIGMAS = 5.0
+_FOLDS = 10
+_LEADING = 6
+# Each filter allows for so much of the other shapes, in sd of bias, as is harmless.
+_ALLOWED = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class DriftFilters:
+    """Generalised least squares for each shape, under the covariance of ordinary spectra.
+
+    ``weights`` is (channels, shapes and components). A shape's column measures it in standard
+    deviations of bias, and a component's gives its score, of unit variance among ``rows`` spectra.
+    ``noise`` is the variance that white noise gives each measure, and ``reach`` the square of how
+    far a sample may move it. ``scatter`` is half the mean squared step of each score from one of
+    the first spectra to the next: about 1 for a mixture of samples, and 0 for a steady stream.
+    """
+
+    weights: Array
+    rows: Array
+    noise: Array
+    reach: Array
+    scatter: Array
+
+    @classmethod
+    def fit(cls, first: Array, known: DriftShapes) -> Self:
+        """Learn from an instrument's first spectra and from those of its calibration."""
+        sets = [X - X.mean(axis=0) for X in (known.calibration, first) if len(X) > 2]
+        sd = np.max([_white_noise(X) for X in sets], axis=0)
+        # A channel that never changes tells nothing.
+        scale = np.divide(1, sd, out=np.zeros_like(sd), where=sd > 0)
+        Z, shapes = np.vstack(sets) * scale, known.shapes * scale
+        rows = len(Z) - len(sets)
+        filters, hat = _matched(shapes, np.vstack([Z / np.sqrt(rows), _ALLOWED * shapes]))
+        noise, outputs = (filters**2).sum(axis=0), Z @ filters
+
+        _, singular, Vt = np.linalg.svd(Z, full_matrices=False)
+        real = singular > noise_edge(rows, Z.shape[1])
+        singular, Vt = singular[real, None], Vt[real]
+        seen = ((singular * Vt @ filters) ** 2).sum(axis=0) + noise * len(Vt[_LEADING:])
+        reach = np.zeros(len(shapes))
+        for own in np.split(np.arange(len(Z)), np.cumsum([len(X) for X in sets])[:-1]):
+            # Noise alone may explain a variance that is up to four standard errors too large.
+            chance = noise * (1 + 4 * np.sqrt(2 / len(own)))
+            varied = np.maximum(_held_out_variance(hat[own], outputs[own]) - chance, seen / rows)
+            quantile = special.stdtrit(len(own) - 1, special.ndtr(SIGMAS))
+            reach = np.maximum(reach, quantile**2 * varied)
+        scores = scale[:, None] * (Vt / singular)[:_LEADING].T * np.sqrt(rows)
+        scatter = (np.diff(first @ scores, axis=0) ** 2).sum(axis=0) / (2 * len(first))
+        weights = np.hstack([scale[:, None] * filters, scores])
+        return cls(weights, np.array(rows), noise, reach, scatter)
+
+    @classmethod
+    def from_json(cls, text: str) -> Self | None:
+        """Return None for a baseline of any other kind, which is then learnt again."""
+        saved = from_json(text)
+        return cls(**{k: np.array(v) for k, v in saved.items()}) if type(saved) is dict else None
+
+    def to_json(self) -> str:
+        return to_json({name: part.tolist() for name, part in vars(self).items()}).decode()
+
+
+def _white_noise(X: Array) -> Array:
+    """Return each channel's standard deviation of noise, from centred spectra."""
+    # Fourth differences take out what is smooth, and have 70 times the variance of the noise.
+    rough = (np.diff(X, 4, axis=1) ** 2).sum(axis=0) / (70 * (len(X) - 1))
+    variance = ndimage.convolve1d(np.pad(rough, 2, mode="edge"), np.full(9, 1 / 9))
+    # Spectra with no noise at all are still rounded.
+    return np.sqrt(variance + 1e-14 * (X**2).mean(axis=0))
+
+
+def _matched(shapes: Array, factors: Array) -> tuple[Array, Array]:
+    """Return filters that give 1 for their shape, and vary least under ``I + factors' factors``.
+
+    The second array is a square root of the hat matrix of the factors' rows.
+    """
+    U, singular, Vt = np.linalg.svd(factors, full_matrices=False)
+    inside = Vt @ shapes.T
+    outside = shapes.T - Vt.T @ inside
+    # Twice, or rounding leaves more of a large shape than the filter itself.
+    outside -= Vt.T @ (Vt @ outside)
+    filters = outside + Vt.T @ (inside / (1 + singular[:, None] ** 2))
+    gains = (filters * shapes.T).sum(axis=0)
+    filters = np.divide(filters, gains, out=np.zeros_like(filters), where=gains > 0)
+    return filters, U * singular / np.hypot(1, singular)
+
+
+def _held_out_variance(hat: Array, outputs: Array) -> Array:
+    """Return the variance of the outputs, had each run of neighbours been left out of the fit."""
+    squares = np.zeros(outputs.shape[1])
+    for fold in np.array_split(np.arange(len(hat)), min(_FOLDS, len(hat))):
+        kept = np.eye(len(fold)) - hat[fold] @ hat[fold].T - 1 / len(hat)
+        squares += (np.linalg.lstsq(kept, outputs[fold], rcond=1e-12)[0] ** 2).sum(axis=0)
+    return squares / len(hat)

@@ -1,0 +1,162 @@
+"""A drifting instrument turns uncertain while its results are still near, and no other does."""
+
+import signal
+
+import numpy as np
+import pytest
+
+from sigmaspec import Dataset, fit_model, save_model
+from sigmaspec_plugins import MLPCR, SNV
+from tests.support import corn, corpus, mixtures
+from tests.support.monitor import forked_monitor
+
+DRIFTING = ["uncertain", "maintenance-required", "drift"]
+# Each takes the spectra, and the axis from -1 to 1.
+SHAPES = {
+    "offset": lambda X, u: np.ones_like(X),
+    "tilt": lambda X, u: u * np.ones_like(X),
+    "cooling": lambda X, u: np.ones_like(X) / (2 + u),
+    "tilted-gain": lambda X, u: u * X,
+    "shift": lambda X, u: np.gradient(X, axis=1),
+}
+
+
+def bias(model, X, drifted):
+    """The mean change of the worst property, in its standard deviations."""
+    before, after = model.evaluate(X), model.evaluate(drifted)
+    return np.abs(np.mean((after.values - before.values) / before.sd, axis=0)).max()
+
+
+def drifting(model, X, shape, per_sd):
+    """After 100 spectra, add a drift that biases the results by one more sd in every ``per_sd``."""
+    change = SHAPES[shape](X, np.linspace(-1, 1, X.shape[1]))
+    change *= 1e-4 * np.linalg.norm(X) / np.linalg.norm(change)
+    growth = np.maximum(np.arange(len(X)) - 100, 0) / per_sd
+    return X + growth[:, None] * change / bias(model, X[:50], (X + change)[:50])
+
+
+def bias_at_the_alarm(monitor, name, model, X, drifted, step=20):
+    for sent in range(step, len(X), step):
+        last = slice(sent - step, sent)
+        monitor.deliver(name, drifted[last])
+        if "drift" in monitor.state(name):
+            return bias(model, X[last], drifted[last])
+    return np.inf
+
+
+def alarms(monitor, name):
+    sql = "SELECT detail FROM events WHERE instrument = ? AND kind = 'alarm'"
+    return [detail for detail in monitor.column(sql, name) if detail.startswith("drift")]
+
+
+@pytest.fixture(scope="module")
+def monitor(tmp_path_factory, sim):
+    names = [*SHAPES, "campaigns", "gaps", "repaired"]
+    instruments = {name: sim.instrument() for name in names}
+    with forked_monitor(tmp_path_factory.mktemp("drift"), instruments) as monitor:
+        yield monitor
+
+
+@pytest.mark.parametrize("shape", ["offset", "tilt", "cooling", "shift"])
+def test_a_drifting_lamp_is_caught_before_results_are_two_sd_out(monitor, sim, rng, shape):
+    X = sim.draw(rng, 400)[0]
+    drifted = drifting(sim.model, X, shape, per_sd=100)
+    assert 0.2 < bias_at_the_alarm(monitor, shape, sim.model, X, drifted) < 2
+    assert monitor.state(shape) == DRIFTING
+
+
+def test_a_slow_drift_that_is_nearly_a_change_of_composition_is_caught_too(monitor, sim, rng):
+    # Little of a tilted gain lies outside the model, so it takes the longest average.
+    X = sim.draw(rng, 3200)[0]
+    drifted = drifting(sim.model, X, "tilted-gain", per_sd=1000)
+    assert 0.5 < bias_at_the_alarm(monitor, "tilted-gain", sim.model, X, drifted, step=100) < 2.5
+    assert "a tilted gain" in alarms(monitor, "tilted-gain")[0]
+
+
+def test_a_new_lamp_ends_the_alarm_for_good(monitor, sim, rng):
+    monitor.deliver("repaired", drifting(sim.model, sim.draw(rng, 900)[0], "tilted-gain", 100))
+    assert monitor.state("repaired")[2:] == ["drift"]
+    monitor.deliver("repaired", sim.draw(rng, 100)[0])
+    assert monitor.state("repaired")[1:] == ["good"]
+    monitor.deliver("repaired", sim.draw(rng, 2000)[0])
+    assert len(alarms(monitor, "repaired")) == 1
+
+
+def test_campaigns_of_one_composition_after_another_are_no_drift(monitor, sim, rng):
+    Y = np.repeat(rng.uniform(0.65, 1.35, (15, 3)), 120, axis=0)
+    monitor.deliver("campaigns", sim.spectra(rng, Y))
+    assert not alarms(monitor, "campaigns")
+
+
+def test_channels_that_go_missing_are_no_drift(monitor, sim, rng):
+    X = sim.draw(rng, 1000)[0]
+    X[300:, 20:50] = np.nan
+    monitor.deliver("gaps", X)
+    assert not alarms(monitor, "gaps")
+
+
+def test_a_drift_that_the_model_ignores_raises_nothing(tmp_path, sim, rng):
+    def draw(count):
+        Y = rng.dirichlet([30, 30, 30], count)
+        return sim.spectra(rng, Y), Y
+
+    model = fit_model(MLPCR(3), mixtures.dataset(*draw(100)), "nir", preprocessing=[SNV()])
+    save_model(model, tmp_path / "snv.model")
+    X = draw(600)[0]
+    drifted = X + np.r_[np.zeros(100), np.linspace(0, 0.02, 500)][:, None]
+    with forked_monitor(tmp_path, {"nir": {"model": "snv.model"}}) as monitor:
+        monitor.deliver("nir", drifted)
+        assert bias(model, X, drifted) < 1e-6
+        assert not alarms(monitor, "nir")
+
+
+def test_a_baseline_and_its_drift_alarm_survive_a_kill(tmp_path, sim, rng):
+    with forked_monitor(tmp_path, {"nir": sim.instrument()}) as monitor:
+        monitor.deliver("nir", sim.steady(rng, 70))
+        monitor.deliver("nir", sim.steady(rng, 60) + 0.0006)
+        assert monitor.state("nir")[1:] == DRIFTING[1:]
+        monitor.stop(signal.SIGKILL)
+    with forked_monitor(tmp_path, {"nir": sim.instrument()}) as monitor:
+        monitor.deliver("nir", sim.steady(rng, 100) + 0.0006, run="b")
+        assert (len(alarms(monitor, "nir")), monitor.state("nir")[1:]) == (1, DRIFTING[1:])
+
+
+def halves(data, name, rng):
+    """A model of some of a set's calibration samples, and the others that it calls ``ok``."""
+    if name == "corn":
+        whole = corn.load(data, "m5").take(corn.TRAIN)
+    else:
+        whole = corpus.load(data, name).calibration
+    first = whole.references[:, :1]
+    groups = np.arange(len(first)) if whole.groups is None else whole.groups
+    chosen = np.isin(groups, rng.permutation(np.unique(groups))[: 2 * len(set(groups)) // 3])
+    rows = np.flatnonzero(chosen & np.isfinite(first[:, 0]))
+    model = fit_model(MLPCR(12), Dataset(whole.spectra, first, ["y"]).take(rows), "nir")
+    others = whole.spectra.values[~chosen]
+    return model, others[np.array(model.evaluate(others).status) == "ok"]
+
+
+@pytest.mark.study
+def test_a_simulated_drift_of_real_spectra_is_caught_early(tmp_path, data, rng):
+    sets = {name: halves(data, name, rng) for name in ["corn", *corpus.NAMES]}
+    instruments = {}
+    for name, (model, _) in sets.items():
+        save_model(model, tmp_path / f"{name}.model")
+        table = {"model": f"{name}.model", "profile": "nir", "max_repeats": 0}
+        instruments |= {f"{name}-{shape}": table for shape in [*SHAPES, "none"]}
+    found = {}
+    with forked_monitor(tmp_path, instruments, keep_raw_days=0) as monitor:
+        for name, (model, others) in sets.items():
+            # The baseline is learnt from other samples than those that follow it.
+            early, late = np.array_split(rng.permutation(others), 2)
+            X = np.vstack([rng.choice(early, 50), rng.choice(late, 850)])
+            monitor.deliver(f"{name}-none", X)
+            assert not any("as by" in detail for detail in alarms(monitor, f"{name}-none"))
+            for shape in SHAPES:
+                drifted = drifting(model, X, shape, per_sd=100)
+                key = f"{name}-{shape}"
+                found[key] = bias_at_the_alarm(monitor, key, model, X, drifted)
+    print({key: round(float(value), 1) for key, value in found.items()})
+    values = np.array(list(found.values()))
+    assert np.median(values) < 1.5
+    assert np.mean(values < 3) >= 0.9
