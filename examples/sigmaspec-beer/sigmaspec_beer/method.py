@@ -12,6 +12,8 @@ class ClassicalLeastSquares(Estimator):
         X, Y = np.asarray(X, dtype=float), np.asarray(y, dtype=float).reshape(len(X), -1)
         if not np.isfinite(np.c_[X, Y]).all() or len(X) <= Y.shape[1]:
             raise SigmaspecError("cls needs complete data, and more samples than constituents")
+        if np.linalg.matrix_rank(Y) < Y.shape[1]:
+            raise SigmaspecError("cls needs constituents that vary independently of one another")
         self.pure_spectra_ = np.linalg.lstsq(Y, X)[0]
         self.noise_ = np.sqrt(
             np.sum((X - Y @ self.pure_spectra_) ** 2) / (X.size - self.pure_spectra_.size)
