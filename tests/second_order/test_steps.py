@@ -206,6 +206,14 @@ def test_align_names_its_axis_and_doubts_one_of_wavelengths(rng):
         Align().fit(Dataset(Spectra(X.mT, times, ["a"], None, wavelengths)))
 
 
+def test_rows_that_were_lost_from_a_peak_do_not_bias_its_shift(rng):
+    X = runs(rng, [[1, 1]] * 2, [0.6, 3.3])
+    X[:, 38:46] = np.nan
+    found = aligned_model(rng).evaluate(X)
+    assert_allclose(shifts(found), [0.6, 3.3], atol=0.06)
+    assert_allclose(found.values, 1, atol=0.015)
+
+
 def test_a_specimen_without_the_analyte_is_left_where_it_is(rng):
     found = aligned_model(rng).evaluate(runs(rng, [[0, 0], [0, 2]], [0, 3]))
     assert [flags[0] for flags in found.flags.values()] == ["not-aligned"] * 2

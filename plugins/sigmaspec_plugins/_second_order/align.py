@@ -101,7 +101,7 @@ class Align(MatrixPreprocessor):
             raise SigmaspecError(f"limit is {self.limit!r}; give a positive shift, or leave it out")
         _warn_if_transposed(times, data.spectra)
         self.step_ = float(np.mean(np.diff(times[self.rows_])))
-        self._align_standards(np.array([_completed(X) for X in data.spectra.values]), data)
+        self._align_standards(data)
         return self
 
     def summary(self, data: Dataset) -> dict[str, str]:
@@ -124,7 +124,7 @@ class Align(MatrixPreprocessor):
             seen = ~gaps.all(axis=0)
             drift = None
             if seen.sum() >= len(template.columns.T):
-                drift = locate(template.on(seen), complete[:, seen], start, self._limit_in_rows)
+                drift = self._locate(template.on(seen), complete[:, seen], gaps)
             if drift is None:
                 result.flags[row] = ["not-aligned"]
                 continue
@@ -142,6 +142,10 @@ class Align(MatrixPreprocessor):
             result.outliers.extend([row] * bool(doubts))
         return result
 
+    def _locate(self, template: Template, complete: Array, gaps: Array) -> Drift | None:
+        measured = np.any(~gaps, axis=1)
+        return locate(template, complete, measured, self.rows_[0], self._limit_in_rows)
+
     @property
     def _limit_in_rows(self) -> float:
         return self.limit_ / abs(self.step_)
@@ -150,8 +154,10 @@ class Align(MatrixPreprocessor):
         beyond = bool(abs(drift.shift) > self._limit_in_rows)
         return ["shift-beyond-limit"] * beyond + ["ambiguous-shift"] * drift.ambiguous
 
-    def _align_standards(self, X: Array, data: Dataset) -> None:
+    def _align_standards(self, data: Dataset) -> None:
         """Align each standard with those before it, beginning with the one that holds most."""
+        gaps = np.isnan(data.spectra.values)
+        X = np.array([_completed(matrix) for matrix in data.spectra.values])
         size, start = np.linalg.norm(X[:, self.rows_], axis=(1, 2)), self.rows_[0]
         held = size[:, None] > 0 if data.references is None else np.abs(data.references) > 0
         order = [k for k in np.lexsort((-size, -held.sum(axis=1))) if held[k].any() and size[k]]
@@ -164,7 +170,7 @@ class Align(MatrixPreprocessor):
         for done, k in enumerate(order[1:], 1):
             # One with no analyte in common would be laid on another's peak, if they look alike.
             shared = (held[k] & held[order[:done]]).any()
-            if shared and (drift := locate(template, X[k], start, self._limit_in_rows)):
+            if shared and (drift := self._locate(template, X[k], gaps[k])):
                 positions = template.positions(start, drift.shift, drift.stretch)
                 aligned[k] = _resampled(X[k], positions)[0] * (1 + drift.stretch)
                 shifts[k] = drift.shift

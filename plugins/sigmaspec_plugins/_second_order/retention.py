@@ -47,15 +47,20 @@ class Drift:
     ambiguous: bool
 
 
-def locate(template: Template, matrix: Array, start: int, limit: float) -> Drift | None:
-    """Return a complete matrix's drift, or None if nothing in it is like the standards."""
+def locate(
+    template: Template, matrix: Array, measured: Array, start: int, limit: float
+) -> Drift | None:
+    """Return a completed matrix's drift, or None if nothing in it is like the standards.
+
+    Rows that weren't ``measured`` help to find a peak, but have no say in its exact place.
+    """
     # The limit only says where to look first: a peak that is missed would be reported as absent.
     drifts = limit, max(limit, template.usual_drift)
     near = {int(min(2 * drift + 1, len(matrix))) for drift in drifts}
     reaches = [*((reach, _FOUND) for reach in sorted(near)), (len(matrix), _CERTAIN)]
     # A plain peak, and failing that one that is faint beside the others.
     for shape, (reach, least) in product((_SHAPE, 0.0), reaches):
-        search = _Search.around(template, matrix, start, reach, shape)
+        search = _Search.around(template, matrix, measured, start, reach, shape)
         shifts, scores = search.scores()
         if scores.max() > least:
             break
@@ -95,6 +100,7 @@ class _Search:
 
     template: Template
     matrix: Array
+    measured: Array
     start: int
     reach: int
     noise: float
@@ -102,13 +108,20 @@ class _Search:
 
     @classmethod
     def around(
-        cls, template: Template, matrix: Array, start: int, reach: int, shape: float
+        cls,
+        template: Template,
+        matrix: Array,
+        measured: Array,
+        start: int,
+        reach: int,
+        shape: float,
     ) -> Self:
         first = max(start - reach, 0)
-        matrix = matrix[first : start + len(template.rows) + reach]
+        kept = slice(first, start + len(template.rows) + reach)
+        matrix = matrix[kept]
         noise = noise_level(matrix)
         floor = max(shape * np.linalg.norm(matrix @ template.columns, 2), 4 * noise)
-        return cls(template, matrix, start - first, reach, noise, float(floor))
+        return cls(template, matrix, measured[kept], start - first, reach, noise, float(floor))
 
     def scores(self) -> tuple[Array, Array]:
         """Return the whole shifts, and the whitened sum of squares that each explains."""
@@ -153,6 +166,8 @@ class _Search:
         for _ in range(_MAX_STEPS):
             positions = template.positions(self.start, *np.r_[drift, 0][:2])
             inside = (positions >= 0) & (positions <= len(self.matrix) - 1)
+            for nearby in (np.floor(positions), np.ceil(positions)):
+                inside &= self.measured.take(nearby.astype(int), mode="clip")
             if inside.sum() < 3:
                 return _Fit(drift, np.diag(leeway), np.inf)
             block = spline(positions[inside])
