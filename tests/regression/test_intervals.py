@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from sklearn.linear_model import Ridge
 
-from sigmaspec import Covariance, fit_model
+from sigmaspec import Covariance, Dataset, cross_validate, fit_model
 from sigmaspec_plugins import MLLRR, MLPCR, MSC, PLS, SNV, SPA, Detrend, SavitzkyGolay, SelectRange
 from tests.support import corn
 from tests.support.mixtures import bands, dataset, mixtures
@@ -124,3 +125,18 @@ def test_imputed_channels_have_honest_errors_beside_a_shared_baseline(rng):
     gaps = rng.random(X.shape) < 0.3
     result = model.evaluate(np.where(gaps, np.nan, X))
     assert 0.9 < np.std((result.imputed - X)[gaps] / result.imputed_sd[gaps]) < 1.1
+
+
+@pytest.mark.parametrize(("channels", "size"), [(20, 1000), (slice(None), 100)])
+def test_noisy_calibration_readings_that_say_so_hide_no_lack_of_fit(rng, channels, size):
+    X, Y = mixtures(rng, 30, PURE, 0.002)
+    Y += rng.normal(0, 0.03, Y.shape)
+    sd = np.full(X.shape, 0.002)
+    clean = fit_model(Ridge(1e-2), Dataset.from_arrays(X, Y, sd=sd))
+    sd[3, channels] *= size
+    X[3] += rng.normal(0, sd[3])
+    data = Dataset.from_arrays(X, Y, sd=sd)
+    model, new = fit_model(Ridge(1e-2), data), mixtures(rng, 20, PURE, 0.002)[0]
+    np.testing.assert_allclose(model.evaluate(new).sd, clean.evaluate(new).sd, rtol=0.25)
+    found = cross_validate(Ridge(1e-2), data).rmsecv[0]
+    np.testing.assert_allclose(found, model.calibration.estimator.rmsecv_, rtol=0.02)

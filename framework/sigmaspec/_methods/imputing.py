@@ -136,9 +136,9 @@ class ImputingRegressor(Regressor):
 
         variance, leverage = np.empty(Y.shape), np.empty(len(Y))
         for rows in np.array_split(np.arange(len(raw)), len(raw) // _MAX_MONITORED + 1):
-            part = self.imputer_.impute(raw[rows], noise.take(rows))
-            variance[rows] = self.noise_variance(part.X, part.noise)
-            leverage[rows] = self.subspace_.place(raw[rows], noise.take(rows)).leverage
+            part = raw[rows], noise.take(rows)
+            variance[rows] = self.noise_variance(*self.impute_gaps(*part))
+            leverage[rows] = self.subspace_.place(*part).leverage
         if held_out.leverage is None:
             held_out = replace(held_out, leverage=leverage)
         self.fit_error_bars(held_out, Y, variance, reference_sd, groups)
@@ -185,8 +185,9 @@ class ImputingRegressor(Regressor):
 
     def _filled(self, data: Dataset) -> Array:
         X, noise = self.new_input(data.spectra.values, data.errors)
-        imputer = getattr(self, "imputer_", None)
-        return imputer.impute(X, noise).X if imputer else self.subspace_.place(X, noise).filled()
+        if hasattr(self, "imputer_"):
+            return self.impute_gaps(X, noise)[0]
+        return self.subspace_.place(X, noise).filled()
 
     def _fit_known(self, X: Array, Y: Array) -> None:
         known = np.isfinite(Y)

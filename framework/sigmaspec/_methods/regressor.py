@@ -26,6 +26,8 @@ from .spectral import SpectralEstimator
 _FEW_DOF = 5
 # From this share of the references' spread, leverage takes many error bars beyond that spread.
 _USELESS = 0.9
+# Noise of this many times the usual squared error would, by chance, hide all the others' errors.
+_DROWNING = 20
 
 
 class Regressor(RegressorMixin, SpectralEstimator):
@@ -200,6 +202,8 @@ class Regressor(RegressorMixin, SpectralEstimator):
         assert held_out.leverage is not None
         growth = 1 + copies * np.column_stack([held_out.leverage])
         self.rmsecv_ = np.sqrt(mean_of_known(errors**2))
+        usual = np.nanmedian(errors**2 + noise, axis=0)
+        errors = np.where(noise > _DROWNING * usual, np.nan, errors)
         variance = mean_of_known(errors**2 / growth)
         explained = mean_of_known(np.where(np.isfinite(errors), noise, np.nan))
         # Where the residuals show more noise than was stated, gaps cost more too.
