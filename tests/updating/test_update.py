@@ -271,3 +271,46 @@ def test_properties_are_found_by_name_and_may_be_absent(works):
     test = works.sample(100)
     bias = np.mean(updated.predict(test.spectra.values) - test.references, axis=0)
     np.testing.assert_allclose(bias, [0.01, 0, 0.01], atol=3e-4)
+
+
+@pytest.mark.filterwarnings("ignore:kept out")
+def test_correcting_an_old_value_does_not_make_its_batch_the_latest(works):
+    old = works.sample(4, bias=-0.01)
+    updated = update_model(works.model, both(old, works.sample(4, bias=0.01)))
+    old.references[0, 0] += 1e-4
+    assert judged(update_model(updated, old), works.sample(50, bias=0.01))[0] < 5e-4
+
+
+def test_a_late_value_takes_its_place_in_time(works):
+    history = works.sample(4)
+    updated = update_model(update_model(works.model, history.take([0, 2])), history)
+    assert updated.corrections["first"].samples.spectra.samples == history.spectra.samples
+
+
+def test_check_samples_that_are_measured_again_teach_the_new_lamp(works):
+    checks = works.sample(4)
+    again = works.plant.measure(checks.references, replace(FIRST, offset=0.02))
+    again = replace(checks, spectra=replace(again, samples=checks.spectra.samples))
+    updated = update_model(update_model(works.model, checks), again)
+    assert judged(updated, works.sample(50, offset=0.02))[0] < 5e-4
+    assert len(updated.corrections["first"].samples.references) == 4
+
+
+def test_a_property_that_has_no_values_from_a_new_lamp_gets_wide_error_bars_there(works):
+    new, later, usual = (
+        works.sample(10, offset=0.02),
+        works.sample(50, offset=0.02),
+        works.sample(9),
+    )
+    updated = update_model(works.model, Dataset(new.spectra, new.references[:, :1], ["a"]))
+    assert judged(updated, later)[1] > 0.9
+    before, after = (m.evaluate(usual.spectra.values).sd for m in (works.model, updated))
+    np.testing.assert_allclose(after, before)
+
+
+def test_a_worthless_reading_costs_a_new_lamps_spectrum_nothing():
+    works = Works(estimator=PLS(3))
+    updated = update_model(works.model, works.sample(4, offset=0.02))
+    sd = works.model.calibration.estimator.typical_sd_
+    sd[5] *= 1e4
+    assert not updated.evaluate(works.sample(2, offset=0.02).spectra.values, sd).rejected

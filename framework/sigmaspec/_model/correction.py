@@ -71,7 +71,8 @@ class Shift:
             # Gaps are filled as those spectra would fill them.
             again.imputed = np.where(np.isfinite(X[rows]), X[rows], again.imputed + self.offset)
             gapped = np.flatnonzero(~np.isfinite(X[rows]).reshape(len(rows), -1).all(axis=1))
-            again.values[gapped] = serve(again.imputed[gapped], None).values
+            if len(gapped):
+                again.values[gapped] = serve(again.imputed[gapped], None).values
         # The nearer of the two accounts stands, so that faulty channels are found against it.
         nearer = excess(again) < excess(result)[rows]
         better = np.flatnonzero((np.array(again.status) == "ok") | nearer)
@@ -87,7 +88,7 @@ class Correction:
     Those are oldest first. ``predicted`` holds their values, before the adjustment, by a fit that
     hadn't seen them, and ``outside`` marks the ones that were outside the model when they came.
     ``refitted`` is how many of them the last refit had. Where the shift lies well apart from the
-    model, its bias says nothing of spectra within the model, which have the adjustment ``within``.
+    model, or its bias is unknown, spectra within the model have their own adjustment, ``within``.
     """
 
     samples: Dataset

@@ -24,7 +24,11 @@ _APART = 2
 
 @dataclass(frozen=True, eq=False)
 class Account:
-    """The ``correction`` that a model needs, by a ``record``, and the ``evidence`` for both."""
+    """The ``correction`` that a model needs, by a ``record``, and the ``evidence`` for both.
+
+    ``corrected`` is the result for the record's new ``rows``. ``unchecked`` says that some property
+    has no value at all from the spectra of the shift.
+    """
 
     instrument: str
     record: Record
@@ -32,6 +36,7 @@ class Account:
     evidence: float
     corrected: Evaluation
     rows: Array
+    unchecked: bool
 
     def error_of(self, model: Model) -> Array:
         """Return the root mean square error to expect of a model, on samples like the new ones."""
@@ -93,13 +98,24 @@ def account(model: Model, name: str, record: Record) -> Account:
     elif previous is not None:
         # One that came from the primary stands until there are values enough to replace it.
         few = np.isfinite(values).sum(axis=0) < MIN_VALUES
-        adjustment = adjustment.or_else(previous.adjustment, few)
+        adjustment = adjustment.or_else(previous.within or previous.adjustment, few)
+    beyond = shifted | record.outside[rows]
+    counts = np.isfinite(values[beyond]).sum(axis=0)
+    if shift and (unknown := counts < MIN_VALUES).any():
+        # Without values, what the shift does to a prediction can't be told from a change in the
+        # samples, whose mean also varies by chance.
+        moved = result.values - serve(spectra.values - shift.offset, spectra.sd).values
+        covariance = adjustment.covariance.copy()
+        chance = _spread(model) ** 2 / max(beyond.sum(), 1)
+        covariance[:, 0, 0] += unknown * (mean_of_known(moved**2) + chance)
+        adjustment, within = replace(adjustment, covariance=covariance), within or adjustment
     correction = Correction(
         record.samples, record.predicted, record.outside, adjustment, shift, record.refitted, within
     )
     new = record.new[rows] | ~record.new[rows].any()
     corrected = correction.adjusted(result.values[new], result.sd[new], shifted[new])
-    return Account(name, record, correction, evidence, Evaluation(*corrected), rows[new])
+    unchecked = shift is not None and not counts.all()
+    return Account(name, record, correction, evidence, Evaluation(*corrected), rows[new], unchecked)
 
 
 def _spread(model: Model) -> Array:

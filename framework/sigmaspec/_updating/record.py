@@ -13,7 +13,7 @@ from .._model.correction import Serve, excess
 from .._model.fleet import expected_error
 from .._model.model import Model
 from .._model.standards import places
-from .samples import joined, same_samples
+from .samples import joined, namesakes
 from .shift import isolated
 from .wrong_values import wrong_values
 
@@ -63,8 +63,11 @@ class Record:
         )
 
     def plus(self, data: Dataset, model: Model, name: str) -> Self:
-        """Add samples. One that is here already takes its place among them, with their values."""
-        earlier = same_samples(data, self.samples)
+        """Add samples. A spectrum that is here keeps its place in time, and takes their values.
+
+        A sample that has been measured again replaces its namesake, and is new.
+        """
+        earlier = places(data.spectra, self.samples.spectra)
         # The calibration's own samples, and the standards, would only flatter it.
         fitted = (earlier < 0) & (places(data.spectra, model.template(name)) >= 0)
         fitted &= name == model.instrument or model.profiles[name].transfer.needs_pairs
@@ -73,22 +76,24 @@ class Record:
         assert data.references is not None
         result, known = uncorrected(model, name, data), earlier >= 0
         predicted, outside = result.values, np.array(result.status) == "outlier"
-        predicted[known], outside[known] = (
-            self.predicted[earlier[known]],
-            self.outside[earlier[known]],
-        )
+        predicted[known] = self.predicted[earlier[known]]
+        outside[known] = self.outside[earlier[known]]
         values, old = data.references.copy(), self.values[earlier[known]]
         values[known] = np.where(np.isnan(values[known]), old, values[known])
         new = ~known
         new[known] = ~np.isclose(values[known], old, equal_nan=True).all(axis=1)
-        rest = np.setdiff1d(np.arange(len(self.new)), earlier)
+        replaced = namesakes(self.samples, data.take(np.flatnonzero(~known)))
+        rest = np.setdiff1d(np.flatnonzero(~replaced), earlier)
+        # A new sample goes before the known ones that follow it, and else last.
+        times = np.minimum.accumulate(np.where(known, earlier, len(self.new))[::-1])[::-1]
+        order = np.argsort(np.r_[rest, times], kind="stable")
         return replace(
             self,
-            samples=joined(self.samples.take(rest), replace(data, references=values)),
-            predicted=np.r_[self.predicted[rest], predicted],
-            outside=np.r_[self.outside[rest], outside],
-            new=np.r_[self.new[rest], new],
-            revised=bool(self.refitted and new[known].any()),
+            samples=joined(self.samples.take(rest), replace(data, references=values)).take(order),
+            predicted=np.r_[self.predicted[rest], predicted][order],
+            outside=np.r_[self.outside[rest], outside][order],
+            new=np.r_[self.new[rest], new][order],
+            revised=bool(self.refitted and (new[known].any() or replaced.any())),
             reasons=[f"{sample} (the model was fitted to it)" for sample in names],
         )
 
@@ -105,11 +110,7 @@ class Record:
 
 def serving(model: Model, name: str) -> Serve:
     """Return what evaluates an instrument's measurements with no correction."""
-    return partial(_evaluate, replace(model, corrections={}), name)
-
-
-def _evaluate(model: Model, name: str, X: Array, sd: Array | None) -> Evaluation:
-    return model.evaluate(X, sd, name)
+    return partial(replace(model, corrections={}).evaluate, instrument=name)
 
 
 def uncorrected(model: Model, name: str, data: Dataset) -> Evaluation:

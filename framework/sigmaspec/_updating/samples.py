@@ -10,7 +10,7 @@ from .._data.matching import sample_key
 from .._exceptions import SigmaspecError
 from .._model.calibration import Calibration
 from .._model.model import Model
-from .._model.standards import fingerprint, places
+from .._model.standards import fingerprint
 
 
 def conformed(model: Model, data: Dataset, instrument: str) -> Dataset:
@@ -56,17 +56,12 @@ def _columns(data: Dataset, properties: list[str]) -> Array:
     )
 
 
-def same_samples(data: Dataset, among: Dataset) -> Array:
-    """Like ``places``, but the same name with the same values is also the same sample."""
+def namesakes(among: Dataset, data: Dataset) -> Array:
+    """Mark the samples ``among`` that have the name and the values of one in ``data``."""
     assert data.references is not None and among.references is not None
+    given = set(zip(data.spectra.samples, map(fingerprint, data.references), strict=True))
     keys = zip(among.spectra.samples, map(fingerprint, among.references), strict=True)
-    rows = {key: row for row, key in enumerate(keys)}
-    named = [
-        rows.get(key, -1)
-        for key in zip(data.spectra.samples, map(fingerprint, data.references), strict=True)
-    ]
-    found = places(data.spectra, among.spectra)
-    return np.where(found >= 0, found, named)
+    return np.array([key in given for key in keys], dtype=bool)
 
 
 def joined(first: Dataset, second: Dataset) -> Dataset:

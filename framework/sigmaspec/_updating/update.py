@@ -47,7 +47,8 @@ def update_model(
     data : Dataset, or dict of Dataset by instrument
         The samples, oldest first, since the recent ones count most. Their properties are found by
         name, and NaN marks an absent value. Replicates are averaged. A spectrum that the model
-        has had before is passed over, unless its values have been corrected.
+        has had before is passed over, unless its values have been corrected. A new spectrum with
+        the name and values of an earlier sample replaces that one.
     instrument : str, optional
         The one that measured a single ``Dataset``; by default the calibrated one.
 
@@ -133,16 +134,17 @@ def _refit_primary(model: Model, present: Account) -> tuple[Model, Account] | No
     data = calibration.data
     if not _ready(record) or data.references is None or model.properties != data.properties:
         return None
+    if present.unchecked:
+        # A refit would take the shift within the model, with a bias that nothing has shown.
+        return None
     kept, rows = np.flatnonzero(places(data.spectra, record.samples.spectra) < 0), record.usable
     try:
         refitted = calibration.refit(extended(calibration, kept, record.screened.take(rows)))
     except ValueError as error:
         log.warning("warning: the calibration can't be refitted with these samples: %s", error)
         return None
-    before, (after, held_out) = (
-        calibration.cross_evaluate().values[kept],
-        np.split(refitted.cross_evaluate().values, [len(kept)]),
-    )
+    before = calibration.cross_evaluate().values[kept]
+    after, held_out = np.split(refitted.cross_evaluate().values, [len(kept)])
     old, new = (mean_of_known((values - data.references[kept]) ** 2) for values in (before, after))
     if np.any(new > _MOST_HARM**2 * old):
         return None
