@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 from scipy.signal import detrend, savgol_filter
+from scipy.sparse import csr_array, csr_matrix
 from scipy.stats import zscore
 
-from sigmaspec import Covariance, SigmaspecError, fit_model
+from sigmaspec import Covariance, Jacobian, SigmaspecError, fit_model
 from sigmaspec_plugins import MLPCR, MSC, SNV, Detrend, SavitzkyGolay, SelectRange
 from tests.support.mixtures import bands, dataset, mixtures
 
@@ -93,3 +94,9 @@ def test_a_flat_spectrum_is_rejected_alone(rng):
 def test_a_wrong_setting_is_named(step, message):
     with pytest.raises(SigmaspecError, match=message):
         step.fit(PURE, AXIS)
+
+
+@pytest.mark.parametrize("kind", [np.array, csr_array, csr_matrix])
+def test_a_derivative_may_be_any_kind_of_matrix(kind):
+    jacobian = Jacobian(kind(np.array([[1.0, 2.0], [3.0, 1.0]])))
+    assert jacobian.variance(np.ones((1, 2))).tolist() == [[5, 10]]

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from scipy.sparse import issparse
 
 from .._arrays import Array, take_rows
 
@@ -93,7 +94,9 @@ class Jacobian:
 
     @cached_property
     def _squares(self) -> Any:
-        return self.matrix * self.matrix
+        # For SciPy's sparse matrices, unlike its sparse arrays, * is the matrix product.
+        matrix = self.matrix
+        return matrix.multiply(matrix) if issparse(matrix) else np.square(matrix)
 
     @cached_property
     def _pinned(self) -> Array:
