@@ -1,6 +1,7 @@
 import io
 import json
 import zipfile
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -108,3 +109,9 @@ def test_a_pickle_in_the_file_is_never_run(path):
     with pytest.raises(SigmaspecError, match="not numeric"):
         load_model(path)
     assert not marker.exists()
+
+
+def test_what_could_not_be_loaded_is_not_saved(tmp_path):
+    data = replace(dataset(X, Y), groups=np.arange(20).astype("datetime64[D]"))
+    with pytest.raises(SigmaspecError, match="can't hold datetime64"):
+        save_model(fit_model(MLPCR(3), data), tmp_path / "a.model")

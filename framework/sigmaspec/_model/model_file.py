@@ -17,7 +17,7 @@ from .._exceptions import SigmaspecError
 from .._interfaces.estimator import Estimator
 from .._io.file_output import write_atomically
 from .model import Model, wrap_estimator
-from .state import decode, encode
+from .state import NUMERIC_KINDS, decode, encode
 
 # The release that last changed the format. Every earlier one can be read.
 FORMAT_VERSION = 1.1
@@ -141,7 +141,7 @@ def _read_array(content: bytes) -> Array:
     np.lib.format.read_magic(stream)
     shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
     # The header is checked before numpy allocates what it claims.
-    if dtype.kind not in "biufc" or math.prod(shape) * dtype.itemsize > len(content):
+    if dtype.kind not in NUMERIC_KINDS or math.prod(shape) * dtype.itemsize > len(content):
         raise ValueError("an array is not numeric, or is shorter than its header says")
     return np.load(io.BytesIO(content), allow_pickle=False)
 

@@ -24,6 +24,7 @@ from .matrix_preprocessing import MatrixPreprocessing
 from .preprocessing import Preprocessing
 from .sklearn_state import describe, rebuild
 
+NUMERIC_KINDS = "biufc"
 # The keys are part of the file format.
 _RECORDS: dict[str, Any] = {
     "adjustment": Adjustment,
@@ -58,6 +59,8 @@ def encode(value: Any, arrays: list[Array]) -> Any:
     if isinstance(value, np.ndarray):
         if value.dtype.kind in "OU":
             return {"text": encode(value.tolist(), arrays)}
+        if value.dtype.kind not in NUMERIC_KINDS:
+            raise SigmaspecError(f"a model file can't hold {value.dtype}; give numbers or text")
         arrays.append(value)
         return {"array": len(arrays) - 1}
     if isinstance(value, list | tuple | range):
