@@ -72,3 +72,10 @@ def test_the_same_call_runs_on_a_dask_cluster(rng):
 def test_a_scheme_that_cannot_apply_is_refused(rng, scheme, message):
     with pytest.raises(SigmaspecError, match=message):
         cross_validate(PLS(2), dataset(*mixtures(rng, 12, PURE)), scheme=scheme)
+
+
+def test_ranks_may_be_an_array_and_samples_be_taken_by_a_mask(rng):
+    data = dataset(*mixtures(rng, 20, PURE))
+    for mask in (np.arange(20) >= 5, [False] * 5 + [True] * 15):
+        assert data.take(mask).spectra.samples == data.spectra.samples[5:]
+    assert cross_validate(PLS(), data, np.arange(2, 4)).ranks == [2, 3]

@@ -116,7 +116,7 @@ class Dataset:
         return applicable_errors(self.spectra.values, self.spectra.sd, otherwise=self.noise)
 
     def take(self, rows: Array) -> Self:
-        """Return the samples at the given positions."""
+        """Return the samples at the given positions, or those that a mask marks."""
         return replace(
             self,
             spectra=self.spectra.take(rows),

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
+import numpy as np
+
 from .._arrays import Array
 
 
@@ -72,8 +74,8 @@ class Spectra:
         return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in line)
 
     def take(self, rows: Sequence[int] | Array) -> Self:
-        """Return the samples at the given positions."""
-        rows = list(rows)
+        """Return the samples at the given positions, or those that a mask marks."""
+        rows = np.arange(len(self.values))[list(rows)].tolist()
         return replace(
             self,
             values=self.values[rows],

@@ -84,7 +84,7 @@ def cross_validate(
     recipe, splits = Recipe(estimator, error_model, preprocessing), split(data, scheme, folds)
     if ranks is not None and not recipe.has("n_components"):
         raise SigmaspecError(f"{type(estimator).__name__} has no rank; leave out --components")
-    vary = vary or {}
+    ranks, vary = None if ranks is None else np.asarray(ranks, dtype=object).tolist(), vary or {}
     combinations = [dict(zip(vary, each, strict=True)) for each in product(*vary.values())]
     found, settings, parts = [], [], []
     for done, setting in enumerate(combinations):
