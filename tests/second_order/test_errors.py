@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
-from sigmaspec import Covariance
-from sigmaspec_plugins import BLLS, GRAM, BilinearSVD
+from sigmaspec import Covariance, Dataset
+from sigmaspec_plugins import BLLS, GRAM, BilinearSVD, ReplicateError
 from tests.second_order import simulation
 from tests.second_order.simulation import DESIGN, REGRESSIONS, draws, mixtures, profiles
 
@@ -138,3 +138,11 @@ def test_ordinary_specimens_are_seldom_outliers_though_the_noise_is_unknown(rng,
         Z = rng.normal(clean := mixtures(C, (20, 15)), 0.003 + growth * clean)
         statuses += method().fit(Z[:3], C[:3]).evaluate(Z[3:]).status
     assert statuses.count("ok") >= 56
+
+
+def test_a_methods_own_error_model_is_told_the_replicates(rng):
+    groups = np.repeat(np.arange(4), 3)
+    C = 1.0 + groups[:, None]
+    Z = rng.normal(C[:, :, None] * np.outer(np.hanning(12), np.hanning(10)), 0.01)
+    fitted = BLLS(error_model=ReplicateError()).calibrate(Dataset.from_arrays(Z, C, groups=groups))
+    assert_allclose(fitted.typical_sd_.mean(), 0.01, rtol=0.15)

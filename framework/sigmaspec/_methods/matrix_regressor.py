@@ -215,10 +215,11 @@ class MatrixRegressor(Estimator):
             Measurement errors. By default those of ``error_model``, or else white noise of the
             level that the residuals show.
         """
-        return self._calibrate(X, y, sd, [])
+        return self._calibrate(X, y, sd, [], None)
 
     def calibrate(self, data: Dataset) -> Self:
-        self._calibrate(data.spectra.values, data.references, data.errors, data.properties)
+        X = data.spectra.values
+        self._calibrate(X, data.references, data.errors, data.properties, data.groups)
         if data.reference_sd is not None:
             self.reference_sd_ = np.nan_to_num(data.reference_sd)
         return self
@@ -265,11 +266,8 @@ class MatrixRegressor(Estimator):
             result.q_limit[row] = found.limit + found.tolerance * (not fit.outlier)
             doubts = self._doubts(specimen, fit, errors)
             result.outlier[row] = fit.outlier or bool(doubts)
-            if (
-                flags := fit.flags
-                + doubts
-                + ["misfit"] * bool(found.limit < found.q <= result.q_limit[row])
-            ):
+            tolerated = bool(found.limit < found.q <= result.q_limit[row])
+            if flags := fit.flags + doubts + ["misfit"] * tolerated:
                 result.flags[row] = flags
             if result.imputed is not None:
                 np.copyto(result.imputed[row], fit.fitted, where=~specimen.observed)
@@ -315,7 +313,7 @@ class MatrixRegressor(Estimator):
             )
         return lines
 
-    def _calibrate(self, X: Any, y: Any, sd: Any, names: list[str]) -> Self:
+    def _calibrate(self, X: Any, y: Any, sd: Any, names: list[str], groups: Array | None) -> Self:
         if not (isinstance(self.confidence, float) and 0 < self.confidence < 1):
             raise SigmaspecError(f"confidence is {self.confidence!r}; give a number like 0.99")
         Z = check_standards(X)
@@ -326,8 +324,8 @@ class MatrixRegressor(Estimator):
         self.concentrations_, self.labels_, self.lack_of_fit_ = C, labels, np.zeros(len(labels))
         self.design_inverse_, self.design_rank_ = design_inverse(C)
         self.spare_ = int(C.any(axis=1).sum()) - self.design_rank_
-        self.error_model_ = self.error_model and clone(self.error_model).fit(Z)
-        noise = applicable_errors(Z, sd, self.error_model_, calibrating=True)
+        self.error_model_ = self.error_model and clone(self.error_model).fit(Z, groups)
+        noise = applicable_errors(Z, sd, self.error_model_, calibrating=True, groups=groups)
         standards = MatrixStack(Z, noise or Covariance(np.ones((1, Z[0].size))))
         fitted, parameters = self.learn(standards, C)
         level = self._learn_noise(standards, fitted, np.asarray(parameters), noise is not None)
