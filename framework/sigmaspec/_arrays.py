@@ -25,6 +25,11 @@ def mean_of_known(array: Array) -> Array:
     return np.sum(array, axis=0, where=known) / known.sum(axis=0).clip(1)
 
 
+def root_mean_square(array: Array) -> Array:
+    """Return that of each column's finite values, or NaN if it has none."""
+    return np.where(np.isfinite(array).any(axis=0), np.sqrt(mean_of_known(array**2)), np.nan)
+
+
 def unrepeated(array: Array) -> Array:
     """Return the one entry of an array that was broadcast along its first axis, or else all."""
     return array[:1] if array.strides[0] == 0 else array

@@ -152,3 +152,14 @@ def test_a_property_may_not_take_the_name_of_another_column(files, tmp_path, nam
     write_table(tmp_path / "lab.csv", files[1], ["a", "b", name])
     assert f"'{name}' would clash" in refusal(*FIT)
     run(*FIT, "--property", "a")
+
+
+def test_names_that_differ_only_in_case_stay_apart(files, tmp_path):
+    X, Y, _ = files
+    names = ["S1", *NAMES[1:]]
+    write_table(tmp_path / "x.csv", X, AXIS, names)
+    write_table(tmp_path / "lab.csv", Y, ["Co", "CO", "c"], names)
+    run(*FIT, "--components", 3, "--exclude", "S1", "--exclude", "S 2")
+    data = load_model("a.model").calibration.data
+    assert data.properties == ["Co", "CO", "c"]
+    np.testing.assert_array_equal(data.references, np.delete(Y, [0, 2], axis=0))

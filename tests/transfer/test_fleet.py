@@ -8,6 +8,7 @@ import pytest
 from sigmaspec import (
     Estimator,
     Evaluation,
+    References,
     SigmaspecError,
     Transfer,
     add_instrument,
@@ -196,3 +197,14 @@ def test_a_third_partys_transfer_gets_its_error_from_held_out_standards(fleet):
 def test_a_wrong_call_raises(fleet, method, edit, message):
     with pytest.raises(SigmaspecError, match=message):
         fleet(method, edit=lambda one, two: (one, edit(two)))
+
+
+@pytest.mark.parametrize(
+    ("properties", "rows", "message"),
+    [("xyz", [0, 1, 2], "doesn't give"), ("abc", [0, 1, 1], "more than one row")],
+)
+def test_references_that_cannot_be_told_are_refused(fleet, properties, rows, message):
+    f = fleet("offset")
+    table = References(np.eye(3), list(properties), f.standards[1].take(rows).samples)
+    with pytest.raises(SigmaspecError, match=message):
+        add_instrument(f.model, "third", *f.standards, references=table)

@@ -7,7 +7,15 @@ import numpy as np
 import pytest
 from sklearn.linear_model import Ridge
 
-from sigmaspec import Dataset, SigmaspecError, add_instrument, load_model, save_model, update_model
+from sigmaspec import (
+    Dataset,
+    SigmaspecError,
+    add_instrument,
+    fit_model,
+    load_model,
+    save_model,
+    update_model,
+)
 from sigmaspec_plugins import PLS, SavitzkyGolay
 from tests.transfer.instruments import SMALL, error
 from tests.transfer.studies import coverage, flagged
@@ -273,11 +281,11 @@ def test_properties_are_found_by_name_and_may_be_absent(works):
     np.testing.assert_allclose(bias, [0.01, 0, 0.01], atol=3e-4)
 
 
-@pytest.mark.filterwarnings("ignore:kept out")
 def test_correcting_an_old_value_does_not_make_its_batch_the_latest(works):
     old = works.sample(4, bias=-0.01)
-    updated = update_model(works.model, both(old, works.sample(4, bias=0.01)))
-    old.references[0, 0] += 1e-4
+    with warnings.catch_warnings(action="ignore"):
+        updated = update_model(works.model, both(old, works.sample(4, bias=0.01)))
+    old.references[1, 0] += 1e-4
     assert judged(update_model(updated, old), works.sample(50, bias=0.01))[0] < 5e-4
 
 
@@ -314,3 +322,18 @@ def test_a_worthless_reading_costs_a_new_lamps_spectrum_nothing():
     sd = works.model.calibration.estimator.typical_sd_
     sd[5] *= 1e4
     assert not updated.evaluate(works.sample(2, offset=0.02).spectra.values, sd).rejected
+
+
+def test_the_primarys_bias_is_no_part_of_a_later_transfers_error(works):
+    updated = update_model(works.model, works.sample(4, bias=0.01))
+    for first in (works.sample(6).spectra, works.model.template().take(range(6))):
+        second = replace(first, values=first.values + 0.05)
+        fleet = add_instrument(updated, "b", first, second, "offset")
+        assert fleet.profiles["b"].transfer_error.max() < 2e-4
+
+
+def test_properties_that_differ_only_in_case_keep_their_own_values(works):
+    names, new = ["Co", "CO", "c"], works.sample(4, bias=[0.01, -0.01, 0])
+    model = fit_model(PLS(3), replace(works.model.calibration.data, properties=names))
+    updated = update_model(model, replace(new, properties=names))
+    assert judged(updated, works.sample(50, bias=[0.01, -0.01, 0]))[0] < 5e-4

@@ -8,12 +8,11 @@ import numpy as np
 
 from .._arrays import Array
 from .._data.dataset import Dataset
-from .._data.matching import check_leakage, match_samples, sample_key
+from .._data.matching import check_leakage, find_names, match_or_warn, match_samples, sample_key
 from .._data.spectra import References
 from .._exceptions import SigmaspecError
 from .._interfaces.estimator import Estimator
 from .._io.reading import read_references, read_spectra, shared_read_options
-from .._registry.loading import log
 from .._registry.settings import make_plugin, parse_settings
 from .._validation.recipe import Recipe
 
@@ -54,26 +53,22 @@ class Inputs:
             return Dataset(spectra, groups=self._groups(spectra.samples, spectra.labels))
 
         table = read_references(self.reference, **options)
-        kept, rows = match_samples(spectra, table, self.skip_unmatched)
-        if skipped := len(spectra.samples) - len(kept):
-            log.warning("warning: left out %d samples that %s lacks", skipped, table.source)
+        kept, rows = match_or_warn(spectra, table, self.skip_unmatched)
         spectra = spectra.take(kept)
         labels = {name: [column[row] for row in rows] for name, column in table.labels.items()}
         names = [name for name in table.properties if not _same(name, self.replicates)]
         numbers: dict[str, Any] = dict(zip(table.properties, table.values[rows].T, strict=True))
         columns = _columns(table, self.properties or names)
-        _check_names(table, [table.properties[column] for column in columns])
+        references = table.values[rows][:, columns]
+        properties = [table.properties[column] for column in columns]
+        _check_names(table, properties)
         reference_sd = None
         if self.reference_sd is not None:
             errors = read_references(self.reference_sd, **options)
             place = (
                 [0] * len(kept) if len(errors.samples) == 1 else match_samples(spectra, errors)[1]
             )
-            reference_sd = errors.values[place][:, _columns(errors, self.properties or names)]
-        references, properties = (
-            table.values[rows][:, columns],
-            [table.properties[j] for j in columns],
-        )
+            reference_sd = errors.values[place][:, _columns(errors, properties)]
         check_leakage(spectra, references, properties)
         return Dataset(
             spectra,
@@ -106,19 +101,18 @@ def _same(name: str, other: str | None) -> bool:
 
 def _check_names(table: References, names: list[str]) -> None:
     taken = {"t2", "q", "missing", "status", *(f"{name}_sd" for name in names)}
-    for name in sorted(taken.intersection(names)):
+    if clashes := taken.intersection(names):
         raise SigmaspecError(
-            f"{table.source}: the column '{name}' would clash with one that 'predict' adds; rename "
-            "it, or choose the others with --property (standard deviations go in --reference-sd)"
+            f"{table.source}: the column '{min(clashes)}' would clash with one that 'predict' "
+            "adds; rename it, or choose the others with --property (standard deviations go in "
+            "--reference-sd)"
         )
 
 
 def _columns(table: References, names: list[str]) -> list[int]:
-    places = {sample_key(name): column for column, name in enumerate(table.properties)}
-    for name in names:
-        if sample_key(name) not in places:
-            raise SigmaspecError(
-                f"{table.source} has no numeric column '{name}'; "
-                f"choose from: {', '.join(table.properties)}"
-            )
-    return [places[sample_key(name)] for name in names]
+    if None in (found := find_names(names, table.properties)):
+        raise SigmaspecError(
+            f"{table.source} has no numeric column '{names[found.index(None)]}'; "
+            f"choose from: {', '.join(table.properties)}"
+        )
+    return [column for column in found if column is not None]

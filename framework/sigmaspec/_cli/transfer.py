@@ -78,6 +78,8 @@ def transfer(
 
     if unpaired and method not in ("auto", "unpaired"):
         raise SigmaspecError("--unpaired is a method of its own; leave out --method")
+    if primary_sd and not primary:
+        raise SigmaspecError("--primary-sd describes the file of --primary; pass that too")
     check_output(output, primary, secondary, reference, primary_sd, secondary_sd)
     model, settings = load_model(model_path), parse_settings(read)
     with shared_read_options():
@@ -105,7 +107,7 @@ def transfer(
 
 
 def _summary(model: "Model", instrument: str) -> list[tuple[str, str]]:
-    from .._interfaces.transfer import root_mean_square
+    from .._arrays import root_mean_square
 
     profile = model.profiles[instrument]
     lines = [("method", profile.method), ("standards", str(len(profile.after)))]

@@ -126,9 +126,7 @@ def _from_database(
 
 def _matched(spectra: "Spectra", table: "References", skip: bool) -> "Dataset":
     from .._data.dataset import Dataset
-    from .._data.matching import match_samples
+    from .._data.matching import match_or_warn
 
-    kept, rows = match_samples(spectra, table, skip)
-    if skipped := len(spectra.samples) - len(kept):
-        log.warning("warning: left out %d samples that %s lacks", skipped, table.source)
+    kept, rows = match_or_warn(spectra, table, skip)
     return Dataset(spectra.take(kept), table.values[rows], table.properties)

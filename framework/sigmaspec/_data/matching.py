@@ -49,6 +49,25 @@ def sample_key(name: str) -> str:
     return "".join(unicodedata.normalize("NFKC", name).split()).casefold()
 
 
+def find_names(wanted: list[str], names: list[str]) -> list[int | None]:
+    """Return the place of each among ``names``. An exact spelling goes first, for Co is not CO."""
+    exact = {name: place for place, name in reversed(list(enumerate(names)))}
+    spare = set(names) - set(wanted)
+    loose = {sample_key(name): place for name, place in exact.items() if name in spare}
+    return [exact.get(name, loose.get(sample_key(name))) for name in wanted]
+
+
+def property_columns(values: Array, names: list[str], wanted: list[str]) -> Array:
+    """Return the ``wanted`` properties of values that are headed ``names``; NaN for absent ones."""
+    columns = [-1 if place is None else place for place in find_names(wanted, names)]
+    if max(columns) < 0:
+        raise SigmaspecError(
+            f"the laboratory values are of {', '.join(names) or 'nothing'}, which the model "
+            f"doesn't give; head a column with one of: {', '.join(wanted)}"
+        )
+    return np.c_[values, np.full(len(values), np.nan)][:, columns]
+
+
 def standard_unit(unit: str | None) -> str | None:
     """Return one spelling for each unit, such as ``cm-1`` for ``1/CM``."""
     key = sample_key(unit or "").strip("()[]")
@@ -118,6 +137,14 @@ def match_samples(
         raise SigmaspecError(_lacks(wanted, table, absent, len(absent) == len(found)))
     kept = [row for row, name in enumerate(wanted.samples) if found[name] is not None]
     return np.array(kept), np.array([found[wanted.samples[row]] for row in kept])
+
+
+def match_or_warn(wanted: Spectra, table: Spectra | References, skip: bool) -> tuple[Array, Array]:
+    """Return ``match_samples``, with a warning if it skips any."""
+    kept, rows = match_samples(wanted, table, skip)
+    if skipped := len(wanted.samples) - len(kept):
+        log.warning("warning: left out %d samples that %s lacks", skipped, table.source)
+    return kept, rows
 
 
 def _agreed(table: Spectra | References, rows: list[int]) -> int | None:
@@ -263,11 +290,8 @@ def _with_orientation(spectra: Spectra, like: Spectra) -> Spectra:
 
 
 def _named_places(spectra: Spectra, like: Spectra) -> Array:
-    # An exact spelling goes first, for Co is not CO.
-    names, wanted = spectra.channels or [], like.channels or []
-    places = {sample_key(name): j for j, name in enumerate(names) if name not in wanted}
-    found = [names.index(n) if n in names else places.get(sample_key(n)) for n in wanted]
-    if None in found:
+    wanted = like.channels or []
+    if None in (found := find_names(wanted, spectra.channels or [])):
         raise SigmaspecError(
             f"{spectra.source} has no column {wanted[found.index(None)]!r}, which {like.source} "
             "has; add it, with empty cells if it wasn't measured"

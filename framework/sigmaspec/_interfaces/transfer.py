@@ -4,10 +4,9 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
-import numpy as np
 from sklearn.base import clone
 
-from .._arrays import Array, mean_of_known
+from .._arrays import Array, root_mean_square
 from .._data.dataset import Dataset
 from .._data.evaluation import Evaluation
 from .._data.folds import calibration_folds, hold_out
@@ -166,8 +165,3 @@ class Profile:
     def transfer_error(self) -> Array:
         """The root mean square of ``after - primary``, for each property."""
         return root_mean_square(self.after - self.primary)
-
-
-def root_mean_square(values: Array) -> Array:
-    """Return that of each column's finite values, or NaN if it has none."""
-    return np.where(np.isfinite(values).any(axis=0), np.sqrt(mean_of_known(values**2)), np.nan)

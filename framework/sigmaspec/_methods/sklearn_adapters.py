@@ -14,7 +14,7 @@ from sklearn.base import BaseEstimator, clone, is_classifier
 from sklearn.pipeline import make_pipeline
 from sklearn.utils import get_tags
 
-from .._arrays import Array, mean_of_known, ratio
+from .._arrays import Array, mean_of_known, ratio, root_mean_square
 from .._data.dataset import Dataset
 from .._exceptions import SigmaspecError
 from .._interfaces.component import Component
@@ -60,11 +60,17 @@ class SklearnRegressor(ImputingRegressor):
         model = super().from_state(state)
         with warnings.catch_warnings(action="ignore"):
             model.fit_complete(model.spectra_, model.references_)
-        change = _root_mean_square(model.predict_complete(model.spectra_[:_CHECKED]) - model.check_)
+        change = root_mean_square(model.predict_complete(model.spectra_[:_CHECKED]) - model.check_)
         if np.any(change > model.rmsecv_ / 100):
             # The old and the new fit are two estimates, and the error bars must cover both.
             model.lack_of_fit_ = model.lack_of_fit_ + change**2
-            _warn_of_change(model.estimator, "its error bars are widened by the difference")
+            warnings.warn(
+                f"{type(model.estimator).__name__} fits differently than when the model was made, "
+                "as after an upgrade; its error bars are widened by the difference, until you fit "
+                "the model again",
+                RuntimeWarning,
+                stacklevel=2,
+            )
         return model
 
 
@@ -176,16 +182,3 @@ def _seeded(estimator: Any) -> Any:
         elif name == "memory" and value is not None:
             fixed[key] = None
     return estimator.set_params(**fixed)
-
-
-def _root_mean_square(values: Array) -> Array:
-    return np.sqrt(np.mean(values**2, axis=0))
-
-
-def _warn_of_change(estimator: Any, consequence: str) -> None:
-    warnings.warn(
-        f"{type(estimator).__name__} fits differently than when the model was made, as after an "
-        f"upgrade; {consequence}, until you fit the model again",
-        RuntimeWarning,
-        stacklevel=2,
-    )

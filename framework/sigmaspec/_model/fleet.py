@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 from sklearn.base import clone
 
-from .._arrays import Array
-from .._data.matching import match_samples, sample_key
+from .._arrays import Array, root_mean_square
+from .._data.matching import match_or_warn, match_samples, property_columns, sample_key
 from .._data.spectra import References, Spectra
 from .._exceptions import SigmaspecError
-from .._interfaces.transfer import Profile, Standards, Transfer, root_mean_square
-from .._registry.loading import log, registry
+from .._interfaces.transfer import Profile, Standards, Transfer
+from .._registry.loading import registry
 from .._registry.settings import make_plugin
 from .inheritance import inherited
 from .model import Model
@@ -74,9 +74,8 @@ def add_instrument(
     primary = model.template() if primary is None else primary
     if transfer.needs_pairs:
         standards = _match(model, primary, secondary, references, skip_unmatched)
-        for row, reason in model.evaluate(
-            standards.primary.values, standards.primary.sd
-        ).rejected.items():
+        if rejected := model.evaluate(standards.primary.values, standards.primary.sd).rejected:
+            row, reason = min(rejected.items())
             raise SigmaspecError(
                 f"standard '{standards.primary.samples[row]}' of {primary.source} is rejected "
                 f"({reason}); measure it again, or leave it out"
@@ -87,10 +86,8 @@ def add_instrument(
         )
     else:
         secondary = model.calibration.estimator.arrange(secondary)
-        both = [
-            _screened(_some(each, _MAX_ROUTINE)) for each in (model.conform(primary), secondary)
-        ]
-        standards = Standards(both[0], both[1])
+        first, second = (_some(each, _MAX_ROUTINE) for each in (model.conform(primary), secondary))
+        standards = Standards(_screened(first), _screened(second))
     return _with_instrument(
         model, name, clone(transfer).fit(standards, model.calibration), standards
     )
@@ -127,22 +124,24 @@ def candidate_table(model: Model, instrument: str) -> tuple[list[str], list[list
 
 
 def _with_instrument(model: Model, name: str, transfer: Transfer, standards: Standards) -> Model:
-    primary, secondary = standards.primary, standards.secondary
-    own = before = after = none = np.empty((0, len(model.properties)))
-    if transfer.needs_pairs:
-        own = model.evaluate(primary.values, primary.sd).values
-        before, after = (
-            _untransferred(model, secondary),
-            transfer.held_out(standards, model.calibration),
-        )
-        before = np.where(np.isnan(after), np.nan, before)
-    profile = Profile(transfer, standards, _method(transfer), own, before, after, none)
+    none = np.empty((0, len(model.properties)))
+    after = transfer.held_out(standards, model.calibration) if transfer.needs_pairs else none
+    profile = Profile(transfer, standards, _method(transfer), none, none, after, none)
     corrections = {key: each for key, each in model.corrections.items() if key != name}
     model = replace(
         model, profiles=model.profiles | {name: profile}, corrections=corrections, hash=None
     )
     if (correction := inherited(model, name)) is not None:
         model = replace(model, corrections=corrections | {name: correction})
+    if transfer.needs_pairs:
+        # The two instruments are compared both with their corrections, or both without.
+        judge, first = model if correction else replace(model, corrections={}), standards.primary
+        profile = replace(
+            profile,
+            primary=judge.evaluate(first.values, first.sd).values,
+            before=np.where(np.isnan(after), np.nan, _untransferred(judge, standards.secondary)),
+            after=correction.adjustment(after, np.zeros(after.shape))[0] if correction else after,
+        )
     profile = replace(profile, expected_error=expected_error(model, name))
     return replace(model, profiles=model.profiles | {name: profile})
 
@@ -169,9 +168,7 @@ def _match(
     model: Model, primary: Spectra, secondary: Spectra, table: References | None, skip: bool
 ) -> Standards:
     primary, secondary = model.conform(primary), model.calibration.estimator.arrange(secondary)
-    kept, rows = match_samples(secondary, primary, skip)
-    if skipped := len(secondary.samples) - len(kept):
-        log.warning("warning: left out %d standards that %s lacks", skipped, primary.source)
+    kept, rows = match_or_warn(secondary, primary, skip)
     wanted = {sample_key(name) for name in secondary.take(kept).samples}
     for spectra in (primary, secondary):
         counts = Counter(map(sample_key, spectra.samples))
@@ -208,11 +205,10 @@ def _screened(spectra: Spectra) -> Spectra:
 
 def _references(table: References, spectra: Spectra, properties: list[str]) -> Array:
     """Return the standards' reference values, NaN where the table has none."""
-    values = np.pad(table.values.astype(float), (0, 1), constant_values=np.nan)
-    rows = {sample_key(name): row for row, name in enumerate(table.samples)}
-    columns = {sample_key(name): column for column, name in enumerate(table.properties)}
-    values = values[[rows.get(sample_key(name), -1) for name in spectra.samples]]
-    return values[:, [columns.get(sample_key(name), -1) for name in properties]]
+    values = np.full((len(spectra.samples), len(properties)), np.nan)
+    kept, rows = match_samples(spectra, table, skip_unmatched=True)
+    values[kept] = property_columns(table.values[rows], table.properties, properties)
+    return values
 
 
 def _untransferred(model: Model, secondary: Spectra) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
-from .._interfaces.transfer import root_mean_square
+from .._arrays import root_mean_square
 from .._model.fleet import candidate_table
 from .._model.model import Model
 from .assessment import Assessment, assess
@@ -43,9 +43,8 @@ def render(model: Model, name: str) -> str:
         sections["Instruments"] = _fleet(model)
     for instrument, profile in model.profiles.items():
         if (lines := profile.transfer.summary()) or profile.transfer.candidates():
-            sections[f"The transfer to {instrument}"] = _facts(lines) + _candidates(
-                model, instrument
-            )
+            tried = _candidates(model, instrument)
+            sections[f"The transfer to {instrument}"] = _facts(lines) + tried
     for number, revision in enumerate(model.lineage, 1):
         table = _table(*revision.table(model.properties))
         sections[f"Update {number} of {len(model.lineage)}"] = _facts(revision.summary()) + table
@@ -122,9 +121,8 @@ def _fleet(model: Model) -> str:
 
 def _candidates(model: Model, instrument: str) -> str:
     header, rows = candidate_table(model, instrument)
-    return f"<p>Held-out error of each candidate, best first:</p>{_table(header, rows)}" * bool(
-        rows
-    )
+    table = _table(header, rows)
+    return f"<p>Held-out error of each candidate, best first:</p>{table}" if rows else ""
 
 
 def _text(cell: object) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._arrays import Array, mean_of_known
 from .._data.dataset import Dataset
-from .._data.matching import sample_key
+from .._data.matching import property_columns, sample_key
 from .._exceptions import SigmaspecError
 from .._model.calibration import Calibration
 from .._model.model import Model
@@ -44,16 +44,10 @@ def _columns(data: Dataset, properties: list[str]) -> Array:
     if data.references is None:
         raise SigmaspecError("an update needs laboratory values; pass --reference")
     Y = np.where(np.isfinite(data.references), data.references, np.nan)
-    places = {sample_key(name): place for place, name in enumerate(data.properties)}
-    columns = [places.get(sample_key(name), -1) for name in properties]
-    if max(columns) >= 0:
-        return np.c_[Y, np.full(len(Y), np.nan)][:, columns]
-    if data.properties == [f"y{k + 1}" for k in range(len(properties))]:
+    numbered = [f"y{k + 1}" for k in range(len(properties))]
+    if data.properties == numbered and not set(numbered) & set(map(sample_key, properties)):
         return Y
-    raise SigmaspecError(
-        f"the laboratory values are of {', '.join(data.properties) or 'nothing'}, which the model "
-        f"doesn't give; head a column with one of: {', '.join(properties)}"
-    )
+    return property_columns(Y, data.properties, properties)
 
 
 def namesakes(among: Dataset, data: Dataset) -> Array:

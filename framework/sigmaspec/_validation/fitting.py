@@ -133,13 +133,16 @@ def _without_harmful_gaps(model: Model, fit: Callable[[dict[str, str]], Model]) 
 
 
 def without_samples(data: Dataset, names: Iterable[str]) -> Dataset:
-    """Leave out every row that has one of the names."""
-    keys, unwanted = list(map(sample_key, data.spectra.samples)), {sample_key(n): n for n in names}
-    if unknown := [name for key, name in unwanted.items() if key not in keys]:
-        raise SigmaspecError(
-            f"{data.spectra.source} has no sample '{unknown[0]}' to exclude; check its name"
-        )
-    return data.take(np.flatnonzero([key not in unwanted for key in keys])) if unwanted else data
+    """Leave out every row that has one of the names: as spelled, or else in any case or spacing."""
+    samples, unwanted = data.spectra.samples, set[str]()
+    for name in names:
+        alike = (sample for sample in samples if sample_key(sample) == sample_key(name))
+        if not (found := {name} if name in samples else set(alike)):
+            raise SigmaspecError(
+                f"{data.spectra.source} has no sample '{name}' to exclude; check its name"
+            )
+        unwanted |= found
+    return data.take(np.flatnonzero([s not in unwanted for s in samples])) if unwanted else data
 
 
 def _leaves_rank_open(estimator: Any) -> bool:
