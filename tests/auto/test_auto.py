@@ -7,7 +7,15 @@ import numpy as np
 import pytest
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from sigmaspec import Dataset, SigmaspecError, cross_validate, fit_model, load_model, testing
+from sigmaspec import (
+    Covariance,
+    Dataset,
+    SigmaspecError,
+    cross_validate,
+    fit_model,
+    load_model,
+    testing,
+)
 from sigmaspec_plugins import MLPCR, AutoRegressor, SelectRange
 from tests.support.cli import rows, run, write_table
 from tests.support.mixtures import bands, dataset, mixtures
@@ -103,6 +111,23 @@ def test_a_replicate_is_not_predicted_from_its_twin(rng, named):
     X, Y = rng.normal(mixtures(rng, 20, PURE)[0][groups], 1e-4), rng.normal(size=(20, 3))[groups]
     fitted = AutoRegressor().fit(X, Y, groups=groups if named else None)
     assert np.mean(fitted.rmsecv_ / Y.std(axis=0)) > 0.9
+
+
+@pytest.mark.study
+def test_unnamed_scans_of_several_packings_count_as_if_they_were_named(rng):
+    groups = np.repeat(np.arange(10), 4)
+    packings = rng.normal(mixtures(rng, 10, PURE)[0][groups[::2]], 3e-4)
+    X, y = rng.normal(packings.repeat(2, axis=0), 1e-4), rng.normal(size=10)[groups]
+    X[13, 5] += 0.5
+    X[20, 8:12] = np.nan
+    unnamed = replace(dataset(X, y[:, None]), noise=Covariance.from_sd(1e-4, X))
+    sets = unnamed, replace(unnamed, groups=groups)
+    fits = [AutoRegressor().calibrate(data) for data in sets]
+    found, named = (fitted.evaluate(X) for fitted in fits)
+    for name in ("values", "sd", "q_limit"):
+        np.testing.assert_allclose(getattr(found, name), getattr(named, name))
+    assert fits[0].unlike_rows(unnamed).tolist() == [13]
+    assert "no better than by its mean" in fits[0].summary(unnamed)["warning on c0"]
 
 
 def test_where_each_value_has_its_own_error_it_is_as_good_as_mlpcr(rng):

@@ -81,12 +81,12 @@ def test_a_sample_of_rows_is_never_too_large_nor_from_too_few_groups(groups, siz
 
 
 def test_repeats_are_found_but_the_levels_of_a_design_are_not(rng):
-    pure, treatments = bands(60), whole_spectrum(np.arange(60.0))
+    pure, axis = bands(60), np.arange(60.0)
     Y = np.repeat(rng.normal(1, 0.2, (15, 3)), 2, axis=0)
     X = rng.normal(Y @ pure, 0.001)
-    assert unnamed_replicates(X, Y, treatments).tolist() == np.repeat(np.arange(15), 2).tolist()
+    assert unnamed_replicates(X, Y, axis).tolist() == np.repeat(np.arange(15), 2).tolist()
     Y = np.repeat(np.eye(3), 10, axis=0)
-    assert len(set(unnamed_replicates(rng.normal(Y @ pure, 0.001), Y, treatments))) == 30
+    assert len(set(unnamed_replicates(rng.normal(Y @ pure, 0.001), Y, axis))) == 30
 
 
 def test_rows_beyond_the_search_and_the_landmarks_still_improve_the_blend(rng, monkeypatch):

@@ -131,13 +131,22 @@ class AutoRegressor(base.ImputingRegressor):
         spectra, noise = self.calibration_input(X, sd, groups)
         Y = self.reference_input(y, len(spectra))
         self.axis_ = _usable_axis(axis, spectra.shape[1])
-        found = fit_mlpcr(spectra, Y, noise, groups) if try_mlpcr else (None, None)
+        labels = unnamed_replicates(spectra, Y, self.axis_) if groups is None else groups
+        self.n_joined_ = len(labels) - len(np.unique(labels)) if groups is None else 0
+        # Rows that only seem to be replicates may be copies, or a chance, and so give no errors.
+        try_mlpcr &= noise is not None or groups is not None
+        found = fit_mlpcr(spectra, Y, noise, labels) if try_mlpcr else (None, None)
         self.mlpcr_, self.replicate_noise_ = found
-        return super().fit(X, y, noise, reference_sd, groups)
+        return super().fit(X, y, noise, reference_sd, labels)
+
+    def unlike_rows(self, data: Dataset) -> Array:
+        if data.groups is None and data.references is not None and self.n_joined_:
+            labels = unnamed_replicates(data.spectra.values, data.references, self.axis_)
+            data = replace(data, groups=labels)
+        return super().unlike_rows(data)
 
     def fit_held_out(self, X: Array, Y: Array, noise: Covariance | None, groups: Any) -> HeldOut:
-        treatments = whole_spectrum(self.axis_)
-        labels = unnamed_replicates(X, Y, treatments) if groups is None else np.asarray(groups)
+        labels = np.asarray(groups)
         samples = [len(np.unique(labels[known])) for known in np.isfinite(Y).T]
         if min(samples) < 2:
             raise SigmaspecError(
@@ -145,10 +154,8 @@ class AutoRegressor(base.ImputingRegressor):
                 "nothing can be validated; measure more, or leave it out"
             )
         self.n_samples_ = min(samples)
-        referenced = labels[np.isfinite(Y).any(axis=1)]
-        self.n_joined_ = len(referenced) - len(np.unique(referenced)) if groups is None else 0
         with shown_work("Trying candidates", self.n_jobs) as work:
-            fitted = fit_blends(X, Y, labels, treatments, work)
+            fitted = fit_blends(X, Y, labels, whole_spectrum(self.axis_), work)
         blends, predictions, leverage = zip(*fitted, strict=True)
         self.blends_ = list(blends)
         return HeldOut(np.transpose(predictions), np.transpose(leverage))
@@ -267,7 +274,7 @@ class AutoRegressor(base.ImputingRegressor):
                 f"none were named, but {self.n_joined_} of the spectra seemed to repeat others, "
                 "and were held out with them"
             )
-        return lines
+        return lines | errors
 
     def plots(self, data: Dataset) -> "dict[str, Figure]":
         from .._plots import curves, loadings

@@ -33,13 +33,12 @@ def fit_mlpcr(
                 noise = replicates.calibration_covariance(X, groups)
                 estimated = replicates.covariance(X)
             data = replace(Dataset.from_arrays(X, Y, groups=groups), noise=noise)
-            labels = np.arange(len(X)) if groups is None else np.asarray(groups)
-            some = data if noise.separated() else data.take(Groups.of(labels).sample(_MOST_COSTLY))
+            some = data if noise.separated() else data.take(Groups.of(groups).sample(_MOST_COSTLY))
             fitted = fit_model(MLPCR("auto"), some).calibration.estimator  # type: ignore[arg-type]
             if len(some.spectra.values) < len(X):
                 fitted = clone(fitted).calibrate(data)
     except SigmaspecError:
-        # There are no replicates either, or too few samples for it.
+        # No sample was measured twice, or there are too few for it.
         return None, None
     assert isinstance(fitted, MLPCR)
     return fitted, estimated

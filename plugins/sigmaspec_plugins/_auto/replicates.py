@@ -1,44 +1,48 @@
 """Finds unnamed replicates, which would let a flexible model predict a row from its repeat."""
 
 import numpy as np
-from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from sigmaspec import Array
+from sigmaspec import Array, Covariance, fill_gaps
 
 from .ridge import BLOCK
-from .treatments import Treatment
+from .treatments import whole_spectrum
 
 # With fewer groups, what was found is the levels of a design, and nothing could be validated.
 _FEWEST_GROUPS = 8
 
 
-def unnamed_replicates(X: Array, Y: Array, treatments: list[Treatment]) -> Array:
-    """Label the rows, joining each to the spectrum most like it if their references are the same.
+def unnamed_replicates(X: Array, Y: Array, axis: Array) -> Array:
+    """Label the rows, joining each to the spectra that are more like it than any of other ``Y``.
 
-    Likeness is judged on the spectra as they are, and after a derivative and SNV.
+    Likeness is judged on the spectra as they are, and after a derivative and SNV. Where that
+    leaves too few groups, each is joined only to the one most like it, or else to none.
     """
-    alone = np.arange(len(X))
-    _, kinds, counts = np.unique(np.nan_to_num(Y), axis=0, return_inverse=True, return_counts=True)
-    if counts.max() == 1:
+    alone, known = np.arange(len(X)), np.isfinite(Y)
+    kinds = np.unique(np.where(known, Y, np.inf), axis=0, return_inverse=True)[1].ravel()
+    kinds = np.where(known.any(axis=1), kinds, -1 - alone)
+    if len(np.unique(kinds)) == len(X):
         return alone
-    kinds, nearest = kinds.ravel(), []
-    scatter_free = [each for each in treatments if each.derivative == 1 and each.snv == "after"]
+    X, (plain, *others) = fill_gaps(X, Covariance.from_sd(1, X)), whole_spectrum(axis)
+    scatter_free = [each for each in others if each.derivative == 1 and each.snv == "after"]
+    first = np.empty((2, len(X)), dtype=int)
     # In this order a block holds each row's equals, and enough others to compare them with.
-    blocks = np.array_split(np.argsort(kinds, kind="stable"), len(X) // BLOCK + 1)
-    for treatment in treatments[:1] + scatter_free[-1:]:
-        nearest += [(rows, rows[_nearest(treatment.apply(X[rows]))]) for rows in blocks]
-    rows, partners = np.concatenate(nearest, axis=1)
-    same = kinds[rows] == kinds[partners]
-    links = coo_array((np.ones(same.sum()), (rows[same], partners[same])), shape=(len(X), len(X)))
-    labels = connected_components(links, directed=False)[1]
-    fewest = min(len(np.unique(labels[known])) for known in np.isfinite(Y).T)
-    return labels if fewest >= _FEWEST_GROUPS else alone
+    for rows in np.array_split(np.argsort(kinds, kind="stable"), len(X) // BLOCK + 1):
+        links = [_links(each.apply(X[rows]), kinds[rows]) for each in (plain, *scatter_free[-1:])]
+        for found, graph in zip(first, np.any(links, axis=0), strict=True):
+            labels = connected_components(graph, directed=False)[1]
+            found[rows] = rows[np.unique(labels, return_index=True)[1]][labels]
+    for found in first:
+        if min(len(np.unique(found[has])) for has in known.T) >= _FEWEST_GROUPS:
+            return np.unique(found, return_inverse=True)[1]
+    return alone
 
 
-def _nearest(features: Array) -> Array:
+def _links(features: Array, kinds: Array) -> tuple[Array, Array]:
+    """Mark the rows that are nearer to each than any of another kind, and the nearest of those."""
     centred = features - features.mean(axis=0)
     closeness = centred @ centred.T
     closeness -= np.diag(closeness) / 2
     np.fill_diagonal(closeness, -np.inf)
-    return closeness.argmax(axis=1)
+    nearer = closeness > closeness.max(1, initial=-np.inf, where=kinds[:, None] != kinds)[:, None]
+    return nearer, nearer & (closeness == closeness.max(axis=1, keepdims=True))
