@@ -1,5 +1,6 @@
 """The refit among ``auto``'s candidates, and standards that spoil a transfer."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -7,7 +8,7 @@ import pytest
 from sklearn.svm import SVR
 
 from sigmaspec import Dataset, References, add_instrument, fit_model, select_standards
-from sigmaspec_plugins import MLPCR, SNV, AutoRegressor, SavitzkyGolay
+from sigmaspec_plugins import MLPCR, PLS, SNV, AutoRegressor, SavitzkyGolay
 from sigmaspec_plugins._transfer.refit import refit
 from sigmaspec_plugins._transfer.views import RefitData
 from tests.support import corpus
@@ -76,6 +77,23 @@ def test_a_refit_that_beats_the_calibration_has_error_bars_to_match():
     assert coverage(result, new) > 0.85
 
 
+@pytest.mark.parametrize("lacking", ["references", "spectrum"])
+@pytest.mark.study
+def test_what_the_calibration_set_lacks_does_not_narrow_the_error_bars(lacking):
+    plant, lab = Plant(1, constituents=3), 0.01 * (lacking == "references")
+    amounts, new = plant.samples(60), plant.samples(200)
+    spectra, Y = plant.measure(amounts, FIRST), plant.rng.normal(amounts, lab)
+    if lacking == "references":
+        Y[np.arange(60) % 5 > 0] = np.nan
+    else:
+        spectra.values[20] = np.nan
+    with warnings.catch_warnings(action="ignore"):
+        model = fit_model(PLS(3), Dataset(spectra, Y, ["a", "b", "c"]))
+    fleet = add_instrument(model, "b", None, plant.measure(amounts, SECOND).take(range(10)))
+    result = fleet.evaluate(plant.measure(new, SECOND).values, None, "b")
+    assert coverage(result, plant.rng.normal(new, lab)) > 0.85
+
+
 def test_other_samples_with_the_same_names_lend_no_values_and_a_wrong_one_is_not_used():
     plant = Plant(1, constituents=3)
     model, amounts, new = plant.calibrate(instrument=FIRST), plant.samples(8), plant.samples(200)
@@ -128,3 +146,10 @@ def test_the_shortcut_past_the_steps_changes_no_result(fleet):
     transfer.shortcut_ = None
     np.testing.assert_allclose(quick.values, f.evaluate().values, rtol=1e-9)
     np.testing.assert_allclose(quick.sd, f.evaluate().sd, rtol=0.1)
+
+
+def test_a_refit_passes_over_a_property_that_none_of_its_rows_has(rng):
+    Y, pure = rng.normal(1, 0.2, (20, 2)), 1 + rng.random((2, 30))
+    X, references = rng.normal(Y @ pure, 1e-3), Y * [1, np.nan]
+    data = RefitData(X[:15], X[15:], np.ones(30, bool), references, np.arange(20), np.arange(0))
+    np.testing.assert_allclose(refit(data).refit(X)[:, 0], Y[:, 0], atol=0.01)

@@ -20,15 +20,17 @@ _FOLD_SHARE = 0.02
 
 @dataclass(frozen=True, eq=False)
 class Laboratory:
-    """Reference values, with the primary's predictions where there are none.
+    """The reference values of the calibration set and of the standards.
 
-    ``references`` and ``groups`` are for the calibration spectra of a transfer's PCA. ``values``
-    and ``rows`` are for the standards: a row is its place in the calibration set, or -1.
+    ``references``, NaN where absent, and ``groups`` are for the calibration spectra of a transfer's
+    PCA. The rest are for the standards. Their ``values`` that aren't ``measured`` are the primary's
+    predictions, and their ``rows`` are their places in the calibration set, or -1.
     """
 
     references: Array
     groups: Array
     values: Array
+    measured: Array
     rows: Array
     doubted: list[str]
 
@@ -40,12 +42,6 @@ class Laboratory:
         data, primary = calibration.data, standards.primary
         if data.references is None or calibration.properties != data.properties:
             return None
-        references = data.references[prepared.rows]
-        if np.isnan(references).any():
-            X = data.spectra.values[prepared.rows]
-            predicted = calibration.evaluate(X, calibration.noise(X)).values
-            predicted = np.where(np.isfinite(predicted), predicted, np.nanmean(data.references, 0))
-            references = np.where(np.isnan(references), predicted, references)
         groups = prepared.rows if data.groups is None else data.groups[prepared.rows]
 
         own = calibration.evaluate(primary.values, calibration.noise(primary.values, primary.sd))
@@ -59,11 +55,13 @@ class Laboratory:
             values = np.where(np.isfinite(standards.references), standards.references, values)
         wrong = np.abs(values - own.values) > _WRONG * own.sd
         doubted = [primary.samples[row] for row in np.flatnonzero(wrong.any(axis=1))]
-        values = np.where(wrong | np.isnan(values), own.values, values)
-        return cls(references, groups, values, rows, doubted)
+        measured = np.isfinite(values) & ~wrong
+        values = np.where(measured, values, own.values)
+        return cls(data.references[prepared.rows], groups, values, measured, rows, doubted)
 
     def take(self, standards: Array) -> Self:
-        return replace(self, values=self.values[standards], rows=self.rows[standards])
+        values, measured = self.values[standards], self.measured[standards]
+        return replace(self, values=values, measured=measured, rows=self.rows[standards])
 
     def refit_data(
         self, pairs: Pairs, prepared: Preparation, calibration: Calibration, paired: bool = True
@@ -81,12 +79,8 @@ class Laboratory:
             shared = np.zeros(len(grid.shared), dtype=bool)
             return RefitData(np.empty((0, 0)), second, shared, values, own, np.empty(0, dtype=int))
         others = np.setdiff1d(np.arange(len(self.groups)), pairs.calibration_rows[:count])
-        first = prepared.unit * grid.response(
-            np.r_[pairs.primary[:count], pairs.pca.spectra[others]]
-        )
-        first += pairs.secondary.mean(axis=0) - prepared.unit * grid.response(pairs.primary).mean(
-            axis=0
-        )
+        centred = np.r_[pairs.primary[:count], pairs.pca.spectra[others]] - pairs.primary.mean(0)
+        first = prepared.unit * grid.response(centred) + pairs.secondary.mean(axis=0)
         return RefitData(
             first[:, grid.shared],
             second,

@@ -15,6 +15,7 @@ from sigmaspec import (
     estimate_noise,
 )
 
+from .._inputs import calibrating_rows
 from .axes import covers, nearest
 from .pairs import CalibrationPCA, Grid, Pairs
 
@@ -98,7 +99,7 @@ def prepare(
     borrowed = sd[outputs][nearest(*axes)] * unit
     grid = Grid(*axes, sd[outputs], _stated_sd(secondary, inputs, borrowed))
 
-    measured = np.count_nonzero(np.isfinite(X), axis=1) > 0
+    measured = calibrating_rows(X)
     X, rows = X[measured], rows[measured[: len(rows)]]
     white = Covariance.from_sd(grid.primary_sd, X)
     subspace = Subspace.fit(X, white)

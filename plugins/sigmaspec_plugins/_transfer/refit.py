@@ -131,7 +131,7 @@ def _members(shared: View | None, own: View, data: RefitData) -> Iterator[_Membe
         yield _Member(
             shared, 2.0 * (np.abs(np.arange(channels) / channels - (start + 1) / 4) <= 0.25), every
         )
-    centred = np.nan_to_num(Y - np.nanmean(Y, axis=0))
+    centred = np.ma.masked_invalid(Y).anom(axis=0).filled(0)
     dual = vectors / (values.clip(0) + _PILOT_RIDGE * values.mean()) @ (vectors.T @ centred)
     relevance = gaussian_filter1d((features.T @ dual) ** 2, 2, axis=0)
     for column in np.flatnonzero(relevance.any(axis=0)):
@@ -176,6 +176,8 @@ def _ridges(kernel: Array, data: RefitData, columns: Array) -> tuple[Array, Arra
     intercept, kept = np.zeros((len(RIDGES), Y.shape[1])), np.zeros(len(RIDGES), dtype=bool)
     for pattern in {known[:, j].tobytes(): known[:, j] for j in columns}.values():
         rows, alike = np.flatnonzero(pattern), columns[(known.T[columns] == pattern).all(axis=1)]
+        if len(rows) < 2:
+            continue
         path = RidgePath.exact(kernel[np.ix_(rows, rows)])
         found = path.held_out_errors(Y[np.ix_(rows, alike)], Groups.of(data.groups[rows]))
         for column, each in zip(alike, found, strict=True):

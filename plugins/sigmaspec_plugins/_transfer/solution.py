@@ -9,6 +9,7 @@ from scipy.special import expit
 
 from sigmaspec import Array, Calibration
 
+from .._inputs import calibrating_rows
 from .blend import Blend, Candidates, blend
 from .laboratory import Laboratory
 from .linearity import fit_curve, straightened
@@ -83,7 +84,7 @@ class _Errors(NamedTuple):
     """Held-out errors from the laboratory, of the model's calibration or of the refit.
 
     ``second`` and ``first`` are the standards' on each instrument, and ``usual`` is the mean square
-    over the whole calibration set.
+    over the calibration set's laboratory values.
     """
 
     second: Array
@@ -109,14 +110,18 @@ def _with_refit(
     versions = prepared.widened(np.concatenate([pairs.primary[None], maps.spectra]).swapaxes(0, 1))
     primary, mapped, *each = laboratory.predict_without(calibration, versions).swapaxes(0, 1) - Y
     validated = calibration.cross_evaluate()
-    usual = np.nanmean((validated.values - calibration.data.references) ** 2, axis=0).clip(1e-300)
+    used = calibrating_rows(calibration.data.spectra.values[:, prepared.outputs])
+    usual = np.nanmean((validated.values - calibration.data.references)[used] ** 2, 0).clip(1e-300)
     own = _Errors(mapped, primary, usual)
 
     data = laboratory.refit_data(pairs, prepared, calibration)
     found = refit(data)
     first, second = np.split(found.held_out - data.references, [len(data.first)])
     if len(first):
-        other = _Errors(second, first[:count], np.mean(first**2, axis=0))
+        # The primary's own predictions are easier to match than a laboratory's values.
+        squares = np.ma.masked_invalid(first**2)
+        squares[:count] = np.ma.masked_where(~laboratory.measured, squares[:count])
+        other = _Errors(second, first[:count], squares.mean(axis=0).filled(usual))
         losses = np.array([own.losses(), other.losses()])
     else:
         # With no channels in common, the refit has the standards alone.

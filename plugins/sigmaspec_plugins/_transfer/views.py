@@ -23,8 +23,8 @@ _SIGNAL_SHARE = 0.1
 class RefitData:
     """``first`` holds the primary's spectra, moved onto the ``shared`` channels of ``second``.
 
-    ``references`` and ``groups`` are for the rows of both, in that order; only those of ``second``
-    may be NaN. ``paired`` is the row in ``first`` of each leading row of ``second``.
+    ``references`` and ``groups`` are for the rows of both, in that order; an absent reference
+    is NaN. ``paired`` is the row in ``first`` of each leading row of ``second``.
     """
 
     first: Array
