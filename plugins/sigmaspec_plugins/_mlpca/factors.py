@@ -4,9 +4,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from sigmaspec import Array, SigmaspecError
+
+from .. import _lapack
 
 OFFSETS = ("columns", "rows", "both", "none")
 
@@ -75,5 +76,4 @@ def orthonormal(loadings: Array, sd: Array, flat: bool) -> Array:
     """Return a basis that is orthonormal in units of ``sd``. If ``flat``, a constant leads it."""
     if flat:
         loadings = np.hstack([np.ones(sd.shape), loadings])
-    # On small matrices numpy's wrapper takes many times as long as the QR.
-    return lapack.dorgqr(*lapack.dgeqrf(loadings / sd)[:2])[0] * sd
+    return _lapack.orthonormal(loadings / sd) * sd
