@@ -140,3 +140,18 @@ def test_noisy_calibration_readings_that_say_so_hide_no_lack_of_fit(rng, channel
     np.testing.assert_allclose(model.evaluate(new).sd, clean.evaluate(new).sd, rtol=0.25)
     found = cross_validate(Ridge(1e-2), data).rmsecv[0]
     np.testing.assert_allclose(found, model.calibration.estimator.rmsecv_, rtol=0.02)
+
+
+@pytest.mark.parametrize("estimator", [MLPCR(3), MLLRR(3), PLS(3), SPA(4)], ids=str)
+@pytest.mark.study
+def test_intervals_allow_for_references_that_cover_only_part_of_the_calibration(rng, estimator):
+    errors, sd = np.empty((2, 6, 100))
+    for draw in range(6):
+        # The first property is known only for 15 samples, whose other constituents hardly vary.
+        Y = rng.normal(1, np.where((np.arange(60) < 15)[:, None], [0.2, 0.01, 0.01], 0.2))
+        references = np.c_[rng.normal(Y[:, 0], 0.01), Y[:, 1]]
+        references[15:, 0] = np.nan
+        X, new = mixtures(rng, 100, PURE)
+        result = estimator.fit(rng.normal(Y @ PURE, 0.002), references).evaluate(X)
+        errors[draw], sd[draw] = result.values[:, 0] - new[:, 0], result.sd[:, 0]
+    assert 0.5 < np.linalg.norm(sd) / np.linalg.norm(errors) < 2

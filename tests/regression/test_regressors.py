@@ -5,11 +5,11 @@ from sklearn.base import clone
 from sklearn.cross_decomposition import PLSRegression
 from sklearn.decomposition import PCA
 from sklearn.linear_model import LinearRegression
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, cross_val_predict
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from sigmaspec import Covariance, SigmaspecError, fit_model
+from sigmaspec import Covariance, SigmaspecError, cross_validate, fit_model
 from sigmaspec_plugins import MLLRR, MLPCR, PLS, SPA, ChannelError
 from tests.support import corn
 from tests.support.mixtures import bands, dataset, mixtures
@@ -164,3 +164,21 @@ def test_a_property_with_too_few_references_is_refused(rng):
     Y[4:, 1] = np.nan
     with pytest.raises(SigmaspecError, match="property 2 has 4 reference values, and needs 6"):
         MLLRR(3).fit(X, Y)
+
+
+def test_leave_one_score_out_gives_each_property_its_own_ranks(rng):
+    X, Y = mixtures(rng, 15, PURE)
+    method = MLPCR(3, property_components=[1, [0, 0.25, 0.75], 3])
+    found = cross_validate(method, dataset(X, Y), scheme="leave-one-score-out").predictions[0]
+    scores = PCA(3).fit_transform(X)
+    one, two, three = (
+        cross_val_predict(LinearRegression(), scores[:, :rank], Y, cv=15) for rank in (1, 2, 3)
+    )
+    expected = np.c_[one[:, 0], (0.25 * two + 0.75 * three)[:, 1], three[:, 2]]
+    np.testing.assert_allclose(found, expected)
+
+
+def test_pls_validates_its_ranks_on_spectra_that_all_lack_most_channels(rng):
+    X, Y = mixtures(rng, 30, PURE)
+    X[rng.permuted(np.tile(np.arange(60) < 32, (30, 1)), axis=1)] = np.nan
+    assert cross_validate(PLS(), dataset(X, Y), ranks=[3]).rmsecv.max() < Y.std() / 4

@@ -178,13 +178,19 @@ class MLPCR(LatentRegressor):
         assert data.references is not None
         X, noise = self.new_input(data.spectra.values, data.errors)
         scores = self._span(X, noise, self.offset_, self.components_.T)[1]
-        design = np.c_[scores, np.ones((len(X), int(self._centred)))]
+        constant = np.ones((len(X), int(self._centred)))
+        design = np.c_[constant, scores @ self._strongest_first(self.subspace_)]
+        weights = rank_weights(self.property_components, self.n_components, len(self.rmsecv_))
         predictions = np.full(data.references.shape, np.nan)
         for column, y in enumerate(data.references.T):
-            known = np.isfinite(y + scores.sum(axis=1))
-            basis = np.linalg.qr(design[known])[0]
-            residuals = y[known] - basis @ (basis.T @ y[known])
-            predictions[known, column] = y[known] - residuals / (1 - np.sum(basis**2, axis=1))
+            known, ranks = np.isfinite(y + scores.sum(axis=1)), np.flatnonzero(weights[column])
+            basis, last = np.linalg.qr(design[known])[0], ranks + self._centred
+            fitted, leverage = (
+                np.cumsum(terms, axis=1).take(last, axis=1, mode="clip")
+                for terms in (basis * (y[known] @ basis), basis**2)
+            )
+            errors = (fitted - y[known, None]) / (1 - leverage)
+            predictions[known, column] = y[known] + errors @ weights[column, ranks]
         return predictions
 
 

@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from sigmaspec import Array, Covariance, Dataset, ErrorModel, HeldOut, fill_gaps
 
-from .._inputs import check_rank, property_ranks
+from .._inputs import calibrating_rows, check_rank, property_ranks
 from .linear import LinearRegressor
 from .nested_ranks import narrowed
 from .pls_factors import pls_factors
@@ -100,7 +100,7 @@ class PLS(TransformerMixin, LinearRegressor):
         self.coef_ = self.y_loadings_ @ self.x_rotations_.T
         origin = np.zeros((1, X.shape[1]))
         self.intercept_ = np.concatenate([fit.by_rank(origin)[0, -1] for fit in fits])
-        self._fit_leverage(X, [fit.rotations for fit in fits])
+        self._fit_leverage(X, Y, [fit.rotations for fit in fits])
         self.x_scores_ = (X - self.mean_) @ self.x_rotations_
 
     def fit_held_out(self, X: Array, Y: Array, noise: Covariance | None, groups: Any) -> HeldOut:
@@ -128,7 +128,7 @@ class PLS(TransformerMixin, LinearRegressor):
         Y, most = self.reference_input(data.references, len(X)), max(ranks)
         for rank in ranks:
             check_rank(rank, len(X) - 1, X.shape[1])
-        Y = np.where(np.isfinite(X).mean(axis=1, keepdims=True) < 0.5, np.nan, Y)
+        Y = np.where(calibrating_rows(X)[:, None], Y, np.nan)
         X = narrowed(fill_gaps(X, noise or Covariance.from_sd(1, X)))
         separately = self.property_components
 

@@ -4,7 +4,6 @@ from numbers import Integral
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-from sklearn.base import clone
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted
 
@@ -13,6 +12,7 @@ from sigmaspec import (
     Covariance,
     Dataset,
     ErrorModel,
+    Estimator,
     Evaluation,
     HeldOut,
     SigmaspecError,
@@ -155,7 +155,7 @@ class SPA(SelectorMixin, LinearRegressor):
                 "SPA's validation rows don't carry over to folds; leave them unset"
             )
         if not hasattr(self, "candidates_"):  # Model format 1.
-            return clone(self).calibrate(train).evaluate(test.spectra.values, test.errors).values
+            return Estimator.predict_fold(self, train, test)
         return super().predict_fold(train, test)
 
     def summary(self, data: Dataset) -> dict[str, str]:
@@ -194,7 +194,7 @@ class SPA(SelectorMixin, LinearRegressor):
         directions[self.channels_, np.arange(len(self.channels_))] = 1
         slopes, self.intercept_ = regress(X[:, self.channels_], Y, centred=True)
         self.coef_ = (directions @ slopes).T
-        self._fit_leverage(X, [directions])
+        self._fit_leverage(X, Y, [directions])
         return found
 
     def _search(self, X: Array, Y: Array, judging: Array, starts: int) -> Search | None:
