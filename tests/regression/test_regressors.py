@@ -9,7 +9,7 @@ from sklearn.model_selection import GridSearchCV, cross_val_predict
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from sigmaspec import Covariance, SigmaspecError, cross_validate, fit_model
+from sigmaspec import Covariance, Dataset, SigmaspecError, cross_validate, fit_model
 from sigmaspec_plugins import MLLRR, MLPCR, PLS, SPA, ChannelError
 from tests.support import corn
 from tests.support.mixtures import bands, dataset, mixtures
@@ -182,3 +182,13 @@ def test_pls_validates_its_ranks_on_spectra_that_all_lack_most_channels(rng):
     X, Y = mixtures(rng, 30, PURE)
     X[rng.permuted(np.tile(np.arange(60) < 32, (30, 1)), axis=1)] = np.nan
     assert cross_validate(PLS(), dataset(X, Y), ranks=[3]).rmsecv.max() < Y.std() / 4
+
+
+@pytest.mark.parametrize("method", [MLPCR(), MLLRR(), PLS()], ids=str)
+def test_a_worthless_reading_does_not_spoil_the_comparison_of_ranks(rng, method):
+    sd = np.full((20, 60), 0.002)
+    sd[3, 20] = 100
+    X, Y = mixtures(rng, 20, PURE, sd)
+    found = cross_validate(method, Dataset.from_arrays(X, Y, sd=sd), ranks=[2, 3], folds=4)
+    least = 0.002 * np.linalg.norm(np.linalg.pinv(PURE), axis=0)
+    assert np.all(found.rmsecv[1] < 2 * least)

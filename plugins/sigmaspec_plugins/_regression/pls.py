@@ -129,6 +129,10 @@ class PLS(TransformerMixin, LinearRegressor):
         for rank in ranks:
             check_rank(rank, len(X) - 1, X.shape[1])
         Y = np.where(calibrating_rows(X)[:, None], Y, np.nan)
+        if noise and not noise.separated():
+            # Some readings may be worthless, and those are imputed, as in a fit.
+            self.fit_imputer(X, noise, data.groups)
+            X = self.impute_gaps(X, noise)[0]
         X = narrowed(fill_gaps(X, noise or Covariance.from_sd(1, X)))
         separately = self.property_components
 
