@@ -208,7 +208,7 @@ def test_wrong_clocks_raise_alarms_once_they_have_outlasted_a_backlog(monitor, s
 def mirrored(tmp_path, sim, awkward):
     """A monitor with a faulty source, and a function that returns what a sink last saw."""
     options = {"process": awkward[0] | {"cwd": tmp_path}, "sinks": [{"kind": "mirror"}]}
-    seen = tmp_path / "live.json"
+    options["status"], seen = {"port": free_port()}, tmp_path / "live.json"
     with forked_monitor(tmp_path, {"nir": sim.instrument()}, [{"kind": "faulty"}], **options) as m:
         m.wait_for(seen.exists)
         yield m, lambda: json.loads(seen.read_text())
@@ -230,14 +230,19 @@ def test_a_value_from_before_a_sources_fault_stays_bad_after_it(mirrored, tmp_pa
 
 
 @pytest.mark.study
-def test_sinks_show_failure_while_the_monitors_own_loop_hangs(mirrored, tmp_path, sim, rng):
+def test_outputs_show_failure_while_the_monitors_own_loop_hangs(mirrored, tmp_path, sim, rng):
     monitor, seen = mirrored
+
+    def qualities():
+        page = api(f"http://127.0.0.1:{monitor.config['status']['port']}", "instruments")
+        return {seen()["live"]["nir"]["quality"], page["instruments"][0]["quality"]}
+
     monitor.deliver("nir", at(sim, rng, 1))
-    monitor.wait_for(lambda: seen()["live"]["nir"]["quality"] == "good")
+    monitor.wait_for(lambda: qualities() == {"good"})
     (tmp_path / "hang").touch()
-    monitor.wait_for(lambda: seen()["live"]["nir"]["quality"] == "bad")
+    monitor.wait_for(lambda: qualities() == {"bad"})
     (tmp_path / "hang").unlink()
-    monitor.wait_for(lambda: seen()["live"]["nir"]["quality"] == "good")
+    monitor.wait_for(lambda: qualities() == {"good"})
 
 
 def test_neither_an_old_measurement_nor_a_wild_clock_takes_the_live_value(tmp_path, sim, rng):

@@ -12,6 +12,8 @@ from .._record import is_of_a_product
 from .events import EventLog
 
 STORAGE = "storage"
+# The loop comes round several times a second, even while storage is blocked.
+STALL_SECONDS = 10
 # NAMUR NE 107 describes the device, so a product that is off specification leaves it good.
 _HEALTH = {
     "silent": "failure",

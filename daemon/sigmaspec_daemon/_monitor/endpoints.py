@@ -14,12 +14,10 @@ from sigmaspec import Batch, DataSource, Event, LiveValue, Result, SigmaspecErro
 from .._config import make_endpoints
 from .._plant import Plant
 from .._text import describe
-from .alarms import setups
+from .alarms import STALL_SECONDS, setups
 from .events import EventLog
 
 _SINK_BACKLOG = 256
-# The loop comes round several times a second, even while storage is blocked.
-_STALL_SECONDS = 10
 
 
 class OpenSource:
@@ -124,7 +122,7 @@ class OpenSink:
                 self._stalled = False
                 yield last
             except queue.Empty:
-                if last and not self._stalled and time.monotonic() - self._beat_at > _STALL_SECONDS:
+                if last and not self._stalled and time.monotonic() - self._beat_at > STALL_SECONDS:
                     self._stalled = True
                     yield update_of(failed(last.live or {}), last.heartbeat)
 

@@ -284,5 +284,6 @@ class Monitor:
 
     def _beat(self) -> None:
         notify("WATCHDOG=1")
+        self._page.beat()
         for sink in self._sinks.open:
             sink.beat(update_of(self._published, int(time.monotonic() - self._started)))

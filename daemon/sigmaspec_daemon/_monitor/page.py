@@ -1,10 +1,13 @@
 """Keeps the status page open as the configuration says, across reloads."""
 
+import time
+
 from sigmaspec import Event, HttpServer, SigmaspecError
 
 from .._plant import Plant
 from .._status import StatusConfig, serve_status
 from .._text import log
+from .alarms import STALL_SECONDS, STORAGE
 
 
 class Page:
@@ -12,6 +15,7 @@ class Page:
 
     def __init__(self) -> None:
         self.storage_alarm: Event | None = None
+        self._beat_at = time.monotonic()
         self._config: StatusConfig | None = None
         self._server: HttpServer | None = None
 
@@ -22,7 +26,7 @@ class Page:
         self.close()
         if config := plant.config.status:
             try:
-                self._server = serve_status(plant.database, config, lambda: self.storage_alarm)
+                self._server = serve_status(plant.database, config, self._trouble)
             except SigmaspecError as error:
                 raise SigmaspecError(f"{plant.path}: status: {error}") from error
             self._config = config
@@ -32,3 +36,14 @@ class Page:
         if self._server:
             self._server.close()
         self._config = self._server = None
+
+    def beat(self) -> None:
+        """Hear that the loop is alive."""
+        self._beat_at = time.monotonic()
+
+    def _trouble(self) -> Event | None:
+        """A loop that hangs, as on a disk that has stopped answering, can't say so itself."""
+        if (seconds := time.monotonic() - self._beat_at) > STALL_SECONDS:
+            detail = f"{STORAGE}: the monitor has stood still for {seconds:.0f} s"
+            return Event(time.time() - seconds, None, "alarm", detail)
+        return self.storage_alarm
