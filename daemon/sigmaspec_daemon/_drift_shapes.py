@@ -36,13 +36,11 @@ def drift_shapes(model: Model, profile: str) -> DriftShapes | None:
     template = model.template(profile)
     if template.values.ndim != 2 or template.values.shape[1] < _FEWEST_CHANNELS:
         return None
-    # The order is kept, since neighbours may be replicates.
-    every = math.ceil(len(template.values) / _MOST_SPECTRA)
-    few = template.take(np.arange(0, len(template.values), every))
+    few = template.take(thinned(np.arange(len(template.values))))
     X = few.values
     if np.isnan(X).any() and (imputed := model.evaluate(X, few.sd, profile).imputed) is not None:
         X = imputed
-    X = X[np.isfinite(X).all(axis=1)]
+    X = whole(X)
     if len(X) < 3:
         return None
     mean = X.mean(axis=0)
@@ -56,3 +54,13 @@ def drift_shapes(model: Model, profile: str) -> DriftShapes | None:
     # Where the model can't say, any change that shows is taken to matter.
     moved = np.nan_to_num(moved, nan=1, posinf=1).clip(_STEP / _HARMLESS)
     return DriftShapes(shapes * _STEP / moved[:, None], X)
+
+
+def thinned(rows: Array) -> Array:
+    """Return enough rows to learn from, in their order, since neighbours may be replicates."""
+    return rows[:: math.ceil(len(rows) / _MOST_SPECTRA)]
+
+
+def whole(X: Array) -> Array:
+    """Return the spectra that have every value, and none whose square could overflow."""
+    return X[(np.abs(X) < 1e50).all(axis=1)]

@@ -42,8 +42,8 @@ class Evaluated:
 
     def filled(self, rows: list[int]) -> tuple[Array, Array | None]:
         """Return some rising rows with their gaps filled, and the sd of what was filled in."""
-        whole = rows[-1] - rows[0] + 1 == len(rows)
-        some = slice(rows[0], rows[-1] + 1) if whole else rows
+        # A slice takes no copy.
+        some = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows
         values, sd = self.found.imputed, self.found.imputed_sd
         return (self.values if values is None else values)[some], None if sd is None else sd[some]
 

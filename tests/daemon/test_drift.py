@@ -4,8 +4,13 @@ import signal
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from sigmaspec import Dataset, fit_model, save_model
+from sigmaspec_daemon._drift_shapes import NAMES, DriftShapes
+from sigmaspec_daemon._monitor.drift import ShapeDrift
+from sigmaspec_daemon._monitor.drift_filters import DriftFilters
 from sigmaspec_plugins import MLPCR, SNV
 from tests.support import corn, corpus, mixtures
 from tests.support.monitor import forked_monitor
@@ -121,6 +126,31 @@ def test_a_baseline_and_its_drift_alarm_survive_a_kill(tmp_path, sim, rng):
         assert (len(alarms(monitor, "nir")), monitor.state("nir")[1:]) == (1, DRIFTING[1:])
 
 
+@given(
+    calibrated=st.integers(3, 30),
+    first=st.integers(1, 30),
+    exponent=st.integers(-30, 30),
+    noise=st.sampled_from([0, 1e-12, 0.002]),
+    constant=st.integers(0, 24),
+    wild=st.sampled_from([np.nan, np.inf, 1e300, 1e3]),
+)
+def test_no_spectra_break_the_filters_and_no_one_raises_the_alarm(
+    calibrated, first, exponent, noise, constant, wild
+):
+    rng, unit = np.random.default_rng(0), 10.0**exponent
+    X = unit * mixtures.mixtures(rng, calibrated + first, mixtures.bands(24), noise)[0]
+    X[:, :constant] = unit
+    shapes = DriftShapes(unit * 0.01 * rng.normal(size=(len(NAMES), 24)), X[:calibrated])
+    filters = DriftFilters.fit(X[calibrated:], shapes)
+    drift = ShapeDrift(filters)
+    drift.follow(X[calibrated:], None, 0.05)
+    restored = ShapeDrift(DriftFilters.from_json(filters.to_json()), drift.state())
+    for each in (drift, restored):
+        each.follow(np.where(np.arange(24) == 23, wild, X[-1:]), None, 0.05)
+    assert restored.level == pytest.approx(drift.level, abs=1e-3)
+    assert drift.level < 1
+
+
 def halves(data, name, rng):
     """A model of some of a set's calibration samples, and the others that it calls ``ok``."""
     if name == "corn":
@@ -156,7 +186,8 @@ def test_a_simulated_drift_of_real_spectra_is_caught_early(tmp_path, data, rng):
                 drifted = drifting(model, X, shape, per_sd=100)
                 key = f"{name}-{shape}"
                 found[key] = bias_at_the_alarm(monitor, key, model, X, drifted)
-    print({key: round(float(value), 1) for key, value in found.items()})
     values = np.array(list(found.values()))
+    late = {key: round(float(value), 2) for key, value in found.items() if value >= 3}
+    print(f"median {np.median(values):.2f} sd of {len(values)} cases; late: {late}")
     assert np.median(values) < 1.5
     assert np.mean(values < 3) >= 0.9

@@ -58,39 +58,41 @@ class ShapeDrift:
     def __init__(self, filters: DriftFilters, state: Sequence[Any] = ()) -> None:
         self.filters = filters
         zeros = np.zeros((len(_LENGTHS), filters.weights.shape[1]))
-        level, count, *parts = state or (0.0, 0, zeros, zeros, zeros[0, :_SHAPES], filters.scatter)
+        fresh = 0.0, 0, zeros, zeros, zeros[0, :_SHAPES], filters.scatter, zeros[0, _SHAPES:]
+        level, count, *parts = state or fresh
         self.level: float = level
         self._count: int = count
-        self._origins, self._shifts, self._gaps, self._scatter = map(np.array, parts)
-        self._last = zeros[:0, _SHAPES:]
+        self._origins, self._shifts, self._gaps, self._scatter, self._last = map(np.array, parts)
         self._worst = 0, 0.0
 
     def state(self) -> list[Any]:
         """Return what a restart must not forget, beside the filters."""
-        parts = self._origins, self._shifts, self._gaps, self._scatter
+        parts = self._origins, self._shifts, self._gaps, self._scatter, self._last
         return [self.level, self._count, *(part.round(4).tolist() for part in parts)]
 
     def describe(self) -> str:
         shape, bias = self._worst
         return f"the spectra have changed as by {NAMES[shape]} that moves results by {bias:.1f} sd"
 
-    def follow(self, X: Array, gaps: Array | None, baseline: int, weight: float) -> None:
+    @np.errstate(all="ignore")
+    def follow(self, X: Array, gaps: Array | None, weight: float) -> None:
         """Take the next good spectra, and the standard deviations of what was filled in them."""
-        outputs, lengths = X @ self.filters.weights, baseline * _LENGTHS
-        shares = _shares(len(X), weight)
+        outputs, lengths = self.filters.outputs(X), self.filters.first * _LENGTHS
         self._gaps *= (1 - weight) ** len(X)
         if gaps is not None:
-            self._gaps += shares[0] @ gaps**2 @ self.filters.weights[:, :_SHAPES] ** 2
-        scores = np.concatenate([self._last, outputs[:, _SHAPES:]])
+            squares = _shares(len(X), weight)[0] @ gaps**2
+            self._gaps += np.nan_to_num(squares @ self.filters.weights[:, :_SHAPES] ** 2, posinf=0)
+        shares = _shares(len(outputs), weight)
+        scores = np.concatenate([self._last[None], outputs[:, _SHAPES:]])
         # The cap keeps one change of campaign from passing for many samples.
         steps = np.minimum((scores[1:] - scores[:-1]) ** 2 / 2, 4)
-        self._scatter += _shares(len(steps), weight)[0] @ (steps - self._scatter)
-        self._last = scores[-1:]
+        self._scatter += shares[0] @ (steps - self._scatter)
+        self._last = scores[-1]
         if self._count < lengths[-1, 0]:
-            learning = self._count + np.arange(len(X)) < lengths
+            learning = self._count + np.arange(len(outputs)) < lengths
             self._origins += learning @ outputs / lengths
             shares = shares * ~learning
-        self._count += len(X)
+        self._count += len(outputs)
         taken = shares.sum(axis=1, keepdims=True)
         self._shifts += shares @ outputs - taken * (self._origins + self._shifts)
         levels = self._levels(1 / lengths + weight / (2 * _LENGTHS - weight))
@@ -98,7 +100,7 @@ class ShapeDrift:
         self.level, self._worst = levels.item(worst), (worst[1], abs(self._shifts.item(worst)))
         if self.level > 1 and levels[0].max() > 1:
             # The longer ones hold some of the drift, and would keep the alarm up after a repair.
-            self._count, self._shifts[1:] = baseline, 0
+            self._count, self._shifts[1:] = self.filters.first, 0
             self._origins[1:] = self._origins[0] / _LENGTHS[1:]
 
     def _levels(self, averaged: Array) -> Array:

@@ -1,6 +1,7 @@
 """Matched filters that measure each shape of drift in a spectrum, whatever the sample."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy import ndimage, special
 
 from sigmaspec import Array, noise_edge
 
-from .._drift_shapes import DriftShapes
+from .._drift_shapes import DriftShapes, thinned
 
 # The limits are this many standard deviations, since every result is one more test.
 SIGMAS = 5.0
@@ -25,21 +26,24 @@ class DriftFilters:
 
     ``weights`` is (channels, shapes and components). A shape's column measures it in standard
     deviations of bias, and a component's gives its score, of unit variance among ``rows`` spectra.
-    ``noise`` is the variance that white noise gives each measure, and ``reach`` the square of how
-    far a sample may move it. ``scatter`` is half the mean squared step of each score from one of
-    the first spectra to the next: about 1 for a mixture of samples, and 0 for a steady stream.
+    ``centre`` is the mean output of the ``first`` spectra. ``noise`` is the variance that white
+    noise gives each measure, and ``reach`` the square of how far a sample may move it. ``scatter``
+    is half the mean squared step of each score from one of the first spectra to the next: about 1
+    for a mixture of samples, and 0 for a steady stream.
     """
 
     weights: Array
-    rows: Array
+    centre: Array
     noise: Array
     reach: Array
     scatter: Array
+    first: int
+    rows: int
 
     @classmethod
     def fit(cls, first: Array, known: DriftShapes) -> Self:
         """Learn from an instrument's first spectra and from those of its calibration."""
-        sets = [X - X.mean(axis=0) for X in (known.calibration, first) if len(X) > 2]
+        sets = [X - X.mean(axis=0) for X in (known.calibration, thinned(first)) if len(X) > 2]
         sd = np.max([_white_noise(X) for X in sets], axis=0)
         # A channel that never changes tells nothing.
         scale = np.divide(1, sd, out=np.zeros_like(sd), where=sd > 0)
@@ -62,16 +66,32 @@ class DriftFilters:
         scores = scale[:, None] * (Vt / singular)[:_LEADING].T * np.sqrt(rows)
         scatter = (np.diff(first @ scores, axis=0) ** 2).sum(axis=0) / (2 * len(first))
         weights = np.hstack([scale[:, None] * filters, scores])
-        return cls(weights, np.array(rows), noise, reach, scatter)
+        return cls(weights, first.mean(axis=0) @ weights, noise, reach, scatter, len(first), rows)
+
+    def outputs(self, X: Array) -> Array:
+        """Return how far spectra are from the centre, capped so that no one can pass for drift.
+
+        Those with a gap, which a method needn't fill, are left out.
+        """
+        found = np.clip(X @ self.weights - self.centre, -self._cap, self._cap)
+        return found[~np.isnan(found).any(axis=1)]
+
+    @cached_property
+    def _cap(self) -> Array:
+        furthest = np.sqrt(np.maximum(SIGMAS**2 * self.noise + 2 * self.reach, 1))
+        return 3 * np.append(furthest, np.full(len(self.scatter), SIGMAS))
 
     @classmethod
     def from_json(cls, text: str) -> Self | None:
         """Return None for a baseline of any other kind, which is then learnt again."""
-        saved = from_json(text)
-        return cls(**{k: np.array(v) for k, v in saved.items()}) if type(saved) is dict else None
+        if not isinstance(saved := from_json(text), dict):
+            return None
+        saved |= {name: np.array(part) for name, part in saved.items() if isinstance(part, list)}
+        return cls(**saved)
 
     def to_json(self) -> str:
-        return to_json({name: part.tolist() for name, part in vars(self).items()}).decode()
+        saved = {each.name: np.asarray(getattr(self, each.name)).tolist() for each in fields(self)}
+        return to_json(saved).decode()
 
 
 def _white_noise(X: Array) -> Array:

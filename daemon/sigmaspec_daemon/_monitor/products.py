@@ -9,6 +9,7 @@ import numpy as np
 from sigmaspec import Array, Result
 
 from .._config import Specification
+from .._drift_shapes import whole
 from .._plant import Station
 from .._record import Record
 from .alarms import Alarms, product_alarms
@@ -91,13 +92,13 @@ class ProductState:
                 continue
             X, gaps = batch.filled([record.row for record in own])
             if not self.shapes:
-                self._first += list(X.copy())
+                self._first += list(whole(X))
                 if len(self._first) < baseline:
                     continue
                 X, gaps, self._first = np.array(self._first), None, []
                 self.shapes = ShapeDrift(DriftFilters.fit(X[:baseline], batch.shapes))
                 self.new_baseline = True
-            self.shapes.follow(X, gaps, baseline, weight)
+            self.shapes.follow(X, gaps, weight)
             if self.alarms.crossed("drift", self._drift_level()):
                 cure = "check the lamp, window and reference"
                 self.alarms.rise("drift", f"{self.shapes.describe()}; {cure}")
