@@ -43,7 +43,7 @@ class Ending(NamedTuple):
     def of(cls, tail: bytes) -> Ending:
         unfinished = not tail or bool(_UNFINISHED.fullmatch(tail[-64:]))
         checksum = zlib.crc32(tail) if tail.strip(b"\0") else None
-        return cls(checksum, unfinished, unfinished and _lacks_decimals(tail))
+        return cls(checksum, unfinished, unfinished and _lacks_digits(tail))
 
 
 @dataclass(eq=False)
@@ -166,8 +166,11 @@ class Arrivals:
             return Ending.of(b"")
 
 
-def _lacks_decimals(tail: bytes) -> bool:
-    """Say whether text ends in a number with fewer decimals than 98% of those before it."""
+def _lacks_digits(tail: bytes) -> bool:
+    """Say whether text ends in a number with fewer decimals than 98% of those before it.
+
+    If all are whole numbers, their digits are counted.
+    """
     if not re.fullmatch(rb"[-+.0-9]", tail[-1:]):
         return False
     if re.search(rb"[0-9][Ee][-+]0?$", tail[-4:]):
@@ -178,8 +181,9 @@ def _lacks_decimals(tail: bytes) -> bool:
     cells = re.split(rb"[;\t\r\n ]+" if commas else rb"[,;\t\r\n |]+", tail)[1:]
     numbers = [cell for cell in cells if re.fullmatch(rb"[-+.,0-9][-+.,0-9Ee]*", cell)]
     decimals = [len(cell.partition(b"," if commas else b".")[2]) for cell in numbers]
-    others = sorted(filter(None, decimals[:-1]))
-    return bool(others) and decimals[-1] < others[len(others) // 50]
+    digits = decimals if any(decimals) else list(map(len, numbers))
+    others = sorted(filter(None, digits[:-1]))
+    return bool(others) and digits[-1] < others[len(others) // 50]
 
 
 def stamp_of(status: os.stat_result) -> str:

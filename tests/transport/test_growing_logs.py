@@ -80,6 +80,19 @@ def test_a_cut_line_is_stored_once_and_whole(log, watch, kept, seen_before):
     assert not bench.events
 
 
+def test_a_writer_that_pauses_inside_lines_is_waited_for(log, watch, monkeypatch):
+    """As one that writes in blocks does, whose file never ends in a line break."""
+    monkeypatch.setattr(arrivals, "CUT_NUMBER_SECONDS", 0)
+    drop(log, HEADING + row(0) + row(1)[:6])
+    bench = watch()
+    bench.event("unreadable", "line 3")
+    append(log, row(1)[6:] + row(2)[:-3])
+    bench.take(2)
+    bench.idle(0.2)
+    append(log, row(2)[-3:] + row(3))
+    assert [m.values[-1] for m in bench.take(4)] == [3.375] * 4
+
+
 def test_a_last_line_that_is_never_ended_is_read_in_the_end(log, watch, monkeypatch):
     monkeypatch.setattr(reader_thread, "UNFINISHED_LINE_SECONDS", 0.2)
     drop(log, HEADING + row(0))
@@ -197,7 +210,8 @@ def test_a_file_that_is_rewritten_faster_than_it_settles_is_a_fault_until_it_doe
         ("a,0.125,0.250,3.75e-0", True),
         ("a,0.125,0.250,0.375", False),
         ("a,0.125,0.25,0.37", False),
-        ("a,12,250,3", False),
+        ("a,12,250,3", True),
+        ("a,12,250,37", False),
         ("a,0.125,0.250,0.3\n", False),
     ],
 )

@@ -35,13 +35,15 @@ _MARKS = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
 class Position:
     """How far a file has been read. A ``header`` and ``known_rows`` are there if it is a log.
 
-    ``check`` is a checksum of the bytes just before ``offset``. ``ends_lines`` says that the file
-    has been seen to end in a line break.
+    ``check`` is a checksum of the bytes just before ``offset``. ``ends_lines`` says that a last
+    line with no line break is unfinished: the file has been seen to end in a break, or to go on
+    with a line after a pause. ``paused_after`` is the length that the next line had in a pause.
     """
 
     offset: int
     check: int
     ends_lines: bool = False
+    paused_after: int = 0
     lines: int = 0
     rows: int = 0
     codec: str = "latin-1"
@@ -123,9 +125,11 @@ class Log:
                 parts.append(self._named(part, rows))
                 rows += len(part.samples)
         end = Position.at(self._path, position.offset + _length(lines, position.codec))
+        resumed = 0 < position.paused_after < len([*lines, rest][0].rstrip("\r\n"))
         after = replace(
             position, offset=end.offset, check=end.check, lines=position.lines + len(lines),
-            rows=rows, ends_lines=position.ends_lines or (is_last and not rest),
+            rows=rows, ends_lines=position.ends_lines or resumed or (is_last and not rest),
+            paused_after=0 if lines else position.paused_after,
         )  # fmt: skip
         problems = [each for each in found if isinstance(each, str)]
         ends_badly = bool(found) and isinstance(found[-1], str)

@@ -144,7 +144,9 @@ class ReaderThread:
     def _follow(
         self, arrival: Arrival, log: Log, start: Position, step: Step, *, from_start: bool
     ) -> None:
-        entry, origin = Entry(arrival.name, from_start, step.after), self._origin(arrival)
+        paused = arrival.still >= self._settings.settle_seconds
+        after = replace(step.after, paused_after=len(step.rest)) if paused else step.after
+        entry, origin = Entry(arrival.name, from_start, after), self._origin(arrival)
         count, rows = partial(self._ledger.count_copy, entry), start.rows
         fresh: list[Measurement] = []
         for part in step.parts:
@@ -159,7 +161,7 @@ class ReaderThread:
             self._report("unreadable", rest)
         if step.is_last and (rest or not step.rest.strip()):
             entry.stamp = arrival.stamp
-        if from_start or entry.stamp or step.after != start:
+        if from_start or entry.stamp or after != start:
             arrival.count_afresh()
             # Old rows are dated like new ones, and mustn't pass for the present.
             backlog = f"the older rows of {label_of(arrival.name)} are being read"
