@@ -256,9 +256,14 @@ def test_a_long_table_of_excitation_and_emission_gives_matrices(save):
         ("nm,abs\n" + columns(*LONG), "on the axis twice"),
         (columns(X, ["OVER", "OVER", *A[2:]]), "line 1, column 2: 'OVER' is not a number"),
         (columns(X, A).replace("\n1130,", "\0\0\0"), "line 15"),
+        (rows(["time", *X], [0, *A], ["time", *X + 1], [0, *B]), "line 3.*second table"),
+        (rows(["", *X], ["a", *A], ["", *X[::-1]], ["b", *B]), "line 3.*second table"),
     ],
-    ids=["repeated", "two signals", "no axis value", "stacked", "words first", "zeroed bytes"],
-)
+    ids=[
+        "repeated", "two signals", "no axis value", "stacked", "words first", "zeroed bytes",
+        "another axis under time", "another axis with no corner",
+    ],
+)  # fmt: skip
 def test_an_inconsistent_table_is_refused(save, content, message):
     with pytest.raises(SigmaspecError, match=message):
         read_spectra(save(content))

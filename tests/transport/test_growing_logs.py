@@ -80,6 +80,18 @@ def test_a_cut_line_is_stored_once_and_whole(log, watch, kept, seen_before):
     assert not bench.events
 
 
+@pytest.mark.parametrize("corner", ["sample", "time"])
+def test_rows_below_a_header_with_another_axis_have_that_axis(log, watch, corner):
+    rising, falling = f"{corner},1100,1102,1104\n", f"{corner},1104,1102,1100\n"
+    drop(log, rising + row(0) + row(1) + falling + row(2) + rising + row(3) + falling)
+    bench = watch()
+    bench.take(4)
+    # The first of these is a spectrum, whatever its name.
+    append(log, f"{corner},5.5,1.5,7.5\n" + row(4))
+    assert [m.axis[0] for m in bench.take(5)] == [1100, 1100, 1104, 1100, 1104]
+    assert [e.detail.partition(" of ")[0] for e in bench.events] == ["line 9"]
+
+
 def test_a_writer_that_pauses_inside_lines_is_waited_for(log, watch, monkeypatch):
     """As one that writes in blocks does, whose file never ends in a line break."""
     monkeypatch.setattr(arrivals, "CUT_NUMBER_SECONDS", 0)

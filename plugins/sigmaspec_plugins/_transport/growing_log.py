@@ -29,6 +29,7 @@ _FIRST_LINES = 256
 _SURE_ROWS = 8
 _LINE_BREAK = re.compile(r"\r\n|\r|\n")
 _MARKS = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
+_BYTE_ORDER_MARKS = "\ufeff" + codecs.BOM_UTF8.decode("latin-1")
 
 
 @dataclass(frozen=True)
@@ -114,11 +115,7 @@ class Log:
             raise SigmaspecError(
                 f"{label_of(self._name)} has a line of over {CHUNK_BYTES} bytes; split it"
             )
-        # An instrument that restarts may write its header again.
-        header = {_bare(line) for line in position.header} | {""}
-        numbered = enumerate(lines, position.lines + 1)
-        wanted = [(number, line) for number, line in numbered if _bare(line) not in header]
-        found = list(self._read_around_faults(position, wanted)) if wanted else []
+        found, header = self._read_under_headers(position, lines)
         parts, rows = [], position.rows
         for part in found:
             if isinstance(part, Spectra):
@@ -129,7 +126,7 @@ class Log:
         after = replace(
             position, offset=end.offset, check=end.check, lines=position.lines + len(lines),
             rows=rows, ends_lines=position.ends_lines or resumed or (is_last and not rest),
-            paused_after=0 if lines else position.paused_after,
+            paused_after=0 if lines else position.paused_after, header=header,
         )  # fmt: skip
         problems = [each for each in found if isinstance(each, str)]
         ends_badly = bool(found) and isinstance(found[-1], str)
@@ -177,10 +174,49 @@ class Log:
                     return header, rows
         return None
 
+    def _read_under_headers(
+        self, position: Position, lines: list[str]
+    ) -> tuple[list[Spectra | str], list[str]]:
+        """Return what lines hold, and the header that applies after them.
+
+        An instrument that restarts may write its header again, and perhaps with another axis.
+        """
+        found: list[Spectra | str] = []
+        wanted: list[tuple[int, str]] = []
+        passed = {"", *map(_bare, position.header)}
+        corners = {*map(_corner, position.header)} - {*map(_corner, position.known_rows)}
+        for number, line in enumerate(lines, position.lines + 1):
+            if _bare(line) in passed:
+                continue
+            if _corner(line) in corners and (header := self._with_new_axis(position, line)):
+                found += self._read_around_faults(position, wanted)
+                position, wanted = replace(position, header=header), []
+                passed = {"", *map(_bare, header)}
+            else:
+                wanted.append((number, line))
+        return [*found, *self._read_around_faults(position, wanted)], position.header
+
+    def _with_new_axis(self, position: Position, line: str) -> list[str] | None:
+        """Return the header with this line in it, if that gives the known rows other channels."""
+        header = [line if _corner(old) == _corner(line) else old for old in position.header]
+        try:
+            old, new = (
+                self._read(each + position.known_rows, position.codec)
+                for each in (position.header, header)
+            )
+        except SigmaspecError:
+            return None
+        ordered = len(set(np.sign(np.diff(new.axis)))) == 1
+        changed = new.channels != old.channels or not np.array_equal(new.axis, old.axis)
+        same_rows = np.array_equal(new.values, old.values, equal_nan=True)
+        return header if ordered and changed and same_rows else None
+
     def _read_around_faults(
         self, position: Position, lines: list[tuple[int, str]]
     ) -> Iterator[Spectra | str]:
         """Yield the rows of numbered lines, and a message in the place of each bad one."""
+        if not lines:
+            return
         header, codec = position.header, position.codec
         known, waiting = self._read(header + position.known_rows, codec), [lines]
         while waiting:
@@ -247,11 +283,11 @@ def _alike(first: Spectra, second: Spectra) -> bool:
 
 
 def _bare(line: str) -> str:
-    return (
-        line.strip(",; \t\r\n")
-        .removeprefix("\ufeff")
-        .removeprefix(codecs.BOM_UTF8.decode("latin-1"))
-    )
+    return line.lstrip(_BYTE_ORDER_MARKS).strip(",; \t\r\n")
+
+
+def _corner(line: str) -> str:
+    return re.split(r"[,;\t| ]", line.lstrip(_BYTE_ORDER_MARKS), maxsplit=1)[0]
 
 
 def _length(lines: list[str], codec: str) -> int:

@@ -11,7 +11,7 @@ import numpy as np
 
 from sigmaspec import Reader, References, SigmaspecError, Spectra, sample_key
 
-from ..axes import is_count, is_even, is_ordered
+from ..axes import is_count, is_even, is_ordered, is_wavelengths
 from ..cells import TEXT, is_number, is_qualified
 from ..files import listed, texts
 from . import headings
@@ -189,11 +189,15 @@ class Rows:
         if not (columns := self.having(Role.NAME)):
             return [""] * len(self.body)
         heading, *_ = names = self.grid.column(columns[0])
-        if self.start and heading in names[1:] and headings.is_sample(heading):
-            raise SigmaspecError(
-                f"{self.grid.cell(names.index(heading, 1), columns[0])} begins a second table; "
-                "give each its own file"
-            )
+        if self.start and heading in names[1:]:
+            again = names.index(heading, 1)
+            line, first = self.grid.values[[again, 1]][:, list(self.found.values)]
+            corner = headings.is_sample(heading) or headings.is_time(heading)
+            if corner or (again > 1 and is_wavelengths(line, first[None])):
+                raise SigmaspecError(
+                    f"{self.grid.cell(again, columns[0])} begins a second table; give each its "
+                    "own file"
+                )
         return names[self.start :]
 
     def _labels(self, *others: Role) -> dict[str, list[str]]:
