@@ -169,13 +169,36 @@ def test_signals_that_nothing_ranks_are_refused_with_the_choices(save):
         "reference,blank,corn", "Dark roast,Light roast,raw milk", "ABS,PET,PP", "a,t,r",
         "cis,trans,mix", "LT,MT,HT", "ND,SD,MN", "Probe 1,Probe 2,Referenz 1",
         "Sample 1,Sample 2,Std 1", "Abs 1,Abs 2,Abs 3",
-        "Spectrum 1,Spectrum 2,Mean",
+        "Spectrum 1,Spectrum 2,Mean", "T° 25,T° 37,blank", "high temp,aged,fresh",
+        "Baseline,Week 1,Week 2",
     ],
 )  # fmt: skip
 def test_samples_whose_names_sound_like_signals_stay_samples(save, names):
     spectra = read_spectra(save(f"Wavelength,{names}\n" + columns(X, *Y)))
 
     assert (spectra.samples, spectra.values.tolist()) == (names.split(","), Y.tolist())
+
+
+def test_an_instruments_baseline_scans_are_no_samples(save, caplog):
+    top = "Baseline 100%T,,Baseline 0%T,,leaf,\n" + "Wavelength (nm),%T," * 2 + "nm,Abs\n"
+    path = save(top + columns(X, B, X, C, X, A))
+
+    spectra = read_spectra(path)
+
+    assert (spectra.samples, spectra.values.tolist(), caplog.text) == (["leaf"], [A.tolist()], "")
+    assert "left out 'Baseline 100%T', 'Baseline 0%T'" in spectra.describe()
+    np.testing.assert_array_equal(read_spectra(path, scan="Baseline 0%T").values, [C])
+    np.testing.assert_array_equal(read_spectra(path, layout="columns").values, [B, C, A])
+
+
+def test_a_few_signals_with_no_headings_are_samples_only_with_a_warning(save, caplog):
+    path = save(tabbed(X, DARK, WHITE, RAW))
+
+    np.testing.assert_array_equal(read_spectra(path, scan=3).values, [RAW])
+    np.testing.assert_array_equal(read_spectra(path, layout="columns").values, [DARK, WHITE, RAW])
+    assert not caplog.text
+    np.testing.assert_array_equal(read_spectra(path).values, [DARK, WHITE, RAW])
+    assert "3 signals are taken for samples" in caplog.text
 
 
 LONG = np.tile(X, 3), Y.ravel()
@@ -207,6 +230,9 @@ THREE_SPECTRA = {
     "zero in the corner": rows([0, *X], *([i + 1, *Y[i]] for i in range(3))),
     "sorted property": rows(["Brix", *X], [8.1, *A], [9.5, *B], [12.2, *C]),
     "widths of bands": "Band,Wavelength,FWHM,a,b,c\n" + columns(PIXELS, X, ZEROS + 5.5, *Y),
+    "plate reader": "Wavelength\tT° 25\tA1\tA2\tA3\n" + tabbed(X, 25 + A.round(1), *Y),
+    "temperature last": "nm,A1,A2,A3,Cell temp. [°C]\n" + columns(X, *Y, ZEROS + 37),
+    "baseline beside samples": "nm,Baseline 100%T,a,b,c\n" + columns(X, 99 + A, *Y),
     "Avantes, series": "Wave   ;Dark     ;Reference;Samples\n[nm]   \n"
     + columns(X, DARK, WHITE, *Y, delimiter=";"),
     "long, R's names": "sample,name,value\n" + columns(NAMES, ACROSS * 3, LONG[1]),
@@ -340,6 +366,22 @@ def test_a_property_beside_channels_with_mangled_numbers_is_no_channel(save, hea
 
     np.testing.assert_array_equal(read_spectra(path).values, Y)
     assert read_references(path).properties == ["fat"]
+
+
+@pytest.mark.parametrize("numbers", [X, X - 130, range(1, 31)], ids=["1100", "970", "counted"])
+def test_a_digit_that_ends_a_word_is_no_part_of_the_axis(save, numbers):
+    headings = [f"NIR2.{x:g}" for x in numbers]
+
+    spectra = read_spectra(save(rows(["sample", *headings, "fat"], ["a", *A, 5.5])))
+
+    assert (spectra.channels, spectra.values.tolist()) == (headings, [A.tolist()])
+
+
+@pytest.mark.parametrize("form", ["X{:.3f}", "wl{:.3f}", "abs{:.3f}", "nir_{:.3f}", "R{:.3f}um"])
+def test_an_axis_in_micrometres_may_follow_a_word(save, form):
+    spectra = read_spectra(save(rows(["sample", *map(form.format, X / 1000)], ["a", *A])))
+
+    np.testing.assert_allclose(spectra.axis, X / 1000)
 
 
 def test_fatty_acids_stay_properties(save):

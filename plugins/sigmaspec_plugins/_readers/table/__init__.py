@@ -1,5 +1,5 @@
 """Tables, read in two steps.
 
-First every line (``lines``) and column (``layout``, ``roles``) is given a role. Then spectra are
-built (``reader``, ``columns``), but only if those roles are consistent.
+First every line is given a role (``lines``), and its cells are converted (``grid``). Then every
+column gets one (``rows``, ``columns`` or ``long``), and spectra are built if the roles agree.
 """

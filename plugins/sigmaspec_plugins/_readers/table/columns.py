@@ -20,6 +20,8 @@ from .rows import Rows
 from .signals import processed, signal
 
 _COUNTS = re.compile(r"\W*(cps|counts?|cts)\W*", re.IGNORECASE)
+# One measurement may have so many: dark, reference, raw and processed.
+_SIGNALS = 4
 
 
 class Columns:
@@ -129,10 +131,21 @@ class Columns:
         among = (j for j in among if j not in self.axes and sample_key(self.top[j]) not in remarks)
         return list(filter(is_signal, among))
 
+    def _asides(self, signals: list[int]) -> set[int]:
+        """Return the columns that only describe the measurement."""
+        top = self.top
+        asides = {j for j in signals if headings.is_aside(top[j]) or headings.is_baseline(top[j])}
+        # Samples are named after temperatures too, but there are several, and they aren't steady.
+        warm = [j for j in signals if headings.mentions_temperature(top[j])]
+        if len(warm) == 1 and len(readings := self.numbers(warm[0])):
+            asides.update(warm * bool(np.ptp(readings) <= abs(np.median(readings)) / 10))
+        return asides
+
     def _processed(self, signals: list[int], axis: int) -> list[int]:
         every = signals
         if "layout" not in self.options:
-            signals = [j for j in every if not headings.is_aside(self.top[j])] or every
+            asides = self._asides(every)
+            signals = [j for j in every if j not in asides] or every
             # Among several, SD may be a sample.
             lone_sd = [headings.key_of(self.top[j]) for j in signals[1:]] == ["sd"]
             signals = signals[:1] if lone_sd else signals
@@ -180,6 +193,12 @@ class Columns:
             return self._side_by_side(signals)
         axis = self.axis()
         kept = self.chosen(signals, axis)
+        if not self.start and 1 < len(kept) <= _SIGNALS and "layout" not in self.options:
+            self.grid.text.warnings.append(
+                f"{self.path} has no headings, so its {len(kept)} signals are taken for samples; "
+                "pass --read layout=columns if they are, or --read scan=NUMBER if some are dark, "
+                "reference or raw signals"
+            )
         spectra = self._turned(axis, kept)
         return self._named(spectra, kept, len(kept) < len(signals)) if spectra.notes else spectra
 
@@ -227,4 +246,10 @@ class Columns:
                 quantity = top[j] if headings.is_quantity(top[j]) else ""
                 name = above[axis] or above[j] if quantity else top[j]
                 scans += [Scan(name, x, y, self.grid.unit(axis), quantity)] * bool(len(x))
-        return combine(self.path, scans, self.options, merge=True)
+        samples = [scan for scan in scans if not headings.is_baseline(scan.name)]
+        if len(samples) in (0, len(scans)) or self.options.keys() & {"scan", "layout"}:
+            return combine(self.path, scans, self.options, merge=True)
+        left = listed(scan.name for scan in scans if headings.is_baseline(scan.name))
+        self.grid.text.notes.append(f"left out {left}")
+        names = [scan.name for scan in samples]
+        return replace(combine(self.path, samples, self.options, merge=True), samples=names)

@@ -53,6 +53,8 @@ is_axis = _Kind(
 )
 # Beside an axis, these describe the measurement, and are neither its signals nor samples.
 is_aside = _Kind(r"std?dev|standarddeviation|errors?|fwhm|bandwidth|temperaturec?|voltage")
+# The instrument's own scans, as Cary names them. A mere `Baseline` may be a sample.
+is_baseline = _Kind("baseline(100|0)[tr]")
 # What was measured, and not of which sample.
 is_quantity = _Kind(
     r"y|a|t|r|au|od|abs|ext|data|value|signal|counts?|log1r|km|kubelkamunk|spectrum"
@@ -72,6 +74,10 @@ def is_value(cell: str) -> bool:
 def is_corner(heading: str) -> bool:
     """Say whether a first cell shows its line to be the header."""
     return is_sample(heading) or is_axis(heading) or is_time(heading)
+
+
+def mentions_temperature(heading: str) -> bool:
+    return bool(re.search(r"(?i)\btemp(\b|[eé]rat)|\bt\W*[°º]", heading[:100].replace("_", " ")))
 
 
 def is_blank(heading: str) -> bool:
@@ -132,7 +138,11 @@ def channels(headings: list[str], decimal: str, affixed: bool = True) -> Channel
         lone = most and count >= _SERIES and not (others and others[0][1] > 2)
         sure = _is_channel_word(form[0]) or lone or chosen
         kept *= count > 2 and (sure or (most and not counted))
-        if not chosen and len(series := _series(headings)) > len(kept) + 2:
+        series = [] if chosen else _series(headings)
+        series = series if len(series) > len(kept) + 2 else []
+        if not series and sure and _ends_in_a_digit(form, [headings[j] for j in kept]):
+            series = kept
+        if series:
             return Channels({j: float(i) for i, j in enumerate(series)}, set(), counted=True)
     units = {unit_in(affix) for affix in {f"{parts[j][0]} {parts[j][2]}" for j in kept}}
     # Headings are often text, which a spreadsheet leaves with another decimal mark than its own.
@@ -143,6 +153,14 @@ def channels(headings: list[str], decimal: str, affixed: bool = True) -> Channel
         mark = min(marks, key=parts[kept[0]][1].__getitem__)
     axis = {j: parts[j][1].get(mark, max(parts[j][1].values())) for j in kept}
     return Channels(axis, set(filter(None, units)), counted, sure)
+
+
+def _ends_in_a_digit(form: tuple[str, str], headings: list[str]) -> bool:
+    """Say whether a series' word may end in a digit, as R writes 1100 in NIR2: ``NIR2.1100``."""
+    word, unit = form
+    stems = {heading.rpartition(".")[0] for heading in headings}
+    attached = word[-1:].isalpha() and not (unit or is_axis(word) or is_quantity(word))
+    return attached and len(stems) == 1 and stems.pop()[-1:].isdigit()
 
 
 def _series(headings: list[str]) -> list[int]:
