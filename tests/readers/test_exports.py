@@ -284,10 +284,11 @@ def test_a_long_table_of_excitation_and_emission_gives_matrices(save):
         (columns(X, A).replace("\n1130,", "\0\0\0"), "line 15"),
         (rows(["time", *X], [0, *A], ["time", *X + 1], [0, *B]), "line 3.*second table"),
         (rows(["", *X], ["a", *A], ["", *X[::-1]], ["b", *B]), "line 3.*second table"),
+        (rows(X, A, X, B), "line 3.*second table"),
     ],
     ids=[
         "repeated", "two signals", "no axis value", "stacked", "words first", "zeroed bytes",
-        "another axis under time", "another axis with no corner",
+        "another axis under time", "another axis with no corner", "the axis again, no names",
     ],
 )  # fmt: skip
 def test_an_inconsistent_table_is_refused(save, content, message):

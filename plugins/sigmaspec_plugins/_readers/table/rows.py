@@ -50,6 +50,8 @@ class Rows:
         if self.found.values and not self.found.counted and spectra:
             self.roles |= dict.fromkeys(self.found.values, Role.CHANNEL)
             self._check_axis()
+            if not grid.turned:
+                self._check_rows()
         else:
             self.roles = {j: self.roles.get(j) or self._role(j) for j in range(len(self.top))}
             self._tell_channels_from_properties(spectra)
@@ -189,16 +191,24 @@ class Rows:
         if not (columns := self.having(Role.NAME)):
             return [""] * len(self.body)
         heading, *_ = names = self.grid.column(columns[0])
-        if self.start and heading in names[1:]:
-            again = names.index(heading, 1)
-            line, first = self.grid.values[[again, 1]][:, list(self.found.values)]
-            corner = headings.is_sample(heading) or headings.is_time(heading)
-            if corner or (again > 1 and is_wavelengths(line, first[None])):
-                raise SigmaspecError(
-                    f"{self.grid.cell(again, columns[0])} begins a second table; give each its "
-                    "own file"
-                )
+        corner = headings.is_sample(heading) or headings.is_time(heading)
+        if self.start and corner and heading in names[1:]:
+            raise self._second_table(names.index(heading, 1), columns[0])
         return names[self.start :]
+
+    def _check_rows(self) -> None:
+        """Check that no row is a header: unlike the first, an axis with about the same ends."""
+        columns, axis = list(self.found.values), self.found.axis
+        ends = np.sort(self.body[:, [columns[0], columns[-1]]].clip(-1e300))
+        near = (np.abs(ends - np.sort(axis[[0, -1]])) < np.ptp(axis) / 10).all(axis=1)
+        for i in np.flatnonzero(near).tolist():
+            if is_wavelengths(self.body[i, columns], self.body[:1, columns]):
+                raise self._second_table(i + self.start, columns[0])
+
+    def _second_table(self, i: int, j: int) -> SigmaspecError:
+        return SigmaspecError(
+            f"{self.grid.cell(i, j)} begins a second table; give each its own file"
+        )
 
     def _labels(self, *others: Role) -> dict[str, list[str]]:
         """Return the text of the columns that have none of the given roles."""
