@@ -7,7 +7,7 @@ from scipy.optimize import curve_fit, minimize
 from scipy.stats import exponnorm
 
 from sigmaspec import Dataset, SigmaspecError, Spectra, fit_model, load_model, testing
-from sigmaspec_plugins import ParallelDecays, PoissonError, VariableProjection
+from sigmaspec_plugins import Crop, ParallelDecays, PoissonError, SelectRange, VariableProjection
 from tests.support.cli import rows, run, write_table
 
 T = np.r_[np.linspace(-1, 3, 50), np.geomspace(3.2, 40, 20)]
@@ -133,3 +133,17 @@ def test_counts_are_fitted_by_their_likelihood_in_python_and_in_a_model(rng):
     for result in (model.evaluate(X[1:]), fit.evaluate(X[1:])):
         assert result.values[0, 0] == pytest.approx(likelihood(X[1])[0], rel=1e-4)
         assert result.status == ["ok"]
+
+
+@pytest.mark.parametrize("step", [Crop(rows=[0, 8]), SelectRange(0, 8)], ids=["matrix", "trace"])
+def test_counts_that_a_step_has_cut_are_still_fitted_by_their_likelihood(rng, step):
+    t = np.linspace(0, 10, 41)
+    Y = rng.poisson(np.outer(20 * np.exp(-0.6 * t) + 1, [1, 2, 3])).astype(float)
+    spectra = Spectra(Y[None], NM[:3], ["a"], "nm", t)
+    if isinstance(step, SelectRange):
+        spectra, Y = Spectra(Y.T[:1], t, ["a"]), Y[:, 0]
+    bare = VariableProjection("parallel-decays:baseline=true", [1.0], error_model=PoissonError())
+    model = fit_model(bare, Dataset(spectra), preprocessing=[step])
+    bare.fit(t[t <= 8], Y[t <= 8])
+    for found in (model.calibration.estimator.parameters_, model.predict(spectra.values)[0]):
+        assert_allclose(found, bare.parameters_, rtol=1e-4)

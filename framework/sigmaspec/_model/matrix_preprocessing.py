@@ -62,12 +62,12 @@ class MatrixPreprocessing:
     def apply(self, X: Array, noise: Covariance | None) -> tuple[Array, Covariance | None]:
         """Return raw matrices and their errors as the method takes them."""
         processed, cells = self._process(X)
-        return processed.values, noise and _errors_of(noise, cells)
+        return processed.values, noise and noise._selected(cells)
 
     def evaluate(self, estimator: Estimator, X: Array, noise: Covariance | None) -> Evaluation:
         """Evaluate raw matrices. Cells in the result are the raw ones."""
         processed, cells = self._process(X)
-        noise = noise and _errors_of(noise, cells)
+        noise = noise and noise._selected(cells)
         result = estimator.evaluate(processed.values, noise)
         for change in () if processed.errors is None else processed.errors.swapaxes(0, 1):
             if len(rows := np.flatnonzero(change.any(axis=(1, 2)))):
@@ -130,18 +130,6 @@ def _check_kinds(steps: Sequence[Any], data: Dataset) -> None:
                 f"{name} applies to spectra, not matrices; leave it out, or use a step for "
                 "matrices, such as crop"
             )
-
-
-def _errors_of(noise: Covariance, cells: Array) -> Covariance:
-    """Return the covariance of some cells, (samples or 1, rows, columns), of each matrix."""
-    places = cells.reshape(len(cells), -1)
-    factors, dense = noise.factors, noise.dense
-    if factors is not None:
-        factors = np.take_along_axis(factors, places[..., None], axis=1)
-    if dense is not None:
-        dense = np.take_along_axis(dense, places[..., None], axis=1)
-        dense = np.take_along_axis(dense, places[:, None], axis=2)
-    return Covariance(np.take_along_axis(noise.variance, places, axis=1), factors, dense)
 
 
 def _spread(values: Array, cells: Array, chosen: Array, raw: Array) -> Array:

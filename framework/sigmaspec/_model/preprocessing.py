@@ -84,6 +84,7 @@ class Preprocessing:
 
     def apply(self, X: Array, noise: Covariance, keep_filled: bool = False) -> Processed:
         """Preprocess. Filled channels count as missing again, unless ``keep_filled``."""
+        raw, stated = X, noise
         imputation, weights, scale, gaps = None, noise, np.ones(1), None
         for place, step in enumerate(self.steps):
             if place == self._first_mixing and isinstance(self.imputer, Imputer):
@@ -99,6 +100,8 @@ class Preprocessing:
             else:
                 weights = weights.through(jacobian)._weighting()
             noise = replace(weights, _exact=Propagated(noise, jacobian), _measured=noise._measured)
+        if type(stated) is not Covariance and self._only_selects(raw, X):
+            return Processed(X, stated._selected(self._raw_channels[None]))
         if len(scale) > 1 or scale[0] != 1:
             scaled = weights._rows_scaled(scale)
             noise = replace(scaled, _exact=noise._exact, _measured=noise._measured)
@@ -123,6 +126,12 @@ class Preprocessing:
         for row, reason in [*(filled.rejected.items() if filled else ()), *result.rejected.items()]:
             result.reject(row, reason)
         return result
+
+    def _only_selects(self, raw: Array, X: Array) -> bool:
+        """Whether ``X`` holds raw values, to which a law such as that of counts still applies."""
+        if self.imputer is not None or np.any(np.diff(self._raw_channels) <= 0):
+            return False
+        return np.array_equal(X, raw[:, self._raw_channels], equal_nan=True)
 
     def _impute(self, X: Array, noise: Covariance) -> tuple[Array, Covariance, Evaluation]:
         record = Evaluation._blank(len(X), 0)

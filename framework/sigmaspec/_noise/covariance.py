@@ -240,6 +240,23 @@ class Covariance:
                 return None
         return first, scale
 
+    def _selected(self, channels: Array) -> "Covariance":
+        """Return the covariance of some ``channels``, (measurements or 1, ...), of each one.
+
+        Independent errors keep their class, and so any law that ties them to the signal.
+        """
+        places = channels.reshape(len(channels), -1)
+        variance = np.take_along_axis(self.variance, places, axis=1)
+        factors, dense = self.factors, self.dense
+        if factors is None and dense is None and self._exact is None:
+            return replace(self, variance=variance)
+        if factors is not None:
+            factors = np.take_along_axis(factors, places[..., None], axis=1)
+        if dense is not None:
+            dense = np.take_along_axis(dense, places[..., None], axis=1)
+            dense = np.take_along_axis(dense, places[:, None], axis=2)
+        return Covariance(variance, factors, dense)
+
     def _rows_scaled(self, factors: Array) -> "Covariance":
         """Return the weights of errors that are larger by each row's factor."""
         return Covariance(
