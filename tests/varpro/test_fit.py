@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from scipy.optimize import least_squares
 from sklearn.exceptions import NotFittedError
 
-from sigmaspec import Covariance, SigmaspecError
-from sigmaspec_plugins import ProportionalError, VariableProjection
+from sigmaspec import Covariance, Dataset, SigmaspecError, Spectra, load_model, save_model
+from sigmaspec_plugins import ProportionalError, ReplicateError, VariableProjection
 from tests.varpro.simulated import (
     CLEAN,
     RATES,
@@ -217,3 +217,29 @@ def test_a_failed_fit_does_not_leave_its_errors_to_the_one_before(Y):
         fit.fit(T[:5], Y, sd=5)
     with pytest.raises(NotFittedError):
         fit.evaluate(Y[None])
+
+
+@pytest.mark.parametrize("given", ["along a trace", "between responses", "by a data set"])
+def test_correlated_errors_serve_new_measurements_that_have_none(rng, tmp_path, given):
+    clean = CLEAN if given == "between responses" else CLEAN[:, 0]
+    places = np.arange(clean.shape[-1])
+    dense = 1e-4 * 0.5 ** np.abs(places - places[:, None])
+    Y = clean + 0.5 * rng.normal(size=clean.shape) @ np.linalg.cholesky(dense).T
+    noise = Covariance(np.zeros((1, len(places))), dense=dense[None])
+    fit = VariableProjection("parallel-decays", START)
+    if given == "by a data set":
+        fit.calibrate(Dataset(Spectra(Y[None], T, ["a"]), noise=noise))
+    else:
+        fit.fit(T, Y, sd=noise)
+    save_model(fit, tmp_path / "bare.model")
+    for each in (fit, load_model(tmp_path / "bare.model")):
+        assert_allclose(each.evaluate(Y[None]).sd[0], fit.standard_errors_, rtol=1e-3)
+
+
+def test_an_error_model_that_was_calibrated_on_matrices_is_given_matrices(rng):
+    X = rng.normal(CLEAN, 0.02, (4, *CLEAN.shape))
+    spectra = Spectra(X, np.arange(4.0), list("abcd"), "nm", T)
+    fit = VariableProjection("parallel-decays", START, error_model=ReplicateError(rank=0))
+    found = fit.calibrate(Dataset(spectra, groups=np.zeros(4))).evaluate(X[:1])
+    assert found.status == ["ok"]
+    assert_allclose(found.sd, fit.evaluate(X[:1], fit.error_model_.covariance(X[:1])).sd)

@@ -29,6 +29,7 @@ from .design import Experiments
 from .estimates import Estimates, probability
 from .fitting import fit_separable
 from .inputs import (
+    correlated,
     experiment_labels,
     real_array,
     response_axis,
@@ -44,6 +45,9 @@ from .weights import Errors
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+# What a model file of release 1.0 lacks.
+_ADDED = {"axis_": None, "experiments_": None, "correlated_noise_": None, "whole_matrices_": False}
 
 
 def _estimate(name: str) -> Any:
@@ -125,6 +129,10 @@ class VariableProjection(Estimator):
         The fitted copy of ``error_model``.
     typical_sd_ : array or None
         The ``sd`` that ``fit`` was given, which serves new measurements that have none.
+    correlated_noise_ : Covariance or None
+        It serves in place of that, where the stated errors were correlated.
+    whole_matrices_ : bool
+        Whether it and ``error_model_`` describe a whole matrix, rather than each of its rows.
 
     Examples
     --------
@@ -222,6 +230,8 @@ class VariableProjection(Estimator):
         self.error_model_ = self.error_model and clone(self.error_model).fit(rows)
         errors = stated_errors(sd, Y)
         self.typical_sd_ = errors.sd(Y.shape).reshape(np.shape(y)) if errors else None
+        self.whole_matrices_ = False
+        self.correlated_noise_ = correlated(errors.covariance) if errors else None
         if errors is None and self.error_model_ is not None:
             errors = stated_errors(self.error_model_.calibration_covariance(rows), Y)
         self._learn(model, np.shape(y), self._solve_first(model, Y, errors, None))
@@ -270,8 +280,11 @@ class VariableProjection(Estimator):
         if X.shape[1:] != self.shape_:
             raise SigmaspecError(f"X has shape {X.shape}; give a batch of {self.shape_}")
         X[np.isinf(X)] = np.nan
-        noise = applicable_errors(X, self.typical_sd_ if sd is None else sd)
-        usual = self.roughness_ if noise is None and self.error_model_ is None else self.misfit_
+        if sd is None and self.correlated_noise_ is None:
+            sd = self.typical_sd_
+        noise = applicable_errors(X, sd)
+        stated = noise or self.correlated_noise_ or self.error_model_ is not None
+        usual = self.misfit_ if stated else self.roughness_
         model, confidence = self._fitted_model(), probability(self.confidence)
         judge = Refitter(model, usual, self.estimates_, confidence, self.report_coefficients)
         return judge.evaluate(X, partial(self._refit, model, noise))
@@ -301,6 +314,8 @@ class VariableProjection(Estimator):
         noise = applicable_errors(
             X, data.errors, self.error_model_, calibrating=True, groups=data.groups
         )
+        self.whole_matrices_ = X.ndim == 3
+        self.correlated_noise_ = correlated(noise) if noise and self.error_model_ is None else None
         single = self._model(layout.times(spectra), self.start, self.experiments_)
         t, Y, errors = layout.join(spectra, noise, single.shared)
         joined = self._model(t, self.start, self.experiments_, len(X))
@@ -355,9 +370,7 @@ class VariableProjection(Estimator):
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:
-        # Release 1.0 had neither.
-        added = dict.fromkeys(["axis_", "experiments_"]) if "estimates_" in state else {}
-        estimator = super().from_state(added | state)
+        estimator = super().from_state(_ADDED | state if "estimates_" in state else state)
         if "estimates_" in state:
             estimator.estimates_ = Estimates(**state["estimates_"])
             resolve(estimator.basis)
@@ -460,6 +473,10 @@ class VariableProjection(Estimator):
     ) -> Fit:
         Y = values.reshape(len(self.t_), -1)
         errors = layout.errors_of(noise and noise.take(np.array([row])), values[None])
-        if errors is None and self.error_model_ is not None:
-            errors = stated_errors(self.error_model_.covariance(Y if Y[0].size > 1 else Y.T), Y)
-        return self._solve(model, Y, errors, None, self.roughness_)
+        return self._solve(model, Y, errors or self._usual_errors(Y), None, self.roughness_)
+
+    def _usual_errors(self, Y: Array) -> Errors | None:
+        """Return the errors of a table that has none of its own."""
+        X = Y[None] if self.whole_matrices_ else Y if Y.shape[1] > 1 else Y.T
+        noise = applicable_errors(X, self.correlated_noise_, self.error_model_)
+        return layout.errors_of(noise, X) if self.whole_matrices_ else stated_errors(noise, Y)

@@ -66,6 +66,11 @@ def stated_errors(sd: Any, Y: Array) -> Errors | None:
     return Errors(as_covariance(sd, Y.T if single else Y), "columns" if single else "rows")
 
 
+def correlated(noise: Covariance) -> Covariance | None:
+    """Return the errors to keep for new measurements, if standard deviations can't hold them."""
+    return None if noise.factors is noise.dense is None else noise.typical()
+
+
 def warn_of_remarks(estimates: Estimates) -> None:
     """Warn the caller's caller of any remark that puts the estimates in doubt."""
     doubts = ("poor-fit", "no-signal", "few-points", "assumed-amount", "idle-step", "undetermined:")
