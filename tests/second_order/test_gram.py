@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from sigmaspec import SigmaspecError
+from sigmaspec import Dataset, SigmaspecError
 from sigmaspec_plugins import GRAM
 from sigmaspec_plugins._second_order.rank import leading
 from tests.second_order.simulation import DESIGN, VARIANTS, bands, mixtures, profiles
@@ -164,3 +164,20 @@ def test_the_leading_components_are_those_of_the_whole_decomposition(rows, colum
     short = right if rows >= columns else left
     assert_allclose(short.T @ short, np.eye(len(singular)), atol=1e-9)
     assert evident == 2 or min(rows, columns) < 10
+
+
+def test_a_file_of_rough_spectra_is_read_on_the_standards_axis(rng, tmp_path):
+    nm, path = 200.0 + np.arange(30), tmp_path / "rough.csv"
+    rough = bands(30, np.array([0.33, 0.67, 0.5]), 0.2).T
+    data = Dataset.from_arrays(measure(rng, DESIGN[:1]), DESIGN[:1], axis=nm, properties="abc")
+
+    def calibrated(axis, spectra):
+        table = np.c_[["sample", *"abc"], np.vstack([axis, spectra])]
+        np.savetxt(path, table, "%s", ",")
+        return GRAM(pure_spectra=str(path)).calibrate(data)
+
+    for places in (slice(None, None, -1), [*range(0, 30, 2), 29]):
+        found = calibrated(nm[places], rough[:, places]).evaluate(measure(rng, [SPECIMEN]))
+        assert_allclose(found.values[0], SPECIMEN, atol=0.03)
+    with pytest.raises(SigmaspecError, match="is not on the axis"):
+        calibrated(nm + 100, rough)

@@ -1,11 +1,12 @@
 """Checks what is known of the standards: their concentrations, and any rough spectra."""
 
+from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 
-from sigmaspec import Array, SigmaspecError, read_spectra, sample_key
+from sigmaspec import Array, SigmaspecError, Spectra, align, read_spectra, sample_key
 
 from .bilinear import unit
 
@@ -13,12 +14,21 @@ from .bilinear import unit
 SINGULAR = 1e-6
 
 
-def check_spectra(given: Any, labels: list[str], shape: tuple[int, int]) -> Array | None:
-    """Return ``pure_spectra`` as (analytes, columns). A file's rows are matched by name."""
+def check_spectra(
+    given: Any, labels: list[str], shape: tuple[int, int], like: Spectra | None
+) -> Array | None:
+    """Return ``pure_spectra`` as (analytes, columns).
+
+    A file's rows are matched by name, and its columns to those of the standards, ``like``.
+    """
     if given is None:
         return None
     if isinstance(given, str):
         table, names = read_spectra(given), [name[1:-1] for name in labels if name[0] == "'"]
+        # Named channels and axis values can't be matched, and so go by position.
+        if like is not None and bool(table.channels) == bool(like.channels):
+            rows = replace(like, values=like.values[:, 0], row_axis=None)
+            table = align(table, rows, resample=True)
         keys, given = [sample_key(sample) for sample in table.samples], table.values
         if absent := [name for name in names if sample_key(name) not in keys]:
             raise SigmaspecError(f"{table.source} has no spectrum named '{absent[0]}'; add it")

@@ -16,6 +16,7 @@ from sigmaspec import (
     MatrixFit,
     MatrixStack,
     SigmaspecError,
+    Spectra,
 )
 
 from .annihilation import Analyte, annihilate
@@ -117,6 +118,8 @@ class GRAM(SecondOrderMethod):
     """
 
     needs_concentrations = False
+    # The standards on their axes, while ``calibrate`` runs.
+    _spectra: Spectra | None = None
 
     def __init__(
         self,
@@ -142,7 +145,11 @@ class GRAM(SecondOrderMethod):
     def calibrate(self, data: Dataset) -> Self:
         if data.references is not None:
             refuse_absent(data.references, [f"'{name}'" for name in data.properties])
-        return super().calibrate(data)
+        self._spectra = data.spectra
+        try:
+            return super().calibrate(data)
+        finally:
+            del self._spectra
 
     def resolve(self, matrix: Any, sd: Any = None) -> Resolution:
         """Return the pure profiles that one specimen and the standards determine."""
@@ -198,7 +205,8 @@ class GRAM(SecondOrderMethod):
     def learn(self, standards: MatrixStack, C: Array) -> tuple[Array, list[int]]:
         Z, labels = standards.values, self.labels_
         self._check_parameters(Z.shape[1:], int(np.sum(C.any(axis=0))))
-        self.pure_spectra_ = check_spectra(self.pure_spectra, labels, (len(labels), Z.shape[2]))
+        shape = len(labels), Z.shape[2]
+        self.pure_spectra_ = check_spectra(self.pure_spectra, labels, shape, self._spectra)
         if self.pure_spectra_ is None:
             refuse_proportional(C, labels)
         for r in np.flatnonzero(~C.any(axis=0)):
