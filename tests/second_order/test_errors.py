@@ -146,3 +146,11 @@ def test_a_methods_own_error_model_is_told_the_replicates(rng):
     Z = rng.normal(C[:, :, None] * np.outer(np.hanning(12), np.hanning(10)), 0.01)
     fitted = BLLS(error_model=ReplicateError()).calibrate(Dataset.from_arrays(Z, C, groups=groups))
     assert_allclose(fitted.typical_sd_.mean(), 0.01, rtol=0.15)
+
+
+@pytest.mark.parametrize("method", [BLLS, GRAM])
+def test_the_standards_correlated_errors_serve_specimens_that_have_none(rng, method):
+    Z = rng.normal(mixtures([[1.0], [0.5]], (12, 10)), 0.003)
+    noise = Covariance.from_sd(0.003, Z).with_factors(np.full((120, 1), 0.01))
+    fitted = method().fit(Z[:1], [1.0], noise)
+    assert_allclose(fitted.evaluate(Z[1:]).sd, fitted.evaluate(Z[1:], noise).sd)

@@ -201,3 +201,37 @@ def test_the_correction_for_a_barely_visible_interferent_has_an_honest_error(rng
             scores.append((found.values[0, 0] - 1) / found.sd[0, 0])
     assert len(scores) > 30
     assert np.mean(np.abs(scores) < 1.96) >= 0.85
+
+
+def injected(rng, levels, injections, preparation=0.0, injection=0.0):
+    """Return standards that are each prepared once, and measured several times."""
+    groups = np.repeat(np.arange(len(levels)), injections)
+    amounts = rng.normal(rng.normal(levels, preparation)[groups], injection)
+    Z = rng.normal(mixtures(amounts[:, None], (8, 6)), SD)
+    return Dataset.from_arrays(Z, np.array(levels)[groups], groups=groups)
+
+
+@pytest.mark.parametrize("method", [BLLS, GRAM, Unfolded])
+def test_injecting_each_standard_again_does_not_shrink_the_errors_of_preparation(rng, method):
+    data, specimen = injected(rng, [0.5, 1.0, 1.5], 6, 0.1), mixtures([[1.0]], (8, 6))
+    once = BLLS().calibrate(data.take([0, 6, 12])).evaluate(specimen)
+    often = method().calibrate(data).evaluate(specimen)
+    assert_allclose(often.sd, once.sd, rtol=0.03)
+
+
+def test_injections_of_one_preparation_are_no_spare_standards_and_share_its_error(rng):
+    data = injected(rng, [2.0], 4)
+    assert "no spare standard" in fit_model(BLLS(), data).summary()["warning"]
+    model = BLLS().calibrate(replace(data, reference_sd=np.full((4, 1), 0.1)))
+    assert_allclose(model.evaluate(mixtures([[1.0]], (8, 6))).sd, 0.05, rtol=0.01)
+
+
+@pytest.mark.study
+@pytest.mark.parametrize("injection", [0, 0.03])
+def test_intervals_cover_with_three_preparations_of_six_injections(rng, injection):
+    scores = []
+    for _ in range(250):
+        fitted = BLLS().calibrate(injected(rng, [0.5, 1.0, 1.5], 6, 0.03, injection))
+        found = fitted.evaluate(injected(rng, [1.0] * 6, 1, 0.03, injection).spectra.values)
+        scores.append((found.values - 1) / found.sd)
+    assert 0.92 <= np.mean(np.abs(scores) < 1.96) <= 0.99

@@ -25,6 +25,7 @@ from .._subspace.q_limit import q_limit
 from .matrix_design import REACH, design_inverse, hotelling_t2
 from .matrix_faults import IMPOSSIBLE, Usual, faults, flat_top
 from .matrix_inputs import check_concentrations, check_specimens, check_standards
+from .matrix_replicates import preparations, replicate_variances
 from .matrix_residuals import (
     beyond_chance,
     first_mode,
@@ -79,6 +80,12 @@ class MatrixRegressor(Estimator):
         The factor of stated variances: over 1 if the standards' residuals exceeded them.
     lack_of_fit_ : array of shape (n_analytes,)
         The variance of the standards about the calibration, beyond their noise.
+    preparations_ : int array of shape (n_standards,)
+        A number that replicates share. Only a fit with replicates has it, and the next.
+    replicate_variances_ : array of shape (2, n_analytes)
+        The lack of fit of a preparation's mean, and what a single measurement adds to it.
+    correlated_noise_ : Covariance
+        Only where the standards' errors were stated as correlated: it replaces ``typical_sd_``.
     signal_, misfit_ : float
         A standard's sum of squares, and the part that isn't fitted or noise, in units of noise.
 
@@ -279,7 +286,8 @@ class MatrixRegressor(Estimator):
         if not hasattr(self, "n_analytes_"):
             check_is_fitted(self, "n_analytes_")
         Z = check_specimens(X, self.typical_sd_.shape)
-        noise = applicable_errors(Z, sd, self.error_model_, self._typical_noise)
+        typical = getattr(self, "correlated_noise_", self._typical_noise)
+        noise = applicable_errors(Z, sd, self.error_model_, typical)
         assert noise is not None
         if self.noise_inflation_ > 1:
             noise = noise.scaled(np.sqrt(self.noise_inflation_))
@@ -306,7 +314,11 @@ class MatrixRegressor(Estimator):
             "residual standard deviation": noise,
             "misfit beyond noise": f"{np.sqrt(self.misfit_ / self.signal_):.1%} of the signal",
         }
-        if not self.spare_ and self.reference_sd_ is None:
+        spare = self.spare_
+        if hasattr(self, "preparations_"):
+            spare = len(set(self.preparations_[self.concentrations_.any(axis=1)]))
+            spare -= self.design_rank_
+        if not spare and self.reference_sd_ is None:
             lines["warning"] = (
                 "no spare standard checks the calibration, so the error bars leave out errors of "
                 "preparation and of sensitivity; add standards, or pass --reference-sd"
@@ -331,6 +343,8 @@ class MatrixRegressor(Estimator):
         level = self._learn_noise(standards, fitted, np.asarray(parameters), noise is not None)
         self.learn_errors(standards, level)
         self.n_analytes_ = len(labels)
+        if (shared := preparations(C, groups)) is not None:
+            self._learn_replicates(standards, level, shared)
         return self
 
     def _forget(self) -> None:
@@ -360,6 +374,9 @@ class MatrixRegressor(Estimator):
             level = max(level, (1e-7 * max(Z.max(), -Z.min())) ** 2)
         typical = variance.mean(axis=0) * (1 if stated else level)
         self.typical_sd_ = np.broadcast_to(np.sqrt(typical), Z.shape[1:]).copy()
+        noise = standards.noise
+        if self.error_model_ is None and not (noise.factors is noise.dense is None):
+            self.correlated_noise_ = noise.typical()
         self.noise_inflation_ = level if stated else 1.0
         self.noise_dof_ = dof if estimated else np.inf
         signal = Z / np.sqrt(variance * level)
@@ -371,6 +388,20 @@ class MatrixRegressor(Estimator):
         self.noise_growth_ = noise_growth(residuals.ravel()[cells], signal.ravel()[cells])
         self.noise_floor_ = noise_floor(standards.values)
         return level
+
+    def _learn_replicates(self, standards: MatrixStack, level: float, labels: Array) -> None:
+        """Find the scatter of the preparations, which a method's own lack of fit understates."""
+        C = self.concentrations_
+        errors, variances = np.full((2, *C.shape), np.nan)
+        for row, matrix in enumerate(standards.values):
+            noise = standards.noise.take(np.array([row])).scaled(np.sqrt(level))
+            with suppress(SigmaspecError, np.linalg.LinAlgError):
+                fit = self.solve(specimen := MatrixStack(matrix, noise))
+                errors[row] = fit.values - C[row]
+                variances[row] = specimen.propagate(fit.gains).diagonal()
+        pairs = zip(errors.T, variances.T, strict=True)
+        found = [replicate_variances(C, labels, *pair) for pair in pairs]
+        self.preparations_, self.replicate_variances_ = labels, np.transpose(found)
 
     @cached_property
     def _typical_noise(self) -> Covariance:
@@ -427,14 +458,25 @@ class MatrixRegressor(Estimator):
             if covariance is None:
                 covariance = specimen.propagate(fit.gains) * (1 + leverage)
             covariance = covariance + np.diag(self.lack_of_fit_) * (1 + leverage)
-        if not misfit and self.reference_sd_ is None:
+        prepared = self.reference_sd_ is not None or hasattr(self, "preparations_")
+        if not misfit and not prepared:
             return covariance
         # The misfit that mimics an analyte can't be seen, so it is taken to equal what can.
         least = (1 + misfit) * np.einsum("rij,rij->r", fit.gains * specimen.variance, fit.gains)
-        if self.reference_sd_ is not None:
-            shares = self.concentrations_ @ self.design_inverse_ @ values
-            least += shares**2 @ self.reference_sd_**2
+        if prepared:
+            least += self._preparation_variance(values)
         return covariance + np.diag(np.fmax(least - covariance.diagonal(), 0))
+
+    def _preparation_variance(self, values: Array) -> Array:
+        """Return what errors of preparation add: the stated or the seen, whichever is more."""
+        shares = self.concentrations_ @ self.design_inverse_ @ values
+        labels = getattr(self, "preparations_", np.arange(len(shares)))
+        between, within = getattr(self, "replicate_variances_", np.zeros((2, len(values))))
+        seen = between * (1 + np.sum(np.bincount(labels, shares) ** 2)) + within
+        if self.reference_sd_ is None:
+            return seen
+        stated = [np.sum(np.bincount(labels, shares * sd) ** 2) for sd in self.reference_sd_.T]
+        return np.maximum(seen, stated)
 
     def _doubts(self, specimen: MatrixStack, fit: MatrixFit, sd: Array) -> list[str]:
         """Flag what no residual shows: a result or a matrix that can't be a specimen's."""
