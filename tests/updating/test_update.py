@@ -337,3 +337,21 @@ def test_properties_that_differ_only_in_case_keep_their_own_values(works):
     model = fit_model(PLS(3), replace(works.model.calibration.data, properties=names))
     updated = update_model(model, replace(new, properties=names))
     assert judged(updated, works.sample(50, bias=[0.01, -0.01, 0]))[0] < 5e-4
+
+
+def test_a_sample_measured_again_replaces_its_old_spectrum_in_a_refit(works):
+    checks = works.sample(10)
+    again = replace(works.plant.measure(checks.references, FIRST), samples=checks.spectra.samples)
+    updated = update_model(update_model(works.model, checks), replace(checks, spectra=again))
+    expected = np.r_[works.model.template().values, again.values]
+    np.testing.assert_array_equal(updated.template().values, expected)
+
+
+def test_a_new_lamp_leaves_the_old_one_the_correction_that_came_from_the_primary(works):
+    updated = update_model(works.model, works.sample(4, bias=0.01))
+    amounts = works.plant.samples(8)
+    standards = [works.plant.measure(amounts, each) for each in (FIRST, SECOND)]
+    fleet = add_instrument(updated, "b", *standards, "offset")
+    later = update_model(fleet, works.sample(4, SECOND, bias=0.01, offset=0.2), "b")
+    X = works.sample(9, SECOND).spectra.values
+    np.testing.assert_allclose(later.predict(X, None, "b"), fleet.predict(X, None, "b"))

@@ -92,13 +92,22 @@ def account(model: Model, name: str, record: Record) -> Account:
         ]
         return Adjustment.of(lines), sum(line.evidence for line in lines)
 
-    (adjustment, evidence), within = fitted(np.arange(len(rows))), None
-    if np.sum(ratios[shifted] > _APART) >= max(MIN_VALUES, 0.9 * shifted.sum()):
-        adjustment, within = fitted(shifted)[0], fitted(~shifted)[0]
-    elif previous is not None:
-        # One that came from the primary stands until there are values enough to replace it.
-        few = np.isfinite(values).sum(axis=0) < MIN_VALUES
-        adjustment = adjustment.or_else(previous.within or previous.adjustment, few)
+    def few(part: Array) -> Array:
+        return np.isfinite(values[part]).sum(axis=0) < MIN_VALUES
+
+    every = np.ones(len(rows), dtype=bool)
+    (adjustment, evidence), within = fitted(every), None
+    apart = np.sum(ratios[shifted] > _APART) >= max(MIN_VALUES, 0.9 * shifted.sum())
+    ordinary = ~shifted if apart else every
+    if apart:
+        adjustment = fitted(ordinary)[0]
+    if previous is not None:
+        # One that came from the primary stands until there are values enough to replace it. One
+        # that was learnt from the shift's values doesn't.
+        stands = few(ordinary) & (few(~record.new[rows]) | (previous.within is not None))
+        adjustment = adjustment.or_else(previous.within or previous.adjustment, stands)
+    if apart:
+        adjustment, within = fitted(shifted)[0].or_else(adjustment, few(shifted)), adjustment
     beyond = shifted | record.outside[rows]
     counts = np.isfinite(values[beyond]).sum(axis=0)
     if shift and (unknown := counts < MIN_VALUES).any():

@@ -14,7 +14,6 @@ from .._model.correction import excess
 from .._model.fleet import carry_over, expected_error
 from .._model.lineage import Revision
 from .._model.model import Model
-from .._model.standards import places
 from .._registry.loading import log
 from .account import Account, account
 from .record import Record, screened
@@ -137,7 +136,8 @@ def _refit_primary(model: Model, present: Account) -> tuple[Model, Account] | No
     if present.unchecked:
         # A refit would take the shift within the model, with a bias that nothing has shown.
         return None
-    kept, rows = np.flatnonzero(places(data.spectra, record.samples.spectra) < 0), record.usable
+    # What the last refit added stands at the end, and may have been corrected or replaced since.
+    kept, rows = np.arange(len(data.references) - record.refitted), record.usable
     try:
         refitted = calibration.refit(extended(calibration, kept, record.screened.take(rows)))
     except ValueError as error:
