@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from sigmaspec import (
     Dataset,
+    SigmaspecError,
     Spectra,
     add_instrument,
     cross_validate,
@@ -17,6 +18,7 @@ from sigmaspec import (
     plot_model,
     save_model,
 )
+from sigmaspec._report.assessment import assess
 from sigmaspec.testing import simulated_dataset
 from sigmaspec_plugins import MLPCR, SPA, SavitzkyGolay
 from tests.support.cli import refusal, run
@@ -98,3 +100,14 @@ def test_experiments_that_lie_end_to_end_get_a_panel_each(rng):
     panels = plot_model(fit_model(method, Dataset(runs)))["Calibration data"].axes[:2]
     assert [axes.get_title()[-5:] for axes in panels] == ["run 1", "run 2"]
     assert [axes.get_ylabel() for axes in panels] == ["row axis"] * 2
+
+
+def test_a_method_that_refuses_other_ranks_is_still_cross_validated(caplog):
+    class Exacting(MLPCR):
+        def sweep_ranks(self, data, ranks):
+            raise SigmaspecError("one component is too few")
+
+    found = assess(fit_model(Exacting(3), simulated_dataset()))
+    assert found.validation.r2.min() > 0.99
+    assert found.by_rank is None
+    assert "one component is too few" in caplog.text

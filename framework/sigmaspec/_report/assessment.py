@@ -10,6 +10,7 @@ from .._data.evaluation import Evaluation
 from .._exceptions import SigmaspecError
 from .._model.calibration import Calibration
 from .._model.model import Model
+from .._registry.loading import log
 from .._validation.cross_validation import held_out, split
 from .._validation.ranks import candidate_ranks
 from .._validation.results import Validation
@@ -51,10 +52,14 @@ def assess(model: Model) -> Assessment:
         values = calibration.cross_evaluate().values
         if not np.isfinite(values).any():
             raise SigmaspecError("no sample can be spared")
-        validation = Validation([None], values[None], data.references)
-        return Assessment(data, fitted, validation, _by_rank(calibration))
     except ValueError as error:
         return Assessment(data, fitted, why_not=str(error))
+    validation = Validation([None], values[None], data.references)
+    try:
+        return Assessment(data, fitted, validation, _by_rank(calibration))
+    except ValueError as error:
+        log.warning("warning: other ranks can't be compared: %s", error)
+        return Assessment(data, fitted, validation)
 
 
 def _by_rank(calibration: Calibration) -> Validation | None:
