@@ -16,6 +16,7 @@ from zmq.utils.monitor import recv_monitor_message
 
 from . import sockets
 from .encoding import ALWAYS_READ_BYTES, LIMIT_QUERY, without_values
+from .errors import SigmaspecError
 from .keys import ClientKeys
 from .spool import Entry, Spool
 
@@ -82,13 +83,15 @@ class SenderThread:
     def _work(self) -> None:
         while True:
             try:
+                if self._socket.closed:
+                    self._dial()
                 self._serve_connection()
-            except (sqlite3.Error, zmq.ZMQError) as error:
+            except (sqlite3.Error, zmq.ZMQError, SigmaspecError) as error:
                 self._warn(f"the client failed with '{error}'; check the spool's disk")
-            sockets.close(self._socket)
+            if not self._socket.closed:
+                sockets.close(self._socket)
             if self._stopping.wait(0.1 if self._connected else 1):
                 return
-            self._dial()
 
     def _serve_connection(self) -> None:
         """Return once the connection is lost, or has been silent for too long."""

@@ -1,4 +1,6 @@
 import array
+import errno
+import itertools
 import json
 import sqlite3
 import subprocess
@@ -190,6 +192,28 @@ def test_a_link_that_has_gone_silent_is_dialled_again_with_one_message(context, 
                 sender, seqs = message[0], [json.loads(message[2])["seq"]]
                 reply = json.dumps({"run": client.run, "seqs": seqs}).encode()
                 router.send_multipart([sender, reply])
+
+
+def test_a_redial_that_fails_is_reported_and_tried_again(context, monkeypatch, caplog):
+    new_socket, calls = sender_thread.sockets.new_socket, itertools.count()
+
+    def out_of_files_once(kind):
+        if next(calls) == 1:
+            raise zmq.ZMQError(errno.EMFILE)
+        return new_socket(kind)
+
+    monkeypatch.setattr(sender_thread.sockets, "new_socket", out_of_files_once)
+    monkeypatch.setattr(sender_thread, "REDIAL_SECONDS", 0.2)
+    router = context.socket(zmq.ROUTER)
+    router.bind(address := free_address())
+    with InstrumentClient(address, "nir1", None, timeout=60) as client:
+        client.send([1])
+        deaf = router.recv_multipart()[0]
+        while client.pending:
+            if router.poll(50) and (sender := router.recv_multipart()[0]) != deaf:
+                reply = json.dumps({"run": client.run, "seqs": [0]}).encode()
+                router.send_multipart([sender, reply])
+    assert "Too many open files" in caplog.text
 
 
 @pytest.mark.parametrize(

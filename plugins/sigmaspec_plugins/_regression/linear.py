@@ -1,12 +1,9 @@
 """Calibrations that multiply a complete spectrum by a fixed vector."""
 
-from typing import Any
-
 import numpy as np
 
-from sigmaspec import Array, Covariance, HeldOut, base
+from sigmaspec import Array, Covariance, base
 
-from .extrapolation import extrapolation
 from .figures_of_merit import LinearCalibration
 
 
@@ -31,17 +28,6 @@ class LinearRegressor(LinearCalibration, base.ImputingRegressor):
     def predict_with_leverage(self, X: Array) -> tuple[Array, Array]:
         return self.predict_complete(X), self._leverage(X)
 
-    def fit_error_bars(
-        self,
-        held_out: HeldOut,
-        Y: Array,
-        noise: Array,
-        reference_sd: Any = None,
-        groups: Any = None,
-    ) -> None:
-        super().fit_error_bars(held_out, Y, noise, reference_sd, groups)
-        self.residual_variance_ *= self._extrapolation
-
     def _leverage(self, X: Array) -> Array:
         squares = ((X - self.mean_) @ self.whitener_) ** 2
         # Model format 1 has one regression for all properties, and counts its samples elsewhere.
@@ -50,16 +36,14 @@ class LinearRegressor(LinearCalibration, base.ImputingRegressor):
         leverage = 1 / self.samples_ + squares @ self.term_owners_
         return np.broadcast_to(leverage, (len(X), len(self.coef_)))
 
-    def _fit_leverage(self, X: Array, Y: Array, directions: list[Array]) -> None:
+    def _fit_leverage(self, X: Array, directions: list[Array]) -> None:
         """Prepare for regressions on ``X @ d``: one ``d`` for all properties, or one for each."""
         self.mean_, self.samples_, whiteners = X.mean(axis=0), len(X), []
-        regressors = [X @ basis for basis in directions]
-        for basis, scores in zip(directions, regressors, strict=True):
+        for basis in directions:
+            scores = X @ basis
             _, singular, right = np.linalg.svd(scores - scores.mean(axis=0), full_matrices=False)
             kept = singular > 1e-12 * singular.max(initial=0)
             whiteners.append(basis @ right[kept].T / singular[kept])
         self.whitener_ = np.hstack(whiteners)
         sizes = [whitener.shape[1] for whitener in whiteners]
         self.term_owners_ = np.repeat(np.eye(len(sizes)), sizes, axis=0)
-        each = regressors * (Y.shape[1] // len(regressors))
-        self._extrapolation = extrapolation(each, np.isfinite(Y))
