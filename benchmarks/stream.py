@@ -1,6 +1,6 @@
 """The monitor against a bare batched loop and a plain script, on simulated spectra. Linux only.
 
-All three run as processes, get the same messages (700 channels, each with its own standard
+All run as processes, get the same messages (700 channels, each with its own standard
 deviation) from the same sender, project on 10 components, and acknowledge after a durable commit.
 """
 
@@ -65,8 +65,12 @@ def receive(router, most):
     return messages
 
 
-def serve(address, folder, batched):
-    """The bare loop if ``batched``, and otherwise the plain script. Neither stores sd, T² or Q."""
+def serve(address, folder, kind):
+    """The ``plain`` script, the ``bare`` loop, or that loop ``keeping`` the spectra's sd too.
+
+    None of them works out T², Q or a prediction's sd.
+    """
+    batched, keeping = kind != "plain", kind == "keeping"
     X, _, Y = simulate(200, 0)
     pipeline = make_pipeline(PCA(RANK), LinearRegression()).fit(X, Y)
     loadings, mean = pipeline[0].components_.T, pipeline[0].mean_
@@ -74,7 +78,7 @@ def serve(address, folder, batched):
     db = sqlite3.connect(folder / "results.db")
     db.executescript(
         "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; "
-        "CREATE TABLE results (instrument, run, seq, a, b, c, d, raw)"
+        "CREATE TABLE results (instrument, run, seq, a, b, c, d, raw, sd)"
     )
     router = zmq.Context().socket(zmq.ROUTER)
     router.bind(address)
@@ -90,14 +94,15 @@ def serve(address, folder, batched):
         else:
             predicted = pipeline.predict(X)
         rows, seqs = [], defaultdict(list)
-        for (sender, name, header, raw, _), values in zip(
+        for (sender, name, header, raw, sd), values in zip(
             messages, predicted.tolist(), strict=True
         ):
             header = json.loads(header)
-            rows.append((name.decode(), header["run"], header["seq"], *values, raw))
+            key = name.decode(), header["run"], header["seq"]
+            rows.append((*key, *values, raw, sd if keeping else None))
             seqs[sender, name.decode(), header["run"]].append(header["seq"])
         with db:
-            db.executemany("INSERT INTO results VALUES (?, ?, ?, ?, ?, ?, ?, ?)", rows)
+            db.executemany("INSERT INTO results VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", rows)
         for (sender, name, run), numbers in seqs.items():
             reply = json.dumps({"instrument": name, "run": run, "seqs": numbers})
             router.send_multipart([sender, reply.encode()])
@@ -157,7 +162,7 @@ class Sender:
 
 @contextmanager
 def receiver(kind, settings="", write=None, frames=None):
-    """Start the ``monitor``, the ``bare`` loop or the ``plain`` script, and yield a warm sender.
+    """Start the ``monitor``, or a kind that ``serve`` takes, and yield a warm sender.
 
     ``write`` takes the place of ``configure``, and ``frames`` of the simulated spectra.
     """
@@ -171,7 +176,7 @@ def receiver(kind, settings="", write=None, frames=None):
             config = (write or configure)(Path(name), address, settings)
             process = subprocess.Popen([*command, config], stderr=subprocess.DEVNULL)
         else:
-            arguments = address, Path(name), kind == "bare"
+            arguments = address, Path(name), kind
             process = multiprocessing.get_context("fork").Process(target=serve, args=arguments)
             process.start()
         sender = Sender(address, process.pid)
@@ -209,20 +214,26 @@ def configure(folder, address, settings):
 
 def throughput():
     whole, gapped = payloads(), payloads(gaps=True)
-    with receiver("monitor") as ours, receiver("bare") as bare, receiver("plain") as plain:
+    with (
+        receiver("monitor") as ours,
+        receiver("bare") as bare,
+        receiver("keeping") as keeping,
+        receiver("plain") as plain,
+    ):
         # The cases take turns, so that a busy spell on the machine doesn't fall on one of them.
         rounds = [
             [
                 ours.flood(15_000, whole),
                 bare.flood(15_000, whole),
+                keeping.flood(15_000, whole),
                 plain.flood(1500, whole),
                 ours.flood(15_000, whole, NAMES),
                 ours.flood(15_000, gapped),
                 ours.flood(5000, whole, TRANSFERRED),
             ]
-            for _ in range(3)
+            for _ in range(5)
         ]
-    one, bare, plain, fleet, gaps, transferred = np.median(rounds, axis=0)
+    one, bare, keeping, plain, fleet, gaps, transferred = np.median(rounds, axis=0)
     yield Row("monitor, one instrument", f"{one[0]:,.0f}/s ({1e6 / one[1]:.0f} µs of CPU each)")
     for name, rate, other, target in [
         (f"monitor over a bare batched loop at {bare[0]:,.0f}/s", one, bare, 0.7),
@@ -233,6 +244,7 @@ def throughput():
         ratio, by_cpu = rate / other
         figure = f"{by_cpu:.2f} by CPU time ({ratio:.2f} by the clock)"
         yield Row(name, figure, f"at least {target}", by_cpu >= target)
+    yield Row("monitor over a bare loop that stores sd", f"{one[1] / keeping[1]:.2f} by CPU time")
     yield Row("monitor, 20 instruments with a transfer each", f"{transferred[0]:,.0f}/s")
 
 
