@@ -10,7 +10,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from sigmaspec import Covariance, Dataset, SigmaspecError, cross_validate, fit_model
-from sigmaspec_plugins import MLLRR, MLPCR, PLS, SPA, ChannelError
+from sigmaspec_plugins import MLLRR, MLPCR, PLS, SNV, SPA, ChannelError, PoissonError
 from tests.support import corn
 from tests.support.mixtures import bands, dataset, mixtures
 
@@ -192,3 +192,11 @@ def test_a_worthless_reading_does_not_spoil_the_comparison_of_ranks(rng, method)
     found = cross_validate(method, Dataset.from_arrays(X, Y, sd=sd), ranks=[2, 3], folds=4)
     least = 0.002 * np.linalg.norm(np.linalg.pinv(PURE), axis=0)
     assert np.all(found.rmsecv[1] < 2 * least)
+
+
+def test_an_estimators_own_error_model_describes_the_spectra_ahead_of_the_steps(rng):
+    X, Y = mixtures(rng, 40, 1e4 * (PURE + 0.1))
+    data, steps = dataset(rng.poisson(X).astype(float), Y), [SNV()]
+    own = fit_model(MLPCR(2, error_model=PoissonError()), data, preprocessing=steps)
+    given = fit_model(MLPCR(2), data, error_model=PoissonError(), preprocessing=steps)
+    np.testing.assert_allclose(own.evaluate(X).sd, given.evaluate(X).sd)

@@ -86,6 +86,9 @@ class Calibration:
             preprocessing = MatrixPreprocessing.fit(steps, data)
         elif steps:
             preprocessing, noise = _preprocessing(steps, data, noise, estimator)
+            if getattr(estimator, "error_model", None) is not None:
+                # It describes raw spectra, and the estimator is given what the steps make of it.
+                estimator = clone(estimator).set_params(error_model=None)
         return cls(replace(data, noise=noise), clone(estimator), error_model, preprocessing, stated)
 
     def _fitted(self) -> Self:
