@@ -142,7 +142,7 @@ def test_noisy_calibration_readings_that_say_so_hide_no_lack_of_fit(rng, channel
     np.testing.assert_allclose(found, model.calibration.estimator.rmsecv_, rtol=0.02)
 
 
-@pytest.mark.parametrize("estimator", [MLPCR(3), MLLRR(3), PLS(3), SPA(4)], ids=str)
+@pytest.mark.parametrize("estimator", [MLPCR(3), MLLRR(3), PLS(3), SPA(4), Ridge(1e-3)], ids=str)
 @pytest.mark.study
 def test_intervals_allow_for_references_that_cover_only_part_of_the_calibration(rng, estimator):
     errors, sd = np.empty((2, 6, 100))
@@ -152,6 +152,7 @@ def test_intervals_allow_for_references_that_cover_only_part_of_the_calibration(
         references = np.c_[rng.normal(Y[:, 0], 0.01), Y[:, 1]]
         references[15:, 0] = np.nan
         X, new = mixtures(rng, 100, PURE)
-        result = estimator.fit(rng.normal(Y @ PURE, 0.002), references).evaluate(X)
+        data = Dataset.from_arrays(rng.normal(Y @ PURE, 0.002), references)
+        result = fit_model(estimator, data).evaluate(X)
         errors[draw], sd[draw] = result.values[:, 0] - new[:, 0], result.sd[:, 0]
     assert 0.5 < np.linalg.norm(sd) / np.linalg.norm(errors) < 2

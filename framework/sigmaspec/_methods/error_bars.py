@@ -1,9 +1,11 @@
 """The parts of a prediction's variance that held-out errors reveal."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.linalg import orth
 from scipy.special import ndtri, stdtrit
 
 from .._arrays import Array
@@ -22,6 +24,10 @@ class HeldOut:
         default it is the leverage in the monitoring subspace.
     terms : float or array of shape (n_properties,), default=0
         The coefficients that the regression fits, beside its intercept.
+    scores : sequence of arrays of shape (n_samples, n_terms), optional
+        Each property's regressors, if ``leverage`` counts samples that lack its reference too.
+        Error bars then widen where the references cover only a part of the calibration. Rows of
+        NaN are left out. With the subspace's leverage, they are the subspace's scores.
 
     Examples
     --------
@@ -35,6 +41,26 @@ class HeldOut:
     predictions: Array
     leverage: Array | None = None
     terms: Any = 0
+    scores: Sequence[Array] = ()
+
+
+def extrapolation(scores: Sequence[Array], known: Array) -> Array:
+    """Return the factor on each property's leverage. ``known`` is (samples, properties).
+
+    Held-out errors show what references cost that are absent at random. The factor adds the rest
+    of the mean leverage that all the samples have in a regression on the known ones.
+    """
+    factors = np.ones(known.shape[1])
+    for column, own in enumerate(scores):
+        placed = np.isfinite(own).all(axis=1)
+        if (has := known[placed, column]).all():
+            continue
+        centred = own[placed] - own[placed].mean(axis=0)
+        basis = np.c_[np.full(len(has), len(has) ** -0.5), orth(centred)]
+        shares = np.linalg.eigvalsh(basis[has].T @ basis[has]).clip(np.finfo(float).eps)
+        at_random = (len(has) - len(shares)) / max(has.sum() - len(shares), 1)
+        factors[column] += max(np.mean(1 / shares) - at_random, 0)
+    return factors
 
 
 def replication(references: Array, groups: Any) -> float:

@@ -135,12 +135,15 @@ class ImputingRegressor(Regressor):
         self.subspace_ = Subspace.fit(*monitored, rank, labels, self.confidence)
 
         variance, leverage = np.empty(Y.shape), np.empty(len(Y))
+        scores = np.empty((len(Y), self.subspace_.loadings.shape[1]))
         for rows in np.array_split(np.arange(len(raw)), len(raw) // _MAX_MONITORED + 1):
             part = raw[rows], noise.take(rows)
             variance[rows] = self.noise_variance(*self.impute_gaps(*part))
-            leverage[rows] = self.subspace_.place(*part).leverage
+            placed = self.subspace_.place(*part)
+            leverage[rows], scores[rows] = placed.leverage, placed.projection.scores
         if held_out.leverage is None:
-            held_out = replace(held_out, leverage=leverage)
+            scores[~usable] = np.nan
+            held_out = replace(held_out, leverage=leverage, scores=[scores] * Y.shape[1])
         self.fit_error_bars(held_out, Y, variance, reference_sd, groups)
         return self
 

@@ -19,7 +19,7 @@ from .._noise.covariance import Covariance
 from .._subspace.imputer import Imputer
 from .._subspace.placement import Placement
 from .._subspace.subspace import Subspace
-from .error_bars import HeldOut, replication, student_factor
+from .error_bars import HeldOut, extrapolation, replication, student_factor
 from .spectral import SpectralEstimator
 
 # With fewer degrees of freedom, a variance is uncertain by more than a factor of five.
@@ -226,7 +226,8 @@ class Regressor(RegressorMixin, SpectralEstimator):
                 stacklevel=3,
             )
         student = student_factor(dof)
-        self.residual_variance_ = student * variance * copies
+        widening = extrapolation(held_out.scores, np.isfinite(Y))
+        self.residual_variance_ = student * variance * copies * widening
         self.lack_of_fit_ = student * (variance - explained).clip(0)
         self.held_out_ = held_out.predictions
         self.held_out_sd_ = np.sqrt(variance * growth + (noise - explained).clip(0))

@@ -28,7 +28,6 @@ from sigmaspec import (
 from .._inputs import check_rank
 from .._mlpca.decomposition import Decomposition, decompose
 from .._mlpca.factors import Form
-from .extrapolation import extrapolation
 from .figures_of_merit import LinearCalibration
 
 if TYPE_CHECKING:
@@ -90,12 +89,12 @@ class LatentRegressor(TransformerMixin, LinearCalibration):
 
         values, variance, leverage, placed = hold_out(fold, calibration_folds(len(X), groups))
         projection, ranks = whole.subspace.place(X, noise).projection, self._ranks(Y.shape[1])
-        values[vague := projection.vague] = np.nan
+        values[projection.vague] = np.nan
         self.subspace_ = whole.subspace.with_limits(placed, self.confidence)
         self._adopt(whole)
-        self.fit_error_bars(HeldOut(values, leverage, ranks), Y, variance, reference_sd, groups)
-        scores = [projection.scores[~vague, :rank] for rank in ranks]
-        self.residual_variance_ *= extrapolation(scores, np.isfinite(Y[~vague]))
+        scores = np.where(projection.vague[:, None], np.nan, projection.scores)
+        held_out = HeldOut(values, leverage, ranks, [scores[:, :rank] for rank in ranks])
+        self.fit_error_bars(held_out, Y, variance, reference_sd, groups)
         return self
 
     def evaluate(self, X: Any, sd: Any = None) -> Evaluation:

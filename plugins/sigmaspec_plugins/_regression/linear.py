@@ -36,6 +36,12 @@ class LinearRegressor(LinearCalibration, base.ImputingRegressor):
         leverage = 1 / self.samples_ + squares @ self.term_owners_
         return np.broadcast_to(leverage, (len(X), len(self.coef_)))
 
+    def _regressors(self, X: Array) -> list[Array]:
+        """Return the scores that each property is regressed on."""
+        scores = (X - self.mean_) @ self.whitener_
+        owners = np.broadcast_to(self.term_owners_, (scores.shape[1], len(self.coef_)))
+        return [scores[:, own > 0] for own in owners.T]
+
     def _fit_leverage(self, X: Array, directions: list[Array]) -> None:
         """Prepare for regressions on ``X @ d``: one ``d`` for all properties, or one for each."""
         self.mean_, self.samples_, whiteners = X.mean(axis=0), len(X), []

@@ -100,11 +100,12 @@ class PLS(TransformerMixin, LinearRegressor):
         self.coef_ = self.y_loadings_ @ self.x_rotations_.T
         origin = np.zeros((1, X.shape[1]))
         self.intercept_ = np.concatenate([fit.by_rank(origin)[0, -1] for fit in fits])
-        self._fit_leverage(X, Y, [fit.rotations for fit in fits])
+        self._fit_leverage(X, [fit.rotations for fit in fits])
         self.x_scores_ = (X - self.mean_) @ self.x_rotations_
 
     def fit_held_out(self, X: Array, Y: Array, noise: Covariance | None, groups: Any) -> HeldOut:
-        return replace(super().fit_held_out(X, Y, noise, groups), terms=self._ranks(Y))
+        held_out = super().fit_held_out(X, Y, noise, groups)
+        return replace(held_out, terms=self._ranks(Y), scores=self._regressors(X))
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """Name the scores."""

@@ -136,7 +136,7 @@ class SPA(SelectorMixin, LinearRegressor):
                 "varies among them"
             )
         self.rmse_by_length_, self.axis_values_ = found.rmse.min(axis=0), self._axis[self.channels_]
-        return HeldOut(predictions, leverage, len(self.chain_))
+        return HeldOut(predictions, leverage, len(self.chain_), self._regressors(X))
 
     def evaluate(self, X: Any, sd: Any = None) -> Evaluation:
         result = super().evaluate(X, sd)
@@ -194,7 +194,7 @@ class SPA(SelectorMixin, LinearRegressor):
         directions[self.channels_, np.arange(len(self.channels_))] = 1
         slopes, self.intercept_ = regress(X[:, self.channels_], Y, centred=True)
         self.coef_ = (directions @ slopes).T
-        self._fit_leverage(X, Y, [directions])
+        self._fit_leverage(X, [directions])
         return found
 
     def _search(self, X: Array, Y: Array, judging: Array, starts: int) -> Search | None:
