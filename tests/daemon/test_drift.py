@@ -1,18 +1,19 @@
 """A drifting instrument turns uncertain while its results are still near, and no other does."""
 
 import signal
+import time
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sigmaspec import Dataset, fit_model, save_model
+from sigmaspec import Dataset, add_instrument, fit_model, save_model, update_model
 from sigmaspec_daemon._drift_shapes import NAMES, DriftShapes
 from sigmaspec_daemon._monitor.drift import ShapeDrift
 from sigmaspec_daemon._monitor.drift_filters import DriftFilters
 from sigmaspec_plugins import MLPCR, SNV
-from tests.support import corn, corpus, mixtures
+from tests.support import cli, corn, corpus, mixtures
 from tests.support.monitor import forked_monitor
 
 DRIFTING = ["uncertain", "maintenance-required", "drift"]
@@ -124,6 +125,51 @@ def test_a_baseline_and_its_drift_alarm_survive_a_kill(tmp_path, sim, rng):
     with forked_monitor(tmp_path, {"nir": sim.instrument()}) as monitor:
         monitor.deliver("nir", sim.steady(rng, 100) + 0.0006, run="b")
         assert (len(alarms(monitor, "nir")), monitor.state("nir")[1:]) == (1, DRIFTING[1:])
+
+
+def test_a_step_to_samples_with_more_noise_is_no_drift(tmp_path, rng):
+    def counts(Y):
+        return rng.poisson(1e4 * Y @ (mixtures.bands(400) + 0.05)).astype(float)
+
+    Y = rng.uniform(0.5, 1.5, (100, 3))
+    save_model(fit_model(MLPCR(3), mixtures.dataset(counts(Y), Y), "nir"), tmp_path / "a.model")
+    with forked_monitor(tmp_path, {"nir": {"model": "a.model"}}) as monitor:
+        monitor.deliver("nir", counts(np.repeat([[0.7] * 3, [1.25] * 3], [100, 300], axis=0)))
+        low, high = monitor.column("SELECT avg(q / q_limit) FROM results GROUP BY seq >= 100")
+        assert high > (1 + low) / 2
+        assert not alarms(monitor, "nir")
+
+
+@pytest.mark.study
+def test_alarms_outlast_what_the_model_file_learns_of_other_instruments(tmp_path, sim, rng):
+    def serve(model):
+        save_model(model, tmp_path / "new.model")
+        (tmp_path / "new.model").replace(tmp_path / "fleet.model")
+        monitor.wait_for(lambda: model.hash in "".join(monitor.events("model")))
+        # The laboratory's values are looked at again within half a second.
+        time.sleep(1)
+        return monitor.state("nir")[2:]
+
+    save_model(sim.model, tmp_path / "fleet.model")
+    X, Y = sim.draw(rng, 160)
+    X[70:] += 0.001
+    names, both = [f"lot {k}" for k in range(160)], ["bias:c0", "drift"]
+    with forked_monitor(tmp_path, {"nir": {"model": "fleet.model"}}) as monitor:
+        monitor.deliver("nir", X, samples=names)
+        table = cli.write_table(tmp_path / "lab.csv", Y[-10:, :1], ["c0"], names[-10:])
+        cli.run("lab", monitor.database, table)
+        monitor.wait_for(lambda: monitor.state("nir")[2:] == both)
+
+        standards = sim.model.template().take(range(10))
+        other = mixtures.dataset(rng.normal(1.02 * standards.values, 0.002)).spectra
+        fleet = add_instrument(sim.model, "other", standards, other, "response")
+        assert serve(fleet) == both
+        monitor.stop()
+        monitor.start()
+        news = mixtures.dataset(1.02 * X[:10] + 0.003, Y[:10])
+        fleet = update_model(fleet, news, "other")
+        assert serve(fleet) == both
+        assert serve(update_model(fleet, mixtures.dataset(X[-10:], Y[-10:]), "nir")) == []
 
 
 @given(

@@ -3,6 +3,7 @@
 import math
 import threading
 import time
+from collections import defaultdict
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,10 +12,9 @@ from scipy.special import stdtrit
 
 from sigmaspec import Array, SigmaspecError
 
-from .._history.laboratory import compare
+from .._history.laboratory import Comparisons, compare
 from .._history.matching import Matcher
 from .._history.selection import Selection
-from .._plant import Plant
 from .._schema import opened
 from .._text import log
 
@@ -44,8 +44,10 @@ class Bias(NamedTuple):
         )
 
 
+Serving = dict[tuple[str, str | None], list[str | None]]
+"""By instrument and product: the models that have given it its calibration, oldest first."""
 Biases = dict[tuple[str, str | None, str | None], dict[str, Bias]]
-"""By instrument, product and model; and then by property."""
+"""By instrument, product and the last of those models; and then by property."""
 
 
 def estimate_bias(errors: Array, sd: Array) -> Bias | None:
@@ -66,15 +68,15 @@ class BiasWatch:
 
     def __init__(self, database: Path) -> None:
         self._database = database
-        self._serving: list[tuple[str, str | None, str | None]] = []
+        self._serving: Serving = {}
         self._found: list[Biases] = []
         self._matcher = Matcher()
         self._stopped = threading.Event()
         self._thread = threading.Thread(target=self._watch, name="bias", daemon=True)
         self._thread.start()
 
-    def configure(self, plant: Plant) -> None:
-        self._serving = [(each.name, each.product, each.model.hash) for each in plant.every_station]
+    def configure(self, serving: Serving) -> None:
+        self._serving = serving
 
     def take(self) -> Biases | None:
         """Return the next finding, if there is one."""
@@ -101,10 +103,17 @@ class BiasWatch:
             except SigmaspecError as error:
                 log.debug("laboratory values can't be read now: %s", error)
                 continue
-            found: Biases = {key: {} for key in serving}
-            for (instrument, product, model, name), samples in compared.items():
-                errors, sd = np.array([(s.errors.mean(), s.sd.mean()) for s in samples]).T
-                if (instrument, product, model) in found and (bias := estimate_bias(errors, sd)):
-                    found[instrument, product, model][name] = bias
-            self._found.append(found)
+            self._found.append(_biases(compared, serving))
             due = time.monotonic() + (time.thread_time() - began) / _SHARE
+
+
+def _biases(compared: Comparisons, serving: Serving) -> Biases:
+    found: Biases = {}
+    for whose, models in serving.items():
+        pooled: dict[str, list[tuple[float, float]]] = defaultdict(list)
+        keys = [key for key in compared if key[:2] == whose and key[2] in models]
+        for key in sorted(keys, key=lambda key: models.index(key[2])):
+            pooled[key[3]] += [(s.errors.mean(), s.sd.mean()) for s in compared[key]]
+        biases = {name: estimate_bias(*np.array(pairs).T) for name, pairs in pooled.items()}
+        found[*whose, models[-1]] = {name: bias for name, bias in biases.items() if bias}
+    return found

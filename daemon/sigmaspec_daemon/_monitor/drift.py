@@ -28,7 +28,10 @@ class ResidualDrift:
     mean: float = 0.0
     squares: float = 0.0
     average: float = 0.0
-    level: float = 0.0
+
+    def is_learning(self, baseline: int) -> bool:
+        """A longer ``baseline`` doesn't reopen one that has been followed, and may have drifted."""
+        return self.count < baseline and self.average == self.mean
 
     def learn(self, ratio: float) -> None:
         self.count += 1
@@ -37,14 +40,23 @@ class ResidualDrift:
         self.squares += step * (ratio - self.mean)
         self.average = self.mean
 
-    def follow(self, ratio: float, weight: float) -> None:
-        """Take a result. ``level`` is then how far the average has risen: the alarm is at 1."""
-        # A plant's results are autocorrelated, which the textbook limit mistakes for drift. This
-        # one lies halfway to Q's own limit, and well clear of the scatter of single results.
-        margin = max((1 - self.mean) / 2, 1.5 * math.sqrt(self.squares / self.count), 1e-3)
+    def follow(self, ratio: float, weight: float, moved: float) -> None:
         # The cap keeps a few gross outliers from passing for drift.
-        self.average += weight * (min(ratio, self.mean + 2 * margin) - self.average)
-        self.level = (self.average - self.mean) / margin
+        self.average += weight * (min(ratio, self.mean + 2 * self._margin(moved)) - self.average)
+
+    def level(self, moved: float) -> float:
+        """Return how far the average has risen: the alarm is at 1."""
+        return (self.average - self.mean) / self._margin(moved) if self.count else 0.0
+
+    def describe(self) -> str:
+        return f"Q averages {self.average:.0%} of its limit, from {self.mean:.0%}"
+
+    def _margin(self, moved: float) -> float:
+        # A plant's results are autocorrelated, which the textbook limit mistakes for drift. This
+        # one lies halfway to Q's own limit, and well clear of the scatter of single results. Each
+        # sample has a Q of its own, so it goes all the way once the samples have moved.
+        towards = (1 + moved) * (1 - self.mean) / 2
+        return max(towards, 1.5 * math.sqrt(self.squares / self.count), 1e-3)
 
 
 class ShapeDrift:
@@ -53,6 +65,7 @@ class ShapeDrift:
     Q adds up the noise of every channel, so a smooth change is lost in it until the predictions
     are several standard deviations out. ``level`` passes 1 once a shape has grown by more than
     noise or a change of sample can explain, and by enough to move a prediction by one sd.
+    ``moved`` reaches 1 once the samples are a standard deviation from those of the baseline.
     """
 
     def __init__(self, filters: DriftFilters, state: Sequence[Any] = ()) -> None:
@@ -64,6 +77,7 @@ class ShapeDrift:
         self._count: int = count
         self._origins, self._shifts, self._gaps, self._scatter, self._last = map(np.array, parts)
         self._worst = 0, 0.0
+        self.moved = self._moved()
 
     def state(self) -> list[Any]:
         """Return what a restart must not forget, beside the filters."""
@@ -72,7 +86,7 @@ class ShapeDrift:
 
     def describe(self) -> str:
         shape, bias = self._worst
-        return f"the spectra have changed as by {NAMES[shape]} that moves results by {bias:.1f} sd"
+        return f"the spectra have changed as by {NAMES[shape]}, worth about {bias:.1f} sd so far"
 
     @np.errstate(all="ignore")
     def follow(self, X: Array, gaps: Array | None, weight: float) -> None:
@@ -95,6 +109,7 @@ class ShapeDrift:
         self._count += len(outputs)
         taken = shares.sum(axis=1, keepdims=True)
         self._shifts += shares @ outputs - taken * (self._origins + self._shifts)
+        self.moved = self._moved()
         levels = self._levels(1 / lengths + weight / (2 * _LENGTHS - weight))
         worst = divmod(int(levels.argmax()), _SHAPES)
         self.level, self._worst = levels.item(worst), (worst[1], abs(self._shifts.item(worst)))
@@ -102,6 +117,10 @@ class ShapeDrift:
             # The longer ones hold some of the drift, and would keep the alarm up after a repair.
             self._count, self._shifts[1:] = self.filters.first, 0
             self._origins[1:] = self._origins[0] / _LENGTHS[1:]
+
+    def _moved(self) -> float:
+        # Drift may move the weaker components, but hardly the first few.
+        return min(float(np.max(self._shifts[0, _SHAPES:][:3] ** 2, initial=0)), 1)
 
     def _levels(self, averaged: Array) -> Array:
         """Return each shift over its limit, where ``averaged`` of one spectrum's noise is left."""

@@ -13,7 +13,7 @@ from sigmaspec import LiveValue
 from .._plant import Plant, Station
 from .._record import Record, is_of_a_product
 from .alarms import STORAGE, Alarms
-from .bias import Biases
+from .bias import Biases, Serving
 from .drift import ShapeDrift
 from .events import EventLog
 from .live import InstrumentState
@@ -68,6 +68,13 @@ class FleetHealth:
             n for n, state in self._instruments.items() if "source" in state.alarms.active
         }
         self._rewrite()
+
+    def serving(self) -> Serving:
+        return {
+            (name, product): each.models
+            for name, state in self._instruments.items()
+            for product, each in state.products.items()
+        }
 
     def take(self, records: list[Record]) -> None:
         """Take records that are numbered and about to be committed. This may add to their flags."""

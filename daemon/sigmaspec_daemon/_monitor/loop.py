@@ -180,7 +180,7 @@ class Monitor:
         self._store.configure(plant.config)
         self._workers.configure(plant)
         self._health.configure(plant)
-        self._biases.configure(plant)
+        self._biases.configure(self._health.serving())
         self._commit([], plant_writes(plant))
 
     def _receive(self, source: OpenSource) -> bool:

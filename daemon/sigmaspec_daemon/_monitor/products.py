@@ -13,17 +13,21 @@ from .._drift_shapes import whole
 from .._plant import Station
 from .._record import Record
 from .alarms import Alarms, product_alarms
+from .calibration_key import calibration_key
 from .drift import ResidualDrift, ShapeDrift
 from .drift_filters import DriftFilters
 from .events import EventLog
 
 RECONFIGURED = "the model or the configuration has changed"
+_MODELS_REMEMBERED = 10
+_CURE = "check the lamp, window and reference"
 
 
 class ProductState:
     """One product's alarms and averages, and its newest result with that result's ``number``.
 
     ``new_baseline`` says that ``shapes`` has come or gone, and that this is still unwritten.
+    ``models`` are the hashes of the files that have given it its present calibration.
     """
 
     def __init__(self, station: Station, events: EventLog) -> None:
@@ -33,6 +37,8 @@ class ProductState:
         self.number: int | None = None
         self.current = False
         self.count = 0
+        self.models: list[str | None] = []
+        self._calibration: int | None = None
         self._averages: dict[str, float] = {}
         self.shapes: ShapeDrift | None = None
         self.new_baseline = False
@@ -44,20 +50,33 @@ class ProductState:
         """Return what a restart must not forget, beside the active alarms and the baseline."""
         r = self._residuals
         residuals = r.count, r.mean, r.squares, r.average
-        return [self.alarms.streaks, self._averages, residuals, self.shapes and self.shapes.state()]
+        shapes = self.shapes and self.shapes.state()
+        return [
+            self.alarms.streaks,
+            self._averages,
+            residuals,
+            shapes,
+            self._calibration,
+            self.models,
+        ]
 
     def restore(self, state: list[Any], baseline: str | None) -> None:
         self.alarms.streaks, self._averages = state[:2]
         self._residuals = ResidualDrift(*state[2])
         if baseline and (filters := DriftFilters.from_json(baseline)):
             self.shapes = ShapeDrift(filters, state[3])
+        self._calibration, self.models = state[4:] or (None, [])
 
     def reconfigure(self, station: Station, new_model: bool) -> None:
         """Take new settings, and clear the alarms that they no longer provide for."""
         self.station, self.alarms.config = station, station.config
         possible = set() if station.config.maintenance else set(product_alarms(station))
-        if new_model:
+        before, self._calibration = self._calibration, calibration_key(station)
+        if new_model and self._calibration != before:
             possible -= {"drift", *(f"bias:{name}" for name in station.model.properties)}
+            self.models = []
+        earlier = [each for each in self.models if each != station.model.hash]
+        self.models = [*earlier[1 - _MODELS_REMEMBERED :], station.model.hash]
         if "drift" not in possible:
             self._residuals, self._first = ResidualDrift(), []
             self.shapes, self.new_baseline = None, True
@@ -73,7 +92,7 @@ class ProductState:
             alarms.count("outliers", None if good else _outlier(record))
         # A result of the model before a reload says nothing of the new one's baseline.
         then = record.station or station
-        same = then.model is station.model and then.profile == station.profile
+        same = then.model.hash in self.models and then.profile == station.profile
         if station.config.drift_baseline and same:
             if result.q_limit:
                 self._follow_residuals((result.q or 0) / result.q_limit, good)
@@ -99,23 +118,29 @@ class ProductState:
                 self.shapes = ShapeDrift(DriftFilters.fit(X[:baseline], batch.shapes))
                 self.new_baseline = True
             self.shapes.follow(X, gaps, weight)
-            if self.alarms.crossed("drift", self._drift_level()):
-                cure = "check the lamp, window and reference"
-                self.alarms.rise("drift", f"{self.shapes.describe()}; {cure}")
-
-    def _drift_level(self) -> float:
-        return max(self._residuals.level, self.shapes.level if self.shapes else 0)
+            self._judge_drift()
 
     def _follow_residuals(self, ratio: float, good: bool) -> None:
         drift, config = self._residuals, self.station.config
-        if drift.count < config.drift_baseline:
+        if drift.is_learning(config.drift_baseline):
             if good:
                 drift.learn(ratio)
             return
-        drift.follow(ratio, config.drift_weight)
-        if self.alarms.crossed("drift", self._drift_level()):
-            detail = f"Q averages {drift.average:.0%} of its limit, from {drift.mean:.0%}"
-            self.alarms.rise("drift", detail)
+        moved = self.shapes.moved if self.shapes else 0
+        drift.follow(ratio, config.drift_weight, moved)
+        if "drift" in self.alarms.active:
+            self._judge_drift()
+        elif drift.level(moved) > 1:
+            # The spectra that wait may show that it is the sample which has changed.
+            self.follow_shapes()
+            self._judge_drift()
+
+    def _judge_drift(self) -> None:
+        residuals, shapes = self._residuals, self.shapes
+        level = residuals.level(shapes.moved if shapes else 0)
+        if self.alarms.crossed("drift", max(level, shapes.level if shapes else 0)):
+            sign = shapes if shapes and shapes.level > level else residuals
+            self.alarms.rise("drift", f"{sign.describe()}; {_CURE}")
 
     def _check(self, name: str, value: float, limits: Specification) -> None:
         trouble = None

@@ -1,0 +1,37 @@
+"""Tells whether another model file gives an instrument another calibration.
+
+A fleet shares one file, which changes whenever any instrument is added or updated. That mends
+nothing for the others, so it must not clear their alarms.
+"""
+
+import zlib
+from functools import lru_cache
+
+from sigmaspec import Array, Model
+
+from .._plant import Station
+
+
+def calibration_key(station: Station) -> int:
+    """Return a checksum of all that an instrument's results were learnt from, and how."""
+    model, profile = station.model, station.profile
+    transfer = model.profiles[profile].transfer if profile in model.profiles else None
+    # What the calibrated instrument learns, the others inherit.
+    updates = [each for each in model.lineage if {profile, model.instrument} & each.samples.keys()]
+    history = [(each.parent, each.date) for each in updates]
+    return _checksum([model.template(profile).values], _shared(model), profile, transfer, history)
+
+
+@lru_cache(maxsize=1)
+def _shared(model: Model) -> int:
+    fit = model.calibration
+    steps = fit.preprocessing and fit.preprocessing.steps
+    arrays = [fit.data.spectra.values, fit.data.references]
+    return _checksum(arrays, fit.estimator, fit.error_model, steps, model.properties)
+
+
+def _checksum(arrays: list[Array | None], *settings: object) -> int:
+    value = zlib.crc32(ascii(settings).encode())
+    for array in arrays:
+        value = value if array is None else zlib.crc32(array.tobytes(), value)
+    return value
