@@ -1,6 +1,5 @@
 """The ways in which an instrument ages, and how much of each it takes to bias a model."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +13,7 @@ _MULTIPLIED = ("a gain", "a tilted gain", "a curved gain")
 NAMES = (*_ADDED, *_MULTIPLIED, "a shift of the axis")
 # Fewer channels have no smooth curves to tell from their noise.
 _FEWEST_CHANNELS = 20
-_MOST_SPECTRA = 200
+_MOST_SPECTRA = 120
 _STEP = 1e-4
 # A change this many times the size of the spectrum stands for one that a model ignores.
 _HARMLESS = 10
@@ -58,7 +57,7 @@ def drift_shapes(model: Model, profile: str) -> DriftShapes | None:
 
 def thinned(rows: Array) -> Array:
     """Return enough rows to learn from, in their order, since neighbours may be replicates."""
-    return rows[:: math.ceil(len(rows) / _MOST_SPECTRA)]
+    return rows[np.linspace(0, len(rows) - 1, min(len(rows), _MOST_SPECTRA)).round().astype(int)]
 
 
 def whole(X: Array) -> Array:

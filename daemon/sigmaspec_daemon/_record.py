@@ -2,6 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import groupby
+from operator import attrgetter
+
+import numpy as np
 
 from sigmaspec import Array, Batch, Evaluation, Measurement, Result
 
@@ -40,13 +44,6 @@ class Evaluated:
     found: Evaluation
     shapes: DriftShapes | None
 
-    def filled(self, rows: list[int]) -> tuple[Array, Array | None]:
-        """Return some rising rows with their gaps filled, and the sd of what was filled in."""
-        # A slice takes no copy.
-        some = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows
-        values, sd = self.found.imputed, self.found.imputed_sd
-        return (self.values if values is None else values)[some], None if sd is None else sd[some]
-
 
 @dataclass(slots=True, eq=False)
 class Record:
@@ -81,3 +78,20 @@ class Record:
             m.instrument, m.run, m.seq, m.sample, m.time, model or "", "rejected",
             storable(reason)[:1000], (), missing, None, None, None, None, {}, product=m.product,
         )  # fmt: skip
+
+
+def filled(records: list[Record]) -> tuple[Array, Array | None]:
+    """Return some evaluated records' values with their gaps filled, and the sd of those gaps."""
+    parts = []
+    for batch, own in groupby(records, attrgetter("batch")):
+        rows, found = [record.row for record in own], batch.found
+        # A slice takes no copy.
+        some = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] == len(rows) - 1 else rows
+        values = batch.values if found.imputed is None else found.imputed
+        parts.append((values[some], None if found.imputed_sd is None else found.imputed_sd[some]))
+    if len(parts) == 1:
+        return parts[0]
+    X = np.concatenate([values for values, _ in parts])
+    if all(sd is None for _, sd in parts):
+        return X, None
+    return X, np.concatenate([np.zeros(values.shape) if sd is None else sd for values, sd in parts])

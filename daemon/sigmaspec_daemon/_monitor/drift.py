@@ -40,9 +40,12 @@ class ResidualDrift:
         self.squares += step * (ratio - self.mean)
         self.average = self.mean
 
-    def follow(self, ratio: float, weight: float, moved: float) -> None:
+    def follow(self, ratio: float, weight: float, moved: float) -> float:
+        """Take a result, and return the new ``level``."""
+        margin = self._margin(moved)
         # The cap keeps a few gross outliers from passing for drift.
-        self.average += weight * (min(ratio, self.mean + 2 * self._margin(moved)) - self.average)
+        self.average += weight * (min(ratio, self.mean + 2 * margin) - self.average)
+        return (self.average - self.mean) / margin
 
     def level(self, moved: float) -> float:
         """Return how far the average has risen: the alarm is at 1."""
@@ -77,12 +80,15 @@ class ShapeDrift:
         self._count: int = count
         self._origins, self._shifts, self._gaps, self._scatter, self._last = map(np.array, parts)
         self._worst = 0, 0.0
+        self._state: list[Any] = []
         self.moved = self._moved()
 
     def state(self) -> list[Any]:
         """Return what a restart must not forget, beside the filters."""
-        parts = self._origins, self._shifts, self._gaps, self._scatter, self._last
-        return [self.level, self._count, *(part.round(4).tolist() for part in parts)]
+        if not self._state:
+            parts = self._origins, self._shifts, self._gaps, self._scatter, self._last
+            self._state = [self.level, self._count, *(part.round(4).tolist() for part in parts)]
+        return self._state
 
     def describe(self) -> str:
         shape, bias = self._worst
@@ -94,7 +100,7 @@ class ShapeDrift:
         outputs, lengths = self.filters.outputs(X), self.filters.first * _LENGTHS
         self._gaps *= (1 - weight) ** len(X)
         if gaps is not None:
-            squares = _shares(len(X), weight)[0] @ gaps**2
+            squares = np.einsum("i,ij,ij->j", _shares(len(X), weight)[0], gaps, gaps)
             self._gaps += np.nan_to_num(squares @ self.filters.weights[:, :_SHAPES] ** 2, posinf=0)
         shares = _shares(len(outputs), weight)
         scores = np.concatenate([self._last[None], outputs[:, _SHAPES:]])
@@ -109,7 +115,7 @@ class ShapeDrift:
         self._count += len(outputs)
         taken = shares.sum(axis=1, keepdims=True)
         self._shifts += shares @ outputs - taken * (self._origins + self._shifts)
-        self.moved = self._moved()
+        self.moved, self._state = self._moved(), []
         levels = self._levels(1 / lengths + weight / (2 * _LENGTHS - weight))
         worst = divmod(int(levels.argmax()), _SHAPES)
         self.level, self._worst = levels.item(worst), (worst[1], abs(self._shifts.item(worst)))

@@ -6,16 +6,17 @@ from typing import Self
 
 import numpy as np
 from pydantic_core import from_json, to_json
-from scipy import ndimage, special
+from scipy import linalg, ndimage, special
 
-from sigmaspec import Array, noise_edge
+from sigmaspec import Array, noise_edge, truncated_svd
 
 from .._drift_shapes import DriftShapes, thinned
 
 # The limits are this many standard deviations, since every result is one more test.
 SIGMAS = 5.0
 _FOLDS = 10
-_LEADING = 6
+# So many components are looked for, and the scores of the first few are followed.
+_COMPONENTS, _LEADING = 24, 6
 # Each filter allows for so much of the other shapes, in sd of bias, as is harmless.
 _ALLOWED = 0.1
 
@@ -49,10 +50,10 @@ class DriftFilters:
         scale = np.divide(1, sd, out=np.zeros_like(sd), where=sd > 0)
         Z, shapes = np.vstack(sets) * scale, known.shapes * scale
         rows = len(Z) - len(sets)
-        filters, hat = _matched(shapes, np.vstack([Z / np.sqrt(rows), _ALLOWED * shapes]))
+        filters, root = _matched(shapes, np.vstack([Z / np.sqrt(rows), _ALLOWED * shapes]))
         noise, outputs = (filters**2).sum(axis=0), Z @ filters
 
-        _, singular, Vt = np.linalg.svd(Z, full_matrices=False)
+        _, singular, Vt = truncated_svd(Z, _COMPONENTS)
         real = singular > noise_edge(rows, Z.shape[1])
         singular, Vt = singular[real, None], Vt[real]
         seen = ((singular * Vt @ filters) ** 2).sum(axis=0) + noise * len(Vt[_LEADING:])
@@ -60,7 +61,7 @@ class DriftFilters:
         for own in np.split(np.arange(len(Z)), np.cumsum([len(X) for X in sets])[:-1]):
             # Noise alone may explain a variance that is up to four standard errors too large.
             chance = noise * (1 + 4 * np.sqrt(2 / len(own)))
-            varied = np.maximum(_held_out_variance(hat[own], outputs[own]) - chance, seen / rows)
+            varied = np.maximum(_held_out_variance(root[own], outputs[own]) - chance, seen / rows)
             quantile = special.stdtrit(len(own) - 1, special.ndtr(SIGMAS))
             reach = np.maximum(reach, quantile**2 * varied)
         scores = scale[:, None] * (Vt / singular)[:_LEADING].T * np.sqrt(rows)
@@ -106,23 +107,25 @@ def _white_noise(X: Array) -> Array:
 def _matched(shapes: Array, factors: Array) -> tuple[Array, Array]:
     """Return filters that give 1 for their shape, and vary least under ``I + factors' factors``.
 
-    The second array is a square root of the hat matrix of the factors' rows.
+    They are the residuals of a ridge regression of the shapes on the factors. The second array is
+    a square root of ``I - H``, where ``H`` is the hat matrix of the factors' rows.
     """
-    U, singular, Vt = np.linalg.svd(factors, full_matrices=False)
-    inside = Vt @ shapes.T
-    outside = shapes.T - Vt.T @ inside
+    channels = shapes.shape[1]
+    basis = linalg.qr(np.vstack([factors.T, np.eye(len(factors))]), mode="economic")[0]
+    residuals = np.vstack([shapes.T, np.zeros((len(factors), len(shapes)))])
     # Twice, or rounding leaves more of a large shape than the filter itself.
-    outside -= Vt.T @ (Vt @ outside)
-    filters = outside + Vt.T @ (inside / (1 + singular[:, None] ** 2))
+    for _ in range(2):
+        residuals -= basis @ (basis.T @ residuals)
+    filters = residuals[:channels]
     gains = (filters * shapes.T).sum(axis=0)
-    filters = np.divide(filters, gains, out=np.zeros_like(filters), where=gains > 0)
-    return filters, U * singular / np.hypot(1, singular)
+    return np.divide(filters, gains, out=np.zeros_like(filters), where=gains > 0), basis[channels:]
 
 
-def _held_out_variance(hat: Array, outputs: Array) -> Array:
+def _held_out_variance(root: Array, outputs: Array) -> Array:
     """Return the variance of the outputs, had each run of neighbours been left out of the fit."""
     squares = np.zeros(outputs.shape[1])
-    for fold in np.array_split(np.arange(len(hat)), min(_FOLDS, len(hat))):
-        kept = np.eye(len(fold)) - hat[fold] @ hat[fold].T - 1 / len(hat)
+    for fold in np.array_split(np.arange(len(root)), min(_FOLDS, len(root))):
+        # The last term is the leverage of the mean.
+        kept = root[fold] @ root[fold].T - 1 / len(root)
         squares += (np.linalg.lstsq(kept, outputs[fold], rcond=1e-12)[0] ** 2).sum(axis=0)
-    return squares / len(hat)
+    return squares / len(root)

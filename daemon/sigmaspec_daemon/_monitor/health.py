@@ -21,6 +21,12 @@ from .order import Pace
 from .products import ProductState
 from .rows import Writes, served_row
 
+# The drift filters cost as much for one spectrum as for fifty. So the spectra of a commit with
+# more instruments than this are saved up until the next ``listen``.
+_FOLLOWED_AT_ONCE = 8
+# A fleet that starts together completes its baselines together, and mustn't hold the loop up.
+_FITTING_SECONDS = 0.05
+
 
 class FleetHealth:
     """Holds each instrument's state, and writes what has changed with each commit.
@@ -86,11 +92,14 @@ class FleetHealth:
             if state := self._instruments.get(name):
                 state.take(own, now, clock)
                 self._touched.add(state)
+                if len(by_instrument) <= _FOLLOWED_AT_ONCE:
+                    self._follow_shapes(state)
 
     def listen(self, deaf: bool, disk: str | None) -> None:
         """Look for silent instruments, and follow the warning on the disk's room."""
         now = time.monotonic()
         for state in self._instruments.values():
+            self._follow_shapes(state, may_fit=time.monotonic() - now < _FITTING_SECONDS)
             state.listen(now, now - self._listened if deaf else 0)
             state.alarms.follow("disk-space", disk, "there is room again")
             if state.alarms.changed:
@@ -196,6 +205,11 @@ class FleetHealth:
             state.resume(seconds, renewed=state.number in numbers)
         self._listened = time.monotonic()
         self._rewrite()
+
+    def _follow_shapes(self, state: InstrumentState, may_fit: bool = True) -> None:
+        for product in state.products.values():
+            if product.follow_shapes(may_fit):
+                self._touched.add(state)
 
     def _rewrite(self) -> None:
         self._shown, self._touched = {}, set(self._instruments.values())

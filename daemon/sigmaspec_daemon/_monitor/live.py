@@ -81,8 +81,6 @@ class InstrumentState:
                     alarms.count("faulty-channels", record.faults and _imputing(record.faults))
             if product and not rejected:
                 product.observe(record)
-        for product in self.products.values():
-            product.follow_shapes()
         if self._count > count:
             self._renewed_at = self._heard_at = now
             self.pace.deliver(now, (self.newest.measured_at - before) / (self._count - count))

@@ -1,7 +1,5 @@
 """What is kept for each product of an instrument, so that a change of grade raises no alarm."""
 
-from itertools import groupby
-from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -11,7 +9,7 @@ from sigmaspec import Array, Result
 from .._config import Specification
 from .._drift_shapes import whole
 from .._plant import Station
-from .._record import Record
+from .._record import Record, filled
 from .alarms import Alarms, product_alarms
 from .calibration_key import calibration_key
 from .drift import ResidualDrift, ShapeDrift
@@ -78,7 +76,7 @@ class ProductState:
         earlier = [each for each in self.models if each != station.model.hash]
         self.models = [*earlier[1 - _MODELS_REMEMBERED :], station.model.hash]
         if "drift" not in possible:
-            self._residuals, self._first = ResidualDrift(), []
+            self._residuals, self._first, self._unfollowed = ResidualDrift(), [], []
             self.shapes, self.new_baseline = None, True
         self.alarms.keep_only(possible, RECONFIGURED)
         self._averages = {alarm: x for alarm, x in self._averages.items() if alarm in possible}
@@ -102,23 +100,27 @@ class ProductState:
             if name in result.predictions:
                 self._check(name, result.predictions[name][0], specification)
 
-    def follow_shapes(self) -> None:
-        """Take in the good spectra that have been observed."""
+    def follow_shapes(self, may_fit: bool = True) -> bool:
+        """Take in the good spectra that have been observed, and say whether there were any.
+
+        Unless it ``may_fit``, a baseline that is complete waits for the next spectra.
+        """
         records, self._unfollowed = self._unfollowed, []
-        baseline, weight = self.station.config.drift_baseline, self.station.config.drift_weight
-        for batch, own in groupby(records, attrgetter("batch")):
-            if batch.shapes is None:
-                continue
-            X, gaps = batch.filled([record.row for record in own])
-            if not self.shapes:
-                self._first += list(whole(X))
-                if len(self._first) < baseline:
-                    continue
-                X, gaps, self._first = np.array(self._first), None, []
-                self.shapes = ShapeDrift(DriftFilters.fit(X[:baseline], batch.shapes))
-                self.new_baseline = True
-            self.shapes.follow(X, gaps, weight)
-            self._judge_drift()
+        if not records or (known := records[-1].batch and records[-1].batch.shapes) is None:
+            return False
+        (X, gaps), config = filled(records), self.station.config
+        if not self.shapes:
+            X, room = whole(X), max(config.drift_baseline - len(self._first), 0)
+            self._first += list(X[:room].copy())
+            if len(self._first) < config.drift_baseline or not may_fit:
+                return True
+            first, self._first = np.array(self._first), []
+            X, gaps = np.vstack([first, X[room:]]), None
+            self.shapes = ShapeDrift(DriftFilters.fit(first, known))
+            self.new_baseline = True
+        self.shapes.follow(X, gaps, config.drift_weight)
+        self._judge_drift()
+        return True
 
     def _follow_residuals(self, ratio: float, good: bool) -> None:
         drift, config = self._residuals, self.station.config
@@ -126,11 +128,10 @@ class ProductState:
             if good:
                 drift.learn(ratio)
             return
-        moved = self.shapes.moved if self.shapes else 0
-        drift.follow(ratio, config.drift_weight, moved)
+        level = drift.follow(ratio, config.drift_weight, self.shapes.moved if self.shapes else 0)
         if "drift" in self.alarms.active:
             self._judge_drift()
-        elif drift.level(moved) > 1:
+        elif level > 1:
             # The spectra that wait may show that it is the sample which has changed.
             self.follow_shapes()
             self._judge_drift()
