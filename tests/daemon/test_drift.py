@@ -57,7 +57,7 @@ def alarms(monitor, name):
 
 @pytest.fixture(scope="module")
 def monitor(tmp_path_factory, sim):
-    names = [*SHAPES, "campaigns", "gaps", "repaired"]
+    names = [*SHAPES, "campaigns", "gaps", "hidden", "repaired"]
     instruments = {name: sim.instrument() for name in names}
     with forked_monitor(tmp_path_factory.mktemp("drift"), instruments) as monitor:
         yield monitor
@@ -86,6 +86,20 @@ def test_a_new_lamp_ends_the_alarm_for_good(monitor, sim, rng):
     assert monitor.state("repaired")[1:] == ["good"]
     monitor.deliver("repaired", sim.draw(rng, 2000)[0])
     assert len(alarms(monitor, "repaired")) == 1
+
+
+def test_an_alarm_outlasts_a_change_that_only_makes_the_drift_harder_to_see(monitor, sim, rng):
+    X = sim.draw(rng, 700)[0]
+    X[100:] += 0.0006
+    monitor.deliver("hidden", X[:300])
+    assert monitor.state("hidden")[1:] == DRIFTING[1:]
+    X[300:, :12] = X[300:, -12:] = np.nan
+    monitor.deliver("hidden", X[300:])
+    assert bias(sim.model, X[300:] - 0.0006, X[300:]) > 1
+    assert (len(alarms(monitor, "hidden")), monitor.state("hidden")[2:]) == (1, ["drift"])
+    assert not monitor.query(
+        "SELECT 1 FROM events WHERE instrument = 'hidden' AND kind = 'alarm-cleared'"
+    )
 
 
 def test_campaigns_of_one_composition_after_another_are_no_drift(monitor, sim, rng):

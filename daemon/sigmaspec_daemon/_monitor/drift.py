@@ -18,6 +18,8 @@ _LENGTHS = np.array([[1], [4], [16]])
 _SHAPES = len(NAMES)
 # The least share of the reach: the mean of a mixture may still move by two sd of its samples.
 _MIXED = (2 / SIGMAS) ** 2
+# In place of infinity, which JSON lacks.
+_NEVER = 1e100
 
 
 @dataclass(slots=True)
@@ -74,11 +76,13 @@ class ShapeDrift:
     def __init__(self, filters: DriftFilters, state: Sequence[Any] = ()) -> None:
         self.filters = filters
         zeros = np.zeros((len(_LENGTHS), filters.weights.shape[1]))
-        fresh = 0.0, 0, zeros, zeros, zeros[0, :_SHAPES], filters.scatter, zeros[0, _SHAPES:]
-        level, count, *parts = state or fresh
+        fresh = zeros, zeros, zeros[0, :_SHAPES], filters.scatter, zeros[0, _SHAPES:], ()
+        level, count, *parts = state or (0.0, 0, *fresh)
         self.level: float = level
         self._count: int = count
-        self._origins, self._shifts, self._gaps, self._scatter, self._last = map(np.array, parts)
+        self._origins, self._shifts, self._gaps, self._scatter, self._last, self._crossed = map(
+            np.array, parts
+        )
         self._worst = 0, 0.0
         self._state: list[Any] = []
         self.moved = self._moved()
@@ -86,7 +90,14 @@ class ShapeDrift:
     def state(self) -> list[Any]:
         """Return what a restart must not forget, beside the filters."""
         if not self._state:
-            parts = self._origins, self._shifts, self._gaps, self._scatter, self._last
+            parts = (
+                self._origins,
+                self._shifts,
+                self._gaps,
+                self._scatter,
+                self._last,
+                self._crossed,
+            )
             self._state = [self.level, self._count, *(part.round(4).tolist() for part in parts)]
         return self._state
 
@@ -116,9 +127,19 @@ class ShapeDrift:
         taken = shares.sum(axis=1, keepdims=True)
         self._shifts += shares @ outputs - taken * (self._origins + self._shifts)
         self.moved, self._state = self._moved(), []
-        levels = self._levels(1 / lengths + weight / (2 * _LENGTHS - weight))
+        self._judge(self._limits(1 / lengths + weight / (2 * _LENGTHS - weight)))
+
+    def _judge(self, limits: Array) -> None:
+        if len(self._crossed):
+            # Only a shift that comes back ends an alarm, and not a limit that has widened.
+            limits = np.minimum(limits, self._crossed)
+        levels = np.abs(self._shifts[:, :_SHAPES]) / limits
         worst = divmod(int(levels.argmax()), _SHAPES)
         self.level, self._worst = levels.item(worst), (worst[1], abs(self._shifts.item(worst)))
+        if self.level < 0.5:
+            self._crossed = np.empty(0)
+        elif self.level > 1 and not len(self._crossed):
+            self._crossed = np.where(levels > 1, limits, _NEVER)
         if self.level > 1 and levels[0].max() > 1:
             # The longer ones hold some of the drift, and would keep the alarm up after a repair.
             self._count, self._shifts[1:] = self.filters.first, 0
@@ -128,16 +149,16 @@ class ShapeDrift:
         # Drift may move the weaker components, but hardly the first few.
         return min(float(np.max(self._shifts[0, _SHAPES:][:3] ** 2, initial=0)), 1)
 
-    def _levels(self, averaged: Array) -> Array:
-        """Return each shift over its limit, where ``averaged`` of one spectrum's noise is left."""
-        filters, shifts, scores = self.filters, self._shifts[:, :_SHAPES], self._shifts[:, _SHAPES:]
+    def _limits(self, averaged: Array) -> Array:
+        """Return each shift's limit, where ``averaged`` of one spectrum's noise is left in it."""
+        filters, scores = self.filters, self._shifts[:, _SHAPES:]
         # The filters are estimates, so a change of the samples leaks into them.
         leverage = (scores**2).sum(axis=1, keepdims=True) / filters.rows
         variance = filters.noise * (averaged + leverage) + self._gaps
         # A steady stream is one sample, which may be an odd one. The mean of many is nearer.
         steady = np.maximum(1 - 2 * np.array([filters.scatter, self._scatter]), 0)
         reach = filters.reach * max(steady.sum() / max(len(self._scatter), 1), _MIXED)
-        return np.abs(shifts) / np.sqrt(np.maximum(SIGMAS**2 * variance + reach, 1))
+        return np.sqrt(np.maximum(SIGMAS**2 * variance + reach, 1))
 
 
 @lru_cache(maxsize=1024)

@@ -106,7 +106,7 @@ class ProductState:
         Unless it ``may_fit``, a baseline that is complete waits for the next spectra.
         """
         records, self._unfollowed = self._unfollowed, []
-        if not records or (known := records[-1].batch and records[-1].batch.shapes) is None:
+        if not (records and (batch := records[-1].batch) and (known := batch.shapes)):
             return False
         (X, gaps), config = filled(records), self.station.config
         if not self.shapes:
