@@ -58,6 +58,7 @@ from ._registry.loading import find_plugin as find_plugin
 from ._registry.settings import make_plugin as make_plugin
 from ._registry.settings import parse_settings as parse_settings
 from ._report.plots import plot_model as plot_model
+from ._subspace.imputer import mostly_measured as mostly_measured
 from ._subspace.pca import estimate_noise as estimate_noise
 from ._subspace.pca import fill_gaps as fill_gaps
 from ._subspace.placement import Placement as Placement

@@ -1,4 +1,4 @@
-"""Checks the ranks and the rows that a method is given."""
+"""Checks the ranks that a method is given."""
 
 from numbers import Integral
 from typing import Any
@@ -6,12 +6,6 @@ from typing import Any
 import numpy as np
 
 from sigmaspec import Array, SigmaspecError
-
-
-def calibrating_rows(X: Array) -> Array:
-    """Mark the rows that a calibration uses: those with at least half the usual count of values."""
-    count = np.count_nonzero(np.isfinite(X), axis=1)
-    return (2 * count >= np.median(count)) & (count > 0)
 
 
 def check_rank(rank: Any, samples: int, channels: int) -> int:

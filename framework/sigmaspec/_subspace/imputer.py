@@ -196,7 +196,24 @@ def cross_imputed(X: Array, stated: Array) -> Array:
 
 
 def mostly_measured(known: Array) -> Array:
-    """Say which rows have at least half as many values as is usual. The rest calibrate nothing."""
+    """Say which rows have at least half as many values as is usual. The rest calibrate nothing.
+
+    Parameters
+    ----------
+    known : bool array of shape (n_samples, n_channels)
+        True where a calibration spectrum has a value.
+
+    Returns
+    -------
+    bool array of shape (n_samples,)
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sigmaspec import mostly_measured
+    >>> mostly_measured(np.arange(10) < np.array([[10], [8], [3]])).tolist()
+    [True, True, False]
+    """
     count = np.count_nonzero(known, axis=1)
     return (2 * count >= np.median(count)) & (count > 0)
 

@@ -10,9 +10,9 @@ from scipy.linalg import block_diag
 from sklearn.base import TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from sigmaspec import Array, Covariance, Dataset, ErrorModel, HeldOut, fill_gaps
+from sigmaspec import Array, Covariance, Dataset, ErrorModel, HeldOut, fill_gaps, mostly_measured
 
-from .._inputs import calibrating_rows, check_rank, property_ranks
+from .._inputs import check_rank, property_ranks
 from .linear import LinearRegressor
 from .nested_ranks import narrowed
 from .pls_factors import pls_factors
@@ -129,7 +129,7 @@ class PLS(TransformerMixin, LinearRegressor):
         Y, most = self.reference_input(data.references, len(X)), max(ranks)
         for rank in ranks:
             check_rank(rank, len(X) - 1, X.shape[1])
-        Y = np.where(calibrating_rows(X)[:, None], Y, np.nan)
+        Y = np.where(mostly_measured(np.isfinite(X))[:, None], Y, np.nan)
         if noise and not noise.separated():
             # Some readings may be worthless, and those are imputed, as in a fit.
             self.fit_imputer(X, noise, data.groups)

@@ -13,9 +13,9 @@ from sigmaspec import (
     Standards,
     Subspace,
     estimate_noise,
+    mostly_measured,
 )
 
-from .._inputs import calibrating_rows
 from .axes import covers, nearest
 from .pairs import CalibrationPCA, Grid, Pairs
 
@@ -99,7 +99,7 @@ def prepare(
     borrowed = sd[outputs][nearest(*axes)] * unit
     grid = Grid(*axes, sd[outputs], _stated_sd(secondary, inputs, borrowed))
 
-    measured = calibrating_rows(X)
+    measured = mostly_measured(np.isfinite(X))
     X, rows = X[measured], rows[measured[: len(rows)]]
     white = Covariance.from_sd(grid.primary_sd, X)
     subspace = Subspace.fit(X, white)

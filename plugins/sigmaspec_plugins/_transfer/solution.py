@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from sigmaspec import Array, Calibration
+from sigmaspec import Array, Calibration, mostly_measured
 
-from .._inputs import calibrating_rows
 from .blend import Blend, Candidates, blend
 from .laboratory import Laboratory
 from .linearity import fit_curve, straightened
@@ -110,7 +109,7 @@ def _with_refit(
     versions = prepared.widened(np.concatenate([pairs.primary[None], maps.spectra]).swapaxes(0, 1))
     primary, mapped, *each = laboratory.predict_without(calibration, versions).swapaxes(0, 1) - Y
     validated = calibration.cross_evaluate()
-    used = calibrating_rows(calibration.data.spectra.values[:, prepared.outputs])
+    used = mostly_measured(np.isfinite(calibration.data.spectra.values[:, prepared.outputs]))
     usual = np.nanmean((validated.values - calibration.data.references)[used] ** 2, 0).clip(1e-300)
     own = _Errors(mapped, primary, usual)
 
