@@ -34,7 +34,9 @@ def reprocess(
     from .._schema import opened
 
     selection = Selection.parse(instruments, since, until, statuses, products)
-    config = InstrumentConfig(model=str(model), profile=profile, resample=resample)
+    config = InstrumentConfig(
+        model=str(model), profile=profile, resample=resample, drift_baseline=0
+    )
     with opened(path) as db:
         selection.check([db])
         work = Reprocessing(load_model(model), config)

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from datetime import UTC, datetime
+from functools import cache
 
 import numpy as np
 
@@ -108,6 +109,7 @@ def update_model(
 def _check_instrument(model: Model, data: Dataset, name: str, stated: bool) -> None:
     """Refuse spectra that are more like another instrument's, or warn if theirs was ``stated``."""
 
+    @cache
     def distance(instrument: str) -> float:
         X = data.spectra.values[-_MOST_CHECKED:]
         return float(
