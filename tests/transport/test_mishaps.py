@@ -33,6 +33,7 @@ def monitor(tmp_path_factory, grades):
     folder = tmp_path_factory.mktemp("mishaps")
     (folder / "in").mkdir()
     (folder / "long").mkdir()
+    (folder / "short").mkdir()
     short = {"max_file_bytes": 2000}
     small = {"max_message_bytes": 2**20, "queue_bytes": 2**22}
     oats = {"model": grades.models["oats"], "profile": "nir1"}
@@ -40,9 +41,10 @@ def monitor(tmp_path_factory, grades):
         {"kind": "zeromq-acked", "bind": free_address(), "max_message_bytes": 1000},
         {"kind": "folder", "path": "in", "instrument": "log", "settle_seconds": 0.02},
         {"kind": "folder", "path": "long", "instrument": "long", "settle_seconds": 0.02} | short,
+        {"kind": "folder", "path": "short", "instrument": "short", "settle_seconds": 0.02},
         {"kind": "zeromq-acked", "bind": free_address()} | small,
     ]
-    names = "large", "cut-off", "log", "long", "flood", "milliseconds"
+    names = "large", "cut-off", "log", "long", "flood", "milliseconds", "short"
     with forked_monitor(folder, dict.fromkeys(names, oats), sources) as monitor:
         yield monitor
 
@@ -132,6 +134,17 @@ def test_a_line_cut_inside_its_last_number_is_stored_once(monitor, grades):
     query = "SELECT sample FROM results WHERE instrument = 'log' ORDER BY id"
     monitor.wait_for(lambda: "s2" in monitor.column(query))
     assert monitor.column(query) == ["s0", "s1", "s2"]
+
+
+def test_a_short_line_in_a_log_holds_up_no_later_row(monitor, grades):
+    header, first, second, third, last = log_lines(grades, [0.9, 1.0, 1.05, 1.1])
+    log = monitor.path.parent / "short" / "log.csv"
+    append(log, f"{header}\n{first}\n{second}\n")
+    monitor.wait_for(lambda: len(amounts(monitor, "short")) == 2)
+    append(log, f"{third[: len(third) // 2]}\n{last}\n")
+    monitor.wait_for(lambda: len(amounts(monitor, "short")) == 3)
+    assert amounts(monitor, "short") == pytest.approx([0.9, 1.0, 1.1], abs=0.01)
+    monitor.wait_for(lambda: "line 4" in " ".join(monitor.events("unreadable")))
 
 
 def test_a_log_is_followed_past_the_size_limit(monitor, grades):
