@@ -39,7 +39,7 @@ def drift_shapes(model: Model, profile: str) -> DriftShapes | None:
     X = few.values
     if np.isnan(X).any() and (imputed := model.evaluate(X, few.sd, profile).imputed) is not None:
         X = imputed
-    X = whole(X)
+    X = X[is_whole(X)]
     if len(X) < 3:
         return None
     mean = X.mean(axis=0)
@@ -60,6 +60,6 @@ def thinned(rows: Array) -> Array:
     return rows[np.linspace(0, len(rows) - 1, min(len(rows), _MOST_SPECTRA)).round().astype(int)]
 
 
-def whole(X: Array) -> Array:
-    """Return the spectra that have every value, and none whose square could overflow."""
-    return X[(np.abs(X) < 1e50).all(axis=1)]
+def is_whole(X: Array) -> Array:
+    """Say which spectra have every value, and none whose square could overflow."""
+    return np.all(np.abs(X) < 1e50, axis=1)

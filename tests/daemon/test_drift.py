@@ -115,18 +115,23 @@ def test_channels_that_go_missing_are_no_drift(monitor, sim, rng):
     assert not alarms(monitor, "gaps")
 
 
-def test_drift_is_found_in_a_fleet_whose_spectra_are_committed_together(tmp_path, sim, rng):
-    names = [f"nir{k}" for k in range(12)]
+@pytest.mark.parametrize("stopped", [False, True])
+def test_drift_is_found_in_a_fleet_that_starts_together_and_then_falls_silent(
+    tmp_path, sim, rng, stopped
+):
+    # So many baselines can't all be fitted between two commits.
+    names = [f"nir{k}" for k in range(40)]
     with forked_monitor(tmp_path, {name: sim.instrument() for name in names}) as monitor:
-        for offset in (0, 0.0008):
-            keys = set()
-            for _ in range(120):
-                for k, name in enumerate(names):
-                    keys |= monitor.send(name, sim.draw(rng, 1)[0] + offset * (k == 5))
-            monitor.wait(keys)
-            monitor.wait_for(lambda: len(monitor.query("SELECT 1 FROM baselines")) == 12)
-        monitor.wait_for(lambda: monitor.state("nir5")[1:] == DRIFTING[1:])
-        assert monitor.column("SELECT instrument FROM alarms WHERE alarm = 'drift'") == ["nir5"]
+        keys = set()
+        for offset in np.repeat([0, 0.0006], 60):
+            for k, name in enumerate(names):
+                keys |= monitor.send(name, sim.draw(rng, 1)[0] + offset * (k % 20 == 19))
+        monitor.wait(keys)
+        if stopped:
+            assert monitor.stop() == 0
+        monitor.wait_for(lambda: len(monitor.query("SELECT 1 FROM baselines")) == len(names))
+        sql = "SELECT instrument FROM alarms WHERE alarm = 'drift' ORDER BY 1"
+        monitor.wait_for(lambda: monitor.column(sql) == ["nir19", "nir39"])
 
 
 def test_a_drift_that_the_model_ignores_raises_nothing(tmp_path, sim, rng):

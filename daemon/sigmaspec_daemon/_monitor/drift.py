@@ -10,7 +10,7 @@ import numpy as np
 
 from sigmaspec import Array
 
-from .._drift_shapes import NAMES
+from .._drift_shapes import NAMES, DriftShapes, is_whole
 from .drift_filters import SIGMAS, DriftFilters
 
 # A longer average has less noise, and finds a slower drift while it is smaller.
@@ -159,6 +159,28 @@ class ShapeDrift:
         steady = np.maximum(1 - 2 * np.array([filters.scatter, self._scatter]), 0)
         reach = filters.reach * max(steady.sum() / max(len(self._scatter), 1), _MIXED)
         return np.sqrt(np.maximum(SIGMAS**2 * variance + reach, 1))
+
+
+class FirstSpectra:
+    """Keeps every good spectrum until there are filters to follow it with."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self._parts: list[tuple[Array, Array | None]] = []
+
+    def add(self, X: Array, gaps: Array | None, known: DriftShapes) -> None:
+        if (rows := is_whole(X)).any():
+            self._parts.append((X[rows], None if gaps is None else gaps[rows]))
+            self.count += int(rows.sum())
+            self._known = known
+
+    def fit(self, baseline: int, weight: float) -> ShapeDrift:
+        """Fit the filters to the first ``baseline`` spectra, and follow them all."""
+        first = np.vstack([X for X, _ in self._parts])[:baseline]
+        drift = ShapeDrift(DriftFilters.fit(first, self._known))
+        for X, gaps in self._parts:
+            drift.follow(X, gaps, weight)
+        return drift
 
 
 @lru_cache(maxsize=1024)

@@ -3,7 +3,7 @@
 import json
 import time
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from pydantic_core import to_json
 from sqlite_utils import Database
@@ -22,7 +22,7 @@ from .products import ProductState
 from .rows import Writes, served_row
 
 # The drift filters cost as much for one spectrum as for fifty. So the spectra of a commit with
-# more instruments than this are saved up until the next ``listen``.
+# more instruments than this are saved up until the next ``follow_shapes``.
 _FOLLOWED_AT_ONCE = 8
 # A fleet that starts together completes its baselines together, and mustn't hold the loop up.
 _FITTING_SECONDS = 0.05
@@ -88,18 +88,23 @@ class FleetHealth:
         for record in records:
             by_instrument[record.measurement.instrument].append(record)
         now, clock = time.monotonic(), time.time()
+        taken = []
         for name, own in by_instrument.items():
             if state := self._instruments.get(name):
                 state.take(own, now, clock)
-                self._touched.add(state)
-                if len(by_instrument) <= _FOLLOWED_AT_ONCE:
-                    self._follow_shapes(state)
+                taken.append(state)
+        self._touched.update(taken)
+        if len(taken) <= _FOLLOWED_AT_ONCE:
+            self._follow_shapes(taken)
+
+    def follow_shapes(self) -> bool:
+        """Follow the spectra that are saved up, and say whether a baseline still awaits its fit."""
+        return self._follow_shapes(self._instruments.values())
 
     def listen(self, deaf: bool, disk: str | None) -> None:
         """Look for silent instruments, and follow the warning on the disk's room."""
         now = time.monotonic()
         for state in self._instruments.values():
-            self._follow_shapes(state, may_fit=time.monotonic() - now < _FITTING_SECONDS)
             state.listen(now, now - self._listened if deaf else 0)
             state.alarms.follow("disk-space", disk, "there is room again")
             if state.alarms.changed:
@@ -206,10 +211,21 @@ class FleetHealth:
         self._listened = time.monotonic()
         self._rewrite()
 
-    def _follow_shapes(self, state: InstrumentState, may_fit: bool = True) -> None:
-        for product in state.products.values():
-            if product.follow_shapes(may_fit):
-                self._touched.add(state)
+    def _follow_shapes(self, states: Iterable[InstrumentState]) -> bool:
+        due = []
+        for state in states:
+            for product in state.products.values():
+                if product.follow_shapes():
+                    self._touched.add(state)
+                if product.awaits_fit:
+                    due.append((state, product))
+        deadline = time.monotonic() + _FITTING_SECONDS
+        for state, product in due:
+            if time.monotonic() > deadline:
+                return True
+            product.fit_shapes()
+            self._touched.add(state)
+        return False
 
     def _rewrite(self) -> None:
         self._shown, self._touched = {}, set(self._instruments.values())

@@ -153,6 +153,8 @@ class Monitor:
             if not (self._intake.in_flight or self._received or unread):
                 break
         self._commit(self._workers.collect() + self._workers.abandon())
+        while self._health.follow_shapes() and not self._signals.out_of_time:
+            self._beat()
         writes = self._store.periodic_writes() + self._intake.sequences.settle(now=True)
         self._events.summarise(now=True)
         self._events.add(None, "stop", "everything received is stored")
@@ -199,6 +201,9 @@ class Monitor:
     def _tick(self, deaf: bool) -> None:
         self._next_tick = time.monotonic() + _TICK_SECONDS
         self._follow_sources()
+        if self._health.follow_shapes():
+            # Spectra pile up behind a baseline that waits, so its turn comes after one batch.
+            self._next_tick = 0.0
         self._health.listen(deaf, self._store.disk.warning(self.plant.config.min_free_mb))
         if biases := self._biases.take():
             self._health.compare(biases)

@@ -2,17 +2,14 @@
 
 from typing import Any
 
-import numpy as np
-
-from sigmaspec import Array, Result
+from sigmaspec import Result
 
 from .._config import Specification
-from .._drift_shapes import whole
 from .._plant import Station
 from .._record import Record, filled
 from .alarms import Alarms, product_alarms
 from .calibration_key import calibration_key
-from .drift import ResidualDrift, ShapeDrift
+from .drift import FirstSpectra, ResidualDrift, ShapeDrift
 from .drift_filters import DriftFilters
 from .events import EventLog
 
@@ -41,7 +38,7 @@ class ProductState:
         self.shapes: ShapeDrift | None = None
         self.new_baseline = False
         self._residuals = ResidualDrift()
-        self._first: list[Array] = []
+        self._first = FirstSpectra()
         self._unfollowed: list[Record] = []
 
     def state(self) -> list[Any]:
@@ -76,7 +73,7 @@ class ProductState:
         earlier = [each for each in self.models if each != station.model.hash]
         self.models = [*earlier[1 - _MODELS_REMEMBERED :], station.model.hash]
         if "drift" not in possible:
-            self._residuals, self._first, self._unfollowed = ResidualDrift(), [], []
+            self._residuals, self._first, self._unfollowed = ResidualDrift(), FirstSpectra(), []
             self.shapes, self.new_baseline = None, True
         self.alarms.keep_only(possible, RECONFIGURED)
         self._averages = {alarm: x for alarm, x in self._averages.items() if alarm in possible}
@@ -100,27 +97,28 @@ class ProductState:
             if name in result.predictions:
                 self._check(name, result.predictions[name][0], specification)
 
-    def follow_shapes(self, may_fit: bool = True) -> bool:
-        """Take in the good spectra that have been observed, and say whether there were any.
-
-        Unless it ``may_fit``, a baseline that is complete waits for the next spectra.
-        """
+    def follow_shapes(self) -> bool:
+        """Take in the good spectra that have been observed, and say whether there were any."""
         records, self._unfollowed = self._unfollowed, []
         if not (records and (batch := records[-1].batch) and (known := batch.shapes)):
             return False
-        (X, gaps), config = filled(records), self.station.config
-        if not self.shapes:
-            X, room = whole(X), max(config.drift_baseline - len(self._first), 0)
-            self._first += list(X[:room].copy())
-            if len(self._first) < config.drift_baseline or not may_fit:
-                return True
-            first, self._first = np.array(self._first), []
-            X, gaps = np.vstack([first, X[room:]]), None
-            self.shapes = ShapeDrift(DriftFilters.fit(first, known))
-            self.new_baseline = True
-        self.shapes.follow(X, gaps, config.drift_weight)
-        self._judge_drift()
+        if self.shapes:
+            self.shapes.follow(*filled(records), self.station.config.drift_weight)
+            self._judge_drift()
+        else:
+            self._first.add(*filled(records), known)
         return True
+
+    @property
+    def awaits_fit(self) -> bool:
+        """Whether the baseline is complete, and has no filters yet."""
+        return self._first.count >= self.station.config.drift_baseline > 0
+
+    def fit_shapes(self) -> None:
+        """Fit the filters that it ``awaits_fit`` for, and judge all that has come so far."""
+        config, first, self._first = self.station.config, self._first, FirstSpectra()
+        self.shapes, self.new_baseline = first.fit(config.drift_baseline, config.drift_weight), True
+        self._judge_drift()
 
     def _follow_residuals(self, ratio: float, good: bool) -> None:
         drift, config = self._residuals, self.station.config
@@ -134,6 +132,8 @@ class ProductState:
         elif level > 1:
             # The spectra that wait may show that it is the sample which has changed.
             self.follow_shapes()
+            if self.awaits_fit:
+                self.fit_shapes()
             self._judge_drift()
 
     def _judge_drift(self) -> None:
