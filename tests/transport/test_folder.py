@@ -143,6 +143,29 @@ def test_an_unreadable_file_is_logged_once_kept_and_taken_when_mended(folder, wa
     assert samples(bench, 2) == ["a", "b"]
 
 
+@pytest.mark.parametrize(
+    ("name", "text", "age", "is_fault"),
+    [
+        ("b.CSV", "lamp failure", 0, True),
+        ("b.csv", "lamp failure", 100, False),
+        ("b.csv", "", 0, False),
+        ("b.csv", HEADING, 0, False),
+        ("a.txt", "lamp failure", 0, False),
+    ],
+)
+def test_only_a_later_measurement_that_is_unreadable_is_a_fault(
+    folder, watch, name, text, age, is_fault
+):
+    drop(folder / "a.csv", HEADING + "a,1,2,3\n")
+    bench = watch()
+    (first,) = bench.take(1)
+    (folder / "x.tmp").write_text(text)
+    os.utime(folder / "x.tmp", (first.time + 1 - age,) * 2)
+    (folder / "x.tmp").replace(folder / name)
+    bench.event("unreadable", name)
+    assert (name in bench.source.current_faults().get("nir1", "")) == is_fault
+
+
 def test_a_locked_file_is_tried_again(folder, watch, monkeypatch):
     def locked(path, read=file_reading.read_spectra):
         monkeypatch.setattr(file_reading, "read_spectra", read)

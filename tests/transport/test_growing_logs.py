@@ -62,6 +62,36 @@ def test_a_short_line_is_named_and_holds_up_no_other(log, watch, place):
     assert [e.detail.partition(" of ")[0] for e in bench.events] == [f"line {place + 2}", "line 9"]
 
 
+@settings(max_examples=150)
+@given(
+    marks=st.sampled_from([",.", ";,", "\t.", " ."]),
+    label=st.sampled_from([("", ""), ("sample|", "s{}|"), ("time|", "2026-01-01T10:{:02}|")]),
+    preamble=st.sampled_from([[], ["# lamp 2"], ["Run 4", ""]]),
+    count=st.sampled_from([1, 2, 3, 10]),
+    odd=st.lists(st.tuples(st.integers(0, 10), st.integers(0, 6)), max_size=3),
+)
+def test_no_torn_line_or_remark_hides_a_row_of_a_log(marks, label, preamble, count, odd):
+    def line(first, cells):
+        return (first + "|".join(map(str, cells))).replace(".", marks[1]).replace("|", marks[0])
+
+    X, axis = np.random.default_rng(count).random((count, 12)).round(4), np.arange(1100, 1124, 2)
+    header, rows = line(label[0], axis), [line(label[1].format(k), x) for k, x in enumerate(X)]
+    torn, failed = (line(label[1].format(59), cells) for cells in ([0.5] * 5, ["ERR"] * 12))
+    for place, kind in odd:
+        lines = [torn, failed, header, "", "lamp changed", "# note 3", "restart at 10:15"]
+        rows.insert(place, lines[kind])
+    content = "\n".join([*preamble, header, *rows, ""]).encode()
+    (step,) = growing_log.read_by_lines(content, "log.csv", file_reading.FileOptions())
+    np.testing.assert_array_equal(np.vstack([part.values for part in step.parts]), X)
+    assert all(np.array_equal(part.axis, axis) for part in step.parts)
+
+
+def test_prose_with_a_few_numbers_is_no_log():
+    prose = [f"{'word ' * k}{k} and {k}.5 and {k + 1}\n" for k in range(20)]
+    content = "".join([*prose[:9], "a 1 2 3\n", *prose[9:], "b 4 5 6\n", "c 7 8 9\n"]).encode()
+    assert growing_log.read_by_lines(content, "notes.txt", file_reading.FileOptions()) == []
+
+
 @pytest.mark.parametrize("seen_before", [False, True])
 @pytest.mark.parametrize("kept", [1, 2, 9, 15, 16, 17, 19])
 @pytest.mark.study
@@ -90,6 +120,39 @@ def test_rows_below_a_header_with_another_axis_have_that_axis(log, watch, corner
     append(log, f"{corner},5.5,1.5,7.5\n" + row(4))
     assert [m.axis[0] for m in bench.take(5)] == [1100, 1100, 1104, 1100, 1104]
     assert [e.detail.partition(" of ")[0] for e in bench.events] == ["line 9"]
+
+
+@pytest.mark.parametrize("corner", ["", ","])
+@pytest.mark.parametrize("at_once", [False, True])
+def test_so_have_those_of_a_log_without_names(log, watch, corner, at_once):
+    def table(start, *firsts):
+        rows = [start + 2 * np.arange(12), *([k, *np.sin(np.arange(11))] for k in firsts)]
+        return "".join(corner + ",".join(f"{x:g}" for x in each) + "\n" for each in rows)
+
+    later = table(1101, 2, 3) + corner + "failed," * 11 + "failed\n" + table(1100, 4)
+    drop(log, table(1100, 0, 1) + later * at_once)
+    bench = watch()
+    bench.take(2)
+    append(log, later * (not at_once) + table(1099, 5))
+    found = [(m.values[0], m.axis[0]) for m in bench.take(6)]
+    assert found == [(0, 1100), (1, 1100), (2, 1101), (3, 1101), (4, 1100), (5, 1099)]
+    assert [e.detail.partition(" of ")[0] for e in bench.events] == ["line 7"]
+
+
+@pytest.mark.parametrize(
+    ("line", "is_fault"),
+    [("s2,ERR,ERR,ERR", True), ("s2,1.5", True), ("# a b c", False), ("finished", False)],
+)
+def test_a_failed_last_row_is_a_fault_and_a_remark_is_not(log, watch, line, is_fault):
+    drop(log, HEADING + row(0))
+    bench = watch()
+    bench.take(1)
+    append(log, f"{row(1)}{line}\n")
+    bench.take(2)
+    bench.idle(0.2)
+    assert (bool(bench.events), bool(bench.source.current_faults())) == (is_fault, is_fault)
+    append(log, row(3))
+    assert (samples(bench, 3), bench.source.current_faults()) == (["s0", "s1", "s3"], {})
 
 
 def test_a_writer_that_pauses_inside_lines_is_waited_for(log, watch, monkeypatch):

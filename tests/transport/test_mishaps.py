@@ -16,7 +16,7 @@ from sigmaspec import SigmaspecError
 from sigmaspec_plugins import InstrumentClient
 from sigmaspec_sender import sender_thread
 from tests.support.monitor import Monitor, forked_monitor, frames, free_address
-from tests.transport.bench import append, curve_socket
+from tests.transport.bench import append, curve_socket, drop
 
 # Windows' default event loop can't watch sockets, and tornado is seldom there.
 AS_ON_WINDOWS = """
@@ -31,9 +31,8 @@ main()
 @pytest.fixture(scope="module")
 def monitor(tmp_path_factory, grades):
     folder = tmp_path_factory.mktemp("mishaps")
-    (folder / "in").mkdir()
-    (folder / "long").mkdir()
-    (folder / "short").mkdir()
+    for name in ("in", "long", "short", "torn"):
+        (folder / name).mkdir()
     short = {"max_file_bytes": 2000}
     small = {"max_message_bytes": 2**20, "queue_bytes": 2**22}
     oats = {"model": grades.models["oats"], "profile": "nir1"}
@@ -42,9 +41,10 @@ def monitor(tmp_path_factory, grades):
         {"kind": "folder", "path": "in", "instrument": "log", "settle_seconds": 0.02},
         {"kind": "folder", "path": "long", "instrument": "long", "settle_seconds": 0.02} | short,
         {"kind": "folder", "path": "short", "instrument": "short", "settle_seconds": 0.02},
+        {"kind": "folder", "path": "torn", "instrument": "torn", "settle_seconds": 0.02},
         {"kind": "zeromq-acked", "bind": free_address()} | small,
     ]
-    names = "large", "cut-off", "log", "long", "flood", "milliseconds", "short"
+    names = "large", "cut-off", "log", "long", "flood", "milliseconds", "short", "torn"
     with forked_monitor(folder, dict.fromkeys(names, oats), sources) as monitor:
         yield monitor
 
@@ -145,6 +145,26 @@ def test_a_short_line_in_a_log_holds_up_no_later_row(monitor, grades):
     monitor.wait_for(lambda: len(amounts(monitor, "short")) == 3)
     assert amounts(monitor, "short") == pytest.approx([0.9, 1.0, 1.1], abs=0.01)
     monitor.wait_for(lambda: "line 4" in " ".join(monitor.events("unreadable")))
+
+
+def test_a_value_is_not_good_once_a_later_measurement_is_unreadable(monitor, grades):
+    def becomes(quality):
+        monitor.wait_for(lambda: monitor.state("torn")[0] == quality, quality)
+
+    header, *rows = [f"{line}\n" for line in log_lines(grades, [0.9, 1.0, 1.1])]
+    folder = monitor.path.parent / "torn"
+    drop(folder / "a.csv", header + rows[0])
+    becomes("good")
+    append(folder / "a.csv", rows[1][:50] + "\n")
+    becomes("bad")
+    append(folder / "a.csv", rows[1])
+    becomes("good")
+    drop(folder / "b.csv", header + rows[2][:50] + "\n")
+    becomes("bad")
+    assert monitor.state("torn") == ["bad", "failure", "source"]
+    drop(folder / "c.csv", header + rows[2])
+    becomes("good")
+    assert amounts(monitor, "torn") == pytest.approx([0.9, 1.0, 1.1], abs=0.01)
 
 
 def test_a_log_is_followed_past_the_size_limit(monitor, grades):

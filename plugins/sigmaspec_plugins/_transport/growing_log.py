@@ -20,6 +20,7 @@ from sigmaspec import SigmaspecError, Spectra
 from sigmaspec_sender.arrivals import label_of
 
 from .file_reading import FileOptions, read_content
+from .log_lines import bare, corner, is_as_wide, samplings, width
 
 # So much is read at a time, and no line may be longer.
 CHUNK_BYTES = 4 * 1024**2
@@ -29,7 +30,6 @@ _FIRST_LINES = 256
 _SURE_ROWS = 8
 _LINE_BREAK = re.compile(r"\r\n|\r|\n")
 _MARKS = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
-_BYTE_ORDER_MARKS = "\ufeff" + codecs.BOM_UTF8.decode("latin-1")
 
 
 @dataclass(frozen=True)
@@ -92,20 +92,17 @@ class Log:
         lines = self._lines(0, codec)[0][:_FIRST_LINES]
         if not lines or "\0" in lines[0]:
             return None
-        for places in _prefixes(lines):
-            prefix = [lines[place] for place in places]
-            try:
-                table = self._read(prefix, codec)
-            except SigmaspecError:
+        for chosen in samplings(lines):
+            places, table = self._longest_table(lines, chosen, codec)
+            if table is None or not self._may_be_rows(table):
                 continue
-            if not self._may_be_rows(table) or (split := self._split(prefix, table, codec)) is None:
-                return None
-            header, known_rows = split
-            passed = lines[: places[len(header) - 1] + 1] if header else []
-            return replace(
-                Position.at(self._path, _length(passed, codec)), ends_lines=False,
-                lines=len(passed), codec=codec, header=header, known_rows=known_rows,
-            )  # fmt: skip
+            if split := self._split([lines[place] for place in places], table, codec):
+                header, known_rows = split
+                passed = lines[: places[len(header) - 1] + 1] if header else []
+                return replace(
+                    Position.at(self._path, _length(passed, codec)), ends_lines=False,
+                    lines=len(passed), codec=codec, header=header, known_rows=known_rows,
+                )  # fmt: skip
         return None
 
     def step(self, position: Position) -> Step:
@@ -134,7 +131,9 @@ class Log:
 
     def read_rest(self, step: Step) -> Spectra | str:
         """Return the row of a last line that has no line break, or what is wrong with it."""
-        (found,) = self._read_around_faults(step.after, [(step.after.lines + 1, step.rest + "\n")])
+        ((_, found),) = self._read_around_faults(
+            step.after, [(step.after.lines + 1, step.rest + "\n")]
+        )
         return self._named(found, step.after.rows) if isinstance(found, Spectra) else found
 
     def _lines(self, offset: int, codec: str) -> tuple[list[str], str]:
@@ -148,6 +147,16 @@ class Log:
     def _read(self, lines: list[str], codec: str) -> Spectra:
         content = "".join(lines).encode(codec, "surrogatepass")
         return read_content(content, self._name, self._options, quiet=True)
+
+    def _longest_table(
+        self, lines: list[str], places: list[int], codec: str
+    ) -> tuple[list[int], Spectra | None]:
+        """Read ever fewer of the lines at ``places``, and return the first that can be read."""
+        halved = (len(places) >> k for k in range(1, len(places).bit_length()))
+        for count in filter(None, dict.fromkeys([len(places), len(places) - 1, *halved])):
+            with suppress(SigmaspecError):
+                return places[:count], self._read([lines[k] for k in places[:count]], codec)
+        return [], None
 
     def _may_be_rows(self, table: Spectra) -> bool:
         if table.values.ndim != 2 or table.values.shape[1] < 3:
@@ -182,43 +191,70 @@ class Log:
         An instrument that restarts may write its header again, and perhaps with another axis.
         """
         found: list[Spectra | str] = []
-        wanted: list[tuple[int, str]] = []
-        passed = {"", *map(_bare, position.header)}
-        corners = {*map(_corner, position.header)} - {*map(_corner, position.known_rows)}
+        first = position.lines
+        while position.lines < first + len(lines):
+            more, position = self._read_to_new_axis(position, lines[position.lines - first :])
+            found += more
+        return found, position.header
+
+    def _read_to_new_axis(
+        self, position: Position, lines: list[str]
+    ) -> tuple[list[Spectra | str], Position]:
+        """Read as far as a new header. Only the position's ``lines`` and ``header`` move on."""
+        wanted, end = [], replace(position, lines=position.lines + len(lines))
+        passed = {"", *map(bare, position.header)}
+        corners = {*map(corner, position.header)} - {*map(corner, position.known_rows)}
         for number, line in enumerate(lines, position.lines + 1):
-            if _bare(line) in passed:
+            if bare(line) in passed:
                 continue
-            if _corner(line) in corners and (header := self._with_new_axis(position, line)):
-                found += self._read_around_faults(position, wanted)
-                position, wanted = replace(position, header=header), []
-                passed = {"", *map(_bare, header)}
-            else:
-                wanted.append((number, line))
-        return [*found, *self._read_around_faults(position, wanted)], position.header
+            if corner(line) in corners and (header := self._with_new_axis(position, line)):
+                end = replace(position, lines=number, header=header)
+                break
+            wanted.append((number, line))
+        found: list[Spectra | str] = []
+        for number, part in self._read_around_faults(position, wanted):
+            # Where rows have no names, a header shows only in that the reader refuses it as a row.
+            line = lines[number - position.lines - 1]
+            if isinstance(part, str) and (header := self._with_new_axis(position, line)):
+                return found, replace(position, lines=number, header=header)
+            found.append(part)
+        return found, end
 
     def _with_new_axis(self, position: Position, line: str) -> list[str] | None:
         """Return the header with this line in it, if that gives the known rows other channels."""
-        header = [line if _corner(old) == _corner(line) else old for old in position.header]
+        for place, old in enumerate(position.header):
+            header = [*position.header[:place], line, *position.header[place + 1 :]]
+            alike = corner(old) == corner(line)
+            fits = alike or width(old) == width(line)
+            if fits and self._changes_the_axis(position, header, may_be_words=alike):
+                return header
+        return None
+
+    def _changes_the_axis(
+        self, position: Position, header: list[str], *, may_be_words: bool
+    ) -> bool:
         try:
             old, new = (
                 self._read(each + position.known_rows, position.codec)
                 for each in (position.header, header)
             )
         except SigmaspecError:
-            return None
+            return False
         ordered = len(set(np.sign(np.diff(new.axis)))) == 1
         changed = new.channels != old.channels or not np.array_equal(new.axis, old.axis)
         same_rows = np.array_equal(new.values, old.values, equal_nan=True)
-        return header if ordered and changed and same_rows else None
+        numbers = new.unit != "channel" and not new.channels
+        return ordered and changed and same_rows and (numbers or may_be_words)
 
     def _read_around_faults(
         self, position: Position, lines: list[tuple[int, str]]
-    ) -> Iterator[Spectra | str]:
-        """Yield the rows of numbered lines, and a message in the place of each bad one."""
+    ) -> Iterator[tuple[int, Spectra | str]]:
+        """Yield the rows of numbered lines, or a message for a bad one, each with its number."""
         if not lines:
             return
         header, codec = position.header, position.codec
         known, waiting = self._read(header + position.known_rows, codec), [lines]
+        usual = width(position.known_rows[0])
         while waiting:
             lines = waiting.pop()
             texts = [line for _, line in lines]
@@ -231,15 +267,18 @@ class Log:
                     table.take(range(min(count, len(table.samples)))), known.take(others)
                 ):
                     raise SigmaspecError("it is not written like the other rows")
+                # The reader passes over words at the end, but as wide as a row they are no remark.
+                if len(table.samples) - count < sum(is_as_wide(text, usual) for text in texts):
+                    raise SigmaspecError("it holds no numbers")
             except SigmaspecError as error:
                 if len(lines) > 1:
                     waiting += [lines[len(lines) // 2 :], lines[: len(lines) // 2]]
                 else:
                     number = f"line {lines[0][0]}"
                     cause = re.sub(r"line \d+", number, str(error), count=1)
-                    yield f"{number} of {label_of(self._name)} is left out: {cause}"
+                    yield lines[0][0], f"{number} of {label_of(self._name)} is left out: {cause}"
             else:
-                yield table.take(range(count, len(table.samples)))
+                yield lines[0][0], table.take(range(count, len(table.samples)))
 
     def _named(self, part: Spectra, rows_before: int) -> Spectra:
         if not self._numbered:
@@ -260,34 +299,9 @@ def read_by_lines(content: bytes, name: str, options: FileOptions) -> list[Step]
     return steps
 
 
-def _prefixes(lines: list[str]) -> Iterator[list[int]]:
-    """Yield the places of ever fewer first lines, of which the most that can be read are wanted."""
-    filled = [place for place, line in enumerate(lines) if _bare(line)]
-    widths = [len(re.findall(r"[,;\t|]| +", lines[place])) for place in filled]
-    # A line that is narrower than both of its neighbours was cut short.
-    uncut = [
-        place
-        for k, place in enumerate(filled)
-        if not 0 < k < len(filled) - 1 or widths[k] >= min(widths[k - 1], widths[k + 1])
-    ]
-    for places in [filled] if uncut == filled else [filled, uncut]:
-        halved = (len(places) >> k for k in range(1, len(places).bit_length()))
-        for count in dict.fromkeys([len(places), len(places) - 1, *halved]):
-            if count > 0:
-                yield places[:count]
-
-
 def _alike(first: Spectra, second: Spectra) -> bool:
     same_values = np.array_equal(first.values, second.values, equal_nan=True)
     return same_values and np.array_equal(first.axis, second.axis)
-
-
-def _bare(line: str) -> str:
-    return line.lstrip(_BYTE_ORDER_MARKS).strip(",; \t\r\n")
-
-
-def _corner(line: str) -> str:
-    return re.split(r"[,;\t| ]", line.lstrip(_BYTE_ORDER_MARKS), maxsplit=1)[0]
 
 
 def _length(lines: list[str], codec: str) -> int:

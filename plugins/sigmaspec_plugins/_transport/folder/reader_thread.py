@@ -1,5 +1,6 @@
 """The folder source's thread, so that neither a large file nor a slow share holds up the rest."""
 
+import re
 import threading
 import time
 from dataclasses import replace
@@ -22,12 +23,14 @@ from .settings import FolderSettings
 RETRY_SECONDS = 10
 # A log's last line that seems unfinished is read as it stands after so long.
 UNFINISHED_LINE_SECONDS = 3600
+_NOTHING_YET = re.compile(" (is empty|holds no samples);")
 
 
 class ReaderThread:
     """Fills ``found`` from its creation until ``stop``.
 
-    ``faults`` has, by file, why its newest measurements aren't getting through.
+    ``faults`` has, by file, why its newest measurements aren't getting through. ``lost`` says why
+    the newest of all couldn't be read, until a later one is.
     """
 
     def __init__(
@@ -35,6 +38,8 @@ class ReaderThread:
     ) -> None:
         self.found: Inbox[Event | tuple[Measurement, Entry]] = Inbox()
         self.faults: dict[str, str] = {}
+        self.lost: str | None = None
+        self._newest: Arrival | None = None
         self.has_products = has_products
         self._settings, self._folder, self._ledger = settings, folder, ledger
         self._files = Arrivals(folder, [], ledger.stamps())
@@ -159,6 +164,8 @@ class ReaderThread:
             fresh += to_measurements(rest, origin, partial(count, passing=False), rows)
         elif rest:
             self._report("unreadable", rest)
+        # A log is read in order, so this is its newest line.
+        last = rest or (step.problems[-1] if step.ends_badly else None)
         if step.is_last and (rest or not step.rest.strip()):
             entry.stamp = arrival.stamp
         if from_start or entry.stamp or after != start:
@@ -166,6 +173,8 @@ class ReaderThread:
             # Old rows are dated like new ones, and mustn't pass for the present.
             backlog = f"the older rows of {label_of(arrival.name)} are being read"
             self._offer(arrival, entry, fresh, None if step.is_last else backlog)
+            if isinstance(last, str):
+                self._lose(arrival, last)
 
     def _read_rest(self, arrival: Arrival, log: Log, step: Step) -> Spectra | str | None:
         """Read a last line that has no line break, unless its writer may yet add to it."""
@@ -197,6 +206,7 @@ class ReaderThread:
         if not fresh:
             self._ledger.enter(entry)
             return
+        self.lost, self._newest = None, replace(arrival)
         entry.unstored = len(fresh)
         self._unstored.add(entry.name)
         self.found.put(((measurement, entry), size_of(measurement)) for measurement in fresh)
@@ -207,7 +217,16 @@ class ReaderThread:
             arrival.postpone(RETRY_SECONDS)
         else:
             self._files.finish(arrival)
+            self._lose(arrival, str(error))
         self._report("unreadable", str(error))
+
+    def _lose(self, arrival: Arrival, why: str) -> None:
+        """Note that a file can't be read, if it is a later one of the kind that last gave rows."""
+        # An instrument may create its file as it begins to measure, and write others beside it.
+        if (newest := self._newest) and not _NOTHING_YET.search(why):
+            kinds = {Path(each.name).suffix.lower() for each in (arrival, newest)}
+            if len(kinds) == 1 and arrival.status.st_mtime_ns >= newest.status.st_mtime_ns:
+                self.lost = f"the newest measurement can't be read: {why}"
 
     def _note(self, arrival: Arrival, fault: str | None) -> None:
         # A new dictionary, since the monitor's thread reads it.

@@ -47,8 +47,9 @@ class FolderSource(FolderSettings, DataSource):
             self._reader.stored(entry)
 
     def current_faults(self) -> Mapping[str | None, str]:
-        faults = self._reader.faults if self._reader else {}
-        return {self.instrument: next(iter(faults.values()))} if faults else {}
+        reader = self._reader
+        fault = reader and next(iter(reader.faults.values()), reader.lost)
+        return {self.instrument: fault} if fault else {}
 
     def close(self) -> None:
         if self._reader:
