@@ -475,3 +475,11 @@ def test_a_matrix_reads_the_same_alone_and_in_a_folder(save, tmp_path, corner, b
         matrix.tolist(),
     )
     np.testing.assert_array_equal(align(alone, as_written).values, [matrix])
+
+
+@pytest.mark.parametrize("shape", [(8, 30), (15, 5)])
+def test_a_column_that_ends_where_it_began_is_no_axis(tmp_path, shape):
+    spectra = np.random.default_rng(0).random(shape).round(4)
+    spectra[:, 0] = 10 * np.r_[spectra[:-1, 0], spectra[0, 0]]
+    (tmp_path / "bare.csv").write_text(rows(*spectra))
+    np.testing.assert_allclose(read_spectra(tmp_path / "bare.csv").values, spectra)

@@ -86,6 +86,19 @@ def test_no_torn_line_or_remark_hides_a_row_of_a_log(marks, label, preamble, cou
     assert all(np.array_equal(part.axis, axis) for part in step.parts)
 
 
+def test_rows_whose_first_channel_happens_to_look_like_an_axis_are_rows(log, watch):
+    X = np.random.default_rng(0).uniform(0.5, 1, (6, 40)).round(4)
+    X[:, 0] = 0.02, 0.01, 0.011, 0.012, 0.013, 0.014
+    header, *rows = [",".join(map(str, x)) + "\n" for x in (range(1100, 1180, 2), *X)]
+    drop(log, header + "".join(rows[:3]))
+    bench = watch()
+    for count in range(3, 6):
+        bench.take(count)
+        append(log, rows[count])
+    np.testing.assert_array_equal([m.values for m in bench.take(6)], X)
+    assert not bench.events
+
+
 def test_prose_with_a_few_numbers_is_no_log():
     prose = [f"{'word ' * k}{k} and {k}.5 and {k + 1}\n" for k in range(20)]
     content = "".join([*prose[:9], "a 1 2 3\n", *prose[9:], "b 4 5 6\n", "c 7 8 9\n"]).encode()

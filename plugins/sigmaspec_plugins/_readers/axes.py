@@ -18,7 +18,7 @@ class EitherWay(SigmaspecError):
 
 def is_ordered(values: Array) -> bool:
     """Say whether numbers run one way, but for a rare step back where two detectors overlap."""
-    if len(values) < 2 or not (np.abs(values) < 1e300).all():
+    if len(values) < 2 or values[0] == values[-1] or not (np.abs(values) < 1e300).all():
         return False
     steps = np.diff(values)
     back = np.abs(steps[steps * np.sign(values[-1] - values[0]) < 0])

@@ -19,6 +19,7 @@ import numpy as np
 from sigmaspec import SigmaspecError, Spectra
 from sigmaspec_sender.arrivals import label_of
 
+from .._readers.axes import EitherWay
 from .file_reading import FileOptions, read_content
 from .log_lines import bare, corner, is_as_wide, samplings, width
 
@@ -144,9 +145,16 @@ class Log:
         ends = [0, *(match.end() for match in _LINE_BREAK.finditer(text))]
         return [text[start:end] for start, end in pairwise(ends)], text[ends[-1] :]
 
-    def _read(self, lines: list[str], codec: str) -> Spectra:
+    def _read(self, lines: list[str], codec: str, *, in_rows: bool = True) -> Spectra:
         content = "".join(lines).encode(codec, "surrogatepass")
-        return read_content(content, self._name, self._options, quiet=True)
+        try:
+            return read_content(content, self._name, self._options, quiet=True)
+        except SigmaspecError as error:
+            # A few rows out of many may look by chance as if they ran the other way.
+            if not (in_rows and isinstance(error.__cause__, EitherWay)):
+                raise
+        told = FileOptions(read=self._options.read | {"layout": "rows"})
+        return read_content(content, self._name, told, quiet=True)
 
     def _longest_table(
         self, lines: list[str], places: list[int], codec: str
@@ -155,7 +163,8 @@ class Log:
         halved = (len(places) >> k for k in range(1, len(places).bit_length()))
         for count in filter(None, dict.fromkeys([len(places), len(places) - 1, *halved])):
             with suppress(SigmaspecError):
-                return places[:count], self._read([lines[k] for k in places[:count]], codec)
+                some = [lines[place] for place in places[:count]]
+                return places[:count], self._read(some, codec, in_rows=False)
         return [], None
 
     def _may_be_rows(self, table: Spectra) -> bool:
@@ -177,7 +186,7 @@ class Log:
         for length in range(len(lines) - count, max(len(lines) - count - 2 * comments, 0) - 1, -1):
             with suppress(SigmaspecError):
                 header, rows = lines[:length], lines[-known:]
-                again = self._read([*header, *rows, rows[0]], codec)
+                again = self._read([*header, *rows, rows[0]], codec, in_rows=False)
                 expected = table.take([*range(count - known, count), count - known])
                 if _alike(again, expected):
                     return header, rows

@@ -28,7 +28,8 @@ def samplings(lines: list[str]) -> list[list[int]]:
     if sum(n if cells == usual[0] else -n for cells, n in forms.values()) <= 0:
         return [filled]
     rows = [place for place in distinct if forms[place] == usual]
-    wide = next(place for place in distinct if 2 * forms[place][0] >= usual[0])
+    # The header may lack a cell for the names.
+    wide = next(place for place in distinct if forms[place][0] >= usual[0] - 1)
     choices = [filled]
     for last in (rows[0], wide):
         chosen = sorted({*rows, *(place for place in distinct if place <= last)})
