@@ -154,7 +154,10 @@ def test_so_have_those_of_a_log_without_names(log, watch, corner, at_once):
 
 @pytest.mark.parametrize(
     ("line", "is_fault"),
-    [("s2,ERR,ERR,ERR", True), ("s2,1.5", True), ("# a b c", False), ("finished", False)],
+    [
+        *((line, True) for line in ("s2,ERR,ERR,ERR", "failed,failed,failed,failed", "s2,1.5")),
+        *((line, False) for line in ("# a,b,c,d", "finished")),
+    ],
 )
 def test_a_failed_last_row_is_a_fault_and_a_remark_is_not(log, watch, line, is_fault):
     drop(log, HEADING + row(0))

@@ -21,7 +21,7 @@ from sigmaspec_sender.arrivals import label_of
 
 from .._readers.axes import EitherWay
 from .file_reading import FileOptions, read_content
-from .log_lines import bare, corner, is_as_wide, samplings, width
+from .log_lines import bare, corner, is_failed_row, samplings, width
 
 # So much is read at a time, and no line may be longer.
 CHUNK_BYTES = 4 * 1024**2
@@ -277,8 +277,9 @@ class Log:
                 ):
                     raise SigmaspecError("it is not written like the other rows")
                 # The reader passes over words at the end, but as wide as a row they are no remark.
-                if len(table.samples) - count < sum(is_as_wide(text, usual) for text in texts):
-                    raise SigmaspecError("it holds no numbers")
+                passed_over = len(table.samples) - count < len(texts)
+                if passed_over and any(is_failed_row(text, usual) for text in texts):
+                    raise SigmaspecError("it has words in place of numbers")
             except SigmaspecError as error:
                 if len(lines) > 1:
                     waiting += [lines[len(lines) // 2 :], lines[: len(lines) // 2]]

@@ -50,8 +50,9 @@ def width(line: str) -> int:
     return next(filter(None, (len(each.findall(line.strip(" "))) for each in _DELIMITERS)), 0)
 
 
-def is_as_wide(line: str, usual: int) -> bool:
-    return width(line) == usual and not line.lstrip().startswith("#")
+def is_failed_row(line: str, usual: int) -> bool:
+    """Say whether a line has the ``usual`` width, but too few numbers to fill it."""
+    return width(line) == usual > _numbers(line) and not line.lstrip().startswith("#")
 
 
 def _numbers(line: str) -> int:
