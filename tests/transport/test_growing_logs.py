@@ -166,6 +166,7 @@ def test_a_failed_last_row_is_a_fault_and_a_remark_is_not(log, watch, line, is_f
     append(log, f"{row(1)}{line}\n")
     bench.take(2)
     bench.idle(0.2)
+    bench.until(lambda: bench.source.current_faults() or not is_fault)
     assert (bool(bench.events), bool(bench.source.current_faults())) == (is_fault, is_fault)
     append(log, row(3))
     assert (samples(bench, 3), bench.source.current_faults()) == (["s0", "s1", "s3"], {})
