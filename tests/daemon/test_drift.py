@@ -67,7 +67,7 @@ def monitor(tmp_path_factory, sim):
 def test_a_drifting_lamp_is_caught_before_results_are_two_sd_out(monitor, sim, rng, shape):
     X = sim.draw(rng, 400)[0]
     drifted = drifting(sim.model, X, shape, per_sd=100)
-    assert 0.2 < bias_at_the_alarm(monitor, shape, sim.model, X, drifted) < 2
+    assert 0.5 < bias_at_the_alarm(monitor, shape, sim.model, X, drifted) < 2
     assert monitor.state(shape) == DRIFTING
 
 
@@ -132,6 +132,21 @@ def test_drift_is_found_in_a_fleet_that_starts_together_and_then_falls_silent(
         monitor.wait_for(lambda: len(monitor.query("SELECT 1 FROM baselines")) == len(names))
         sql = "SELECT instrument FROM alarms WHERE alarm = 'drift' ORDER BY 1"
         monitor.wait_for(lambda: monitor.column(sql) == ["nir19", "nir39"])
+        assert monitor.state("nir39")[1:] == DRIFTING[1:]
+
+
+def test_drift_is_found_in_a_fleet_whose_spectra_are_committed_together(tmp_path, sim, rng):
+    names = [f"nir{k}" for k in range(12)]
+    with forked_monitor(tmp_path, {name: sim.instrument() for name in names}) as monitor:
+        for offset in (0, 0.0008):
+            keys = set()
+            for _ in range(120):
+                for k, name in enumerate(names):
+                    keys |= monitor.send(name, sim.draw(rng, 1)[0] + offset * (k == 5))
+            monitor.wait(keys)
+            monitor.wait_for(lambda: len(monitor.query("SELECT 1 FROM baselines")) == 12)
+        monitor.wait_for(lambda: monitor.state("nir5")[1:] == DRIFTING[1:])
+        assert monitor.column("SELECT instrument FROM alarms WHERE alarm = 'drift'") == ["nir5"]
 
 
 def test_a_drift_that_the_model_ignores_raises_nothing(tmp_path, sim, rng):
