@@ -43,6 +43,12 @@ def table(monitor, command, *options):
     return cli.rows(cli.run(command, monitor.database, *options).stdout)
 
 
+def mirrored(monitor):
+    """What the sink was last told. It has a thread of its own, so that may be nothing yet."""
+    monitor.wait_for((path := monitor.path.with_name("live.json")).exists)
+    return json.loads(path.read_text())
+
+
 def test_each_product_gets_its_own_model_and_results_keep_their_order(monitor, sim, rng):
     X, keys = sim.draw(rng, 90)[0], set()
     headers = [{"product": "lean"}, {"product": "rich"}, {}] * 30
@@ -81,7 +87,7 @@ def test_a_product_with_no_model_is_rejected_and_kept(monitor, sim, rng, name, h
 
 def test_a_change_of_grade_raises_nothing_and_each_keeps_its_own_alarms(monitor, sim, rng):
     def live():
-        return json.loads(monitor.path.with_name("live.json").read_text())["live"]["graded"]
+        return mirrored(monitor)["live"]["graded"]
 
     for _ in range(2):
         monitor.deliver("graded", at(sim, rng, 0.8, 80), product="lean")
@@ -139,7 +145,7 @@ def test_a_window_that_holds_two_products_matches_only_if_one_is_named(monitor, 
 
 @pytest.mark.study
 def test_sinks_are_told_the_products_and_the_check_prints_their_table_alone(monitor, awkward):
-    told = json.loads(monitor.path.with_name("live.json").read_text())["told"]
+    told = mirrored(monitor)["told"]
     assert told["mixed"][:3] == ["None", "lean", "rich"]
     assert {"overdue", "specification:c0", "bias:c2"} <= set(told["only"]) - {"None", "silent"}
     checked = subprocess.run(
