@@ -135,6 +135,18 @@ def test_drift_is_found_in_a_fleet_that_starts_together_and_then_falls_silent(
         assert monitor.state("nir39")[1:] == DRIFTING[1:]
 
 
+def test_the_baselines_of_a_healthy_fleet_are_stored_though_nothing_follows(tmp_path, sim, rng):
+    names = [f"nir{k}" for k in range(60)]
+    with forked_monitor(tmp_path, {name: sim.instrument() for name in names}) as monitor:
+        keys = set()
+        for _ in range(55):
+            for name in names:
+                keys |= monitor.send(name, sim.draw(rng, 1)[0])
+        monitor.wait(keys)
+        monitor.wait_for(lambda: len(monitor.query("SELECT 1 FROM baselines")) == len(names))
+        assert not monitor.events("alarm")
+
+
 def test_drift_is_found_in_a_fleet_whose_spectra_are_committed_together(tmp_path, sim, rng):
     names = [f"nir{k}" for k in range(12)]
     with forked_monitor(tmp_path, {name: sim.instrument() for name in names}) as monitor:

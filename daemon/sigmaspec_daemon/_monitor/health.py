@@ -134,6 +134,11 @@ class FleetHealth:
                 if each.alarms.changed:
                     self._touched.add(state)
 
+    @property
+    def unwritten(self) -> bool:
+        """Whether ``writes`` would give rows. A state may change with no result and no event."""
+        return bool(self._touched)
+
     def writes(self) -> Writes:
         """Decide the live values anew, and return the rows that have changed."""
         touched, self._touched = self._touched, set()

@@ -217,7 +217,8 @@ class Monitor:
     def _commit(self, records: list[Record], more: Writes | None = None) -> None:
         """Commit records with the pending events, and only then tell the sources and sinks."""
         writes = (more or []) + self._store.clock_writes()
-        if not (records or self._events.pending or any(rows for _, rows in writes)):
+        news = records or self._events.pending or self._health.unwritten
+        if not (news or any(rows for _, rows in writes)):
             # Duplicates of what is stored need no commit.
             self._intake.acknowledge([])
             return
