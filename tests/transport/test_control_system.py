@@ -62,9 +62,14 @@ class Plant:
         """Wait until both servers give this c0, of an instrument or of instrument/product."""
         near = None if value is None else pytest.approx(value, abs=0.01)
         self.node_shows(f"{name.replace('/', '/products/')}/predictions/c0/value", near, code)
-        until(lambda: self.register(f"{name}/c0/quality") == quality)
-        found = self.register(f"{name}/c0/value")
-        assert math.isnan(found) if value is None else found == near
+
+        # Each server has its own thread, so this one may still be at an earlier result.
+        def registers_show():
+            found = self.register(f"{name}/c0/value")
+            same = math.isnan(found) if value is None else found == near
+            return same and self.register(f"{name}/c0/quality") == quality
+
+        until(registers_show)
 
 
 @pytest.fixture(scope="module")
