@@ -17,7 +17,6 @@ def monitor(tmp_path_factory, sim):
         "wandering": sim.instrument(specifications={"c1": {"target": 1, "drift": 0.1}}),
         "restarted": sim.instrument(),
         "echoing": sim.instrument(silence=0.3),
-        "mute": sim.instrument(silence=0.5),
         "serviced": sim.instrument(maintenance=True, silence=0.1),
     }
     with forked_monitor(tmp_path_factory.mktemp("alarms"), instruments) as monitor:
@@ -106,10 +105,12 @@ def test_slow_drift_of_an_instrument_is_caught_before_it_gives_outliers(monitor,
     assert state(monitor, "ageing") == ["good"]
 
 
-def test_silence_is_a_failure_until_a_measurement_arrives(monitor, sim, rng):
-    monitor.wait_for(lambda: state(monitor, "mute") == ["failure", "silent"])
-    monitor.deliver("mute", sim.steady(rng, 1))
-    assert history(monitor, "mute")[:2] == ["alarm silent", "alarm-cleared silent"]
+def test_silence_is_a_failure_until_a_measurement_arrives(tmp_path, sim, rng):
+    # A monitor of its own: one that is too busy to listen rightly raises `overdue` first.
+    with forked_monitor(tmp_path, {"mute": sim.instrument(silence=0.5)}) as monitor:
+        monitor.wait_for(lambda: state(monitor, "mute") == ["failure", "silent"])
+        monitor.deliver("mute", sim.steady(rng, 1))
+        assert history(monitor, "mute")[:2] == ["alarm silent", "alarm-cleared silent"]
 
 
 def test_duplicates_dont_break_a_silence(monitor, sim, rng):
