@@ -203,6 +203,8 @@ def test_lots_that_are_equal_only_as_numbers_stay_apart(rng, tmp_path, lots):
     lab = write_table(tmp_path / "lab.csv", table, ["fat", "lot"])
     run("fit", "pls", spectra, "--reference", lab, "--batches", "Lot", "-o", model)
     assert load_model(model).calibration.data.batches[::6].tolist() == lots
+    run("fit", "pls", spectra, "--reference", lab, "--replicates", "Lot", "-o", model)
+    assert len(set(load_model(model).calibration.data.groups)) == 3
 
 
 def test_the_summary_says_when_few_batches_leave_no_result_usable(rng):

@@ -96,10 +96,10 @@ def _from_files(
     read: dict[str, Any],
 ) -> "Dataset":
     from .._io.reading import read_spectra, shared_read_options
-    from .inputs import read_laboratory
+    from .labels import read_laboratory
 
     with shared_read_options():
-        spectra, table = read_spectra(path, sd, **read), read_laboratory(reference, batches, read)
+        spectra, table = read_spectra(path, sd, **read), read_laboratory(reference, read, batches)
     return _matched(model.calibration.estimator.arrange(spectra), table, skip, batches)
 
 
@@ -142,7 +142,7 @@ def _matched(
 ) -> "Dataset":
     from .._data.dataset import Dataset
     from .._data.matching import match_or_warn
-    from .inputs import label_columns, other_properties, read_batches
+    from .labels import label_columns, other_properties, read_batches
 
     kept, rows = match_or_warn(spectra, table, skip)
     spectra, names = spectra.take(kept), other_properties(table, batches)

@@ -2,7 +2,6 @@
 
 import re
 import sys
-from dataclasses import replace
 from typing import Annotated, Any
 
 from typer import Option
@@ -59,6 +58,7 @@ def validate(
     from .._validation.cross_validation import cross_validate
     from .._validation.fitting import without_samples
     from .._validation.ranks import usual_ranks
+    from .classes import validate_classes
     from .inputs import Inputs
 
     inputs = Inputs(
@@ -76,7 +76,7 @@ def validate(
                 "a classifier is validated as it is, by refitting; leave out --components, --vary "
                 "and the scheme leave-one-score-out"
             )
-        _validate_classes(recipe, data, scheme, folds, jobs)
+        validate_classes(recipe, data, scheme, folds, jobs)
         return
     if components not in (None, "auto"):
         ranks = _ranks(components)
@@ -104,49 +104,6 @@ def validate(
         log.info(
             "the lowest rank that is about as good as the best is %d (%s)", result.best_rank, each
         )
-
-
-def _validate_classes(recipe: Any, data: Any, scheme: Any, folds: int, jobs: int) -> None:
-    """Write a classifier's figures for each class, and then for all of them."""
-    from .._data.classes import Confusion, spellings
-    from .._io.progress import progress_bar
-    from .._methods.classifier import held_out_classes
-    from .._validation.cross_validation import split
-
-    calibration, names = recipe.prepared(data), list(spellings(data.labels))
-    if data.groups is None and scheme not in ("grouped", "leave-one-sample-out"):
-        data = _with_found_replicates(data, calibration)
-    with progress_bar("Validating") as progress:
-        values, outliers, _ = held_out_classes(
-            calibration.estimator,
-            calibration.prepared(),
-            split(data, scheme, folds),
-            jobs,
-            progress,
-        )
-    confusion, rows = Confusion.of(data.labels, names, values), []
-    for code, name in enumerate([*names, None]):
-        own = (confusion.codes == code) | (name is None)
-        count, accuracy, loss = confusion.figures(own)
-        rows.append(
-            [name, count, accuracy, loss, float(outliers[own].sum() / count) if count else None]
-        )
-    write_csv(sys.stdout, ["class", "spectra", "accuracy", "log_loss", "outliers"], rows)
-    if left_out := int((~confusion.validated).sum()):
-        message = "warning: the figures leave out %d spectra, rejected or alone in their class"
-        log.warning(message, left_out)
-
-
-def _with_found_replicates(data: Any, calibration: Any) -> Any:
-    """Name the replicates that the classifier finds, as one left in would give away the other."""
-    from sklearn.base import clone
-
-    groups = getattr(clone(calibration.estimator).calibrate(calibration.prepared()), "groups_", ())
-    if repeats := len(groups) - len(set(groups)):
-        message = "replicates: none were named, but %d spectra may repeat others, and go with them"
-        log.info(message, repeats)
-        return replace(data, groups=groups)
-    return data
 
 
 def _varied(given: list[str]) -> dict[str, list[Any]]:
