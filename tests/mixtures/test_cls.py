@@ -226,3 +226,14 @@ def test_metal_ions_are_found_within_three_percent(data, stated):
     )
     found = fit_model(CLS(), standards).evaluate(mixtures.values).values
     assert np.all(np.sqrt(np.mean((found - truth) ** 2, axis=0)) < 0.03 * truth.mean(axis=0))
+
+
+def test_validate_takes_a_method_that_needs_no_references_if_it_predicts_them(rng, tmp_path):
+    axis, amounts = np.arange(60.0), rng.uniform(size=(12, 3))
+    X = rng.normal(amounts @ np.exp(-((axis - np.c_[[15, 30, 45]]) ** 2) / 30), 0.002)
+    spectra = write_table(tmp_path / "x.csv", X, 1000 + axis)
+    given = spectra, "--reference", write_table(tmp_path / "y.csv", amounts, ["a", "b", "c"])
+    errors = [float(row["rmsecv"]) for row in rows(run("validate", "cls", *given).stdout)]
+    # A band's squares sum to sqrt(15 pi), so the noise alone gives an error of 0.00076.
+    assert len(errors) == 3 and max(errors) < 0.002
+    assert "doesn't predict the references" in refusal("validate", "mlpca", *given)

@@ -120,7 +120,9 @@ def held_out(
 ) -> Array:
     """Return the predictions of a prepared calibration, (ranks, samples, properties)."""
     data, estimator = calibration.prepared(), calibration.estimator
-    if not estimator.needs_references:
+    # A method that can do without references may yet predict those that it is given.
+    names = data.properties
+    if not estimator.needs_references and clone(estimator).calibrate(data).outputs(names) != names:
         raise SigmaspecError(f"{type(estimator).__name__} doesn't predict the references")
     predict: Callable[[Array, Array], Array] | None = None
     if ranks and scheme != "leave-one-score-out":
