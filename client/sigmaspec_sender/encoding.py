@@ -9,6 +9,8 @@ import sys
 from array import array
 from collections.abc import Sequence
 from datetime import datetime, timezone
+from time import monotonic
+from time import time as now
 from typing import Any
 
 from .errors import SigmaspecError
@@ -82,6 +84,22 @@ def encode_state(
     if not (changes := _texts(state=state, **names)):
         raise SigmaspecError("there is nothing to set; give a state, a product or a batch")
     return [json.dumps(_header(run, seq, time, by=by) | {"set": changes}).encode(), b""]
+
+
+def as_spooled(frames: list[bytes]) -> list[bytes]:
+    """Return a message with the present time by both clocks, for ``with_wait``."""
+    header = json.loads(frames[1]) | {"spooled": [now(), monotonic()]}
+    return [frames[0], json.dumps(header).encode(), *frames[2:]]
+
+
+def with_wait(frames: list[bytes]) -> list[bytes]:
+    """Return a spooled message as it is sent now: its header says how long it has ``waited``."""
+    header = json.loads(frames[1])
+    # What release 1.2 left in the spool has no such times.
+    if spooled := header.pop("spooled", None):
+        # The calendar clock may have been set back, and the monotonic one begins anew at a boot.
+        header["waited"] = max(now() - spooled[0], monotonic() - spooled[1], 0)
+    return [frames[0], json.dumps(header).encode(), *frames[2:]]
 
 
 def without_values(frames: list[bytes]) -> list[bytes]:

@@ -10,7 +10,15 @@ from collections.abc import Callable
 from time import time as now
 from typing import TYPE_CHECKING
 
-from .encoding import MAX_MESSAGE_BYTES, encode, encode_file, encode_state, name_frame, new_run
+from .encoding import (
+    MAX_MESSAGE_BYTES,
+    as_spooled,
+    encode,
+    encode_file,
+    encode_state,
+    name_frame,
+    new_run,
+)
 from .errors import SigmaspecError
 from .keys import ClientKeys
 from .sender_thread import SenderThread
@@ -244,7 +252,7 @@ class InstrumentClient:
             if self._closed:
                 raise SigmaspecError("the client is closed; make a new one")
             seq = self._next_seq[run]
-            frames = [self._name, *encoded(run, seq)]
+            frames = as_spooled([self._name, *encoded(run, seq)])
             self._make_room(frames)
             # First, so that not even an interrupt can give two measurements one number.
             self._next_seq[run] += 1

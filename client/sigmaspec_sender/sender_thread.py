@@ -16,7 +16,7 @@ import zmq
 from zmq.utils.monitor import recv_monitor_message
 
 from . import sockets
-from .encoding import ALWAYS_READ_BYTES, LIMIT_QUERY, without_values
+from .encoding import ALWAYS_READ_BYTES, LIMIT_QUERY, with_wait, without_values
 from .errors import SigmaspecError
 from .keys import ClientKeys
 from .spool import Entry, Spool
@@ -138,7 +138,7 @@ class SenderThread:
             if entry.id not in self._refused:
                 if (frames := self._frames_to_send(entry)) is None:
                     return
-                self._socket.send_multipart(frames, zmq.NOBLOCK)
+                self._socket.send_multipart(with_wait(frames), zmq.NOBLOCK)
                 if not self._sent:
                     self._oldest_since = time.monotonic()
                 sent = entry._replace(frames=[], size=sum(map(len, frames)))

@@ -165,7 +165,7 @@ class Evaluator:
                 self._drifts[profile] = drift_shapes(self._model, profile)
         batch = Evaluated(X, found, self._drifts.get(profile))
         for row, record in enumerate(records):
-            record.batch, record.row = None if row in found.rejected else batch, row
+            record.evaluated, record.row = None if row in found.rejected else batch, row
 
 
 def _watches_drift(record: Record) -> bool:

@@ -5,16 +5,18 @@ import threading
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
-from sigmaspec import Model, SigmaspecError, load_model, sample_key
+from sigmaspec import Model, References, SigmaspecError, load_model, sample_key
 
 from ._config import Config, InstrumentConfig, ProductConfig, Specification, read_config
 from ._model_archive import archive, archived
 from ._text import log
 
 _Stamp = tuple[int, int, int] | None
+_Setting = TypeVar("_Setting")
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +44,25 @@ class Station:
     def calibrated_by(self) -> tuple[str | None, str]:
         """The model's hash, and the profile within that model."""
         return self.model.hash, self.profile
+
+    def by_property(self, settings: dict[str, _Setting], place: str = "") -> dict[str, _Setting]:
+        """Key the settings at a ``place`` by the properties. ``fat`` stands for ``fat (%)``."""
+        names, found = self.properties, {}
+        headings = References(np.empty((0, len(names))), names, [], source=self.path)
+        for key, setting in settings.items():
+            try:
+                (column,) = headings.columns([key])
+            except SigmaspecError as error:
+                raise SigmaspecError(f".{place}.{key}: {error}") from error
+            if column is None:
+                raise SigmaspecError(
+                    f".{place}.{key}: {self.path} has no such property; "
+                    f"choose from: {', '.join(names)}"
+                )
+            if names[column] in found:
+                raise SigmaspecError(f".{place}.{key}: {names[column]} is given twice; keep one")
+            found[names[column]] = setting
+        return found
 
     @property
     def watches_drift(self) -> bool:
@@ -286,15 +307,10 @@ def _station(
             f"instrument '{profile}', only {', '.join(model.instruments)}; add it with "
             f"'sigmaspec transfer', or borrow a calibration with profile = \"{model.instrument}\""
         )
-    named = {f"specifications.{key}": key for key in table.specifications}
+    station = Station(name, config, model, profile, product, str(table.model))
     for check, settings in config.checks.items():
         if config.product_of(check) == product:
-            named |= {f"checks.{check}.values.{key}": key for key in settings.values}
-            named |= {f"checks.{check}.tolerances.{key}": key for key in settings.tolerances}
-    for place, key in named.items():
-        if key not in served_properties(model):
-            raise SigmaspecError(
-                f".{place}: {table.model} has no such property; "
-                f"choose from: {', '.join(served_properties(model))}"
-            )
-    return Station(name, config, model, profile, product, str(table.model), table.specifications)
+            station.by_property(settings.values, f"checks.{check}.values")
+            station.by_property(settings.tolerances, f"checks.{check}.tolerances")
+    limits = station.by_property(table.specifications, "specifications")
+    return replace(station, specifications=limits)

@@ -27,26 +27,41 @@ IN_DOUBT = "in-doubt"
 WRONG_PRODUCT = "wrong-product"
 # An instrument's states. The last two are also the flags of what is measured in them.
 MEASURING, IDLE, MAINTENANCE = "measuring", "idle", "maintenance"
+# A restore that can't tell what was lost enters a gap whose run is this, the time of the backup,
+# ") " and the instrument's last run in the backup.
+UNKNOWN_LOSS = "(all after "
+# The alarm of a check sample is this and the sample's name.
+CHECK = "check:"
+# SQL: the row of ``results`` is no check sample's, and surely of what and when it says.
+RELIABLE = " AND ".join([
+    "check_sample IS NULL",
+    *(f"NOT instr(' ' || ifnull(flags, '') || ' ', ' {f} ')" for f in (REUSED, REPEATED, IN_DOUBT)),
+])  # fmt: skip
+# SQL for ``Record.is_of_the_process``.
+OF_THE_PROCESS = f"state = '{MEASURING}' AND {RELIABLE}"
 
 
 def is_of_a_product(alarm: str) -> bool:
     """Say whether an alarm is kept for each product, and not for the instrument as a whole."""
-    return alarm in ("outliers", "drift") or (":" in alarm and not alarm.startswith("check:"))
+    return alarm in ("outliers", "drift") or (":" in alarm and not alarm.startswith(CHECK))
 
 
 @dataclass(frozen=True, slots=True)
-class Spell:
+class Period:
     """What the plant was doing with an instrument, from ``since`` until the next change.
 
-    ``pauses`` counts the spells so far that weren't measuring. So two spells with the same count
-    have no pause between them.
+    ``told`` is the state that the plant gave, which the configuration may have overridden.
+    ``origin`` made the change. ``pauses`` counts the periods so far that weren't measuring, so two
+    periods with the same count have no pause between them. Equal periods say the same of the plant.
     """
 
-    since: float = -math.inf
+    since: float = field(default=-math.inf, compare=False)
     state: str = MEASURING
     product: str | None = None
     batch: str | None = None
-    pauses: int = 0
+    told: str = MEASURING
+    origin: str = field(default="", compare=False)
+    pauses: int = field(default=0, compare=False)
 
 
 @dataclass(slots=True, eq=False)
@@ -77,9 +92,9 @@ class Record:
     source sends again what isn't stored. ``raw`` is its values as they are stored, and ``reused``
     describes the conflict if its ``seq`` was taken. ``number`` is its id in the database.
     ``imputed`` holds channels, values and their sd as stored. Unless it is rejected, it is the
-    ``row`` of an evaluated ``batch``.
+    ``row`` of ``evaluated``.
 
-    It was measured in ``spell``, and arrived after so many ``losses`` of its instrument. It is
+    It was measured in ``period``, and arrived after so many ``losses`` of its instrument. It is
     ``repeated`` if its content, of which ``digest`` is the key, has been stored before. ``marks``
     are the keys by which its file will be known. ``doubt`` says why it may not be of the process
     as it is now.
@@ -94,7 +109,7 @@ class Record:
     claims: list[tuple[PendingBatch, int]] = field(default_factory=list)
     resent: bool = False
     raw: bytes = b""
-    spell: Spell = field(default_factory=Spell)
+    period: Period = field(default_factory=Period)
     losses: int = 0
     digest: bytes = b""
     marks: tuple[bytes, ...] = ()
@@ -106,10 +121,17 @@ class Record:
     faults: str | None = None
     worst_channels: str | None = None
     imputed: tuple[bytes, bytes, bytes] | None = None
-    batch: Evaluated | None = None
+    evaluated: Evaluated | None = None
     row: int = 0
     mismatch: str | None = None
     within_model: bool = False
+
+    @property
+    def is_of_the_process(self) -> bool:
+        """Whether it may count towards what is said of the process, such as a batch's mean."""
+        return self.period.state == MEASURING and not (
+            self.measurement.check or self.reused or self.repeated or self.doubt
+        )
 
     def reject(self, reason: str, missing: int = 0) -> None:
         """Give it a result that has no prediction."""
@@ -124,7 +146,7 @@ class Record:
 def filled(records: list[Record]) -> tuple[Array, Array | None]:
     """Return some evaluated records' values with their gaps filled, and the sd of those gaps."""
     parts = []
-    for batch, own in groupby(records, attrgetter("batch")):
+    for batch, own in groupby(records, attrgetter("evaluated")):
         rows, found = [record.row for record in own], batch.found
         # A slice takes no copy.
         some = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] == len(rows) - 1 else rows

@@ -68,6 +68,43 @@ def test_a_backup_under_load_is_restored_after_a_crash_with_its_models(tmp_path,
         monitor.deliver("nir", sim.steady(rng, 1), run="b")
 
 
+def test_a_restore_takes_the_records_back_but_not_the_plant(tmp_path, sim, rng):
+    tile = {"values": {"c0": 1}, "tolerances": {"c0": 0.02}}
+    instruments = {"nir": sim.instrument(checks={"tile": tile}), "other": sim.instrument()}
+    copy, gaps = tmp_path / "copy.db", "SELECT instrument, run, first_seq FROM gaps ORDER BY 1, 2"
+
+    def restore(gone):
+        monitor.stop()
+        if gone:
+            monitor.database.unlink()
+        said = cli.run("restore", copy, monitor.database).stderr
+        monitor.start()
+        monitor.redial()
+        return said
+
+    with forked_monitor(tmp_path, instruments) as monitor:
+        monitor.tell("nir", "--batch=A")
+        for name in instruments:
+            monitor.deliver(name, sim.steady(rng, 1))
+        cli.run("backup", monitor.database, copy)
+        monitor.tell("nir", "maintenance", "--batch=B")
+        monitor.deliver("nir", 1.1 * sim.steady(rng, 1), check="tile")
+        restore(gone=False)
+        monitor.deliver("nir", sim.steady(rng, 1))
+        assert monitor.state("nir") == ["bad", "function-check", "check:tile"]
+        monitor.tell("nir", "measuring")
+        monitor.deliver("nir", sim.steady(rng, 1))
+        assert monitor.column("SELECT batch FROM batches ORDER BY 1") == ["A", "B"]
+
+        assert "state, product or batch" in restore(gone=True)
+        assert [row["instrument"] for row in monitor.query(gaps)] == ["nir", "other"]
+        monitor.deliver("nir", sim.steady(rng, 1))
+        monitor.deliver("other", sim.steady(rng, 1), run="b")
+        exact, unknown = monitor.query(gaps)
+        assert exact == {"instrument": "nir", "run": "a", "first_seq": 1}
+        assert unknown["run"].startswith("(all after"), "run 'a' may have gone on, unheard"
+
+
 @pytest.fixture
 def released(tmp_path, request):
     for name in ("results.db", "fleet.model"):

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from sigmaspec import fit_model, load_model, read_references, save_model
+from sigmaspec import fit_model, load_model, read_references, read_spectra, save_model
 from sigmaspec_plugins import MLPCR
 from tests.status.history import api
 from tests.support import cli, mixtures
@@ -24,7 +24,9 @@ def monitor(tmp_path_factory, sim):
     data = replace(mixtures.dataset(*sim.draw(rng, 100)), units={"c0": "g/L"})
     save_model(fit_model(MLPCR(n_components=3), data, "nir"), folder / "nir.model")
     nir = {"model": "nir.model", "specifications": {"c0": {"high": 1.09}}, "checks": {"tile": {}}}
-    with forked_monitor(folder, {"nir": nir}, status={"port": free_port()}) as monitor:
+    with forked_monitor(
+        folder, {"nir": nir, "odd": nir | {"profile": "nir"}}, status={"port": free_port()}
+    ) as monitor:
         now = time.time() - 100
         for batch, levels in LEVELS.items():
             for level in levels:
@@ -92,3 +94,47 @@ def test_an_update_from_the_database_knows_the_batches(monitor, tmp_path):
     model, new = monitor.path.with_name("nir.model"), tmp_path / "new.model"
     cli.run("update", model, "--database", monitor.database, "-o", new)
     assert list(load_model(new).corrections["nir"].samples.batches) == list(LEVELS)
+
+
+def test_only_the_process_shapes_a_batch_a_bias_or_an_update(tmp_path, sim, rng):
+    def scan(level, sample="s", **header):
+        X = sim.spectra(rng, np.array([[level, 1, 1]]))
+        monitor.deliver("nir", X, samples=[sample], batch="B", **header)
+
+    with forked_monitor(tmp_path, {"nir": sim.instrument()}) as monitor:
+        scan(0.9)
+        scan(1.3, seqs=[0])
+        scan(1.3, check="tile")
+        monitor.tell("nir", "maintenance")
+        scan(1.3)
+        scan(1.1, "off line")
+        monitor.tell("nir", "measuring")
+        # A clock that has jumped may have dated it out of maintenance.
+        scan(1.3, time=time.time() + 2)
+    assert "in-doubt superseded" in monitor.column("SELECT flags FROM results")
+    assert [row["seq"] for row in table(monitor, "results", "--batch=B")] == [0]
+    assert table(monitor, "results", "--show=batches")[0]["mean"] == pytest.approx(0.9, abs=0.005)
+    for samples, (text, *options) in enumerate(
+        [
+            ("batch,c0\nB,0.9\n",),
+            ("sample,c0\ns,0.9\n",),
+            (f"time,c0\n{time.time()},0.9\n", "--window=1h"),
+            ("sample,c0\noff line,1.1\n",),
+        ],
+        1,
+    ):
+        (path := tmp_path / "lab.csv").write_text(text)
+        (row,) = table(monitor, "lab", path, *options)
+        assert row["samples"] == row["results"] == samples and row["rmse"] < 0.005
+    learnt = sim.model.evaluate(read_spectra(monitor.database).values).values[:, 0]
+    assert learnt == pytest.approx([0.9, 0.9, 0.9, 1.1], abs=0.005)
+
+
+def test_a_blank_is_counted_and_left_out_of_a_batchs_figures_but_a_mild_outlier_isnt(
+    monitor, sim, rng
+):
+    mild = sim.steady(rng, 1) + 0.002 * (-1) ** np.arange(120)
+    monitor.deliver("odd", np.vstack([mild, rng.normal(0, 0.002, 120)]), batch="last")
+    row = table(monitor, "results", "--show=batches", "--batch=last")[0]
+    assert (row["results"], row["outliers"], row["in_specification"]) == (2, 2, 1)
+    assert row["mean"] == pytest.approx(1, abs=0.005)

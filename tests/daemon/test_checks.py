@@ -52,7 +52,9 @@ def test_a_flat_gain_raises_an_alarm_that_only_the_standard_can_clear(monitor, s
     monitor.tell("own", "measuring")
     monitor.deliver("own", 1.02 * sim.steady(rng, 10))
     assert monitor.state("own") == ALARMED
-    assert scan(3) == ["good", "good"]
+    monitor.deliver("own", sim.steady(rng, 3), check="tile")
+    assert monitor.state("own") == ["uncertain", "good"], "it was measured with the gain"
+    assert scan() == ["good", "good"]
 
     assert scan(gain=1.02) == ALARMED
     monitor.reload(partial(shutil.copy, sim.other_path, monitor.path.with_name("nir.model")))

@@ -16,13 +16,12 @@ from tests.support import cli, mixtures
 from tests.support.monitor import forked_monitor
 
 FOLDERS = "edited", "fast", "frozen"
-CLOCKS = "known", "unknown", "prompt"
 
 
 @pytest.fixture(scope="module")
 def monitor(tmp_path_factory, sim):
     folder = tmp_path_factory.mktemp("rule")
-    instruments = {name: sim.instrument() for name in (*FOLDERS, "serviced", "garbled", *CLOCKS)}
+    instruments = {name: sim.instrument() for name in (*FOLDERS, "serviced", "garbled")}
     instruments["biased"] = {"model": shutil.copy(sim.path, folder), "profile": "nir"}
     with forked_monitor(folder, instruments, [watched(folder, name) for name in FOLDERS]) as m:
         yield m
@@ -95,34 +94,6 @@ def test_what_was_measured_in_maintenance_never_becomes_the_process_value(monito
     assert stored(monitor, "serviced", 3)[-2:] == ["maintenance superseded"] * 2
     monitor.deliver("serviced", at(sim, rng, 1.1))
     assert monitor.live("serviced") == ("good", 1.1)
-
-
-@pytest.mark.parametrize("name", CLOCKS)
-def test_a_fast_clock_doesnt_date_a_scan_out_of_maintenance(monitor, sim, rng, name):
-    def measure(level, at_time=None):
-        monitor.deliver(name, at(sim, rng, level), time=(at_time or time.time()) + 90, batch="B")
-
-    if name != "unknown":
-        measure(0.9)
-    with InstrumentClient(monitor.address, name, None, timeout=60) as client:
-        client.set_state("maintenance")
-        client.flush()
-        scanned_at = time.time()
-        client.set_state("measuring")
-    if name == "prompt":
-        measure(1.1, time.time() + 0.5)
-        assert monitor.live(name) == ("good", 1.1)
-        return
-    measure(1.2, scanned_at - 0.5)
-    measure(1.2, scanned_at - 0.4)
-    assert monitor.live(name) == (("uncertain", 0.9) if name == "known" else ("bad", None))
-    assert stored(monitor, name, 2)[-2:] == ["in-doubt superseded"] * 2
-    counted = monitor.column("SELECT results FROM batches WHERE instrument = ?", name)
-    assert counted == [1] * (name == "known")
-    if name == "known":
-        # The rest of the backlog is of the process.
-        measure(1.1, time.time() + 0.5)
-        assert monitor.live(name) == ("good", 1.1)
 
 
 def test_a_message_that_cant_be_read_may_have_been_the_newest(monitor, sim, rng):

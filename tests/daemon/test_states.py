@@ -14,7 +14,9 @@ from tests.support.monitor import forked_monitor
 @pytest.fixture(scope="module")
 def monitor(tmp_path_factory, sim):
     products = {"lean": {"model": sim.path}, "rich": {"model": sim.other_path}}
-    instruments = {name: sim.instrument(products=products) for name in ("graded", "refusing")}
+    instruments = {
+        name: sim.instrument(products=products) for name in ("graded", "refusing", "dropped")
+    }
     instruments |= {name: sim.instrument(silence=0.3) for name in ("paused", "witness")}
     instruments |= {"late": sim.instrument(), "held": sim.instrument(maintenance=True)}
     with forked_monitor(tmp_path_factory.mktemp("states"), instruments) as monitor:
@@ -67,6 +69,17 @@ def test_the_state_names_the_product_and_the_last_ones_value_isnt_good(monitor, 
     rows = monitor.query("SELECT product, model FROM results WHERE instrument = 'graded'")
     lean, rich = ("lean", sim.model.hash), ("rich", sim.other.hash)
     assert [tuple(row.values()) for row in rows] == [lean, rich, lean]
+
+
+def test_a_product_that_a_reload_drops_isnt_served_by_another_model(monitor, sim, rng):
+    monitor.tell("dropped", "--product=rich")
+    instruments = monitor.config["instruments"] | {"dropped": sim.instrument()}
+    monitor.reload(partial(monitor.configure, instruments=instruments))
+    monitor.deliver("dropped", sim.steady(rng, 1))
+    assert monitor.live("dropped") == ("bad", None)
+    monitor.tell("dropped", "--product=")
+    monitor.deliver("dropped", sim.steady(rng, 1))
+    assert monitor.live("dropped") == ("good", 1)
 
 
 def test_a_change_is_refused_whole(monitor):

@@ -84,7 +84,11 @@ def test_only_the_right_acknowledgement_stops_the_resending(context, monkeypatch
         sender, *first = router.recv_multipart()
         for reply in (b"{", b"[]", b'{"seqs": 1}', b'{"run": "another", "seqs": [0]}'):
             router.send_multipart([sender, reply])
-        assert [router.recv_multipart()[1:] for _ in range(2)] == [first, first]
+        sent = [first, *(router.recv_multipart()[1:] for _ in range(2))]
+        headers = [json.loads(each.pop(1)) for each in sent]
+        waits = [header.pop("waited") for header in headers]
+        assert sent == [first] * 3 and headers == headers[:1] * 3
+        assert waits[0] + 0.05 < waits[1] < waits[2] < 60
         assert client.pending == 1
         router.send_multipart([sender, json.dumps({"run": client.run, "seqs": [0]}).encode()])
         until(lambda: not client.pending)

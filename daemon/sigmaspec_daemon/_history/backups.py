@@ -17,7 +17,7 @@ from .._lock import is_locked, take_lock
 from .._model_archive import archive, archived
 from .._schema import explained, opened
 from .._text import log
-from .restored_gaps import enter_gaps
+from .catching_up import catch_up
 
 # SQLite takes no value over 1 GB, and a model may have 2 GiB.
 _PART_BYTES = 64 * 1024**2
@@ -54,7 +54,7 @@ def restore(copy: Path, database: Path) -> None:
     with opened(copy):
         _verify(copy, str(copy))
     with _snapshot(copy, database) as partial, explained(database), closing(take_lock(database)):
-        missing = enter_gaps(partial, database)
+        missing = catch_up(partial, database)
         with closing(sqlite3.connect(partial)) as connection, connection:
             models = _take_out_models(connection, database)
             _take_out_tables(connection, database)
@@ -71,7 +71,7 @@ def restore(copy: Path, database: Path) -> None:
     folder = archived(database, "").parent
     log.info("%s holds %d results; its %d models are in %s", database, results, models, folder)
     if missing:
-        log.warning("warning: %s; 'sigmaspec results --show gaps' lists them", missing)
+        log.warning("warning: %s; see 'sigmaspec results --show gaps'", missing)
     if kept:
         log.info("what was there is kept as %s", kept)
 

@@ -10,11 +10,15 @@ from sqlite_utils import Database
 
 from sigmaspec import sample_key
 
+from .._record import MEASURING, OF_THE_PROCESS, RELIABLE, WRONG_PRODUCT
 from .selection import Row, Selection
 
 # Each read is this short, so that a search of the whole database pins no snapshot for long.
 _SCANNED_AT_ONCE = 20_000
 _BATCHES = "SELECT instrument, batch, max(ended) FROM batches GROUP BY instrument, batch"
+_LISTED = "id IN (SELECT value FROM json_each(?))"
+# What the laboratory's blend was drawn from.
+_SAMPLED = f"{OF_THE_PROCESS} AND NOT instr(' ' || ifnull(flags, ''), ' {WRONG_PRODUCT}')"
 
 
 @dataclass(eq=False)
@@ -61,9 +65,8 @@ class Matcher:
         self._scan(db, {key for key, rows in samples.items() if rows[0]["sampled_at"] is None})
         where, parameters = selection.where()
         sql = (
-            "SELECT id, instrument, product, model, profile, status, measured_at, batch "
-            "FROM results WHERE {} AND status != 'rejected' AND check_sample IS NULL "
-            f"AND {where} ORDER BY measured_at, id"
+            "SELECT id, instrument, product, model, profile, status, measured_at, batch, state "
+            f"FROM results WHERE {{}} AND status != 'rejected' AND {where} ORDER BY measured_at, id"
         )
         found: dict[tuple[str, str, str | None], Match] = {}
         self.ambiguous, batches = set(), defaultdict(list)
@@ -75,18 +78,15 @@ class Matcher:
             by_batch = lab["batch"] is not None and not self._named[key]
             given: list[Any]
             if by_batch:
-                among = "id IN (SELECT value FROM json_each(?))"
                 last = lab["width"] and (width or lab["width"])
-                given = [json.dumps(_in_batches(db, batches[key], last))]
+                among, given = _LISTED, [json.dumps(_in_batches(db, batches[key], last))]
             elif not timed:
-                among = "id IN (SELECT value FROM json_each(?))"
-                given = [json.dumps(self._named[key])]
+                among, given = f"{_LISTED} AND {RELIABLE}", [json.dumps(self._named[key])]
             else:
                 middle = lab["sampled_at"] + (lab["delay"] if delay is None else delay)
                 half = (lab["width"] if width is None else width) / 2
                 among = "instrument = ? AND measured_at BETWEEN ? AND ?"
-                among += " AND product IS ifnull(?, product) AND state = 'measuring'"
-                among += " AND check_sample IS NULL"
+                among += f" AND product IS ifnull(?, product) AND {_SAMPLED}"
                 given = [lab["instrument"], middle - half, middle + half, lab["product"]]
                 # Nothing says which of two products in one window was sampled.
                 products = f"SELECT DISTINCT product FROM results WHERE {among}"
@@ -98,6 +98,10 @@ class Matcher:
                 whose = row["instrument"], row["product"]
                 match = Match(key, lab["sample"], *whose, values, timed, timed or by_batch)
                 found.setdefault((key, *whose), match).results.append(row)
+        # A sample may be scanned off line, in a pause. But if it was also scanned while measuring,
+        # the instrument may only have kept its name, for whatever was scanned next.
+        for match in found.values():
+            match.results = [r for r in match.results if r["state"] == MEASURING] or match.results
         return sorted(found.values(), key=lambda match: match.results[-1]["measured_at"] or 0)
 
     def _scan(self, db: Database, keys: set[str]) -> None:
@@ -122,7 +126,7 @@ def _in_batches(
     """Return the ids of what was measured of some batches, or in their ``last`` seconds."""
     sql = (
         "SELECT id FROM results WHERE instrument = ? AND batch = ? AND measured_at >= ? "
-        "AND state = 'measuring'"
+        f"AND {_SAMPLED}"
     )
     return [
         number

@@ -16,7 +16,7 @@ from sqlite_utils import Database
 
 from sigmaspec import Array, Measurement, SigmaspecError
 
-from .._record import REUSED
+from .._record import OF_THE_PROCESS, REUSED
 
 Row = dict[str, Any]
 
@@ -79,20 +79,10 @@ class Selection:
 
     def check(self, databases: Sequence[Database]) -> None:
         """Refuse a name that no database knows, which would otherwise look like no results."""
-        sql = f"SELECT instrument FROM instruments UNION SELECT * FROM ({_INSTRUMENTS})"
-        _require("instrument", self.instruments, sql, databases)
+        _require("instrument", self.instruments, "SELECT instrument FROM instruments", databases)
         sql = "SELECT batch FROM batches UNION SELECT batch FROM states WHERE batch IS NOT NULL"
-        try:
-            _require("batch", self.batches, sql, databases)
-        except SigmaspecError:
-            sql += " UNION SELECT batch FROM results WHERE batch IS NOT NULL"
-            _require("batch", self.batches, sql, databases)
-        sql = "SELECT product FROM products"
-        try:
-            _require("product", self.products, sql, databases)
-        except SigmaspecError:
-            sql += " UNION SELECT product FROM results WHERE product IS NOT NULL"
-            _require("product", self.products, sql, databases)
+        _require("batch", self.batches, sql, databases)
+        _require("product", self.products, "SELECT product FROM products", databases)
 
     def ids(self, db: Database, last: int | None = None, among: str = "") -> Array:
         """Return the ids of the chosen results, or of the ``last`` few, oldest first.
@@ -103,6 +93,7 @@ class Selection:
             since=self.since, until=self.until, reused=self.reused
         ).where()
         where += f" AND EXISTS (SELECT 1 FROM {among} WHERE result = id)" if among else ""
+        where += f" AND {OF_THE_PROCESS}" if self.batches and not self.reused else ""
         columns = {
             "instrument": self.instruments or [name for (name,) in db.execute(_INSTRUMENTS)],
             "product": self.products,
@@ -128,11 +119,15 @@ class Selection:
         return ids
 
 
-def _require(what: str, names: Sequence[str], sql: str, databases: Sequence[Database]) -> None:
-    known = {name for db in databases for (name,) in db.execute(sql).fetchall()} if names else set()
+def _require(column: str, names: Sequence[str], sql: str, databases: Sequence[Database]) -> None:
+    """Refuse a name that ``sql`` doesn't give, unless the slower search of the results finds it."""
+    known: set[str] = set()
+    for query in (sql, f"SELECT DISTINCT {column} FROM results WHERE {column} IS NOT NULL"):
+        if set(names) - known:
+            known.update(name for db in databases for (name,) in db.execute(query).fetchall())
     if unknown := sorted(set(names) - known):
         choices = ", ".join(map(repr, sorted(known)[:30])) or "none"
-        raise SigmaspecError(f"there is no {what} {unknown[0]!r}; choose from: {choices}")
+        raise SigmaspecError(f"there is no {column} {unknown[0]!r}; choose from: {choices}")
 
 
 def pages(db: Database, ids: Array, join: str = "") -> Iterator[list[Row]]:

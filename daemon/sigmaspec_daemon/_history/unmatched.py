@@ -6,7 +6,7 @@ from sigmaspec import sample_key
 
 from .selection import Row, format_time
 
-_LEFT_OUT = "rejected, of another product or state, or outside what the options select"
+_LEFT_OUT = "rejected, in doubt, of another product or state, or outside what the options select"
 _UNITS = [(86400, "days"), (3600, "hours"), (60, "minutes"), (1, "seconds")]
 
 

@@ -10,7 +10,7 @@ from sigmaspec import InstrumentSetup, Model
 
 from .._config import InstrumentConfig
 from .._plant import Plant, Station
-from .._record import WRONG_PRODUCT, is_of_a_product
+from .._record import CHECK, WRONG_PRODUCT, is_of_a_product
 from .events import EventLog
 
 STORAGE = "storage"
@@ -39,7 +39,7 @@ _WORST_FIRST = ("failure", "out-of-specification", "maintenance-required")
 def health_of(alarms: Iterable[str]) -> str:
     """Return the state that follows from some active alarms."""
     states = {
-        "maintenance-required" if alarm.startswith(("bias:", "check:")) else _HEALTH.get(alarm)
+        "maintenance-required" if alarm.startswith(("bias:", CHECK)) else _HEALTH.get(alarm)
         for alarm in alarms
     }
     return next((state for state in _WORST_FIRST if state in states), "good")
@@ -50,7 +50,7 @@ def instrument_alarms(config: InstrumentConfig) -> list[str]:
     on = {"silent": config.silence, "frozen": config.max_repeats}
     alarms = [alarm for alarm in _HEALTH if not is_of_a_product(alarm) and on.get(alarm, True)]
     alarms += [WRONG_PRODUCT] * bool(config.identity)
-    return alarms + [f"check:{name}" for name in config.checks]
+    return alarms + [CHECK + name for name in config.checks]
 
 
 def product_alarms(station: Station) -> list[str]:
@@ -96,7 +96,7 @@ class Alarms:
 
     ``active`` maps an alarm to its time and detail, and ``streaks`` counts the results in a row
     that speak for changing it. ``changed`` says that these, or a baseline, are still unwritten.
-    They are ``suspended`` during maintenance.
+    They are ``suspended`` during maintenance. ``repairs`` counts the check samples' that cleared.
     """
 
     instrument: str
@@ -107,12 +107,13 @@ class Alarms:
     streaks: dict[str, int] = field(default_factory=dict)
     changed: bool = True
     suspended: bool = False
+    repairs: int = 0
 
     def suspend(self, suspended: bool) -> None:
         """Begin or end maintenance. A check sample's alarm stays, until its scans clear it."""
         self.suspended = suspended
         if suspended:
-            kept = [alarm for alarm in self.active if alarm.startswith("check:")]
+            kept = [alarm for alarm in self.active if alarm.startswith(CHECK)]
             self.keep_only(kept, "the instrument is in maintenance")
 
     def keep_only(self, possible: Collection[str], why: str) -> None:
@@ -150,11 +151,12 @@ class Alarms:
 
     def rise(self, alarm: str, detail: str) -> None:
         self.streaks.pop(alarm, None)
-        if alarm not in self.active and (not self.suspended or alarm.startswith("check:")):
+        if alarm not in self.active and (not self.suspended or alarm.startswith(CHECK)):
             self.active[alarm], self.changed = (time.time(), detail), True
             self.events.add(self.instrument, "alarm", f"{alarm}: {detail}", self.product)
 
     def clear(self, alarm: str, detail: str) -> None:
         if self.active.pop(alarm, None):
             self.changed = True
+            self.repairs += alarm.startswith(CHECK)
             self.events.add(self.instrument, "alarm-cleared", f"{alarm}: {detail}", self.product)

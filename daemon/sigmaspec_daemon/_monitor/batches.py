@@ -4,9 +4,11 @@ import math
 from collections import Counter, defaultdict
 
 from .._config import Specification
-from .._record import MEASURING, Record
+from .._record import Record
 from .rows import Writes
 
+# So many times beyond a limit is no matter of chance, as in the framework's diagnostics.
+_GROSS = 3
 _BOUNDS = """
     INSERT INTO batches VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8)
     ON CONFLICT (instrument, batch, product) DO UPDATE SET
@@ -25,12 +27,11 @@ _ESTIMATES = """
 
 
 def batch_writes(records: list[Record]) -> Writes:
-    """Return what results add to their batches. Only those made while measuring count."""
+    """Return what results add to their batches. Only measurements of the process count."""
     groups = defaultdict(list)
     for record in records:
         m = record.measurement
-        left_out = m.check or record.repeated or record.doubt
-        if m.batch and record.spell.state == MEASURING and not left_out:
+        if m.batch and record.is_of_the_process:
             groups[m.instrument, m.batch, m.product or ""].append(record)
     bounds, estimates = [], []
     for key, own in groups.items():
@@ -39,7 +40,7 @@ def batch_writes(records: list[Record]) -> Writes:
         statuses = Counter(each.result.status for each in own)
         counts = len(own), statuses["outlier"], statuses["rejected"]
         bounds.append((*key, min(times), max(times), *counts))
-        results = [each.result for each in own]
+        results = [each.result for each in own if not _is_foreign(each)]
         limits = station.specifications if (station := own[-1].station) else {}
         for place, name in enumerate(dict.fromkeys(n for r in results for n in r.predictions)):
             unusable = f"too-uncertain:{name}"
@@ -48,6 +49,18 @@ def batch_writes(records: list[Record]) -> Writes:
             if values := [value for value in values if math.isfinite(value)]:
                 estimates.append((*key, name, place, *_summary(values, limits.get(name))))
     return [(_BOUNDS, bounds), (_ESTIMATES, estimates)]
+
+
+def _is_foreign(record: Record) -> bool:
+    """Say whether a spectrum is plainly not of the batch's material, as of a probe in air.
+
+    A mild outlier stays in the figures, since material that is off specification is often one.
+    """
+    r = record.result
+    pairs = (r.q, r.q_limit), (r.t2, r.t2_limit)
+    return r.status == "outlier" and bool(
+        record.mismatch or any(x and limit and x > _GROSS * limit for x, limit in pairs)
+    )
 
 
 def _summary(values: list[float], limits: Specification | None) -> tuple[float, ...]:

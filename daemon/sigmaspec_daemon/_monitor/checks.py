@@ -17,8 +17,7 @@ from typing import Any
 
 from pydantic_core import from_json, to_json
 
-from .._config import CheckConfig
-from .._record import Record
+from .._record import CHECK, Record
 from .alarms import Alarms
 
 # The aim is to find a shift of three standard deviations (sd) of a prediction, even where s is as
@@ -108,8 +107,15 @@ class CheckChart:
     ``basis`` identifies the settings and the calibration under which its readings are comparable.
     """
 
-    def __init__(self, name: str, config: CheckConfig, basis: str, saved: str | None) -> None:
-        self.name, self.config, self.basis = name, config, basis
+    def __init__(
+        self,
+        name: str,
+        stated: dict[str, float],
+        tolerances: dict[str, float],
+        basis: str,
+        saved: str | None,
+    ) -> None:
+        self.name, self.basis, self._stated, self._tolerances = name, basis, stated, tolerances
         self.unwritten: list[tuple[Any, ...]] = []
         charted_at, charts = from_json(saved or "[0, {}]")
         self._charted_at: float = charted_at
@@ -121,19 +127,19 @@ class CheckChart:
 
     def observe(self, record: Record, alarms: Alarms) -> None:
         """Chart a scan, unless a later one is charted already, and follow the alarm."""
-        result, config = record.result, self.config
+        result = record.result
         if result.measured_at < min(self._charted_at, record.received_at):
             return
         readings = []
         for label, (value, sd) in result.predictions.items():
             if math.isfinite(value) and 0 < sd < math.inf:
                 target, allowance, level = self._charts.setdefault(label, Cusum()).follow(
-                    value, sd, config.values.get(label), config.tolerances.get(label)
+                    value, sd, self._stated.get(label), self._tolerances.get(label)
                 )
                 readings.append((label, value, sd, target, allowance, level))
         if not readings:
             return
-        self._charted_at, alarm = min(result.measured_at, record.received_at), f"check:{self.name}"
+        self._charted_at, alarm = min(result.measured_at, record.received_at), CHECK + self.name
         label, value, _, target, allowance, level = max(readings, key=lambda each: each[-1])
         if alarms.crossed(alarm, level):
             detail = f"{label} reads {value:.6g} for {target:.6g}, give or take {allowance:.2g}"

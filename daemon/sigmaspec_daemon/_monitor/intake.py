@@ -12,7 +12,7 @@ from sigmaspec import Batch, Loss, Measurement, StateChange
 
 from .._config import InstrumentConfig
 from .._plant import Station, Stations
-from .._record import MEASURING, Key, PendingBatch, Record, Spell
+from .._record import MEASURING, Key, PendingBatch, Period, Record
 from .._text import storable
 from .contents import Contents
 from .endpoints import OpenSource
@@ -23,7 +23,7 @@ from .sequences import Sequences
 from .store import Store
 
 _UNKNOWN = "the configuration has no such instrument; add it to [instruments]"
-_NOTHING_TOLD = Spell()
+_NOTHING_TOLD = Period()
 
 
 class Intake:
@@ -105,22 +105,23 @@ class Intake:
         claim: tuple[PendingBatch, int],
     ) -> Record | None:
         # Only a product that the sender chose for this very message tells two messages apart.
-        named, spell, losses = None if m.fingerprint else m.product, _NOTHING_TOLD, 0
+        named, period, losses, doubt = None if m.fingerprint else m.product, _NOTHING_TOLD, 0, None
+        if self.sequences.awaited and (m.instrument, m.run) in self.sequences.awaited:
+            self.sequences.rejoin(m.instrument, m.run)
         if products := stations.get(m.instrument):
             self._sources[m.instrument] = source
             state = self._health.instruments[m.instrument]
-            spell, losses = state.states.at(m.time, m.history), state.losses
-            if spell.product or spell.batch or m.check or state.checks:
-                m = _in_context(m, spell, state.alarms.config)
+            (period, doubt), losses = state.states.place(m, now), state.losses
+            if period.product or period.batch or m.check or state.checks:
+                m = _in_context(m, period, state.alarms.config)
         else:
             self._events.limited(m.instrument, "unknown-instrument", _UNKNOWN)
             # It is kept only where an acknowledgement will make the sender forget it.
             if not source.resends:
                 return None
         station = products.get(m.product) if products else None
-        record = Record(m, station, now, [claim], source.resends, raw_values(m), spell, losses)
-        if m.doubt:
-            record.doubt = storable(str(m.doubt))
+        record = Record(m, station, now, [claim], source.resends, raw_values(m), period, losses)
+        record.doubt = storable(str(m.doubt)) if m.doubt else doubt
         if m.fingerprint and self._contents.is_known(record):
             _share_fate(record, self._contents.in_flight.get(record.digest))
             return None
@@ -180,13 +181,13 @@ def _share_fate(repeat: Record, first: Record | None) -> None:
         pending.ready.append(row)
 
 
-def _in_context(m: Measurement, spell: Spell, config: InstrumentConfig) -> Measurement:
+def _in_context(m: Measurement, period: Period, config: InstrumentConfig) -> Measurement:
     """Return a measurement with what the plant's state and the check samples add to it."""
-    check, product, batch = m.check or _check_named(m, config), m.product or spell.product, None
+    check, product, batch = m.check or _check_named(m, config), m.product or period.product, None
     if check in config.checks:
         product = config.product_of(check)
     if not check:
-        batch = m.batch or (spell.batch if spell.state == MEASURING else None)
+        batch = m.batch or (period.batch if period.state == MEASURING else None)
     if (check, product, batch) == (m.check, m.product, m.batch):
         return m
     # A copy, since the source may offer its own again.
@@ -225,7 +226,7 @@ def _sound(m: Measurement) -> bool:
                 for text in (m.batch, m.check, m.file, m.fingerprint)
             )
         m.channels = m.channels and [storable(name) for name in m.channels]
-        m.seq, m.time = m.seq.__index__(), float(m.time)
+        m.seq, m.time, m.waited = m.seq.__index__(), float(m.time), float(m.waited)
         for array in (m.sd, m.axis, m.row_axis):
             if array is not None and array.dtype.kind not in "fiu":
                 return False

@@ -17,8 +17,9 @@ from .._config import InstrumentConfig
 from .._record import IDLE, IN_DOUBT, MAINTENANCE, MEASURING, SUPERSEDED, WRONG_PRODUCT, Record
 from .alarms import Alarms, health_of, instrument_alarms
 from .checks import CheckChart
+from .clock import BACKLOG_SECONDS
 from .events import EventLog
-from .order import BACKLOG_SECONDS, WILD_SECONDS, Lead, Newest, Pace, Senders
+from .order import WILD_SECONDS, Newest, Pace, Senders
 from .products import RECONFIGURED, ProductState
 from .rule import LiveResult, Present, exclusion
 from .states import StateHistory
@@ -26,7 +27,6 @@ from .states import StateHistory
 # The year 2000. An earlier time is from a clock that was never set, and tells no age.
 _FIRST_DATE = 946_684_800
 _RENEWED = "a new measurement is stored"
-_FAST_CLOCK = "the instrument's clock is fast, so its last scan may be from before measuring began"
 
 
 class InstrumentState:
@@ -44,7 +44,6 @@ class InstrumentState:
         self.products: dict[str | None, ProductState] = {}
         self.checks: dict[str, CheckChart] = {}
         self.newest, self.pace, self.live = Newest(), Pace(), LiveResult()
-        self.lead = Lead()
         self.product: str | None = None
         self.losses, self.loss = 0, ""
         self._state = MEASURING
@@ -75,7 +74,7 @@ class InstrumentState:
             self._renewed_at = self._heard_at = time.monotonic()
         self._config = self.alarms.config = config
         self.alarms.keep_only(instrument_alarms(config), RECONFIGURED)
-        self.states.configure(config.maintenance, self.products)
+        self.states.configure(config.maintenance)
         self.follow_state()
 
     def follow_state(self) -> None:
@@ -104,21 +103,15 @@ class InstrumentState:
     def take(self, records: Sequence[Record], now: float, clock: float) -> None:
         """Rank results and count them towards alarms. ``clock`` is the monitor's Unix time."""
         alarms, count, before = self.alarms, self.live.count, self.newest.measured_at
-        resumed_at = self.states.resumed_at
-        # Once something has been measured since a pause, the order keeps out what was made in it.
-        just_resumed = min(before, self.newest.received_at) < resumed_at
         for record in records:
             r = record.result
-            if just_resumed and self.lead.may_precede(
-                resumed_at, r.measured_at, record.received_at
-            ):
-                record.doubt = record.doubt or _FAST_CLOCK
             product = self.products.get(r.product)
             if (flags := exclusion(record)) is None:
                 self._rank(record, product, now, clock)
             elif not self._set_aside(record, product, flags):
                 continue
-            if alarms.suspended:
+            # What was measured before maintenance says nothing of the instrument as it is now.
+            if alarms.suspended or record.period.since < self.states.serviced_at:
                 continue
             rejected = r.status == "rejected"
             # The usual case has nothing to count.
@@ -129,8 +122,6 @@ class InstrumentState:
                     alarms.count(WRONG_PRODUCT, record.mismatch)
             if product and not rejected:
                 product.observe(record)
-        if records:
-            self.lead.learn(records[-1].result.measured_at, records[-1].received_at)
         if renewed := self.live.count - count:
             self._renewed_at = self._heard_at = now
             self.pace.deliver(now, (self.newest.measured_at - before) / renewed)
@@ -161,7 +152,9 @@ class InstrumentState:
         """Return the present state."""
         failed = self._health(self.alarms.active.keys()) == "failure"
         doubt = "its time is before the year 2000" if math.isnan(self._age) else self.newest.doubt
-        now = Present(self.states.present, failed, self.losses, self.loss, doubt)
+        now = Present(
+            self.states.present, failed, self.losses, self.loss, self.alarms.repairs, doubt
+        )
         serving, products = self.products.get(self.product), {}
         for name, each in self.products.items():
             if name is not None:
@@ -175,11 +168,11 @@ class InstrumentState:
 
     def _value(self, live: LiveResult, of: ProductState | None) -> LiveValue:
         alarms = frozenset((*self.alarms.active, *(of.alarms.active if of else ())))
-        spell = self.states.present
+        period = self.states.present
         return LiveValue(
             self._health(alarms), live.result, live.current, alarms, live.count,
             held=live.current and live.reason is not None, reason=live.reason,
-            state=spell.state, product=spell.product, batch=spell.batch,
+            state=period.state, product=period.product, batch=period.batch,
         )  # fmt: skip
 
     def _health(self, alarms: Collection[str]) -> str:
@@ -194,7 +187,7 @@ class InstrumentState:
     def _set_aside(
         self, record: Record, product: ProductState | None, flags: tuple[str, ...]
     ) -> bool:
-        """Take a result that can't be live. Return whether it still tells of the process now."""
+        """Take a result that can't be live. Return whether it counts towards the alarms."""
         r, m = record.result, record.measurement
         record.result = r._replace(flags=(*r.flags, *flags, SUPERSEDED))
         if record.reused:
@@ -207,7 +200,7 @@ class InstrumentState:
             if not record.repeated:
                 self._chart(record, product, m.check)
             return False
-        if record.spell.state != MEASURING:
+        if record.period.state != MEASURING:
             return False
         if record.doubt:
             self._events.limited(self.name, IN_DOUBT, record.doubt)
@@ -218,7 +211,7 @@ class InstrumentState:
             self._compare(record.raw)
         if m.history:
             self._passed_over = m.file
-            # The earlier rows of a new file do, but not those of an old one, or what can't be read.
+            # A file's earlier rows count only if they were read, and are newer than the live one.
             return r.status != "rejected" and r.measured_at > self.newest.measured_at
         return not record.repeated
 
@@ -254,10 +247,12 @@ class InstrumentState:
             detail = f"run '{run}': seq went back from {seq} to {r.seq}; change run at a restart"
             self._events.limited(self.name, "restart", detail)
         self.product, self._passed_over = r.product, None
-        self.live.renew(record)
+        self.live.renew(record, alarms.repairs)
         if product and r.product is not None:
-            product.live.renew(record)
-        self._age = clock - r.measured_at if r.measured_at > _FIRST_DATE else math.nan
+            product.live.renew(record, alarms.repairs)
+        # A fast clock makes an old measurement look fresh, but its sender may know better.
+        made_at = min(r.measured_at, record.received_at - record.measurement.waited)
+        self._age = clock - made_at if r.measured_at > _FIRST_DATE else math.nan
         if self._age > self._config.max_age or self._since or alarms.active:
             self._follow_age(now)
         if r.status != "rejected":

@@ -4,6 +4,8 @@ import math
 from collections import deque
 from dataclasses import dataclass, field
 
+from .clock import SLIGHT_SECONDS
+
 # No clock is further off than this by drift or by a mistaken time zone.
 WILD_SECONDS = 86_400
 # A sender that loses more than this many in a row is taken to have begun counting anew.
@@ -16,10 +18,6 @@ _FEWEST_INTERVALS = 5
 _OVERDUE_INTERVALS = 5
 # A network or a busy computer can hold any instrument up for a few seconds.
 _OVERDUE_SECONDS = 5
-# A backlog is soon over. Old times that keep coming may be a clock that is wrong.
-BACKLOG_SECONDS = 10
-# A clock that is no further ahead than this counts as right.
-_SLIGHT_SECONDS = 1
 _DOUBT = "measurements have come out of order, so it may not be the newest"
 
 
@@ -52,9 +50,9 @@ class Newest:
 
     def advance(self, run: str, seq: int, measured_at: float, received_at: float) -> bool:
         """Move on to a measurement, unless it is older. Return whether it is now the newest."""
-        if received_at < self.received_at - 1:
+        if received_at < self.received_at - SLIGHT_SECONDS:
             # The monitor's clock has gone back, and the instrument's may have gone with it.
-            self.measured_at = min(self.measured_at, received_at - 1)
+            self.measured_at = min(self.measured_at, received_at - SLIGHT_SECONDS)
         doubted = False
         if run != self.run:
             if unheard := run not in self._runs:
@@ -65,7 +63,7 @@ class Newest:
                 self.doubted |= unheard
                 return False
             # If this one is dated in the future too, the clock is still fast, and it may be old.
-            doubted = received_at + 1 < measured_at < self.measured_at
+            doubted = received_at + SLIGHT_SECONDS < measured_at < self.measured_at
             self._restarted_at, self._first_seq = -math.inf, seq
         elif seq < self.seq:
             if measured_at <= self.measured_at:
@@ -88,33 +86,6 @@ class Newest:
         return True
 
 
-class Lead:
-    """How far the instrument's clock is ahead of the monitor's.
-
-    Nothing arrives before it is measured, so the clock is ahead by at least a measurement's time
-    minus that of its arrival. The most of the last few deliveries is taken, as any may be late.
-    """
-
-    def __init__(self) -> None:
-        self._leads: deque[float] = deque(maxlen=_FEWEST_INTERVALS)
-        # A time of arrival, and the lead that serves from then until a backlog would be over.
-        self._held = -math.inf, 0.0
-
-    def learn(self, measured_at: float, received_at: float) -> None:
-        self._leads.append(measured_at - received_at)
-
-    def may_precede(self, moment: float, measured_at: float, received_at: float) -> bool:
-        """Say whether a fast clock may have dated a measurement from before ``moment`` after it."""
-        lead = max((each for each in self._leads if each > _SLIGHT_SECONDS), default=0.0)
-        if measured_at - received_at > lead + _SLIGHT_SECONDS:
-            # The clock has jumped further ahead, so there is no telling when it was measured.
-            lead = math.inf
-        since, held = self._held
-        if since < moment or not 0 <= received_at - since < BACKLOG_SECONDS or lead > held:
-            self._held = received_at, lead
-        return measured_at - self._held[1] < moment <= measured_at
-
-
 @dataclass(slots=True)
 class _Sender:
     run: str
@@ -126,7 +97,7 @@ class _Sender:
     def keeps_time(self) -> bool:
         """Say whether its times advance as its arrivals do, within a quarter. A backlog's don't."""
         measured, received = self.measured_at - self.first[0], self.received_at - self.first[1]
-        return received > 1 and abs(measured - received) < received / 4
+        return received > SLIGHT_SECONDS and abs(measured - received) < received / 4
 
 
 @dataclass(slots=True)

@@ -109,7 +109,7 @@ class ProductState:
     def follow_shapes(self) -> bool:
         """Take in the good spectra that have been observed, and say whether there were any."""
         records, self._unfollowed = self._unfollowed, []
-        if not (records and (batch := records[-1].batch) and (known := batch.shapes)):
+        if not (records and (batch := records[-1].evaluated) and (known := batch.shapes)):
             return False
         if self.shapes:
             self.shapes.follow(*filled(records), self.station.config.drift_weight)

@@ -42,7 +42,7 @@ def result_writes(records: list[Record], keep_raw: bool) -> Writes:
         [each.station and each.station.profile for each in records], numbers,
         [each.measurement.product for each in records],
         [each.measurement.batch for each in records], [each.measurement.check for each in records],
-        [each.spell.state for each in records], *_identities(results),
+        [each.period.state for each in records], *_identities(results),
     ]  # fmt: skip
     writes = _inserts("results", columns) + _inserts("estimates", _estimates(numbers, predictions))
     known = [(mark, each.result.measured_at) for each in records for mark in each.marks]
@@ -63,8 +63,8 @@ def latest_writes(records: list[Record]) -> Writes:
     """Return the rows that show these as their instruments' latest spectra."""
     rows = []
     for record in records:
-        assert record.batch is not None
-        values, found, row = record.batch.values, record.batch.found, record.row
+        assert record.evaluated is not None
+        values, found, row = record.evaluated.values, record.evaluated.found, record.row
         parts = found.imputed, found.imputed_sd, found.contributions
         blobs = [None if part is None else _blob(part[row]) for part in parts]
         rows.append((record.result.instrument, record.number, _blob(values[row]), *blobs))

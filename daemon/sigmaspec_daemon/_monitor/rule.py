@@ -15,36 +15,33 @@ from typing import NamedTuple
 
 from sigmaspec import Result
 
-from .._record import IDLE, IN_DOUBT, MAINTENANCE, MEASURING, REPEATED, REUSED, Record, Spell
+from .._record import IDLE, IN_DOUBT, MAINTENANCE, MEASURING, REPEATED, REUSED, Period, Record
 
 
 def exclusion(record: Record) -> tuple[str, ...] | None:
     """Return None if a result may become live, and else the flags that say why it may not."""
-    m = record.measurement
-    if record.reused:
-        return (REUSED,)
-    if record.repeated:
-        return (REPEATED,)
-    if record.spell.state != MEASURING:
-        return (record.spell.state,)
-    if m.check:
-        return ()
-    if record.doubt:
-        return (IN_DOUBT,)
-    return () if m.history else None
+    if record.is_of_the_process:
+        return () if record.measurement.history else None
+    if record.reused or record.repeated:
+        return (REUSED if record.reused else REPEATED,)
+    if record.period.state != MEASURING:
+        return (record.period.state,)
+    return () if record.measurement.check else (IN_DOUBT,)
 
 
 class Present(NamedTuple):
     """What holds for an instrument now, to be compared with what held for its live result.
 
     ``losses`` counts the measurements that sources have reported lost, and ``loss`` describes the
-    last. ``doubt`` is set while the order of arrivals leaves open which is the newest.
+    last. ``repairs`` counts the check samples' alarms that have cleared. ``doubt`` is set while the
+    order of arrivals leaves open which is the newest.
     """
 
-    spell: Spell
+    period: Period
     failed: bool
     losses: int
     loss: str
+    repairs: int
     doubt: str | None
 
 
@@ -61,36 +58,39 @@ class LiveResult:
     count: int = 0
     current: bool = False
     reason: str | None = "nothing has been measured since the monitor started"
-    # The spell in which it was measured, and the losses that were known when it arrived.
-    _spell: Spell | None = None
+    # The period in which it was measured, and the losses and repairs that came before it.
+    _period: Period | None = None
     _losses: int = 0
+    _repairs: int = 0
     # As ``Station.calibrated_by``, of what evaluated it.
     calibration: tuple[str | None, str] | None = None
 
-    def renew(self, record: Record) -> None:
+    def renew(self, record: Record, repairs: int) -> None:
         """Take the newest measurement of the process."""
         self.result, self.number, self.count = record.result, record.number, self.count + 1
         self.current, self.reason = True, None
-        self._spell, self._losses = record.spell, record.losses
+        self._period, self._losses, self._repairs = record.period, record.losses, repairs
         self.calibration = record.station.calibrated_by if record.station else None
 
     def review(self, now: Present, calibration_in_force: bool) -> None:
         """Apply the rule. Call it after every change, since it remembers each objection."""
-        then, result = self._spell, self.result
+        then, result = self._period, self.result
         if not (self.current and then and result):
             return
         if result.status == "rejected":
             self.withdraw("the newest measurement was rejected")
         elif now.failed:
             self.withdraw("the instrument has failed since it was measured")
-        elif now.spell.state == IDLE:
+        elif now.period.state == IDLE:
             self.withdraw("the instrument has been idle since it was measured")
-        elif now.spell.state == MAINTENANCE or now.spell.pauses != then.pauses:
+        elif now.period.state == MAINTENANCE or now.period.pauses != then.pauses:
             self.reason = "measuring has been interrupted since it was measured"
-        elif now.spell.product not in (then.product, result.product):
+        elif now.period.product not in (then.product, result.product):
             self.reason = "the product has changed since it was measured"
         elif not calibration_in_force:
             self.reason = "the calibration has changed since it was measured"
+        elif now.repairs != self._repairs:
+            self.reason = "it was measured before a check sample's alarm cleared"
         elif now.losses != self._losses:
             self.reason = f"a newer measurement may have been lost: {now.loss}"
         elif now.doubt:

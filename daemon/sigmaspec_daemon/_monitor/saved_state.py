@@ -9,7 +9,7 @@ from sqlite_utils import Database
 from sigmaspec import LiveValue
 
 from .._plant import Station
-from .._record import is_of_a_product
+from .._record import CHECK, is_of_a_product
 from .alarms import STORAGE
 from .checks import CheckChart
 from .drift import ShapeDrift
@@ -31,7 +31,7 @@ class SavedState:
     def writes(self, touched: Iterable[InstrumentState], values: Mapping[str, LiveValue]) -> Writes:
         """Return the rows of some instruments, and mark all that they hold as written."""
         changed, active, served, instruments, products = [], [], [], [], []
-        spells, readings, charts = [], [], []
+        periods, readings, charts = [], [], []
         dropped, self._dropped_charts = self._dropped_charts, []
         baselines: list[tuple[str, str | None, ShapeDrift | None]] = []
         for state in touched:
@@ -48,7 +48,7 @@ class SavedState:
                     each.new_baseline = False
                     baselines.append((name, product, each.shapes))
             if state.states.unwritten:
-                spells += state.states.unwritten
+                periods += state.states.unwritten
                 state.states.unwritten = []
             for chart in state.checks.values():
                 if chart.unwritten:
@@ -65,7 +65,7 @@ class SavedState:
             for product, value in live.products.items():
                 products.append((value.quality, state.products[product].live.number, name, product))
         return [
-            (INSERT_STATE, spells),
+            (INSERT_STATE, periods),
             (f"INSERT INTO checks VALUES (?{', ?' * 11})", readings),
             ("DELETE FROM check_charts WHERE instrument = ? AND check_sample = ?", dropped),
             ("REPLACE INTO check_charts VALUES (?, ?, ?, ?)", charts),
@@ -104,18 +104,19 @@ class SavedState:
         saved = {name: rest for name, *rest in self._db.execute(sql, [state.name])}
         for name, settings in config.checks.items():
             product = config.product_of(name)
-            calibration = state.products[product].calibration
-            basis = json.dumps(
-                [product, calibration, settings.lot, sorted(settings.values.items())]
-            )
+            serving = state.products[product]
+            values = serving.station.by_property(settings.values)
+            tolerances = serving.station.by_property(settings.tolerances)
+            basis = json.dumps([product, serving.calibration, settings.lot, sorted(values.items())])
             then, chart = saved.get(name, (basis, None))
             if then == basis:
                 saved.pop(name, None)
             else:
                 why = "the calibration or the standard has changed"
                 self._events.add(state.name, "check", f"the chart of '{name}' begins anew: {why}")
-                state.alarms.clear(f"check:{name}", why)
-            state.checks[name] = CheckChart(name, settings, basis, chart if then == basis else None)
+                state.alarms.clear(CHECK + name, why)
+                chart = None
+            state.checks[name] = CheckChart(name, values, tolerances, basis, chart)
         self._dropped_charts += [(state.name, name) for name in saved]
 
     def restore(self, state: InstrumentState) -> dict[str | None, tuple[str | None, str]]:
@@ -129,6 +130,7 @@ class SavedState:
                 own = [None, row["model"], row["profile"], saved]
                 saved = {"streaks": dict(saved[0]), "products": [own]}
             state.alarms.streaks, state.pace = saved.get("streaks", {}), Pace(saved.get("pace"))
+            state.states.clock.lead = saved.get("lead", 0.0)
             for product, model, profile, rest in saved.get("products", ()):
                 served[product] = model, profile
                 if product in state.products:
@@ -137,7 +139,6 @@ class SavedState:
             sql = "SELECT run, seq, ifnull(measured_at, 0), received_at FROM results WHERE id = ?"
             if place := self._db.execute(sql, [row["last_result"]]).fetchone():
                 state.newest.advance(*place)
-                state.lead.learn(*place[2:])
         for row in self._db.query("SELECT * FROM alarms WHERE instrument = ?", [state.name]):
             alarm, product = row["alarm"], row["product"]
             owner = state.products.get(product) if is_of_a_product(alarm) else state
@@ -167,5 +168,6 @@ def _saved(state: InstrumentState) -> str:
         [key, *each.station.calibrated_by, each.state()] for key, each in state.products.items()
     ]
     saved = {"streaks": state.alarms.streaks, "pace": state.pace.allowance, "products": products}
+    saved["lead"] = state.states.clock.lead
     # This is written for each instrument in each commit, and json is slow at floats.
     return to_json(saved).decode()

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from sqlite_utils import Database
 
-from .._record import Key, Record
+from .._record import UNKNOWN_LOSS, Key, Record
 from .events import EventLog
 from .rows import Writes
 
@@ -29,13 +29,28 @@ class _Run:
 class Sequences:
     """Keeps the table ``gaps`` equal to what is missing, and logs each gap once it is certain.
 
-    Every method reads the database, so all earlier writes must have been committed.
+    Every method reads the database, so all earlier writes must have been committed. ``awaited``
+    has the gaps of ``UNKNOWN_LOSS``, by the instrument and run that would close each.
     """
 
     def __init__(self, db: Database, events: EventLog, in_flight: Container[Key]) -> None:
         self._sql, self._events, self._in_flight = db.conn, events, in_flight
         self._runs: dict[tuple[str, str], _Run] = {}
         self._due: float | None = time.monotonic() + GRACE_SECONDS
+        unknown = self._sql.execute(
+            "SELECT instrument, run FROM gaps WHERE run GLOB ?", [f"{UNKNOWN_LOSS}*"]
+        )
+        self.awaited = {(name, gap.partition(") ")[2]): gap for name, gap in unknown}
+        self._closed: list[Key] = []
+
+    def rejoin(self, instrument: str, run: str) -> None:
+        """Close a restore's gap, since the backup's last run is heard again.
+
+        Its sender either offers all that it has again, or its numbers show exactly what is missing.
+        """
+        gap = self.awaited.pop((instrument, run))
+        self._closed.append((instrument, gap, 0))
+        self._events.add(instrument, "gap-filled", f"run '{run}' goes on from the backup")
 
     def highest(self, instrument: str, run: str) -> int:
         """Return a run's highest number that is stored or known to be missing, or -1."""
@@ -51,7 +66,7 @@ class Sequences:
                 arrivals[m.instrument, m.run].append(m.seq)
             if record.resent:
                 resent.add(m.instrument)
-        gone: list[Key] = []
+        gone, self._closed = self._closed, []
         gaps: list[tuple[str, str, int, int, bool]] = []
         for key, seqs in arrivals.items():
             run = self._runs.get(key) or self._load(*key)

@@ -8,120 +8,162 @@ from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
-from sigmaspec import StateChange
+from sigmaspec import Measurement, StateChange
 
-from .._record import IDLE, MAINTENANCE, MEASURING, Spell
+from .._record import IDLE, MAINTENANCE, MEASURING, Period
 from .._text import storable
+from .clock import InstrumentClock
 from .events import EventLog
 
 _STATES = (MEASURING, IDLE, MAINTENANCE)
-# As long as a name in a message's header may be.
+# Room for any plant's names of batches, while a control system's garbage is refused.
 _LONGEST_NAME = 256
 # A backlog is matched with at least so many of the latest changes: months of a batch plant's.
 _REMEMBERED = 1000
 _CONFIGURATION = "the configuration"
-_COLUMNS = "since, state, product, batch, told"
-INSERT_STATE = (
-    f"INSERT INTO states (instrument, {_COLUMNS}, origin, key) VALUES (?, ?, ?, ?, ?, ?, ?, ?)"
-)
+_WRONG_CLOCK = "the instrument's clock is out, and the state changed about when it last measured"
+_COLUMNS = "since, state, product, batch, told, origin"
+INSERT_STATE = f"INSERT INTO states (instrument, {_COLUMNS}, key) VALUES (?, ?, ?, ?, ?, ?, ?, ?)"
 
 
 class StateHistory:
-    """An instrument's spells: the stretches of time between changes. ``present`` is the last.
+    """An instrument's periods, dated by the monitor's clock. ``present`` is the last.
 
     ``maintenance = true`` in the configuration overrides the state that the plant has told, which
-    applies again afterwards. ``unwritten`` has the rows for ``INSERT_STATE``. ``resumed_at`` is
-    when the last pause ended.
+    applies again afterwards. ``serviced_at`` is when maintenance was last set. ``unwritten`` has
+    the rows for ``INSERT_STATE``.
     """
 
     def __init__(self, instrument: str, sql: sqlite3.Connection, events: EventLog) -> None:
         self._instrument, self._sql, self._events = instrument, sql, events
-        self.present, self.resumed_at = Spell(), -math.inf
+        self.present, self.serviced_at = Period(), -math.inf
+        self.clock = InstrumentClock()
         self.unwritten: list[tuple[Any, ...]] = []
-        self._spells: list[Spell] = []
-        self._told, self._overridden = MEASURING, False
+        self._periods: list[Period] = []
+        self._overridden = False
         latest = sql.execute(
             f"SELECT {_COLUMNS} FROM states WHERE instrument = ? ORDER BY rowid DESC LIMIT ?",
             (instrument, _REMEMBERED),
         ).fetchall()
-        for since, state, product, batch, self._told in reversed(latest):
-            self._begin(since, state, product, batch)
+        for row in reversed(latest):
+            self._begin(Period(*row))
 
-    def at(self, measured_at: float, history: bool) -> Spell:
-        """Return the spell in which a measurement was made, which may be over when it arrives."""
-        if not measured_at < self.present.since:
-            return self.present
-        if place := bisect_right(self._spells, measured_at, key=lambda spell: spell.since):
-            return self._spells[place - 1]
-        # It is dated before all that is known of the plant, so its clock may just be behind.
-        return replace(self.present, pauses=0, batch=None if history else self.present.batch)
+    def place(self, m: Measurement, now: float) -> tuple[Period, str | None]:
+        """Return the period in which a measurement was made, and any reason to doubt that."""
+        likeliest, earliest, latest = self.clock.date(m.time, now - m.waited, self.present.since)
+        # A present that begins in the future means that the monitor's clock has been set back.
+        if not earliest < self.present.since <= now:
+            return self.present, None
+        period = self._at(likeliest, m, now)
+        for other in (self._at(earliest, m, now), self._at(latest, m, now)):
+            if (
+                (other.state, other.pauses) != (period.state, period.pauses)
+                or (other.product != period.product and not m.product)
+                or (other.batch != period.batch and not m.batch)
+            ):
+                return period, _WRONG_CLOCK
+        return period, None
 
-    def configure(self, maintenance: bool, products: Collection[str | None]) -> None:
-        """Follow the configuration's ``maintenance``, and forget a product that it has dropped."""
-        self._overridden, now = maintenance, self.present
-        product = now.product if now.product in products else None
-        self._change(time.time(), product, now.batch, _CONFIGURATION)
+    def configure(self, maintenance: bool) -> None:
+        """Follow the configuration's ``maintenance``."""
+        self._overridden = maintenance
+        self._change(StateChange(self._instrument, _CONFIGURATION))
 
     def apply(self, change: StateChange, products: Collection[str | None]) -> None:
         """Make a change, or give it its ``refusal``."""
         key = change.key and storable(str(change.key))
-        if key and self._has(key):
-            return
-        if refusal := _refusal(change, products):
-            change.refusal = refusal
-            return
-        now, told, origin = self.present, self._told, storable(str(change.origin))
-        self._told = change.state or told
-        self._change(
-            min(math.inf if change.time is None else change.time, time.time()),
-            now.product if change.product is None else change.product or None,
-            # A control system may pad its texts to a fixed length.
-            now.batch if change.batch is None else storable(change.batch).strip() or None,
-            origin,
-            key,
-            noted=self._told != told,
-        )
+        if not (key and self._has(key)):
+            change.refusal = _refusal(change, products)
+            if not change.refusal:
+                self._change(change, key)
 
-    def _change(
+    def _at(self, moment: float, m: Measurement, now: float) -> Period:
+        if place := bisect_right(self._periods, moment, key=lambda period: period.since):
+            return self._periods[place - 1]
+        if now - m.waited < self._periods[0].since:
+            return Period()
+        # It is dated before all that is known of the plant, so its clock may just be behind.
+        return replace(self.present, pauses=0, batch=None if m.history else self.present.batch)
+
+    def _change(self, change: StateChange, key: str | None = None) -> None:
+        """Begin a period if anything differs."""
+        now, origin = time.time(), storable(str(change.origin))
+        since = arrived = now - change.waited
+        if change.time is not None:
+            since = min(self.clock.date(change.time, arrived).likeliest, now)
+        # What others have set while this change waited to be sent is newer, and stays in force.
+        before, later, earlier = self.present, [], self._periods.copy()
+        while arrived < before.since <= now and before.origin not in (origin, _CONFIGURATION):
+            later.append(earlier.pop())
+            before = earlier[-1] if earlier else Period()
+        since = max(since, min(before.since, now))
+        if later:
+            since = min(since, later[-1].since)
+        new = self._after(before, since, origin, change.state, change.product, change.batch)
+        if new != before:
+            self._events.add(self._instrument, "state", _describe(new, overtaken=bool(later)))
+            self._record(new, key)
+            for each in reversed(later):
+                pairs = zip(_told(each), _told(before), strict=True)
+                changes = [None if own == old else own or "" for own, old in pairs]
+                self._record(self._after(self.present, each.since, each.origin, *changes))
+                before = each
+        elif key:
+            self.unwritten.append(self._row(self.present, key))
+
+    def _after(
         self,
+        before: Period,
         since: float,
+        origin: str,
+        state: str | None,
         product: str | None,
         batch: str | None,
-        origin: str,
-        key: str | None = None,
-        noted: bool = False,
-    ) -> None:
-        """Begin a spell if anything differs. ``noted`` is for a state that is overridden."""
-        now, state = self.present, MAINTENANCE if self._overridden else self._told
-        if changed := noted or (state, product, batch) != (now.state, now.product, now.batch):
-            self._begin(max(since, min(now.since, time.time())), state, product, batch)
-            parts = [state, product and f"product '{product}'", batch and f"batch '{batch}'"]
-            detail = f"{', '.join(filter(None, parts))}; set by {origin}"
-            if noted and state != self._told:
-                detail += f", and {self._told} once {_CONFIGURATION} ends the maintenance"
-            self._events.add(self._instrument, "state", detail)
-        # A control system may write the same value every second, and that needs no row.
-        if changed or key:
-            row = self.present.since, state, product, batch, self._told
-            self.unwritten.append((self._instrument, *row, origin, key))
+    ) -> Period:
+        """Return the period that follows a change. None keeps a name, and "" clears it."""
+        told = state or before.told
+        product = before.product if product is None else product or None
+        # A control system may pad its texts to a fixed length.
+        batch = before.batch if batch is None else storable(batch).strip() or None
+        return Period(
+            since, MAINTENANCE if self._overridden else told, product, batch, told, origin
+        )
 
-    def _begin(self, since: float, state: str, product: str | None, batch: str | None) -> None:
-        pauses = self.present.pauses + (state != MEASURING)
-        if state == MEASURING != self.present.state:
-            self.resumed_at = since
-        self.present = Spell(since, state, product, batch, pauses)
-        # If the monitor's clock has gone back, the spells that it dated later can't be looked up.
-        while self._spells and self._spells[-1].since > since:
-            self._spells.pop()
-        if math.isfinite(since):
-            self._spells.append(self.present)
-        if len(self._spells) > 2 * _REMEMBERED:
-            del self._spells[:_REMEMBERED]
+    def _record(self, period: Period, key: str | None = None) -> None:
+        self._begin(period)
+        self.unwritten.append(self._row(period, key))
+
+    def _row(self, p: Period, key: str | None) -> tuple[Any, ...]:
+        return self._instrument, p.since, p.state, p.product, p.batch, p.told, p.origin, key
+
+    def _begin(self, period: Period) -> None:
+        """Make a period the present one, in place of any that began after it."""
+        while self._periods and self._periods[-1].since > period.since:
+            self._periods.pop()
+        self.present = replace(period, pauses=self.present.pauses + (period.state != MEASURING))
+        if period.state == MAINTENANCE or period.since < self.serviced_at:
+            self.serviced_at = period.since
+        if math.isfinite(period.since):
+            self._periods.append(self.present)
+        if len(self._periods) > 2 * _REMEMBERED:
+            del self._periods[:_REMEMBERED]
 
     def _has(self, key: str) -> bool:
         sql = "SELECT 1 FROM states WHERE instrument = ? AND key = ?"
         stored = self._sql.execute(sql, (self._instrument, key)).fetchone()
         return bool(stored) or any(row[-1] == key for row in self.unwritten)
+
+
+def _told(period: Period) -> tuple[str | None, ...]:
+    return period.told, period.product, period.batch
+
+
+def _describe(p: Period, overtaken: bool) -> str:
+    parts = [p.state, p.product and f"product '{p.product}'", p.batch and f"batch '{p.batch}'"]
+    detail = f"{', '.join(filter(None, parts))}; set by {p.origin}"
+    if p.state != p.told and p.origin != _CONFIGURATION:
+        detail += f", and {p.told} once {_CONFIGURATION} ends the maintenance"
+    return detail + "; it arrived late, so what has been set since stays" * overtaken
 
 
 def _refusal(change: StateChange, products: Collection[str | None]) -> str | None:
@@ -136,7 +178,7 @@ def _refusal(change: StateChange, products: Collection[str | None]) -> str | Non
         return (
             f"the batch is {batch!r:.80}; name it in at most {_LONGEST_NAME} printable characters"
         )
-    when: object = 0 if change.time is None else change.time
-    if not (isinstance(when, int | float) and abs(when) < 2**63):
-        return f"its time is {when!r:.80}; give Unix seconds"
+    for name, seconds in (("time", change.time), ("wait", change.waited)):
+        if not (seconds is None or (isinstance(seconds, int | float) and abs(seconds) < 2**63)):
+            return f"its {name} is {seconds!r:.80}; give it in seconds"
     return None

@@ -165,7 +165,7 @@ class Store:
     def take(self, records: list[Record]) -> Writes:
         """Return the rows of records that are numbered and ranked."""
         for record in records:
-            if record.batch and SUPERSEDED not in record.result.flags:
+            if record.evaluated and SUPERSEDED not in record.result.flags:
                 self._latest[record.result.instrument] = record
         return result_writes(records, self._keep_raw) + batch_writes(records)
 

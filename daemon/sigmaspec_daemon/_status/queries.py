@@ -11,6 +11,8 @@ from starlette.exceptions import HTTPException
 
 from sigmaspec import Event
 
+from .._record import OF_THE_PROCESS
+
 Json = dict[str, Any]
 
 LATEST = 120
@@ -19,7 +21,6 @@ WHOLE = 1000
 """A trend of more results than this is thinned."""
 _INTERVALS = 500
 _OF_PRODUCT = {None: "", "": " AND product IS NULL", "named": " AND product = :product"}
-_OF_THE_PROCESS = "check_sample IS NULL AND state = 'measuring'"
 _CHECK_READINGS = 500
 _MATRIX_ROWS = 24
 _MATRIX_CELLS = 25_000
@@ -75,7 +76,7 @@ def trend(db: Database, instrument: str, seconds: float | None, product: str | N
     An empty ``product`` chooses the results that named none.
     """
     _require(db, instrument)
-    whose = "instrument = :name" + _OF_PRODUCT[product and "named"]
+    whose = f"instrument = :name AND {OF_THE_PROCESS}" + _OF_PRODUCT[product and "named"]
     given: Json = {"name": instrument, "product": product}
     (end,) = db.execute(
         "SELECT ifnull((SELECT measured_at FROM instruments JOIN results ON id = last_result "
@@ -86,16 +87,13 @@ def trend(db: Database, instrument: str, seconds: float | None, product: str | N
     given |= {"end": end, "start": -math.inf if seconds is None or end is None else end - seconds}
     rows = db.execute(
         f"SELECT id FROM results WHERE {whose} AND measured_at BETWEEN :start AND :end "
-        f"AND {_OF_THE_PROCESS} "
         f"ORDER BY measured_at DESC, id DESC LIMIT {LATEST if seconds is None else WHOLE + 1}",
         given,
     )
     ids, interval = [number for (number,) in rows], None
     if len(ids) > WHOLE:
         ids, interval = _thin(db, whose, given)
-    found = _results(db, ids).values()
-    results = [each for each in found if not each["check"] and each["state"] == "measuring"]
-    return {"interval": interval, "results": results}
+    return {"interval": interval, "results": list(_results(db, ids).values())}
 
 
 def _thin(db: Database, whose: str, given: Json) -> tuple[list[int], float]:

@@ -54,6 +54,9 @@ class Measurement:
     doubt : str, optional
         Says why it may or may not be the newest. It is stored and is never live, and the value
         that is live becomes uncertain, for this reason.
+    waited : float
+        For how many seconds its sender has held it, if that is known. The monitor can then tell
+        in which state it was made, even if it is late and the instrument's clock is fast.
 
     Examples
     --------
@@ -82,6 +85,7 @@ class Measurement:
     fingerprint: str | None = None
     file: str | None = None
     doubt: str | None = None
+    waited: float = 0.0
 
 
 @dataclass(eq=False)
@@ -104,6 +108,8 @@ class StateChange:
         When it happened, by the clock that dates the instrument's measurements. By default, now.
     key : str, optional
         Identifies a change that may be sent twice. The second is acknowledged, and does nothing.
+    waited : float
+        For how many seconds its sender has held it. What others have set meanwhile stays in force.
 
     Attributes
     ----------
@@ -124,6 +130,7 @@ class StateChange:
     batch: str | None = None
     time: float | None = None
     key: str | None = None
+    waited: float = 0.0
     refusal: str | None = field(default=None, init=False)
 
 

@@ -7,7 +7,7 @@ import time
 from typing import Annotated, Any, Literal, NamedTuple, NotRequired
 
 import numpy as np
-from pydantic import ConfigDict, Field, TypeAdapter, ValidationError, with_config
+from pydantic import ConfigDict, Field, OnErrorOmit, TypeAdapter, ValidationError, with_config
 from typing_extensions import TypedDict
 
 from sigmaspec import Measurement, StateChange
@@ -36,6 +36,7 @@ class _Identity(TypedDict):
     v: Annotated[int, Field(ge=1, le=1)]
     run: Annotated[str, Field(min_length=1, max_length=MAX_NAME)]
     seq: Annotated[int, Field(ge=0, lt=2**63)]
+    waited: NotRequired[OnErrorOmit[Annotated[float, Field(ge=0, le=LAST_TIME)]]]
 
 
 @with_config(ConfigDict(strict=True))
@@ -124,6 +125,7 @@ class ForwardedFile(NamedTuple):
     batch: str | None
     check: str | None
     watch: Watch | None
+    waited: float
 
 
 class StateMessage(NamedTuple):
@@ -164,7 +166,7 @@ def decode(frames: list[bytes], max_bytes: int) -> Measurement | Special:
     known = instrument, header["run"], header["seq"], header["time"]
     sample, product = header.get("sample"), header.get("product") or None
     batch, check = header.get("batch") or None, header.get("check") or None
-    total = sum(map(len, arrays))
+    total, waited = sum(map(len, arrays)), header.get("waited", 0.0)
     if total > max_bytes or (not total and "omitted" in header):
         problem = f"the message is over the limit of {max_bytes} bytes; raise max_message_bytes"
         rejected = Measurement(*known, np.empty(0, np.uint8), None, sample or header.get("file"))
@@ -173,7 +175,7 @@ def decode(frames: list[bytes], max_bytes: int) -> Measurement | Special:
         return Oversized(instrument, rejected)
     if "file" in header and len(arrays) == 1:
         name, watch = header["file"], header.get("watch")
-        return ForwardedFile(*known, name, product, arrays[0], batch, check, watch)
+        return ForwardedFile(*known, name, product, arrays[0], batch, check, watch, waited)
     dtype, shape = _DTYPES.get(header["dtype"]), header["shape"]
     size = math.prod(shape) * dtype.itemsize if dtype is not None and shape else -1
     if 0 < len(arrays) < 3 and len(arrays[0]) == size == len(arrays[-1]):
@@ -186,7 +188,19 @@ def decode(frames: list[bytes], max_bytes: int) -> Measurement | Special:
         sd = np.frombuffer(arrays[1], np.uint8) if len(arrays) > 1 else None
     # By position, which is quicker than by name.
     return Measurement(
-        *known, values, sd, sample, None, None, problem, None, None, product, batch, check
+        *known,
+        values,
+        sd,
+        sample,
+        None,
+        None,
+        problem,
+        None,
+        None,
+        product,
+        batch,
+        check,
+        waited=waited,
     )
 
 
@@ -214,7 +228,9 @@ def _parse(instrument: str, frame: bytes) -> dict[str, Any]:
         given = None
     if not isinstance(given, dict):
         raise Unreadable(instrument, f"the header {frame[:60]!r} isn't a JSON object")
-    given = {key: given[key] for key in (*_WANTED, "omitted", "set", "by") if key in given}
+    given = {
+        key: given[key] for key in (*_WANTED, "omitted", "set", "by", "waited") if key in given
+    }
     if "dtype" in given:
         given.pop("file", None)
     # Some languages write every number with a point, and a name of digits as a number.
@@ -225,7 +241,7 @@ def _parse(instrument: str, frame: bytes) -> dict[str, Any]:
         if type(given.get(key)) in (int, float):
             given[key] = json.loads(text, parse_int=str, parse_float=str)[key]
     try:
-        _identity.validate_python(given)
+        given["waited"] = _identity.validate_python(given).get("waited", 0.0)
     except ValidationError as error:
         raise Unreadable(instrument, _fault(given, error)) from None
     return given
@@ -241,6 +257,7 @@ def _state_message(instrument: str, given: dict[str, Any]) -> StateMessage:
         return StateMessage(instrument, run, seq, f"the header's '{place:.60}': {first['msg']}")
     origin, key = header.get("by") or "client", f"{run}#{seq}"
     change = StateChange(instrument, origin, **header["set"], time=header.get("time"), key=key)
+    change.waited = header.get("waited", 0.0)
     return StateMessage(instrument, run, seq, change)
 
 

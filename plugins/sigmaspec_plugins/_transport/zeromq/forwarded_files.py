@@ -137,7 +137,7 @@ class FileReader:
                 # Once it knows the spectra, the follower's fault says whether the value stands.
                 found[-1].history = sender.follower.knows_spectra
         for m in found:
-            m.batch, m.check = file.batch, file.check
+            m.batch, m.check, m.waited = file.batch, file.check, file.waited
             m.history |= bool(watch and watch.get("history"))
         return found
 

@@ -1,9 +1,11 @@
-"""Enters in a restored database's ``gaps`` what was stored after its backup, and is now missing."""
+"""Tells a restored database what has happened since its backup: what it lacks, and the state."""
 
 import sqlite3
 import time
 from contextlib import closing, suppress
 from pathlib import Path
+
+from .._record import CHECK, UNKNOWN_LOSS
 
 # Within a run, consecutive numbers differ from their rank by the same amount.
 _MISSING = """
@@ -22,20 +24,29 @@ _MISSING = """
 """
 # The log is append-only, so a database that went on from the backup has the backup's last event.
 _WENT_ON = "SELECT 1 FROM replaced.events WHERE time = (SELECT max(time) FROM main.events)"
-_UNKNOWN = """
+_UNKNOWN = f"""
     INSERT OR IGNORE INTO gaps (instrument, run, first_seq, last_seq, logged)
-    SELECT instrument, ?, 0, 0, 1 FROM instruments
+    SELECT instrument, '{UNKNOWN_LOSS}' || ? || ') ' || ifnull((
+        SELECT run FROM results WHERE instrument = i.instrument ORDER BY id DESC LIMIT 1
+    ), ''), 0, 0, 1 FROM instruments AS i
 """
+# A restore takes the records back, but not the plant: its state, and a failed check, still hold.
+_STILL_TRUE = (
+    "INSERT INTO main.states SELECT * FROM replaced.states "
+    "WHERE rowid > (SELECT ifnull(max(rowid), 0) FROM main.states) ORDER BY rowid",
+    f"INSERT INTO main.alarms SELECT * FROM replaced.alarms WHERE alarm GLOB '{CHECK}*' "
+    "AND (instrument, alarm) NOT IN (SELECT instrument, alarm FROM main.alarms)",
+)
 _LAST_STORED = """
     SELECT max(ifnull((SELECT max(time) FROM events), 0),
         ifnull((SELECT received_at FROM results ORDER BY id DESC LIMIT 1), 0))
 """
 
 
-def enter_gaps(restored: Path, replaced: Path) -> str | None:
+def catch_up(restored: Path, replaced: Path) -> str | None:
     """Compare a restored copy with the database that it replaces, and say what is missing.
 
-    Where that one is gone or damaged, each instrument gets one gap, whose run names the time.
+    Where that one is gone or damaged, each instrument gets one gap of ``UNKNOWN_LOSS``.
     """
     with closing(sqlite3.connect(restored.absolute().as_uri(), uri=True)) as db, db:
         (last,) = db.execute(_LAST_STORED).fetchone()
@@ -45,6 +56,13 @@ def enter_gaps(restored: Path, replaced: Path) -> str | None:
             went_on = db.execute(_WENT_ON).fetchone()
             stretches = db.execute(_MISSING).rowcount
             if went_on:
+                # Release 1.2's databases have no states.
+                with suppress(sqlite3.OperationalError):
+                    for statement in _STILL_TRUE:
+                        db.execute(statement)
                 return f"results stored after {since} are missing" if stretches else None
-        db.execute(_UNKNOWN, [f"(all after {since})"])
-    return f"any results stored after {since} are missing, in runs that aren't known"
+        db.execute(_UNKNOWN, [since])
+    return (
+        f"any results stored after {since} are missing, in runs that aren't known, and so is any "
+        "change of state, product or batch, so set those again"
+    )
