@@ -54,7 +54,8 @@ class Station:
                 (column,) = headings.columns([key])
             except SigmaspecError as error:
                 raise SigmaspecError(f".{place}.{key}: {error}") from error
-            if column is None:
+            # Case counts, as in every other key.
+            if column is None or key not in names[column]:
                 raise SigmaspecError(
                     f".{place}.{key}: {self.path} has no such property; "
                     f"choose from: {', '.join(names)}"
