@@ -63,6 +63,19 @@ def test_stretches_end_where_unnamed_batches_do(rng):
         assert validation_blocks(X, rng.random(80), blocks=blocks).tolist() == batch.tolist()
 
 
+def test_stretches_have_from_half_to_twice_their_mean_length(rng):
+    for _ in range(20):
+        drifting = np.cumsum(rng.standard_t(2, size=(200, 12)), axis=0)
+        lengths = np.bincount(validation_blocks(drifting, rng.random(200)))
+        assert len(lengths) == 10 and 10 <= lengths.min() <= lengths.max() <= 40
+
+
+def test_unnamed_batches_are_not_held_out_whole_if_one_has_nearly_all_the_samples(rng):
+    X = rng.normal(rng.normal(size=(3, 30))[np.repeat(np.arange(3), [16, 168, 16])], 0.1)
+    blocks = validation_blocks(X, rng.random(200))
+    assert blocks is None or np.bincount(blocks).max() <= 40
+
+
 def test_a_batch_with_nearly_all_the_samples_is_held_out_in_parts(rng):
     X, Y = mixtures(rng, 40, bands(24))
     model = fit_model(PLS(3), Dataset.from_arrays(X, Y[:, 0], batches=["a"] * 38 + ["b"] * 2))

@@ -13,6 +13,7 @@ from scipy.linalg import eigh
 
 from .._arrays import Array, mean_of_known, ratio
 from .._exceptions import SigmaspecError
+from .classes import label_text
 
 # Rows are ordered if neighbours share at least half the variance of some principal component.
 _SHARED = 0.5
@@ -30,7 +31,8 @@ _SHORTEST, _FEWEST_STRETCHES = 10, 4
 # Up to this many steps in the spectra are taken for the starts of all the batches that there are.
 # With more batches, stretches of about equal length seldom split one.
 _MOST_STEPS = 8
-# A batch with over this share of the rows isn't held out whole. The figure is a choice.
+# A batch with over this share of the rows isn't held out whole. The rest is under a fifth of the
+# calibration, whose error would say more of that small set than of a new batch.
 DOMINANT = 0.8
 # These bound the time that the test takes. They give a correlation to within about 0.08.
 _MOST_PAIRS, _MOST_CHANNELS = 150, 100
@@ -102,10 +104,7 @@ def batch_names(labels: Any) -> Array:
     given = np.asarray(labels)
     if given.ndim != 1:
         raise SigmaspecError(f"batches has shape {given.shape}; give one label for each sample")
-    names = [
-        str(int(label) if isinstance(label, float) and label.is_integer() else label).strip()
-        for label in (given.astype(str) if given.dtype.kind == "M" else given).tolist()
-    ]
+    names = list(map(label_text, given.astype(str) if given.dtype.kind == "M" else given))
     if blank := [row for row, name in enumerate(names) if name in _BLANK]:
         raise SigmaspecError(
             f"row {blank[0] + 1} has no batch label ({len(blank)} in all); give each sample one"
@@ -152,12 +151,15 @@ def _without_dominant(batches: Array, samples: Array) -> Array:
 def _stretches(jumps: Array, blocks: int) -> Array:
     """Number stretches of samples. Each starts at the largest jump near where equal ones would.
 
-    A jump is likely to be the start of a batch, which then isn't split between two stretches.
+    A jump is likely to be the start of a batch, which then isn't split between two stretches. Each
+    stretch has from half to twice the mean length, so that each is a test of about equal weight.
     """
     count = min(blocks, max(len(jumps) // _SHORTEST, _FEWEST_STRETCHES))
-    edges = np.ceil((np.arange(count) + 0.5) * len(jumps) / count).astype(int)
-    starts = [low + np.argmax(jumps[low:high]) for low, high in pairwise(edges)]
-    return np.searchsorted(starts, np.arange(len(jumps)), side="right")
+    length, starts = len(jumps) / count, [0]
+    for low, high in pairwise(np.ceil((np.arange(count) + 0.5) * length).astype(int)):
+        low = max(low, starts[-1] + int(length / 2))
+        starts.append(low + np.argmax(jumps[low:high]))
+    return np.searchsorted(starts[1:], np.arange(len(jumps)), side="right")
 
 
 def _steps(scores: Array) -> Array:
@@ -173,7 +175,10 @@ def _steps(scores: Array) -> Array:
         parts = np.split(scores, starts)
         left = np.vstack([part - part.mean(axis=0) for part in parts])
         alike = np.sum(left[1:] * left[:-1], axis=0) > _SHARED / 2 * np.sum(left**2, axis=0)
-        if min(map(len, parts)) > len(scores) / 20 + 1 and not alike.any():
+        # A part of a few rows is a passing fault, not a batch.
+        sizes = np.array([len(part) for part in parts])
+        usable = (sizes > len(scores) / 20 + 1) & (sizes <= DOMINANT * len(scores))
+        if usable.all() and not alike.any():
             return starts
     return np.empty(0, dtype=int)
 

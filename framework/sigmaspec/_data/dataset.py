@@ -140,6 +140,10 @@ class Dataset:
         """Whether there are two batches or more, so that one can be held out."""
         return self.batches is not None and len(set(self.batches)) > 1
 
+    def _batches_or(self, otherwise: Any) -> Any:
+        """Return the batches' labels if there are two or more, and else the labels given."""
+        return self.batches if self._has_batches else otherwise
+
     def folds(self, count: int = 10) -> list[tuple[Array, Array]]:
         """Return the rows to train on and to test, for up to ``count`` folds.
 
@@ -150,9 +154,7 @@ class Dataset:
         """
         X = self.spectra.values
         if self.labels is not None:
-            return calibration_folds(
-                len(X), self.batches if self._has_batches else self.groups, count
-            )
+            return calibration_folds(len(X), self._batches_or(self.groups), count)
         blocks = validation_blocks(X, self.references, self.groups, self.batches, count)
         return calibration_folds(len(X), self.groups if blocks is None else blocks, count)
 

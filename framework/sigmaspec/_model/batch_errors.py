@@ -70,7 +70,7 @@ def with_batch_errors(
 ) -> dict[str, str]:
     """Add to a summary each property's RMSECV, and the errors' scatter about their batch's mean."""
     errors, unit = predictions - data.references, "batch" if data._has_batches else "stretch"
-    labels = data.batches if data.batches is not None and data._has_batches else blocks
+    labels = data._batches_or(blocks)
     figures = data.properties, root_mean_square(errors), _scatter_within(errors, labels)
     added = {}
     for name, total, scatter in zip(*figures, strict=True):

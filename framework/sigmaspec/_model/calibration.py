@@ -118,8 +118,8 @@ class Calibration:
         return self.data.references is not None and self.properties == self.data.properties
 
     @property
-    def _blocks(self) -> Array | None:
-        """The blocks that the error bars rest on; None if the samples count as independent."""
+    def blocks(self) -> Array | None:
+        """Each sample's held-out block (see ``validation_blocks``); None without any."""
         if self.batch_variance is None:
             return getattr(self.estimator, "blocks_", None)
         data = self.data

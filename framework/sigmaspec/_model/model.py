@@ -200,7 +200,7 @@ class Model:
         if self.classes and data.labels is not None:
             lines = class_summary(data, calibration._confusion) | lines
         result = self.evaluate(spectra.values, spectra.sd)
-        if (blocks := calibration._blocks) is not None:
+        if (blocks := calibration.blocks) is not None:
             if calibration._predicts_references:
                 lines = with_batch_errors(lines, data, blocks, calibration._held_out.values)
             lines["batches"] = describe_blocks(data, blocks)

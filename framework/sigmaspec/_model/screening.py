@@ -74,7 +74,10 @@ def _judge(calibration: Calibration, held_out: Evaluation) -> tuple[Array, Array
     Y, values = data.references, held_out.values.copy()
     stated = 0 if data.reference_sd is None else np.nan_to_num(data.reference_sd)
     errors = np.abs(values - Y) / np.where(held_out.sd > 0, np.hypot(held_out.sd, stated), 1)
-    suspects, masking = _suspects(errors, np.abs(_off_line(values, Y)))
+    # A spectrum that is unlike the rest is extrapolated to. Its error is no sign of a wrong
+    # reference unless it is also large for its own error bar.
+    off_line = np.where(held_out.outlier[:, None], np.nan, np.abs(_off_line(values, Y)))
+    suspects, masking = _suspects(errors, off_line)
     if data.groups is not None:
         suspects = np.isin(data.groups, data.groups[suspects])
     others = np.sqrt(mean_of_known(errors[~suspects] ** 2))
@@ -102,8 +105,8 @@ def _judge(calibration: Calibration, held_out: Evaluation) -> tuple[Array, Array
 def _batch_offsets(calibration: Calibration, errors: Array) -> Array:
     """Return the median error of each row's batch or stretch, or zero where that has few values."""
     data, offsets = calibration.data, np.zeros(errors.shape)
-    if (blocks := calibration._blocks) is not None:
-        labels = data.batches if data.batches is not None and data._has_batches else blocks
+    if (blocks := calibration.blocks) is not None:
+        labels = data._batches_or(blocks)
         for rows in (labels == label for label in set(labels)):
             known = np.ma.masked_invalid(errors[rows])
             offsets[rows] = np.ma.median(known, axis=0).filled(0) * (known.count(0) >= _MIN_SAMPLES)

@@ -105,7 +105,7 @@ def _merit(model: Model, assessment: Assessment) -> str:
     table = _table(header, zip(model.properties, *columns, strict=True))
     kept = (
         "replicates kept together"
-        if model.calibration._blocks is None
+        if model.calibration.blocks is None
         else "whole batches or stretches held out"
     )
     return f"{table}<p>By cross-validation in up to ten folds, with {kept}.</p>"

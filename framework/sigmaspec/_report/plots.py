@@ -58,7 +58,7 @@ def draw(model: Model, assessment: Assessment) -> dict[str, Figure]:
             plots["Predicted against reference"] = _parity(
                 model, raw.references, series, "reference"
             )
-            if validation and (blocks := model.calibration._blocks) is not None:
+            if validation and (blocks := model.calibration.blocks) is not None:
                 errors = assessment.predictions - raw.references
                 plots["Held-out errors in order"] = _in_order(raw, errors, blocks)
         if len(model.classes) > 1:
@@ -149,7 +149,7 @@ def _parity(model: Model, truth: Array, series: dict[str, Array], label: str) ->
 
 def _in_order(data: Dataset, errors: Array, blocks: Array) -> Figure:
     """Draw each row's error, batch by batch, with a line at each batch's mean."""
-    names = data.batches if data._has_batches else None
+    names = data._batches_or(None)
     batch = in_order_of_appearance(blocks if names is None else names)
     order, sizes = np.argsort(batch, kind="stable"), np.bincount(batch)
     edges = np.r_[0, np.cumsum(sizes)] + 0.5

@@ -140,7 +140,7 @@ def held_out(
 
 def split(data: Dataset, scheme: Scheme = "k-fold", folds: int = 10) -> Splits:
     """Return the rows to train on and to test, for each fold of a scheme."""
-    samples, labels = len(data.spectra.values), data.batches if data._has_batches else data.groups
+    samples, labels = len(data.spectra.values), data._batches_or(data.groups)
     if scheme == "grouped" and labels is None:
         raise SigmaspecError(
             "grouped validation needs the replicates named, or the batches; pass --replicates or "
