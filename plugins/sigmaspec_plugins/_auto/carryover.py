@@ -13,9 +13,7 @@ import numpy as np
 
 from sigmaspec import Array
 
-from .kernels import Geometry, Kernel, View, matern, stretch
 from .ridge import RidgePath
-from .treatments import treat
 
 # The gradient's length comes from this many random steps, to within 1 / √(2 × 24), or 15%.
 _STEPS = 24
@@ -38,23 +36,12 @@ def probes(X: Array) -> Array:
     return np.r_[some, rng.normal(some, _STEP * X.std(axis=0).mean())]
 
 
-def linear_kernel(view: View, geometry: Geometry, spectra: Array) -> Array:
-    """Return the linear kernel between some spectra and the rows of a ``geometry``."""
-    return (view.features(treat(spectra)) - geometry.mean) @ geometry.features.T / geometry.size
-
-
-def sensitivity(
-    linear: Array, geometry: Geometry, kernel: Kernel, path: RidgePath, Y: Array
-) -> Array:
+def sensitivity(probed: Array, path: RidgePath, Y: Array) -> Array:
     """Return how far the probes' noise moves the predictions, (properties, ridges).
 
-    ``linear`` is the ``linear_kernel`` of the ``probes``.
+    ``probed`` is the kernel between the ``probes`` and the path's rows.
     """
-    if kernel.components:
-        vectors, singular = geometry.leading(kernel.components)
-        scores = linear @ (vectors * stretch(kernel, singular, len(vectors)) / singular)
-        linear = linear + matern(scores, geometry.scores(kernel))
-    change = (linear[_STEPS:] - linear[:_STEPS]) @ path.dual
+    change = (probed[_STEPS:] - probed[:_STEPS]) @ path.dual
     rotated = (Y - Y.mean(axis=0)).T @ path.vectors
     moves = change @ (rotated[:, :, None] / (path.values[:, None] + path.ridges))
     return np.sqrt(np.mean(moves**2, axis=1))

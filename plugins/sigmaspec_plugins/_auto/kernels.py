@@ -83,7 +83,9 @@ class Geometry:
         size = float(np.sqrt(np.vdot(centred, centred) / len(centred))) or 1.0
         centred /= size
         gram = centred @ centred.T
-        return cls(mean, size, centred, gram, RidgePath.exact(gram))
+        narrow = centred.shape[1] < len(centred) - 1
+        path = RidgePath.linear(centred) if narrow else RidgePath.exact(gram)
+        return cls(mean, size, centred, gram, path)
 
     def scores(self, kernel: Kernel) -> Array:
         """Return the rows' coordinates, in which the Matérn kernel has unit length."""
@@ -100,6 +102,18 @@ class Geometry:
         values = self.path.values[::-1][:count]
         values = values[values > 1e-10 * values[:1]]
         return self.path.vectors[:, ::-1][:, : len(values)], np.sqrt(values)
+
+    def linear_kernel(self, features: Array) -> Array:
+        """Return the linear kernel between other rows of features and these."""
+        return (features - self.mean) @ self.features.T / self.size
+
+    def curved(self, linear: Array, kernel: Kernel) -> Array:
+        """Return a ``linear_kernel`` with the Matérn part added, if ``kernel`` has one."""
+        if not kernel.components:
+            return linear
+        vectors, singular = self.leading(kernel.components)
+        scores = linear @ (vectors * stretch(kernel, singular, len(vectors)) / singular)
+        return linear + matern(scores, self.scores(kernel))
 
     def ridge_path(self, kernel: Kernel) -> RidgePath:
         if not kernel.components:

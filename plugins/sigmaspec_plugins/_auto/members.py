@@ -22,7 +22,7 @@ class Member:
     """``linear + matern(scores, landmarks) @ coefficients``, with a ``share`` in the blend.
 
     ``linear`` is the first column of ``features @ directions + offsets``, and ``scores`` are the
-    others. ``ridge`` is a place in ``RIDGES``. Model formats before 3 have no ``novelty``.
+    others. ``ridge`` is a place in ``RIDGES``. Model formats before 1.3 have no ``novelty``.
     """
 
     view: View
@@ -82,18 +82,13 @@ class Solution:
             rows = groups.sample(min(_MOST_LANDMARKS, len(X) * 3 // 4))
         geometry = Geometry.of(view.features(treat(X[rows])))
         scores, directions = geometry.scores(kernel), geometry.directions(kernel) / geometry.size
-
-        def kernels(part: Array) -> Array:
-            centred = view.features(treat(part)) - geometry.mean
-            linear = centred @ geometry.features.T / geometry.size
-            return linear + matern(centred @ directions, scores) if kernel.components else linear
-
         if len(rows) == len(X):
             path = geometry.ridge_path(kernel)
         else:
             tall = np.empty((len(X), len(rows)))
             for start in range(0, len(X), BLOCK):
-                tall[start : start + BLOCK] = kernels(X[start : start + BLOCK])
+                linear = geometry.linear_kernel(view.features(treat(X[start : start + BLOCK])))
+                tall[start : start + BLOCK] = geometry.curved(linear, kernel)
             path = RidgePath.nystroem(tall, rows)
         coefficients, intercepts = path.coefficients(y)
         slopes = geometry.features.T @ coefficients / geometry.size

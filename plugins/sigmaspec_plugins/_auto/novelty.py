@@ -33,15 +33,15 @@ class Novelty(NamedTuple):
         vectors, singular = geometry.leading(MOST_COMPONENTS)
         loadings = geometry.features.T @ vectors / np.sqrt(singular**2 + ridge)
         path = geometry.path
-        left_out = np.mean(1 / (path.vectors**2 @ (1 / (path.values + ridge))))
+        left_out = np.mean(ridge / path.unexplained(path.values / (path.values + ridge)))
         # What lies beyond the leading components always counts as new, in the calibration too.
         fitted = (path.values.sum() - np.sum(singular**4 / (singular**2 + ridge))) / len(vectors)
         unit = geometry.size**2
         return cls(geometry.mean, loadings, ridge * unit, max(left_out, fitted + ridge) * unit)
 
     def measure(self, features: Array) -> Array:
-        """Return the ratio for each row, but at least 1."""
-        centred = features - self.mean
+        """Return the ratio for each row, but at least 1. ``features`` is overwritten."""
+        centred = np.subtract(features, self.mean, out=features)
         scores = centred @ self.loadings
         left = np.einsum("ij,ij->i", centred, centred) - np.einsum("ij,ij->i", scores, scores)
         return np.fmax((left + self.ridge) / self.usual, 1)

@@ -19,7 +19,7 @@ RIDGES = np.logspace(-10, 1, 23)
 BLOCK = 2048
 # A smaller eigenvalue, as a share of the largest, is rounding error.
 _ROUNDING = 1e-13
-# Up to this size, a call of LAPACK for each group and ridge costs more than its arithmetic.
+# For many groups up to this size, a call of LAPACK for each costs more than its arithmetic.
 _SMALL_GROUP = 10
 # Ridges are solved together while their arrays hold no more numbers than a processor's cache.
 _CACHED = 100_000
@@ -110,6 +110,13 @@ class RidgePath:
         left = _multiply_in_place(features, vectors / np.sqrt(values))
         return cls(values, left, root @ vectors * np.sqrt(values), mean)
 
+    @classmethod
+    def linear(cls, features: Array) -> Self:
+        """Decompose the linear kernel of centred features that are fewer than the rows."""
+        values, vectors = _positive_part(features.T @ features)
+        left = features @ (vectors / np.sqrt(values))
+        return cls(values, left, left, np.zeros(len(features)))
+
     @property
     def ridges(self) -> Array:
         return RIDGES * (self.values.sum() / len(self.vectors) or 1.0)
@@ -133,16 +140,19 @@ class RidgePath:
         shrink = np.vstack([shrink, np.ones(len(RIDGES) - first)])
         for stack in groups.batches:
             if stack.shape[1] == 1:
-                leverage = self.vectors[stack[:, 0]] ** 2 @ shrink[:-1] + 1 / rows
-                errors[:, stack[:, 0]] /= (1 - leverage).clip(_ROUNDING)
+                errors[:, stack[:, 0]] /= self.unexplained(shrink[:-1], stack[:, 0])
                 continue
             basis = np.concatenate([self.vectors[stack], np.full((*stack.shape, 1), rows**-0.5)], 2)
-            if stack.shape[1] <= _SMALL_GROUP:
+            if stack.shape[1] <= min(len(stack), _SMALL_GROUP):
                 errors[:, stack] = _without_small(basis, shrink, errors[:, stack])
             else:
                 for group, own in zip(stack, basis, strict=True):
                     errors[:, group] = _without(own, shrink.T, errors[:, group].T).T
         return errors
+
+    def unexplained(self, shrink: Array, rows: Array | slice = slice(None)) -> Array:
+        """Return one less each row's leverage, given ``values / (values + ridge)``."""
+        return (1 - self.vectors[rows] ** 2 @ shrink - 1 / len(self.vectors)).clip(_ROUNDING)
 
     def block_errors(self, Y: Array, blocks: Groups, within: Array) -> Array:
         """Return ``held_out_errors`` for blocks, given those for samples, ``within``.
@@ -159,16 +169,22 @@ class RidgePath:
 
         A fit with nearly as many terms as rows leaves few, and its errors may be small by luck.
         """
-        rows, kept = len(self.vectors), self.ridges / (self.values[:, None] + self.ridges)
-        beyond = rows - 1 - len(self.values)
-        count = (kept.sum(axis=0) + beyond) ** 2 / (np.sum(kept**2, axis=0) + beyond)
+        kept = self.ridges / (self.values[:, None] + self.ridges)
+        count = (kept.sum(axis=0) + self._zeros) ** 2 / (np.sum(kept**2, axis=0) + self._zeros)
         return np.minimum(count, groups.count)
 
     def log_evidence(self, y: Array) -> Array:
         """Return twice the log marginal likelihood for each row, less a constant, by ridge."""
-        variance = self.values[:, None] + self.ridges
-        scale = ((y - y.mean()) @ self.vectors) ** 2 @ (1 / variance)
+        variance = np.pad(self.values, (0, self._zeros))[:, None] + self.ridges
+        rotated = (y - y.mean()) @ self.vectors
+        outside = np.sum((y - y.mean() - self.vectors @ rotated) ** 2)
+        scale = rotated**2 @ (1 / variance[: len(rotated)]) + outside / self.ridges
         return -np.log(scale.clip(1e-300)) - np.log(variance).mean(axis=0)
+
+    @property
+    def _zeros(self) -> int:
+        """The number of eigenvalues that are zero and left out, beside the constant vector's."""
+        return len(self.vectors) - 1 - len(self.values)
 
 
 def _without_small(basis: Array, shrink: Array, errors: Array) -> Array:
@@ -195,13 +211,12 @@ def _without(basis: Array, shrink: Array, errors: Array) -> Array:
     gram = basis.T @ basis if rows > terms else None
     step = _CACHED // basis.size + 1
     for part in (slice(start, start + step) for start in range(0, len(shrink), step)):
-        root = np.sqrt(shrink[part, None, :])
+        own = shrink[part, None, :]
         if gram is None:
-            scaled = basis * root
-            found[part] = np.linalg.solve(identity - scaled @ scaled.mT, errors[part])
+            found[part] = np.linalg.solve(identity - (basis * own) @ basis.T, errors[part])
         else:  # Woodbury's identity
-            inner, right = identity - root.mT * gram * root, root.mT * (basis.T @ errors[part])
-            found[part] = errors[part] + basis @ (root.mT * np.linalg.solve(inner, right))
+            solved = np.linalg.solve(identity - gram * own, basis.T @ errors[part])
+            found[part] = errors[part] + basis @ (own.mT * solved)
     return found
 
 

@@ -16,11 +16,11 @@ import numpy as np
 
 from sigmaspec import Array
 
-from .carryover import Carryover, linear_kernel, probes, sensitivity
+from .carryover import Carryover, probes, sensitivity
 from .kernels import CURVED, LINEAR, Geometry, Kernel, View
 from .relevance import relevance
 from .ridge import Groups
-from .treatments import Treatment, regions, treat
+from .treatments import Treated, Treatment, regions, treat
 from .weighting import Candidate
 from .work import Work
 
@@ -39,9 +39,12 @@ def search(
 ) -> list[list[Candidate]]:
     """Return the candidates of each column of ``Y``."""
     found: list[list[Candidate]] = [[] for _ in Y.T]
+    # Filters want each channel's values side by side.
+    X, probed = np.asfortranarray(X), treat(probes(X))
 
     def attempt(views: list[View], kernels: tuple[Kernel, ...], share: float) -> None:
-        for tried in work.part(share).run(_try, [(view, X, Y, groups, kernels) for view in views]):
+        jobs = [(view, X, probed, Y, groups, kernels) for view in views]
+        for tried in work.part(share).run(_try, jobs):
             for candidates, own in zip(found, zip(*tried, strict=True), strict=True):
                 candidates += own
 
@@ -53,7 +56,7 @@ def search(
     attempt([View((part,), np.ones(part.outputs)) for part in parts], first, 0.1)
     attempt(_best_views(found, _VIEWS_FOR_ALL_KERNELS), CURVED[1:], 0.1)
 
-    jobs = [(view, X, Y[:, column], groups, *settings) for column, view, settings in plans]
+    jobs = [(view, X, probed, Y[:, column], groups, *settings) for column, view, settings in plans]
     for (column, *_), learnt in zip(plans, work.part(0.5).run(_by_relevance, jobs), strict=True):
         found[column] += learnt
     return found
@@ -71,18 +74,18 @@ def plain_views(treatment: Treatment, X: Array) -> list[View]:
 
 
 def _try(
-    view: View, X: Array, Y: Array, groups: Groups, kernels: tuple[Kernel, ...]
+    view: View, X: Array, probed: Treated, Y: Array, groups: Groups, kernels: tuple[Kernel, ...]
 ) -> list[list[Candidate]]:
     """Return a candidate for each kernel and each property."""
     geometry, tried, blocks = Geometry.of(view.features(treat(X))), [], groups.blocks
-    probed = linear_kernel(view, geometry, probes(X)) if blocks else X[:0]
+    linear = geometry.linear_kernel(view.features(probed)) if blocks else X[:0]
     for kernel in kernels:
         path = geometry.ridge_path(kernel)
         errors, freedom = path.held_out_errors(Y, groups), path.freedom(groups)
         carried: list[Carryover | None] = [None] * len(errors)
         if blocks:
             across = path.block_errors(Y, blocks, errors)
-            parts = across, sensitivity(probed, geometry, kernel, path, Y)
+            parts = across, sensitivity(geometry.curved(linear, kernel), path, Y)
             carried = [Carryover(*own, blocks.count) for own in zip(*parts, strict=True)]
         pairs = zip(errors, carried, strict=True)
         tried.append([Candidate(view, kernel, own, freedom, carry) for own, carry in pairs])
@@ -114,7 +117,7 @@ def _relevance_plans(candidates: list[Candidate]) -> list[tuple[View, tuple[Any,
 
 
 def _by_relevance(
-    view: View, X: Array, y: Array, groups: Groups, pooling: float, rounds: int
+    view: View, X: Array, probed: Treated, y: Array, groups: Groups, pooling: float, rounds: int
 ) -> list[Candidate]:
     """Learn channel weights. A row's errors are those under weights that never saw its fold."""
     if groups.count < _FOLDS:
@@ -132,7 +135,8 @@ def _by_relevance(
     by_fold = []
     for train, test in folds:
         tested = replace(groups, blocks=groups.blocks and groups.blocks.only(test))
-        by_fold.append([each for (each,) in _try(learnt(train), X, y[:, None], tested, kernels)])
+        tried = _try(learnt(train), X, probed, y[:, None], tested, kernels)
+        by_fold.append([each for (each,) in tried])
     final, tests = learnt(np.arange(len(y))), [test for _, test in folds]
     by_kernel = zip(kernels, *by_fold, strict=True)
     return [_pooled(final, kernel, parts, tests) for kernel, *parts in by_kernel]
