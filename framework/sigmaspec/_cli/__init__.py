@@ -60,7 +60,8 @@ def _options(
     """Chemometrics that knows its measurement errors."""
 
 
-def _application() -> typer.Typer:
+def _application(asked: str = "") -> typer.Typer:
+    """Return the application, with only the ``asked`` command if there is one: each takes time."""
     app = typer.Typer(cls=_Group, add_completion=False, pretty_exceptions_enable=False)
     app.callback()(_options)
     commands: dict[str, Any] = {
@@ -92,7 +93,8 @@ def _application() -> typer.Typer:
         except SigmaspecError as error:
             log.warning(error)
     for name, command in commands.items():
-        app.command(name, cls=_Command)(command)
+        if name == asked or asked not in commands:
+            app.command(name, cls=_Command)(command)
     return app
 
 
@@ -105,7 +107,8 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     warnings.showwarning = lambda message, *_, **__: log.warning("warning: %s", message)
     try:
-        sys.exit(_application()(sys.argv[1:] or ["--help"], "sigmaspec", standalone_mode=False))
+        arguments = sys.argv[1:] or ["--help"]
+        sys.exit(_application(arguments[0])(arguments, "sigmaspec", standalone_mode=False))
     except typer.TyperException as error:
         message = getattr(error, "format_message", error.__str__)()
         print(f"error: {message.rstrip('.')}; see --help", file=sys.stderr)
