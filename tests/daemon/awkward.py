@@ -20,8 +20,8 @@ if Path("clock").exists():
 class Obedient(Estimator):
     """Gives the sum of all channels but the first, which is an order.
 
-    1: raise. 2: exit. Until a file 'go' exists, 3: sleep; 4: spin; 5: take 0.3 s for each call;
-    6: take 5 ms for each measurement.
+    1: raise. 2: exit. Until a file 'go' exists, 3: sleep; 4: spin; 5: take 0.3 s for each call,
+    and note its size in 'calls.txt'; 6: take 5 ms for each measurement.
     """
 
     needs_references = False
@@ -40,6 +40,9 @@ class Obedient(Estimator):
             raise ZeroDivisionError("as ordered")
         if 2 in orders:
             sys.exit("as ordered")
+        if 5 in orders:
+            with Path("calls.txt").open("a") as file:
+                print(len(X), file=file)
         if orders & {5, 6} and not Path("go").exists():
             time.sleep(0.3 if 5 in orders else 0.005 * len(X))
         while orders & {3, 4} and not Path("go").exists():

@@ -78,6 +78,7 @@ def test_a_code_page_is_harmless_in_a_comment_and_refused_in_a_name(path):
         ('"nir"', '"nir"\npersistence = 0', "instruments.Kühler.persistence is 0"),
         ('"nir"', '"nir"\nsilence = "1 min"', "instruments.Kühler.silence is '1 min'"),
         ('"nir"', '"nir"\nspecifications.fat.low = 1', "specifications.fat: nir.model has no such"),
+        ('"nir"', '"nir"\nspecifications.C0.low = 1', "specifications.C0: nir.model has no such"),
         ('"nir"', '"nir"\nspecifications.c0 = {low = 2, high = 1}', "c0: low must be less"),
         ('"nir"', '"nir"\nspecifications.c0 = {target = 2}', "c0: give both target and drift"),
         ('"nir"', '"nir"\nspecifications.c0 = {hihg = 2}', "did you mean 'high'"),
@@ -108,6 +109,7 @@ CURVE = ACKED | {"secret_key": "a.key_secret", "allowed_keys": {"a.key": ["Kühl
 @pytest.mark.parametrize(
     ("tables", "words"),
     [
+        ({}, "Kühler: nir.model"),
         ({"sources": [FOLDER | {"instrument": "kühler"}]}, "instrument: [instruments] has no 'k"),
         ({"sources": [CURVE | {"allowed_keys": {"a.key": ["K"]}}]}, "[instruments] has no 'K'"),
         ({"sources": [FOLDER | {"path": "absent"}]}, "absent is not a folder"),
@@ -126,10 +128,11 @@ def test_the_check_finds_what_would_keep_a_source_or_sink_from_working(path, tab
         path.write_text("".join(f"{k} = {toml(v)}\n" for k, v in (config | tables).items()))
 
     cli.run("keygen", path.with_name("a"))
-    write()
-    cli.run("monitor", path, "--check")
     write(**tables)
-    assert words in cli.refusal("monitor", path, "--check")
+    if tables:
+        assert words in cli.refusal("monitor", path, "--check")
+    else:
+        assert words in cli.run("monitor", path, "--check").stdout
 
 
 def test_a_model_named_in_place_of_the_configuration_is_refused(path):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.support import cli, corn
-from tests.support.monitor import Monitor
+from tests.support.monitor import forked_monitor
 
 INSTRUMENTS = ("m5", "mp5", "mp6")
 
@@ -42,7 +42,7 @@ def fleet(tmp_path_factory, data, sets):
             *("--primary", "std_m5.csv", "--secondary", f"std_{name}.csv"),
             cwd=folder,
         )
-    with Monitor(folder, {name: {"model": "mp6.model"} for name in INSTRUMENTS}) as monitor:
+    with forked_monitor(folder, {name: {"model": "mp6.model"} for name in INSTRUMENTS}) as monitor:
         keys = set()
         for name, dataset in sets.items():
             test = dataset.spectra.take(corn.TEST)

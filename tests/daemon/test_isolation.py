@@ -4,9 +4,8 @@ import signal
 
 import numpy as np
 import pytest
-import zmq
 
-from tests.support.monitor import PATIENCE, forked_monitor, frames
+from tests.support.monitor import forked_monitor
 
 RAISE, EXIT, SLEEP, SPIN, PAUSE, PLOD = ([order, 1.0, 1.0, 1.0] for order in range(1, 7))
 PLAIN = [0, 1.0, 2.0, 3.0]
@@ -83,14 +82,9 @@ def test_a_slow_queue_that_overflows_keeps_raw_values_and_starves_no_one(monitor
 
 def test_a_method_that_is_slow_to_call_still_gets_batches(monitor, gate):
     monitor.deliver("pausing", [PAUSE])
-    with monitor.context.socket(zmq.DEALER) as dealer:
-        dealer.connect(monitor.address)
-        for seq in range(1, 31):
-            dealer.send_multipart(frames("pausing", seq, PAUSE))
-        replies = []
-        while sum(replies) < 30 and dealer.poll(1000 * PATIENCE):
-            replies.append(len(dealer.recv_json()["seqs"]))
-    assert sum(replies) == 30 and len(replies) < 15
+    monitor.deliver("pausing", [PAUSE] * 30)
+    sizes = list(map(int, monitor.path.with_name("calls.txt").read_text().split()))[1:]
+    assert sum(sizes) == 30 and len(sizes) < 15
 
 
 def test_a_burst_for_a_quick_method_waits_and_none_of_it_is_turned_away(monitor, sim, rng):

@@ -13,8 +13,11 @@ _context.set_forkserver_preload(
     [
         "pytest",
         "sigmaspec._cli",
+        "sigmaspec_daemon._commands",
         "sigmaspec_daemon._monitor.loop",
         "sigmaspec_plugins._regression.latent",
+        "sigmaspec_plugins._transport.folder.source",
+        "sigmaspec_plugins._transport.zeromq.sources",
     ]
 )
 

@@ -170,6 +170,9 @@ class Monitor:
 
     def wait(self, keys):
         """Wait until all of ``keys`` are acknowledged."""
+        # Waiting on the socket spares most calls the pause between two polls.
+        if not keys <= self.acknowledgements():
+            self.dealer.poll(100)
         self.wait_for(lambda: keys <= self.acknowledgements(), "acknowledgements")
 
     def deliver(self, *arguments, **options):
