@@ -198,6 +198,58 @@ def changed(values, where, to):
     return values
 
 
+MAY_BE_MEASURED = {
+    "a saturated scan": (changed(X, 0, 3), AXIS, None, "wheat"),
+    "a detector at full scale": (changed(COUNTS / 30, 0, 65535), AXIS, None, "wheat"),
+    "a grey standard": (changed(X, 4, 0.5), AXIS, None, "rice"),
+    "a dilute sample": (changed(COUNTS, 1, 5 * X[1]), AXIS, None, "rye"),
+    "scattered light": (changed(40 * X, np.s_[:, 0], COUNTS[:, 15]), None, None, "channel 1"),
+    "a hot last pixel": (changed(40 * X, np.s_[:, -1], 65535), None, None, "channel 30"),
+    "an age": (np.c_[X[:, 12:14], 1:6], None, ["pH", "brix", "age"], "age"),
+    "a numbered channel": (np.c_[X[:, :3], 1:6], None, ["X1", "X2", "X3", "X4"], "X4"),
+}
+
+
+@pytest.mark.parametrize("kind", MAY_BE_MEASURED)
+def test_what_may_be_a_measurement_is_read_with_a_warning(vendor, caplog, kind):
+    values, axis, channels, name = MAY_BE_MEASURED[kind]
+
+    np.testing.assert_array_equal(vendor(values, NAMES, axis, channels).values, values)
+    assert f"--read 'leave_out={name}'" in caplog.text
+
+
+def test_a_rising_sample_named_x_is_no_axis(save):
+    values = [X[0], np.sort(X[1])]
+
+    spectra = read_spectra(save("nm,u,x\n" + columns(AXIS, *values)))
+
+    assert (spectra.samples, spectra.values.tolist()) == (["u", "x"], np.array(values).tolist())
+
+
+def test_a_hot_pixel_makes_no_sample_the_ratio_of_two_others(vendor):
+    values = changed(COUNTS[:3] / 150, np.s_[:, 0], 65535)
+
+    np.testing.assert_array_equal(vendor(values, NAMES[:3]).values, values)
+
+
+@pytest.mark.parametrize(
+    ("names", "sources"),
+    [
+        (["tea 4", "tea 4 (dark)", "tea 4 (reference)"], [DARK, LAMP]),
+        (["PROCESSED", "DARK", "REFERENCE"], [COUNTS[1], COUNTS[2]]),
+    ],
+)
+def test_signals_are_known_in_brackets_or_at_any_level(vendor, names, sources):
+    assert vendor([COUNTS[0], *sources], names).values.tolist() == [COUNTS[0].tolist()]
+
+
+def test_a_log_of_a_maps_rows_and_columns_is_refused(save):
+    log = columns([0, 0, 1, 1, 2, 2], [0, 1] * 3, X[0, :6], X[1, :6])
+
+    with pytest.raises(SigmaspecError, match="'Row' counts the rows"):
+        read_spectra(save("Row,Col,Amp,Phase\n" + log))
+
+
 FAULTY = {
     "a spike": changed(X, (2, 11), 1e4),
     "a spike at the end": changed(X, (0, 0), 65535),
@@ -223,6 +275,12 @@ def test_a_scan_that_is_named_like_the_others_is_one_of_them(vendor, line):
     names = [f"scan {k}" for k in range(6)]
 
     assert vendor([*X, line], names).samples == names
+
+
+def test_a_column_on_the_axis_is_a_channel_whatever_its_values(vendor, caplog):
+    values = changed(X, np.s_[:, 0], range(1, 6))
+
+    assert (vendor(values, NAMES).values.tolist(), caplog.text) == (values.tolist(), "")
 
 
 def test_roasts_and_reference_materials_are_samples(vendor):
@@ -254,24 +312,18 @@ def test_a_reference_table_with_a_counter_is_still_left_out_of_a_folder(save, tm
 
 
 @pytest.mark.study
-def test_stretches_of_real_spectra_are_never_mended_and_seldom_refused(data, vendor, rng):
+def test_stretches_of_real_spectra_are_neither_mended_nor_refused(data, vendor, rng):
     """The thresholds of the check were set by this, with names that excuse no sample."""
     paths = [*data.glob("*-corpus/*/spectra.csv"), *data.glob("*-eem/eem.npz")]
     paths += [data / "instrument-files/text/cary_filters.csv", data / "metal-ions/pure_spectra.csv"]
-    refused = []
+    assert len(paths) >= 10
     for spectra in [read_spectra(path) for path in sorted(paths)]:
         values = spectra.values.reshape(-1, len(spectra.axis))
         for width in rng.choice([8, 12, 30, 100], 100).clip(0, len(spectra.axis)):
             window = rng.integers(len(spectra.axis) - width + 1) + np.arange(width)
             some = rng.permutation(len(values))[: rng.integers(2, 6)]
-            try:
-                found = vendor(values[some][:, window], NAMES[: len(some)], spectra.axis[window])
-            except SigmaspecError:
-                refused.append(True)
-            else:
-                refused.append(False)
-                assert found.values.shape == (len(some), width)
-    assert len(refused) >= 1000 and np.mean(refused) < 0.005
+            found = vendor(values[some][:, window], NAMES[: len(some)], spectra.axis[window])
+            assert found.values.shape == (len(some), width)
 
 
 def test_what_the_check_cannot_see_is_left_to_the_reader(save):

@@ -267,6 +267,9 @@ THREE_SPECTRA = {
         ["sample", *(f"{'VIS' if x < 1120 else 'SWIR'} {x:g}" for x in X)],
         *([name, *y] for name, y in zip("abc", Y, strict=True)),
     ),
+    "comments between scans": "".join(
+        f"# scan {k}\n" + columns(X, y, delimiter=" ") for k, y in enumerate(Y)
+    ),
     "long, no headings": tabbed(STEPS, -STEPS, *LONG),
 }
 
@@ -347,6 +350,12 @@ def test_an_axis_with_points_over_values_with_commas_is_not_in_thousands(save):
 @pytest.mark.parametrize("front", [["x (um)", "y (um)"], ["time (min)", "run"]])
 def test_the_unit_of_a_position_or_a_time_is_not_that_of_the_axis(save, front):
     assert read_spectra(save(rows([*front, *X], [0.5, 1, *A], [1.5, 1, *B]))).unit is None
+
+
+def test_a_time_series_may_have_its_whole_axis_below_100(save):
+    spectra = read_spectra(save(rows(["", *(X - 1080)], [0, *A], [2.5, *B], [5.1, *C])))
+
+    assert (spectra.axis[0], spectra.values.tolist()) == (20, Y.tolist())
 
 
 def test_a_flat_spectrum_among_samples_is_kept(save):

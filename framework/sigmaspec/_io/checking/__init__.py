@@ -1,10 +1,14 @@
 """The check that every reader's result must pass, whichever reader made it.
 
 A reader knows a file's format, but may still take bookkeeping for measurements. So the result is
-judged by its numbers: the axis varies, no sample is an axis or an instrument's own signal
-(``samples``, ``signals``), and no channel is a counter or a serial number (``channels``). What
-fails is mended if there is only one way, and otherwise refused. A spike, a dead channel or a blank
-scan is a fault of the measurement and not of the reading: it passes, for the model to judge.
+judged by its numbers: the axis varies, no sample is an axis (``axes``), an instrument's own signal
+(``signals``) or a setting (``levels``), and no channel is a counter or a serial number
+(``channels``). What is proven is mended if there is only one way. What no measurement would look
+like is refused, and what one might is read with a warning.
+
+A spike, a dead channel or a blank scan is a fault of the measurement and not of the reading: it
+passes, for the model to judge. So does any scan that is named like the others, as corn17 is like
+corn18.
 
 The thresholds are round numbers, set so that two tests pass: that of bookkeeping under random names
 (``tests/readers/test_exports.py``), and the study of real spectra (``test_checking.py``).
@@ -21,9 +25,11 @@ from ..._data.matching import sample_key, standard_unit
 from ..._data.spectra import Spectra
 from ..._exceptions import SigmaspecError
 from ..._interfaces.reader import Reader
-from .channels import checked_channels, without_channels
-from .findings import called, without_samples
-from .samples import checked_samples
+from .axes import without_axes
+from .channels import checked_channels
+from .findings import form, without_channels, without_samples
+from .levels import check_levels
+from .signals import without_signals
 
 OPTIONS = ("check", "leave_out")
 
@@ -37,7 +43,15 @@ def checked(spectra: Spectra, path: Path, options: Mapping[str, Any]) -> Spectra
     _check_axis(spectra)
     if spectra.values.ndim == 3:
         return spectra
-    return checked_channels(checked_samples(spectra, options.get("layout") == "columns"))
+    with np.errstate(all="ignore"):
+        # Channels with names of their own lie on no axis, so a row of them has no shape to judge.
+        if len(set(map(form, spectra.channels or []))) < 2:
+            spectra = without_axes(spectra)
+            # With layout=columns, the user has said that each column is a sample.
+            if options.get("layout") != "columns" and len(spectra.samples) > 1:
+                spectra = without_signals(spectra)
+                check_levels(spectra)
+        return checked_channels(spectra)
 
 
 def _well_formed(spectra: Spectra) -> Spectra:
@@ -83,9 +97,5 @@ def _without_unwanted(spectra: Spectra, option: Any, numbered: bool) -> Spectra:
     rows, columns = places(spectra.samples, "sample"), places(channels, "channel")
     if not rows and not columns:
         Reader.unused("leave_out", "it has no such sample or channel")
-    if rows:
-        spectra = without_samples(spectra, rows, "as asked")
-    if columns:
-        left = ", ".join(repr(called(channels, j, "channel")) for j in columns)
-        spectra = without_channels(spectra, columns, f"left out {left}, as asked")
-    return spectra
+    spectra = without_samples(spectra, rows, "as asked") if rows else spectra
+    return without_channels(spectra, columns, "as asked") if columns else spectra

@@ -8,7 +8,18 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._data.spectra import Spectra
-from .findings import FAR, LEAST_POINTS, called, form, is_monotonic, refusal
+from .findings import (
+    FAR,
+    FULL_SCALE,
+    LEAST_POINTS,
+    OPAQUE,
+    called,
+    doubt,
+    form,
+    is_monotonic,
+    roughness,
+    without_channels,
+)
 
 # So many channels with names of one form, like P1 to P10, are a spectrum.
 _SERIES = 10
@@ -17,6 +28,11 @@ _TIME = re.compile(
     r"(?i).*(time|zeit|temps|tiempo|delay|elapsed).*"
     r"|([tx]|[munp]?s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?|d|days?|weeks?)([\W_].*)?"
 )
+_COUNTER = re.compile(r"(?i)(.*[ _])?(n[or]|number|index|idx|row|col(umn)?|line|frame|record)\W*")
+_COUNTS = "counts the rows"
+
+# By channel, what is wrong with it, and whether that is sure enough to refuse the file.
+_Faults = dict[int, tuple[str, bool]]
 
 
 def checked_channels(spectra: Spectra) -> Spectra:
@@ -24,60 +40,81 @@ def checked_channels(spectra: Spectra) -> Spectra:
     names = spectra.channels or [""] * len(spectra.axis)
     forms = list(map(form, spectra.channels or []))
     worded = len(set(forms)) > 1 or (bool(forms) and "9" not in forms[0])
-    with np.errstate(all="ignore"):
-        faults = _counters(spectra.values, names, worded)
-        if worded:
-            faults |= _serial_numbers(spectra.values)
-        elif spectra.unit == "channel" and not forms:
-            faults |= _foreign_ends(spectra.values)
-    if not faults:
-        unproven = spectra.unit == "channel" and (worded or not forms)
-        notes = ["every number is taken for a channel"] * unproven
-        return replace(spectra, notes=list(dict.fromkeys([*spectra.notes, *notes])))
+    # A column that the file puts on the axis is a channel, whatever its values. One that it only
+    # numbers, as in X1 or 0, 1, 2, gets a warning, unless it is the first, where an index stands.
+    numbered = not worded and (bool(forms) or spectra.unit != "channel")
+    if numbered and not forms and spectra.axis[0] not in (0, 1):
+        return spectra
+    faults = _among_variables(spectra, names) if worded else _among_unnamed(spectra.values)
     # Once the columns are known to be mixed, a lone series among them is the spectrum.
     series = [each for each, count in Counter(forms).items() if count >= _SERIES]
-    if len(series) == 1 and all(forms[j] != series[0] for j in faults):
+    if faults and len(series) == 1 and all(forms[j] != series[0] for j in faults):
         others = [j for j, each in enumerate(forms) if each != series[0]]
-        left = ", ".join(repr(names[j]) for j in others[:8]) + " and more" * (len(others) > 8)
-        return without_channels(spectra, others, f"kept out of the channels: {left}")
-    first = min(faults)
-    raise refusal(spectra, called(names, first, "channel"), faults[first])
+        return without_channels(spectra, others, "as no channels")
+    sure = [j for j in faults if faults[j][1] and not (numbered and j)]
+    for j in sure or faults:
+        doubt(spectra, called(names, j, "channel"), faults[j][0], refuse=bool(sure))
+    notes = ["every number is taken for a channel"] * (spectra.unit == "channel" and not numbered)
+    return replace(spectra, notes=list(dict.fromkeys([*spectra.notes, *notes])))
 
 
-def without_channels(spectra: Spectra, columns: list[int], note: str) -> Spectra:
-    kept = np.delete(np.arange(len(spectra.axis)), columns)
-    return replace(
-        spectra,
-        values=spectra.values[..., kept],
-        sd=None if spectra.sd is None else spectra.sd[..., kept],
-        axis=spectra.axis[: len(kept)] if spectra.unit == "channel" else spectra.axis[kept],
-        channels=spectra.channels and [spectra.channels[j] for j in kept],
-        notes=[*spectra.notes, note],
-    )
+def _among_variables(spectra: Spectra, names: list[str]) -> _Faults:
+    """Find the counters and serial numbers among channels that have names of their own."""
+    X = spectra.values
+    counters = [j for j in _counters(X) if not _TIME.fullmatch(names[j][:100])]
+    counters *= 2 * len(counters) <= len(names)
+    # A variable such as an age or a dose may run 1, 2, 3 too, unless the others are a spectrum.
+    # Where the rows have no names, one that begins again or at zero is a scan's log.
+    rest = np.delete(X[:100], counters, axis=1)
+    spectrum = rest.shape[1] >= LEAST_POINTS and roughness(rest) < 1 / 4
+    log = not re.search(r"[^\W\d]", spectra.samples[0])
+    faults = {j: (_COUNTS, spectrum or (log and X[-1, j] < len(X))) for j in counters}
+    for j, name in enumerate(names):
+        if _COUNTER.fullmatch(name[:100]) and (j in counters or _counts_slowly(X[:, j])):
+            faults[j] = _COUNTS, True
+    # Size alone proves nothing, since each may have its own unit. But serial numbers, dates and
+    # clock times have seven digits or more, of which the first stay, and they never fall.
+    for j in _far_above(X) if len(X) > 1 else ():
+        if X[0, j] >= 1e6 and np.ptp(X[:, j]) < X[0, j] / FAR:
+            faults[j] = "is like a serial number or a time stamp", (np.diff(X[:, j]) >= 0).all()
+    return faults
 
 
-def _counters(X: Array, names: list[str], worded: bool) -> dict[int, str]:
-    """Find the channels that count the rows, throughout or over and over."""
-    if len(X) < 4:
-        return {}
-    rising = np.flatnonzero((X[0] % 1 == 0) & (X[1] - X[0] == 1) & (X[2] - X[1] == 1)).tolist()
-    found = [j for j in rising if _is_counter(X[:, j]) and not _TIME.fullmatch(names[j][:100])]
+def _among_unnamed(X: Array) -> _Faults:
+    """Find bookkeeping beside channels that have neither an axis nor names."""
+    last, counters = X.shape[1] - 1, _counters(X)
     # In simulated standards of 1, 2, 3 and so on, most channels rise evenly, and one may count.
-    first, second = np.diff(X[:3], axis=0)
-    even = np.isclose(first, second) & (first != 0)
-    if 2 * (len(found) if worded else even.sum()) > X.shape[1] + 2 * (not worded):
-        return {}
+    if counters and 2 * np.sum(np.isclose(*np.diff(X[:3], axis=0)) & (X[0] != X[1])) > last + 3:
+        counters = []
     # Weak counts rise by one with a chance of 1 in 5 at most, so 12 of them do with 2 in 10^8.
-    if not worded and len(X) < 12 and (np.nan_to_num(X) % 1 == 0).all():
-        found = [j for j in found if j in (0, X.shape[1] - 1) and X[0, j] in (0, 1)]
-    return dict.fromkeys(found, "counts the rows, so it is no channel")
+    if len(X) < 12 and (np.nan_to_num(X) % 1 == 0).all():
+        counters = [j for j in counters if j in (0, last) and X[0, j] in (0, 1)]
+    faults = _foreign_ends(X) | dict.fromkeys(counters, (_COUNTS, True))
+    if last and _begins_with_repeated_axis(X):
+        faults[0] = "is an axis that begins again and again", True
+    return faults
 
 
-def _is_counter(column: Array) -> bool:
-    onward = np.diff(column) == 1
-    if column[0] in (0, 1):
-        return bool((onward | (column[1:] == column[0])).all())
-    return len(column) >= LEAST_POINTS and bool(onward.all())
+def _counters(X: Array) -> list[int]:
+    """Return the channels that count the rows, throughout or over and over."""
+    if len(X) < 4:
+        return []
+
+    def counts(column: Array) -> bool:
+        onward = np.diff(column) == 1
+        if column[0] in (0, 1):
+            return bool((onward | (column[1:] == column[0])).all())
+        return len(column) >= LEAST_POINTS and bool(onward.all())
+
+    rising = np.flatnonzero((X[0] % 1 == 0) & (X[1] - X[0] == 1) & (X[2] - X[1] == 1)).tolist()
+    return [j for j in rising if counts(X[:, j])]
+
+
+def _counts_slowly(column: Array) -> bool:
+    """Say whether a column counts from 0 or 1, perhaps with pauses, as a map's rows do."""
+    steps = np.diff(column)
+    counts = (np.isin(steps, (0, 1)) | (column[1:] == column[0])).all()
+    return bool(column[0] in (0, 1) and counts and steps.any())
 
 
 def _far_above(X: Array) -> list[int]:
@@ -90,32 +127,25 @@ def _far_above(X: Array) -> list[int]:
     return order[: np.flatnonzero(gaps).max(initial=-1) + 1].tolist()
 
 
-def _serial_numbers(X: Array) -> dict[int, str]:
-    """Find serial numbers, dates and clock times: seven digits or more, of which the first stay.
+def _foreign_ends(X: Array) -> _Faults:
+    """Find the channels that stand far above the rest, if all are among the first or last three.
 
-    Size alone proves nothing here, since channels with names may each have their own unit.
-    """
-    steady = (j for j in _far_above(X) if 0 <= np.ptp(X[:, j]) < X[0, j] / FAR and X[0, j] >= 1e6)
-    problem = "is like a serial number or a time stamp, so it is no channel"
-    return dict.fromkeys(steady if len(X) > 1 else (), problem)
-
-
-def _foreign_ends(X: Array) -> dict[int, str]:
-    """Find bookkeeping before or after channels that have neither an axis nor names.
-
-    Between them, or in only some of the samples, what stands out is a spike, a dead channel or a
+    Further in, or in only some of the samples, what stands out is a spike, a hot pixel or a
     detector of another gain.
     """
     last = X.shape[1] - 1
     ends = _far_above(X) if last >= LEAST_POINTS else []
-    if any(min(j, last - j) > 2 for j in ends):
-        ends = []
-    elif len(X) == 1:
+    if not ends or any(min(j, last - j) > 2 for j in ends):
+        return {}
+    if len(X) == 1:
         ends = [j for j in ends if X[0, j] % 1 == 0 and (X % 1).any()]
-    faults = dict.fromkeys(ends, "is orders of magnitude unlike the other channels")
-    if last and _begins_with_repeated_axis(X):
-        faults[0] = "is an axis that begins again and again, so it is no channel"
-    return faults
+    # Intensities may end in a hot pixel, or in scattered light, which varies as no setting does.
+    intensities = np.nanmax(np.delete(X[:100], ends, axis=1)) > OPAQUE
+    scatter = (np.ptp(X[:, ends], axis=0) > X[0, ends] / FAR**2) & (X[0, ends] < 1e6)
+    return {
+        j: ("is orders of magnitude unlike the others", not (intensities and light))
+        for j, light in zip(ends, scatter | np.isin(X[0, ends], list(FULL_SCALE)), strict=True)
+    }
 
 
 def _begins_with_repeated_axis(X: Array) -> bool:

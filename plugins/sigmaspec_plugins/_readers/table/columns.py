@@ -59,7 +59,11 @@ class Columns:
         """Return the columns that hold an axis. Those that are ``headed`` like one may."""
         if (first := self._first_axis(headed)) is None:
             return []
-        axes = {first, *(j for j in headed if is_ordered(self.numbers(j)) or not self.varies(j))}
+        # After a physical axis of another name, a rising `x` is a sample.
+        lone = headings.key_of(self.top[first]) != "x" and not is_count(self.body[:, first])
+        samples = [j for j in headed if lone and j > first and headings.key_of(self.top[j]) == "x"]
+        axes = {j for j in headed if is_ordered(self.numbers(j)) and j not in samples}
+        axes |= {first, *(j for j in headed if not self.varies(j))}
         self.converted = self._unheaded(self._conversions(self.body[:, first])) - axes
         return sorted(axes | self.converted | self._unheaded(self._copies(self.body[:, first])))
 

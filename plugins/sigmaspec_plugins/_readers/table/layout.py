@@ -106,8 +106,8 @@ def _under_numbers(grid: Grid, across: Array, down: Array) -> bool:
     if is_count(across) or not is_ordered(across):
         return True
     times, axis = (across, down) if across[0] == 0 else (down, across)
-    # Beside times from zero, a long scan may reach below 100, as one of Raman shifts does.
-    scan = len(axis) > 20 and (axis.max() >= 100 or axis[0] > axis[-1])
+    # Beside times from zero, a long scan may lie below 100, unless it is the samples' numbers.
+    scan = len(axis) > 20 and not is_even(axis, 1)
     if times[0] == 0 != axis[0] and (axis.min() >= 100 or scan):
         return axis is down
     raise EitherWay(grid.text.path, matrix=True)

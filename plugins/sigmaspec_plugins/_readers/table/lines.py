@@ -370,6 +370,8 @@ class Lines:
         line = self.line(place)
         # A sample may be called #12.
         named = line.width >= self.span and not line.first.startswith(("# ", "##"))
+        if self.numbered and re.match(r"# [^\W\d]", line.first) and line.span == 2:
+            return True  # Like `# scan 2`, between two scans.
         valued = line.numbers and line.span >= self.span and self._fits(line)
         return not (named or valued or line.form in self.forms)
 
