@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from sigmaspec import fit_model, save_model
-from sigmaspec_daemon._monitor.checks import Cusum
 from sigmaspec_plugins import MLPCR, InstrumentClient
+from tests.daemon.drifts import alarms_at
 from tests.support import cli, corn
 from tests.support.monitor import forked_monitor
 
@@ -106,16 +106,6 @@ def test_a_pattern_marks_the_files_of_a_check_sample(monitor, sim, rng, tmp_path
 def test_a_mistake_in_a_check_is_named(tmp_path, sim, checks, words):
     monitor = forked_monitor(tmp_path, {"nir": sim.instrument(checks=checks)})
     assert words in cli.refusal("monitor", monitor.path, "--check")
-
-
-def alarms_at(readings):
-    """Return the rows at which the alarm rises, for predictions whose reported sd is 1."""
-    charts, active, found = [Cusum() for _ in readings.T], False, []
-    for row, values in enumerate(readings.tolist()):
-        level = max(c.follow(x, 1, None, None)[2] for c, x in zip(charts, values, strict=True))
-        found += [row] * (level > 1 and not active)
-        active = level > 1 or (active and level >= 0.5)
-    return found
 
 
 @pytest.mark.parametrize(

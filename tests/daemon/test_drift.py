@@ -12,32 +12,11 @@ from sigmaspec_daemon._drift_shapes import NAMES, DriftShapes
 from sigmaspec_daemon._monitor.drift import ShapeDrift
 from sigmaspec_daemon._monitor.drift_filters import DriftFilters
 from sigmaspec_plugins import MLPCR, SNV
+from tests.daemon.drifts import SHAPES, bias, drifting
 from tests.support import cli, corn, corpus, mixtures
 from tests.support.monitor import forked_monitor
 
 DRIFTING = ["uncertain", "maintenance-required", "drift"]
-# Each takes the spectra, and the axis from -1 to 1.
-SHAPES = {
-    "offset": lambda X, u: np.ones_like(X),
-    "tilt": lambda X, u: u * np.ones_like(X),
-    "cooling": lambda X, u: np.ones_like(X) / (2 + u),
-    "tilted-gain": lambda X, u: u * X,
-    "shift": lambda X, u: np.gradient(X, axis=1),
-}
-
-
-def bias(model, X, drifted):
-    """The mean change of the worst property, in its standard deviations."""
-    before, after = model.evaluate(X), model.evaluate(drifted)
-    return np.abs(np.mean((after.values - before.values) / before.sd, axis=0)).max()
-
-
-def drifting(model, X, shape, per_sd):
-    """After 100 spectra, add a drift that biases the results by one more sd in every ``per_sd``."""
-    change = SHAPES[shape](X, np.linspace(-1, 1, X.shape[1]))
-    change *= 1e-4 * np.linalg.norm(X) / np.linalg.norm(change)
-    growth = np.maximum(np.arange(len(X)) - 100, 0) / per_sd
-    return X + growth[:, None] * change / bias(model, X[:50], (X + change)[:50])
 
 
 def bias_at_the_alarm(monitor, name, model, X, drifted, step=20):

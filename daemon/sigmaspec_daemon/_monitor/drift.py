@@ -29,8 +29,9 @@ A new kind of sample must not pass for drift. So the samples' *scores*, on their
 components and in units of their sd, are averaged too, and both limits widen as those move.
 
 Both limits are far wider than the textbook EWMA's, which assumes independent results, and would
-take a plant's slow, ordinary changes for drift. Constants that have no derivation below are
-judgements. tests/daemon/test_drift.py measures their outcome, on simulated and on real spectra.
+take a plant's slow, ordinary changes for drift. ``python -m benchmarks.constants _monitor`` halves
+and doubles each constant that has no derivation, and tests/daemon/test_drift.py has the outcome on
+real spectra.
 """
 
 import math
@@ -52,8 +53,20 @@ _LENGTHS = np.array([[1], [4], [16]])
 # The filters' first outputs are the amounts of the shapes. The rest are the sample's scores.
 _SHAPES = len(NAMES)
 # The reach is for one sample, SIGMAS sd out. Even the mean of many may move by 2 sd, as when the
-# plant changes campaign, so this share of the reach always applies.
+# plant changes campaign, so this share of the reach always applies. Its size matters little.
 _LEAST_REACH = (2 / SIGMAS) ** 2
+# A result counts as at most so many margins above the baseline, so that a few gross outliers don't
+# pass for drift. At 1 the average could never cross the margin, and 4 finds drift no sooner.
+_WILD_MARGINS = 2
+# The least margin, in sd of single results: nine sd of their average at the default weight. At 3
+# the simulated drifts are found a fifth later.
+_LEAST_MARGIN_SD = 1.5
+# Half a squared step of a score averages 1 among unrelated samples. It is capped, or the one large
+# step of a change of campaign would pass for many varied samples. 2 or 8 changes no figure.
+_LARGEST_STEP = 4
+# Only so many scores say whether the samples have moved, since drift itself may move the weaker
+# ones. 2 or 6 changes no figure.
+_STRONGEST = 3
 # In place of infinity, which JSON lacks.
 _NEVER = 1e100
 
@@ -89,8 +102,7 @@ class ResidualDrift:
     def follow(self, ratio: float, weight: float, moved: float) -> float:
         """Take a result, and return the new ``level``."""
         margin = self._margin(moved)
-        # The cap keeps a few gross outliers from passing for drift.
-        self.average += weight * (min(ratio, self.mean + 2 * margin) - self.average)
+        self.average += weight * (min(ratio, self.mean + _WILD_MARGINS * margin) - self.average)
         return (self.average - self.mean) / margin
 
     def level(self, moved: float) -> float:
@@ -104,11 +116,10 @@ class ResidualDrift:
         """Return how far the average may rise above the baseline's mean.
 
         That is halfway to Q's own limit, which is a ratio of 1. Each sample has a Q of its own, so
-        it is all the way once the samples have moved. It is at least 1.5 sd of single results,
-        which is nine sd of their average at the default weight, and it is never zero.
+        it is all the way once the samples have moved. It is never zero.
         """
         towards = (1 + moved) * (1 - self.mean) / 2
-        return max(towards, 1.5 * math.sqrt(self.squares / self.count), 1e-3)
+        return max(towards, _LEAST_MARGIN_SD * math.sqrt(self.squares / self.count), 1e-3)
 
 
 class ShapeDrift:
@@ -187,9 +198,7 @@ class ShapeDrift:
     def _follow_scatter(self, scores: Array, shares: Array) -> None:
         """Follow how much each sample differs from the one before."""
         scores = np.concatenate([self._last[None], scores])
-        # Half a squared step averages 1 among unrelated samples. Without the cap, the one large
-        # step of a change of campaign would pass for many varied samples.
-        steps = np.minimum((scores[1:] - scores[:-1]) ** 2 / 2, 4)
+        steps = np.minimum((scores[1:] - scores[:-1]) ** 2 / 2, _LARGEST_STEP)
         self._scatter += shares @ (steps - self._scatter)
         self._last = scores[-1]
 
@@ -214,8 +223,7 @@ class ShapeDrift:
 
     def _moved(self) -> float:
         """Return the largest squared shift of a score in the shortest average, up to 1."""
-        # Only the three strongest scores count, since drift itself may move the weaker ones.
-        return min(float(np.max(self._shifts[0, _SHAPES:][:3] ** 2, initial=0)), 1)
+        return min(float(np.max(self._shifts[0, _SHAPES:][:_STRONGEST] ** 2, initial=0)), 1)
 
     def _limits(self, averaged: Array) -> Array:
         """Return each shift's limit. ``averaged`` is the share of noise variance left in it."""

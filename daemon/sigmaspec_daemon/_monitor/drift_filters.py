@@ -25,12 +25,14 @@ from .._drift_shapes import DriftShapes, thinned
 # The limits are this many standard deviations, since every result is one more test. Chance passes
 # five about once in two million tests.
 SIGMAS = 5.0
+# Halved or doubled, the next three change no figure of ``benchmarks.constants``.
 _FOLDS = 10
 # Up to 24 principal components of the samples are looked for. The scores of the leading 6 are
 # followed, to tell when the samples have changed.
 _COMPONENTS, _LEADING = 24, 6
 # A harmless amount of every shape, in sd of bias, is put into C. A filter then doesn't mistake a
-# trace of one shape for a great deal of another.
+# trace of one shape for a great deal of another. At half of it the simulated drifts are found
+# sooner (at 1.4 sd for 2.0), but only this value has been tried on real spectra.
 _HARMLESS = 0.1
 
 
