@@ -12,7 +12,18 @@ from sigmaspec_plugins import InstrumentClient
 from tests.support.monitor import forked_monitor, free_address
 
 CLOCKS = "known", "unknown", "prompt"
-NAMES = *CLOCKS, "spooled", "graded", "slow", "stale", "overtaken", "backlog", "first"
+NAMES = (
+    *CLOCKS,
+    "spooled",
+    "graded",
+    "slow",
+    "stale",
+    "overtaken",
+    "backlog",
+    "first",
+    "own",
+    "other",
+)
 
 
 @pytest.fixture(scope="module")
@@ -97,6 +108,17 @@ def test_a_late_scan_from_a_fast_clock_keeps_its_product_and_batch(monitor, sim,
     measure(0)
     assert monitor.live("graded") == ("good", 1)
     assert stored(monitor, "graded", "product || batch") == ["leanA", "leanA", "richB"]
+
+
+@pytest.mark.parametrize(("name", "scans_lead"), [("own", 90), ("other", 0)])
+def test_a_fast_clock_that_dates_the_changes_costs_no_scan(monitor, sim, rng, name, scans_lead):
+    with InstrumentClient(monitor.address, name, None, timeout=60) as client:
+        for batch in "ABC":
+            client.set_state("idle", time=time.time() + 90)
+            client.set_state("measuring", batch=batch, time=time.time() + 90)
+            client.flush()
+            client.send(at(sim, rng, 1)[0], time=time.time() + scans_lead)
+    assert stored(monitor, name, "batch") == list("ABC") and monitor.live(name) == ("good", 1)
 
 
 def test_a_scan_from_before_the_first_change_is_not_of_what_that_named(monitor, sim, rng):

@@ -40,33 +40,53 @@ class InstrumentClock:
         self.lead = lead
         # The lead that the latest arrivals have all shown, and the first of those arrivals.
         self._shown, self._shown_since = math.inf, math.inf
+        # That of the clock that dates the changes of state, which may be another computer's.
+        self._lead_of_changes = 0.0
+        # When the clock was seen to jump ahead, and the earliest moment of the last measurement.
         self._jumped_at = self._last_moment = -math.inf
 
-    def date(self, time: float, arrived: float, changed_at: float = math.inf) -> When:
-        """Take a time by the instrument's clock, and its arrival by the monitor's.
+    def date_change(self, time: float, arrived: float) -> float:
+        """Return the moment of a change of state.
 
-        ``changed_at`` is the last change of state. Leave it out to date a change itself.
+        A lead is kept while it is nearly right, so that one sender's messages keep their order.
         """
         lead = time - arrived
-        if not abs(lead - self._shown) <= SLIGHT_SECONDS:
-            self._shown, self._shown_since = lead, arrived
-        steady = arrived - self._shown_since > BACKLOG_SECONDS
+        if _agree(lead, self.lead):
+            return time - self.lead
+        if not _agree(lead, self._lead_of_changes):
+            self._lead_of_changes = max(lead, 0)
+        return time - self._lead_of_changes
+
+    def date(self, time: float, arrived: float, changed_at: float) -> When:
+        """Take a measurement's time and its arrival. The state last changed at ``changed_at``."""
+        lead = time - arrived
+        steady = self._is_steady(lead, arrived)
         if lead > self.lead + SLIGHT_SECONDS:
-            self.lead, self._jumped_at = lead, arrived
+            if _agree(lead, self._lead_of_changes):
+                self.lead = self._lead_of_changes
+            else:
+                self.lead, self._jumped_at = lead, arrived
         elif steady and lead < self.lead - SLIGHT_SECONDS:
             self.lead = lead if lead > SLIGHT_SECONDS else 0.0
-        if changed_at > self._jumped_at or arrived > self._jumped_at + BACKLOG_SECONDS:
-            self._jumped_at = -math.inf
         likeliest = earliest = latest = time - self.lead
         if lead < self.lead - SLIGHT_SECONDS:
             likeliest = min(time, arrived)
             latest = arrived if steady and lead < -BACKLOG_SECONDS else likeliest
-            if abs(lead) <= SLIGHT_SECONDS:
+            if _agree(lead, 0):
                 # The clock seems to have been put right.
                 earliest = max(earliest, min(self._last_moment, likeliest))
-        elif self._jumped_at > -math.inf:
+        elif changed_at <= self._jumped_at > arrived - BACKLOG_SECONDS:
             # The message that showed the jump may itself be late, and the lead greater still.
-            return When(likeliest, min(self._last_moment, likeliest), latest)
-        if changed_at < math.inf:
-            self._last_moment = earliest
+            earliest = min(self._last_moment, likeliest)
+        self._last_moment = earliest
         return When(likeliest, earliest, latest)
+
+    def _is_steady(self, lead: float, arrived: float) -> bool:
+        """Say whether the arrivals have shown this lead for longer than a backlog lasts."""
+        if not _agree(lead, self._shown):
+            self._shown, self._shown_since = lead, arrived
+        return arrived - self._shown_since > BACKLOG_SECONDS
+
+
+def _agree(lead: float, other: float) -> bool:
+    return abs(lead - other) <= SLIGHT_SECONDS

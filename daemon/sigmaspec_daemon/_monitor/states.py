@@ -90,7 +90,7 @@ class StateHistory:
         now, origin = time.time(), storable(str(change.origin))
         since = arrived = now - change.waited
         if change.time is not None:
-            since = min(self.clock.date(change.time, arrived).likeliest, now)
+            since = min(self.clock.date_change(change.time, arrived), now)
         # What others have set while this change waited to be sent is newer, and stays in force.
         before, later, earlier = self.present, [], self._periods.copy()
         while arrived < before.since <= now and before.origin not in (origin, _CONFIGURATION):
