@@ -6,19 +6,21 @@ import numpy as np
 import pytest
 
 from sigmaspec import (
+    Dataset,
     Estimator,
     Evaluation,
     References,
     SigmaspecError,
     Transfer,
     add_instrument,
+    fit_model,
     load_model,
     make_plugin,
     save_model,
     testing,
 )
-from sigmaspec_plugins import MLLRR, MLPCR, PLS, SNV, SPA, SavitzkyGolay, SelectRange
-from tests.transfer.instruments import SMALL, error
+from sigmaspec_plugins import CLS, MLLRR, MLPCR, PLS, SNV, SPA, SavitzkyGolay, SelectRange
+from tests.transfer.instruments import SMALL, Instrument, Plant, error
 from tests.transfer.studies import SINGLE, coverage, flagged
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -208,3 +210,28 @@ def test_references_that_cannot_be_told_are_refused(fleet, properties, rows, mes
     table = References(np.eye(3), list(properties), f.standards[1].take(rows).samples)
     with pytest.raises(SigmaspecError, match=message):
         add_instrument(f.model, "third", *f.standards, references=table)
+
+
+@pytest.mark.parametrize("method", ["offset", "sst", "pds"])
+def test_cls_does_not_take_what_a_map_leaves_for_an_unknown_species(fleet, method):
+    f = fleet(method, CLS(), shift=0, noise=1e-3)
+    assert f.evaluate(f.X[:20]).status.count("ok") >= 18
+    foreign = f.evaluate(f.X[:3] + 0.05 * np.exp(-0.5 * ((SMALL - 1400) / 15) ** 2))
+    assert foreign.flags[0][0] == "unknown-species"
+    assert set(foreign.status) == {"outlier"}
+
+
+@pytest.mark.parametrize("mixtures", [0, 8])
+def test_cls_from_three_pure_spectra_is_transferred_with_honest_error_bars(mixtures):
+    plant, first = Plant(1, constituents=3), Instrument(axis=SMALL)
+    second, pure = replace(first, noise=1e-3, offset=0.02), np.eye(3)
+    known = replace(plant.measure(pure, first), sd=np.full((3, len(SMALL)), first.noise))
+    model, standards = fit_model(CLS(), Dataset(known, pure, list("abc"))), plant.samples(mixtures)
+    both = plant.measure(standards, first), plant.measure(standards, second)
+    both = both if mixtures else (known, plant.measure(pure, second))
+    truth = plant.samples(20)
+    result = add_instrument(model, "second", *both).evaluate(
+        plant.measure(truth, second).values, instrument="second"
+    )
+    assert np.all(np.abs(result.values - truth) < 4 * result.sd)
+    assert result.sd.max() < 0.1

@@ -96,13 +96,10 @@ def test_no_mishap_is_ok_and_wrong_with_any_method_and_step(rng, method, step):
 @pytest.mark.study
 @pytest.mark.parametrize("step", [None, *STEPS])
 @pytest.mark.parametrize("method", METHODS)
-def test_no_mishap_is_ok_and_wrong_with_any_method_step_and_transfer(request, rng, method, step):
+def test_no_mishap_is_ok_and_wrong_with_any_method_step_and_transfer(rng, method, step):
     # cls refits every mishap many times, so it takes each transfer with one step.
     turn = [None, *STEPS].index(step) % len(TRANSFERS)
     transfers = TRANSFERS[turn :: len(STEPS) + 1] if method == "cls" else TRANSFERS
-    if method == "cls" and "sst" in transfers:
-        reason = "after sst, cls finds an unknown species in good spectra"
-        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=False))
     sweep(rng, method, step, transfers)
 
 

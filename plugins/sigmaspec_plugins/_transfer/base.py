@@ -79,6 +79,7 @@ class MappedTransfer(ServedTransfer):
         )
         limits = ControlLimits.fit(found.pairs, errors, prepared.confidence, prepared.dispersion)
         self._adopt(prepared, limits, found.pairs, calibration)
+        self._learn_misfit(prepared.widened(found.maps.spectra[0, ~capped]), calibration)
         return self
 
     def _screen(

@@ -52,9 +52,13 @@ class Laboratory:
     def of(
         cls, standards: Standards, calibration: Calibration, prepared: Preparation
     ) -> Self | None:
-        """Return None for a model that wasn't calibrated on reference values."""
+        """Return None for a model that wasn't calibrated and validated on reference values."""
         data, primary = calibration.data, standards.primary
         if data.references is None or calibration.properties != data.properties:
+            return None
+        usual = calibration.cross_evaluate()
+        if np.isnan(usual.values).all():
+            # No sample can be spared, as among pure spectra, so a refit has nothing to be judged by.
             return None
         groups = prepared.rows if data.groups is None else data.groups[prepared.rows]
 
@@ -68,7 +72,6 @@ class Laboratory:
         if standards.references is not None:
             values = np.where(np.isfinite(standards.references), standards.references, values)
         # They are judged among the calibration's samples, so that even all of them can be wrong.
-        usual = calibration.cross_evaluate()
         errors = np.r_[values - own.values, data.references - usual.values]
         wrong = wrong_references(errors, np.r_[own.sd, usual.sd])[: len(values)]
         doubted = [primary.samples[row] for row in np.flatnonzero(wrong.any(axis=1))]

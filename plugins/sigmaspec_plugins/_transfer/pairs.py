@@ -115,7 +115,7 @@ class Pairs:
         if (key := train.tobytes()) not in self._folds:
             pca, gone = self.pca, np.delete(self.calibration_rows, train)
             spectra = np.delete(pca.spectra, gone[gone >= 0], axis=0)
-            if gone.max() >= 0 and 2 < len(spectra) < _MANY:
+            if gone.max() >= 0 and 1 < len(spectra) < _MANY:
                 pca = CalibrationPCA.fit(spectra, self.grid.primary_sd, pca.rank)
             self._folds[key] = replace(self.take(train), pca=pca)
         return self._folds[key]

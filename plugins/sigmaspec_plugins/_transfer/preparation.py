@@ -85,8 +85,11 @@ def prepare(
     count = len(spectra.values)
     rows = np.linspace(0, count - 1, min(count, _MAX_SPECTRA)).round().astype(int)
     X = spectra.values[rows]
-    # A bare estimator's model has no calibration set, so the standards must stand for one.
-    X = X if len(X) > 2 else standards.primary.values
+    if len(X) < (len(standards.primary.values) if paired else 3):
+        # A bare estimator has no calibration set, and cls may have only its pure spectra. The
+        # standards then show better how samples vary, and follow any calibration spectra.
+        known = {x.tobytes() for x in X}
+        X = np.vstack([X, *(x for x in standards.primary.values if x.tobytes() not in known)])
     X = np.where(np.isfinite(X), X, np.nan)
     rank = getattr(calibration.estimator, "n_components", None)
     rank = int(rank) if isinstance(rank, int | np.integer) else None

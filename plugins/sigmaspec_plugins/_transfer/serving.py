@@ -25,6 +25,8 @@ from .views import Term
 
 # A refit learns from at most this many of an instrument's latest samples.
 _MAX_SAMPLES = 300
+# The flag of a method that, like cls, makes an outlier of a spectrum for its residuals.
+_UNKNOWN = "unknown-species"
 
 
 class ServedTransfer(Transfer):
@@ -46,6 +48,7 @@ class ServedTransfer(Transfer):
     refit_share_: Array | float = 0.0
     variance_scale_: Array | float = 1.0
     shortcut_: Shortcut | None = None
+    excused_q_: float = 0.0
 
     def _adopt(
         self, prepared: Preparation, limits: ControlLimits, pairs: Pairs, calibration: Calibration
@@ -68,6 +71,16 @@ class ServedTransfer(Transfer):
             calibration, prepared.widened(self.map_(pairs.secondary[:30]))
         )
         self.usual_variance_ = self._variance(limits.place(pairs.secondary[:1]))[0]
+
+    def _learn_misfit(self, held_out: Array, calibration: Calibration) -> None:
+        """Learn how large a Q the calibration should put down to the map, from mapped standards.
+
+        A map adds noise and misfit, in which the calibration may see an unknown species. If it does
+        so in the standards, only a grossly larger Q counts. ``limits_`` still judge every spectrum.
+        """
+        found = calibration.evaluate(held_out, calibration.noise(held_out))
+        if any(_UNKNOWN in flags for flags in found.flags.values()):
+            self.excused_q_ = Evaluation.gross_factor * float(np.nanmax(found.q))
 
     def learn(
         self, samples: Dataset, standards: Standards, calibration: Calibration
@@ -160,6 +173,11 @@ class ServedTransfer(Transfer):
             # Where the map and the refit disagree widely, one of them is wrong.
             variance = np.maximum(variance, share * (1 - share) * apart**2)
         result.values, result.sd = values, np.sqrt(variance)
+        # The calibration's values allow for the unknown that it sees, but a refit's don't.
+        for row in np.flatnonzero((served.q < self.excused_q_) & (self.refit_ is None)).tolist():
+            if served.flags.get(row) == [_UNKNOWN] and not result.q[row] > result.q_limit[row]:
+                served.outlier[row] = False
+                del served.flags[row]
         result.outlier, result.flags = result.outlier | served.outlier, served.flags
         for row, reason in [*result.rejected.items(), *served.rejected.items()]:
             result.reject(row, reason)
