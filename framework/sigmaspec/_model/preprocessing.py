@@ -110,7 +110,6 @@ class Preprocessing:
         if len(scale) > 1 or scale[0] != 1:
             scaled = weights._rows_scaled(scale)
             noise = replace(scaled, _exact=noise._exact, _measured=noise._measured)
-            noise._note_rows_scaled(weights, scale)
         if imputation and gaps is not None and not (keep_filled and self.largest_scales):
             X, noise = self._reopen(X, noise, gaps)
         return Processed(X, noise, imputation)

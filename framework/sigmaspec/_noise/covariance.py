@@ -265,11 +265,6 @@ class Covariance:
             None if self.dense is None else self.dense * factors[:, None, None] ** 2,
         )
 
-    def _note_rows_scaled(self, unit: "Covariance", factors: Array) -> None:
-        """Spare ``separated`` its search: these weights are ``unit._rows_scaled(factors)``."""
-        if unit.shared and np.all((factors > 0) & (factors < np.inf)):
-            vars(self)["_separated"] = unit, factors**2
-
     @property
     def _mixed(self) -> bool:
         """Whether the exact errors have correlations that the weights leave out."""

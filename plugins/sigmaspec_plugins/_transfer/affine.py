@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -45,18 +44,9 @@ class Affine:
     def __call__(self, X: Array) -> Array:
         result = X @ self.right @ self.left.T
         result += self.offset
-        if self._diagonal is not None:
-            result += X * self._diagonal
-        elif self.band.nnz:
+        if self.band.nnz:
             result += (self.band @ X.T).T
         return result
-
-    @cached_property
-    def _diagonal(self) -> Array | None:
-        """The band, if it is only a gain for each channel."""
-        diagonal, (rows, columns) = self.band.diagonal(), self.band.shape
-        plain = rows == columns and 0 < np.count_nonzero(diagonal) == self.band.nnz
-        return diagonal if plain else None
 
     def backward(self, gains: Array) -> Array:
         """Return the gains on ``x`` that ``gains`` on ``y``, (any, outputs), amount to."""
