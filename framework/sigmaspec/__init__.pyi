@@ -67,6 +67,7 @@ from ._report.plots import plot_model as plot_model
 from ._subspace.imputer import mostly_measured as mostly_measured
 from ._subspace.pca import estimate_noise as estimate_noise
 from ._subspace.pca import fill_gaps as fill_gaps
+from ._subspace.pca import signal_rank as signal_rank
 from ._subspace.placement import Placement as Placement
 from ._subspace.projection import Projection as Projection
 from ._subspace.projection import project as project

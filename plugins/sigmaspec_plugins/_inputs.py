@@ -1,11 +1,17 @@
-"""Checks the ranks that a method is given."""
+"""Checks the ranks and the confidence that a method is given."""
 
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
 from sigmaspec import Array, SigmaspecError
+
+
+def check_confidence(confidence: Any) -> None:
+    """Refuse a ``confidence`` that isn't a share of spectra, such as a percentage."""
+    if not (isinstance(confidence, Real) and 0.5 < float(confidence) < 1):
+        raise SigmaspecError(f"confidence is {confidence}; give a fraction such as 0.99")
 
 
 def check_rank(rank: Any, samples: int, channels: int) -> int:

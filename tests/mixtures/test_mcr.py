@@ -14,7 +14,7 @@ from sigmaspec import (
     save_model,
     testing,
 )
-from sigmaspec_plugins import MCR
+from sigmaspec_plugins import MCR, MLPCA
 from tests.mixtures import simulation
 from tests.mixtures.simulation import matched
 from tests.support.cli import refusal, rows, run, write_table
@@ -233,3 +233,11 @@ def test_both_pesticides_are_found_in_a_file_of_two_runs(data, tmp_path, unimoda
     run("fit", "mcr", "runs.npy", *settings, "-o", "a.model", cwd=tmp_path)
     spectra = load_model(tmp_path / "a.model").calibration.estimator.components_
     assert simulation.cosines(spectra, arrays["pure_spectra"]).max(axis=1).min() >= 0.98
+
+
+@pytest.mark.parametrize(
+    ("method", "rank"), [(MCR("auto"), 3), (MLPCA("auto", "none"), 3), (MLPCA("auto"), 2)], ids=str
+)
+def test_only_a_method_that_centres_finds_a_component_fewer_in_a_closed_reaction(method, rank):
+    data = Dataset.from_arrays(simulation.run(1, "reaction", "raman", 3, rows=30)[0])
+    assert len(fit_model(method, data).properties) == rank

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import compress
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -53,6 +53,8 @@ class Evaluation:
         The model fills it in.
     classes : list of str
         The classes whose probabilities ``values`` holds, if the method is a classifier.
+    gross_factor : int
+        A statistic this many times its limit marks a gross outlier, which sets no limits.
 
     Examples
     --------
@@ -63,6 +65,8 @@ class Evaluation:
     >>> Evaluation(ones, ones, q=q, q_limit=limit, rejected={2: "dark"}).status
     ['ok', 'outlier', 'rejected']
     """
+
+    gross_factor: ClassVar[int] = GROSS
 
     values: Array
     sd: Array

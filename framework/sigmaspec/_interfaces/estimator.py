@@ -31,6 +31,8 @@ class Estimator(Component, ABC):
     ----------
     needs_references : bool
         False for a method that fits without reference values, and so overrides ``outputs``.
+    finds_rank : bool
+        True for a method whose own ``fit`` counts the components for ``n_components="auto"``.
     dimensions : tuple of int
         What one measurement may be: a vector (1), a matrix (2), or either.
 
@@ -49,6 +51,7 @@ class Estimator(Component, ABC):
     """
 
     needs_references: ClassVar[bool] = True
+    finds_rank: ClassVar[bool] = False
     dimensions: ClassVar[tuple[int, ...]] = (1,)
 
     @abstractmethod

@@ -89,13 +89,14 @@ class ClassTransfer(Transfer):
     def evaluate(self, X: Array, sd: Array | None, calibration: Calibration) -> Evaluation:
         channels, proxy = self._proxy(calibration)
         served = self.transfer_.evaluate(X, sd, proxy)
-        mapped, order = channels.spectra(served.values), np.argsort(self.axis_)
-        # The classifier knows better than the map what a gap may hide.
-        for row in np.flatnonzero(np.isnan(X).any(axis=1)):
-            gaps = np.interp(
-                proxy.data.spectra.axis, self.axis_[order], np.isnan(X[row, order]), 0, 0
-            )
-            mapped[row, gaps >= 0.5] = np.nan
+        mapped = channels.spectra(served.values)
+        # The classifier knows better than the map what a gap may hide. So a mapped channel is
+        # missing again if the nearest of the second instrument's channels is.
+        if (gaps := np.isnan(X)).any():
+            order, axis = np.argsort(self.axis_), proxy.data.spectra.axis
+            places = np.interp(axis, self.axis_[order], np.arange(len(order)), -1, -1)
+            for nearest in (np.floor(places + 0.5), np.ceil(places - 0.5)):  # They differ at a tie.
+                mapped[gaps[:, order[nearest.astype(int)]] & (places >= 0)] = np.nan
         found = self._classify(mapped)
         # What is said of channels must be of the second instrument's own.
         return replace(

@@ -52,10 +52,30 @@ def principal_components(X: Array, noise: Covariance, rank: int) -> tuple[Array,
     return mean, np.linalg.qr(directions * sd[:, None])[0], residuals
 
 
-def signal_rank(X: Array, noise: Covariance, most: int = _MAX_RANK) -> int:
-    """Count the components that stand above the noise, but at least one."""
+def signal_rank(X: Array, noise: Covariance, most: int = _MAX_RANK, *, centred: bool = True) -> int:
+    """Count the principal components that stand above the noise, but at least one.
+
+    Parameters
+    ----------
+    X : array of shape (n_samples, n_channels)
+        Spectra. NaN marks a missing channel.
+    noise : Covariance
+        Their errors, of which only the relative size in each channel matters.
+    most : int, default=20
+        The largest count to return.
+    centred : bool, default=True
+        Whether the mean spectrum is taken off first.
+
+    Examples
+    --------
+    >>> from sigmaspec import Covariance, signal_rank
+    >>> from sigmaspec.testing import simulated_dataset
+    >>> X = simulated_dataset().spectra.values
+    >>> signal_rank(X, Covariance.from_sd(1, X))
+    3
+    """
     filled = fill_gaps(X, noise)
-    scaled = (filled - filled.mean(axis=0)) / np.sqrt(noise.typical().diagonal())
+    scaled = (filled - centred * filled.mean(axis=0)) / np.sqrt(noise.typical().diagonal())
     # The last few of a small set can't be told from noise, so at most half are looked at.
     found = components_above_noise(
         scaled, min(_SEARCHED, max(min(X.shape) // 2, 1)), np.isfinite(X).mean() or 1

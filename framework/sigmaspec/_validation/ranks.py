@@ -70,12 +70,16 @@ def choose_ranks(
 ) -> Any:
     """Return a copy whose rank is set."""
     estimator = clone(estimator)
+    if estimator.finds_rank:
+        return estimator
     if data.spectra.values.ndim != 2:  # A method for matrices finds its own.
         return estimator.set_params(n_components=type(estimator)().n_components)
     if not getattr(estimator, "needs_references", True):
         prepared = Calibration._prepare(estimator, data, error_model, steps).prepared()
         X = prepared.spectra.values
-        rank = signal_rank(X, prepared.errors or Covariance.from_sd(1.0, X))
+        # A method that fits no mean spectrum needs a component for it.
+        centred = getattr(estimator, "offsets", None) != "none"
+        rank = signal_rank(X, prepared.errors or Covariance.from_sd(1.0, X), centred=centred)
         log.info("%d components stand above the noise", rank)
         return estimator.set_params(n_components=rank)
     if data.references is None:

@@ -30,6 +30,7 @@ from .._auto.kernels import View
 from .._auto.search import plain_views
 from .._auto.treatments import Treatment, whole_spectrum
 from .._auto.work import shown_work
+from .._inputs import check_confidence
 from .blend import Blend
 from .members import feature_variance
 from .samples import FEWEST_SAMPLES, Design, distinct, unnamed_replicates
@@ -128,8 +129,7 @@ class AutoClassifier(base.Classifier):
         axis : array of shape (n_channels,), optional
             Derivatives follow it, and stop at its gaps. By default the channels are evenly spaced.
         """
-        if not (isinstance(self.confidence, float) and 0.5 < self.confidence < 1):
-            raise SigmaspecError(f"confidence is {self.confidence}; give a fraction such as 0.99")
+        check_confidence(self.confidence)
         X, noise = self.calibration_input(X, sd, groups)
         codes = self.label_input(y, len(X))
         treatments = whole_spectrum(usable_axis(axis, X.shape[1]))

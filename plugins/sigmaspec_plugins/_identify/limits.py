@@ -11,10 +11,7 @@ from typing import Self
 import numpy as np
 from scipy.special import stdtrit
 
-from sigmaspec import Array
-
-# As for T² and Q, so many times beyond a limit is no matter of chance.
-GROSS = 3
+from sigmaspec import Array, Evaluation
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +45,7 @@ class Limit:
         own_rows, own_sums = (np.bincount(cells, each)[cells] for each in (None, logs - centre))
         levels = shrink[chosen] * (sums[chosen] - own_sums) / (rows[chosen] - own_rows).clip(1)
         found = logs - centre - levels
-        gross = found > far_out(found) + np.log(GROSS)
+        gross = found > far_out(found) + np.log(Evaluation.gross_factor)
         return cls(centre + shrink * means, _bound(found, count, risk)), gross
 
     def distances(self, logs: Array, chosen: Array) -> Array:

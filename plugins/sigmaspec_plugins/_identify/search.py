@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from sigmaspec import Array
+from sigmaspec import Array, Evaluation
 
 from .._auto.kernels import View
 from .._auto.treatments import treat
 from .._auto.work import Work
 from .blend import Blend, Member
-from .limits import GROSS, Limit, far_out
+from .limits import Limit, far_out
 from .members import Discriminant, KernelPath
 from .probabilities import calibrated, margin_losses, margins
 from .samples import Design
@@ -119,7 +119,7 @@ def search(
         bias,
         np.array([shares.get(each, 0.0) for each in members]),
         limit,
-        Limit(guard.levels, guard.bound + np.log(GROSS)),
+        Limit(guard.levels, guard.bound + np.log(Evaluation.gross_factor)),
     )
     return Found(blend, softmax(logits, axis=1), gross | wild)
 

@@ -29,6 +29,7 @@ from sigmaspec import (
 )
 
 from .._counts import CountCovariance
+from .._inputs import check_confidence
 from .constraints import constrained
 from .noise import STEPS_FOR_ONE, effects_of_filters, roughness, smoothed
 from .standards import misfit, pure_spectra, unattenuated
@@ -152,8 +153,7 @@ class CLS(RegressorMixin, base.SpectralEstimator):
         if self.baseline not in _BASELINES:
             choices = ", ".join(_BASELINES)
             raise SigmaspecError(f"baseline is {self.baseline!r}; choose from: {choices}")
-        if not 0.5 < self.confidence < 1:
-            raise SigmaspecError(f"confidence is {self.confidence}; give a fraction such as 0.99")
+        check_confidence(self.confidence)
         if len(check_array(X, ensure_all_finite=False)) == 1:
             # One standard is enough here, but not for the checks that all methods share.
             X, noise = self.calibration_input(np.repeat(X, 2, axis=0), sd)

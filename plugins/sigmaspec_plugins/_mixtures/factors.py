@@ -9,7 +9,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sigmaspec import Array, Covariance, Projection, fill_gaps, noise_edge, truncated_svd
+from sigmaspec import (
+    Array,
+    Covariance,
+    Projection,
+    fill_gaps,
+    noise_edge,
+    signal_rank,
+    truncated_svd,
+)
 
 from .constraints import valley_rims
 
@@ -17,12 +25,8 @@ from .constraints import valley_rims
 # the noise's largest, and vectors of which 1/s² is noise. This factor is s = 2.6, or 15% noise.
 # Weaker components can't be resolved, and in real data are mostly the baseline's errors.
 _RESOLVABLE = 1.5
-# White noise seldom has a singular value beyond this multiple of its expected largest.
-_WHITE = 1.1
 # No real instrument is linear to much better than this share of the signal.
 NEGLIGIBLE_MISFIT = 0.01
-# The most species that are looked for, as for the framework's other automatic ranks.
-_MAX_RANK = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,31 +133,23 @@ def _noise_level(residuals: Array, observed: Array, found: Projection) -> float:
     return float(max(level, largest, 1e-6 * signal))
 
 
-def rank_above_noise(X: Array, noise: Covariance | None) -> int:
-    """Count the species that stand above the noise. The spectra aren't centred, as in PCA."""
+def count_species(X: Array, noise: Covariance | None) -> int:
+    """Count the components of the uncentred spectra that are neither noise nor misfit."""
     errors = noise or Covariance.from_sd(1.0, X)
     X = fill_gaps(X, errors)
-    typical, (rows, channels) = errors.typical(), X.shape
+    typical = errors.typical()
     sd = np.sqrt(typical.diagonal())
     # Correlated sources, such as a baseline, are noise too, however large.
-    sources = np.empty((channels, 0)) if typical.factors is None else typical.factors[0]
+    sources = np.empty((X.shape[1], 0)) if typical.factors is None else typical.factors[0]
     sd = np.sqrt(typical.variance) if sources.size else sd
     scaled = X / sd / np.sqrt(np.mean(errors.diagonal() / typical.diagonal(), axis=1))[:, None]
     directions, sizes, _ = np.linalg.svd(sources / sd.T, full_matrices=False)
     scaled -= scaled @ directions * (1 - 1 / np.hypot(1, sizes)) @ directions.T
 
-    singular = truncated_svd(scaled, min(_MAX_RANK, max(min(X.shape) // 2, 1)))[1]
-    ranks = np.arange(1, len(singular) + 1)
-    left = (np.vdot(scaled, scaled) - np.cumsum(singular**2)).clip(0)
-    variance = left / ((rows - ranks) * (channels - ranks)).clip(1)
-    variance = variance.clip(0 if noise is None else 1)
-    edge = noise_edge(rows - ranks + 1, channels - ranks + 1, variance).clip(1e-6 * singular[0])
-    rank = int(np.max(ranks[singular > _RESOLVABLE * edge], initial=1))
-    if rank < len(singular) and singular[rank] < _WHITE * edge[rank]:
-        return rank
-    # What follows isn't white noise but misfit, whose singular values fall off gradually. A weak
-    # component is then a species only if it is twice the next.
-    apart = singular > 2 * np.r_[singular[1:], np.sqrt(left[-1])]
-    return int(
-        np.max(ranks[(ranks <= rank) & (apart | (singular > NEGLIGIBLE_MISFIT * singular[0]))])
-    )
+    rank = signal_rank(scaled, Covariance.from_sd(1.0, scaled), centred=False)
+    singular = np.r_[truncated_svd(scaled, rank + 1)[1], 0][: rank + 1]
+    own, following = singular[:-1], singular[1:]
+    # The singular values of misfit fall off gradually. So a component that is weak enough to be
+    # misfit is a species only if it is twice the next.
+    species = (own > NEGLIGIBLE_MISFIT * own[0]) | (own > 2 * following)
+    return 1 + int(np.flatnonzero(species & (own > _RESOLVABLE * singular[-1])).max(initial=0))

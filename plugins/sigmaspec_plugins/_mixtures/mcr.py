@@ -34,8 +34,8 @@ from .factors import (
     NEGLIGIBLE_MISFIT,
     Curves,
     components_above_noise,
+    count_species,
     factor_curves,
-    rank_above_noise,
     with_totals,
 )
 from .known import basis_with, known_spectra
@@ -112,6 +112,7 @@ class MCR(TransformerMixin, base.SpectralEstimator):
     """
 
     needs_references: ClassVar[bool] = False
+    finds_rank: ClassVar[bool] = True
     _solutions: Ambiguity | Array
 
     def __init__(
@@ -129,12 +130,6 @@ class MCR(TransformerMixin, base.SpectralEstimator):
         self.known = known
         self.error_model = error_model
         self.confidence = confidence
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        # For "auto", fit_model would count the components of centred spectra, which are one fewer
-        # than the species wherever their amounts have a constant sum.
-        automatic = name == "n_components" and isinstance(value, str) and value == "auto"
-        super().__setattr__(name, None if automatic else value)
 
     def fit(
         self, X: Any, y: Any = None, sd: Any = None, groups: Any = None, *, batches: Any = None
@@ -206,7 +201,8 @@ class MCR(TransformerMixin, base.SpectralEstimator):
         noise = noise or uneven_noise(X)
         known, names = known_spectra(self.known, X.shape[1], template)
         rank: Any = self.n_components
-        rank = max(rank_above_noise(X, noise), len(known)) if rank is None else rank
+        if rank in (None, "auto"):
+            rank = max(count_species(X, noise), len(known))
         self.pca_ = MLPCA(rank, "none", confidence=self.confidence).fit(X, sd=noise, groups=groups)
         self.typical_noise_, self.known_count_ = self.pca_.typical_noise_, len(known)
         self.species_ = names + [f"species{j + 1}" for j in range(len(names), rank)]

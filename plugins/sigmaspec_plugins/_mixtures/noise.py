@@ -3,6 +3,7 @@
 from math import comb
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import maximum_filter1d, median_filter, uniform_filter1d
 from scipy.special import ndtri
 
@@ -42,40 +43,55 @@ def roughness(X: Array, shape: Covariance, signal: Array | None = None) -> Array
     sd, channels = np.sqrt(shape.diagonal()), X.shape[1]
     order, levels = min(_DIFFERENCES, channels // 4), np.zeros(X.shape)
     taps = np.diff(np.eye(order + 1), order)[:, 0]
-    for row, (level, values, sizes) in enumerate(
-        zip(levels, X, np.broadcast_to(sd, X.shape), strict=True)
-    ):
-        places = np.flatnonzero(np.isfinite(values))
-        if len(steps := np.abs(np.diff(values[places], order))):
-            steps /= np.sqrt(np.convolve(sizes[places] ** 2, taps**2 / (taps @ taps), "valid"))
-            centres = places[order // 2 :][: len(steps)]
-            # Steps beyond three standard deviations, by the median's measure, are cut to that.
-            level[:] = np.sqrt(np.mean(steps.clip(max=3 * np.median(steps) / ndtri(0.75)) ** 2))
-            if signal is not None and level[0] > 0:
-                level *= _growth(steps / level[0], signal[row], centres)
-            relative = steps / level[centres].clip(1e-300)
-            window = max(_WINDOW, channels // 10)
-            local = median_filter(relative, window, mode="mirror") / ndtri(0.75)
-            if local.max() > _UNEVEN * local.min() > 0:
-                level *= np.interp(np.arange(channels), centres, local)
+    patterns, kinds = np.unique(np.packbits(np.isfinite(X), axis=1), axis=0, return_inverse=True)
+    # Spectra with the same gaps are taken together.
+    for rows in (np.flatnonzero(kinds.ravel() == kind) for kind in range(len(patterns))):
+        if len(places := np.flatnonzero(np.isfinite(X[rows[0]]))) > order:
+            variance = np.broadcast_to(sd, X.shape)[rows][:, places] ** 2
+            variance = sliding_window_view(variance, order + 1, axis=1) @ taps**2 / (taps @ taps)
+            steps = np.abs(np.diff(X[rows][:, places], order)) / np.sqrt(variance)
+            centres = places[order // 2 :][: steps.shape[1]]
+            levels[rows] = _levels(
+                steps, centres, channels, None if signal is None else signal[rows]
+            )
     stencil = np.zeros(channels)
     stencil[channels // 2 :][: order + 1] = taps
     levels /= np.sqrt(shape.variance_of((stencil / sd)[:, None]))
     return levels
 
 
-def _growth(steps: Array, signal: Array, centres: Array) -> Array | float:
+def _levels(steps: Array, centres: Array, channels: int, signal: Array | None) -> Array:
+    """Return the sd at each channel, from the absolute ``steps`` at the channels ``centres``."""
+    # Steps beyond three standard deviations, by the median's measure, are cut to that.
+    most = 3 * np.median(steps, axis=1, keepdims=True) / ndtri(0.75)
+    level = np.sqrt(np.mean(steps.clip(max=most) ** 2, axis=1, keepdims=True))
+    levels = level.repeat(channels, axis=1)
+    if signal is not None:
+        levels *= _growth(steps / np.where(level > 0, level, np.inf), signal, centres)
+    # SciPy's running median is far quicker in one dimension, so the rows are padded and joined.
+    half = (window := max(_WINDOW, channels // 10)) // 2
+    padded = np.pad(steps / levels[:, centres].clip(1e-300), [(0, 0), (half, half)], "reflect")
+    local = median_filter(padded.ravel(), window).reshape(padded.shape)[:, half:-half] / ndtri(0.75)
+    least = local.min(axis=1)
+    for row in np.flatnonzero((local.max(axis=1) > _UNEVEN * least) & (least > 0)):
+        levels[row] *= np.interp(np.arange(channels), centres, local[row])
+    return levels
+
+
+def _growth(steps: Array, signal: Array, centres: Array) -> Array:
     """Return each channel's factor on the size of ``steps``, from a variance of a + b signal."""
-    design = np.c_[np.ones(len(signal)), (signal - signal.min()) / (np.ptp(signal) or 1)]
-    variance = np.ones(len(signal))
+    height = signal - signal.min(axis=1, keepdims=True)
+    height /= height.max(axis=1, keepdims=True).clip(1e-300)
+    design = np.stack([np.ones(signal.shape), height], axis=1)
+    own, at_steps = np.ones(steps.shape), design[:, :, centres]
     for _ in range(_ROUNDS):
-        own = variance[centres]
-        terms = np.linalg.lstsq(design[centres] / own[:, None], (steps**2 / own).clip(max=9))[0]
-        variance = design @ terms.clip([1 / _UNEVEN**2, 0])
+        weighted = at_steps / own[:, None]
+        sums = weighted @ (steps**2 / own).clip(max=9)[:, :, None]
+        terms = (np.linalg.pinv(weighted @ weighted.mT) @ sums).mT.clip([1 / _UNEVEN**2, 0])
+        own = (terms @ at_steps)[:, 0]
     # Twice the gain in log-likelihood over even noise is a chi-square of one degree of freedom.
-    own = variance[centres]
-    gain = np.sum(np.log(own.mean() / own)) / STEPS_FOR_ONE
-    return np.sqrt(variance) if gain > _CLEAR_GROWTH else 1.0
+    gain = np.sum(np.log(own.mean(axis=1, keepdims=True) / own), axis=1) / STEPS_FOR_ONE
+    return np.where(gain[:, None] > _CLEAR_GROWTH, np.sqrt(terms @ design)[:, 0], 1)
 
 
 def uneven_noise(X: Array) -> Covariance | None:
