@@ -58,7 +58,7 @@ class Laboratory:
             return None
         usual = calibration.cross_evaluate()
         if np.isnan(usual.values).all():
-            # No sample can be spared, as among pure spectra, so a refit has nothing to be judged by.
+            # No sample can be spared, as among pure spectra, so nothing could judge a refit.
             return None
         groups = prepared.rows if data.groups is None else data.groups[prepared.rows]
 
