@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from sigmaspec import Dataset, SigmaspecError, fit_model, update_model, wrong_references
+from sigmaspec._updating.pairing import Pairing
 from sigmaspec.testing import simulated_dataset
 from sigmaspec_plugins import MLPCR
 from tests.transfer.instruments import error
@@ -54,6 +55,20 @@ def test_so_are_those_of_another_instrument(works):
     new = replace(new, references=np.roll(new.references, 1, 0))
     with pytest.raises(SigmaspecError, match="spectra of second: they are out of step"):
         update_model(works.with_second("response"), new, "second")
+
+
+def test_ten_noisy_values_a_row_out_are_mostly_refused_and_sound_ones_are_not(rng):
+    def refused(rows):
+        truth = rng.normal(0, 3, (10, 1))
+        predicted, values = rng.normal(truth), np.roll(truth, rows, 0)
+        try:
+            Pairing("first", ["a"], predicted, values, values, np.ones(1)).check_order()
+        except SigmaspecError:
+            return True
+        return False
+
+    assert sum(refused(1) for _ in range(50)) >= 40
+    assert not any(refused(0) for _ in range(100))
 
 
 @pytest.mark.parametrize(("count", "first"), [(3, 0), (4, 0), (4, 2), (6, 3), (12, 7), (12, 9)])

@@ -1,11 +1,15 @@
 """Refuses laboratory values that aren't those of their spectra.
 
-If a table has slipped by a row, no value stands out, since all are wrong alike. But the values no
-longer rise and fall with the predictions. Both checks here work on the steps from one sample to the
-next, which a bias doesn't change, and a drift or a batch's error hardly does. The *misfit* of
-values ``y`` to predictions ``p`` is the standard deviation of an error that those steps imply::
+If a table has slipped by a row, no value stands out, since all are wrong alike. There are two
+checks, and a bias of the instrument changes neither.
 
-    misfit = sqrt(pi) / 2 * mean(|diff(y - p)|)
+``check_order`` looks for a pairing of values and predictions that fits better than the given one.
+For Laplace errors of unknown size, the likelihood ratio of two pairings of ``n`` values is::
+
+    (misfit as given / misfit of the other) ** (n - 1)
+
+``check_agreement`` needs no rival. It asks whether the values rise and fall with the predictions,
+by their steps from one sample to the next, which a drift or a batch's error hardly changes.
 
 ``benchmarks/updating.py`` counts how often sound values of real data sets are refused, and how
 often muddled ones pass.
@@ -27,8 +31,12 @@ from .record import Record
 
 # The furthest that a table is tried as having slipped, in rows.
 _FURTHEST = 12
-# Another pairing must at least halve the misfit, and be this many times as likely.
-_LEAST_GAIN, _ODDS = 2, 1e5
+# Another pairing is believed at these odds, which sound tables of held-out calibration samples
+# reach about once in several thousand times.
+_ODDS = 100
+# A longer table counts as this many values. Otherwise a slight gain, as from the lag of a slow
+# process, would reach those odds.
+_MOST_COUNTED = 12
 # Values follow their predictions if those explain half the variance of their steps.
 _LEAST_CORRELATION = np.sqrt(0.5)
 # Predictions that vary by fewer error bars than this give the values nothing to follow.
@@ -69,10 +77,12 @@ class Pairing:
         """Refuse values that fit far better in other rows or columns, and say which."""
         best, found = np.log(_ODDS), None
         failing = [verdict is False for verdict in self._verdicts()]
-        for cause, other in _other_pairings(self.predicted, self.names):
-            odds = _log_odds(self.predicted, other, self.values, self.sd)
-            if odds.sum() > best and odds[failing].all():
-                best, found = odds.sum(), f"{self._subject(np.flatnonzero(odds))}: {cause}"
+        for cause, prior, other in _other_pairings(self.predicted, self.names):
+            each = _log_ratios(self.predicted, other, self.values, self.sd)
+            # Each property that was compared is as likely to have slipped as not.
+            odds = np.log(prior) + np.sum(np.logaddexp(each, 0) - np.log(2))
+            if odds > best and (each > 0)[failing].all():
+                best, found = odds, f"{self._subject(np.flatnonzero(each > 0))}: {cause}"
         if found:
             raise SigmaspecError(found)
 
@@ -108,9 +118,12 @@ class Pairing:
         return f"the laboratory's values of {listed} don't follow the spectra of {self.instrument}"
 
 
-def _other_pairings(predicted: Array, names: list[str]) -> Iterator[tuple[str, Array]]:
-    """Yield each likely slip, with the prediction that each value would then belong to."""
-    count = len(predicted)
+def _other_pairings(predicted: Array, names: list[str]) -> Iterator[tuple[str, float, Array]]:
+    """Yield each likely slip, its prior odds, and the prediction that each value would then get.
+
+    The odds fall with the square of the rows slipped. Other muddles count as the furthest slip.
+    """
+    count, rare = len(predicted), 1 / _FURTHEST**2
     for rows in range(1, min(_FURTHEST, count - FEWEST) + 1):
         gap, size = np.full((rows, len(names)), np.nan), f"{rows} row{'s' * (rows > 1)}"
         for side, moved in (
@@ -120,38 +133,33 @@ def _other_pairings(predicted: Array, names: list[str]) -> Iterator[tuple[str, A
             yield (
                 f"they are out of step, and each fits the spectrum {size} {side} its own; look for "
                 "a row too many or too few, or a wrong --delay",
+                1 / rows**2,
                 np.concatenate(moved),
             )
-    yield "they fit in the reverse order; put both tables in one order", predicted[::-1]
+    yield "they fit in the reverse order; put both tables in one order", rare, predicted[::-1]
     for one, other in combinations(range(len(names)), 2):
         swapped = np.full(predicted.shape, np.nan)
         swapped[:, [one, other]] = predicted[:, [other, one]]
         cause = f"they fit if {names[one]} and {names[other]} change places; check the headings"
-        yield cause, swapped
+        yield cause, rare, swapped
 
 
-def _log_odds(given: Array, other: Array, values: Array, sd: Array) -> Array:
-    """Return how much likelier each property's values are under the ``other`` predictions.
+def _log_ratios(given: Array, other: Array, values: Array, sd: Array) -> Array:
+    """Return the log of how much likelier each property's values are under ``other`` predictions.
 
-    For errors of unknown size, the odds are the ratio of the misfits, to the power of the steps.
-    They count only if the values vary with the ``other`` predictions and not with those ``given``,
-    and their misfit to those exceeds the error bar.
+    A misfit is the mean distance of the residuals from their median, as a standard deviation. The
+    error bar is added in quadrature, so that a fit that is closer by chance gains little.
     """
-    odds = np.zeros(len(sd))
+    ratios = np.zeros(len(sd))
     for j, rows in enumerate(np.isfinite(given + other + values).T):
-        if rows.sum() < FEWEST:
-            continue
-        y, one, two = values[rows, j], given[rows, j], other[rows, j]
-        # Rounded values can fit exactly by chance, so no misfit counts as under a tenth of a bar.
-        before, after = _misfit(y - one), max(_misfit(y - two), sd[j] / 10)
-        better = _correlated(*_steps(two, y)) and not _correlated(
-            *_steps(given[:, j], values[:, j])
-        )
-        # Among many pairings, one of a shuffled table may fit better by chance, but not well.
-        gain = _LEAST_GAIN if after < SUSPECT * sd[j] else _LEAST_GAIN**2
-        if better and before > max(sd[j], gain * after):
-            odds[j] = (len(y) - 1) * np.log(before / after)
-    return odds
+        if (count := rows.sum()) >= FEWEST:
+            residuals = values[rows, j] - [given[rows, j], other[rows, j]]
+            distances = np.abs(residuals - np.median(residuals, axis=1, keepdims=True))
+            misfits = np.sqrt(np.pi / 2) * distances.sum(axis=1) / (count - 1)
+            # A drift or a jump of the bias is no fault of the given pairing, and steps omit it.
+            before, after = np.hypot([min(misfits[0], _misfit(residuals[0])), misfits[1]], sd[j])
+            ratios[j] = (min(count, _MOST_COUNTED) - 1) * np.log(before / after)
+    return ratios
 
 
 def _follows(predicted: Array, values: Array, sd: float) -> bool | None:
