@@ -138,6 +138,24 @@ def test_the_limits_accept_new_batches_and_catch_an_interferent(rng, method):
     assert np.mean(caught) > 0.9
 
 
+def test_a_subclass_whose_fit_takes_no_batches_gets_the_same_limits_and_error_bars(rng):
+    class Older(PLS):
+        def fit(self, X, y, sd=None, reference_sd=None, groups=None):
+            return super().fit(X, y, sd, reference_sd, groups)
+
+    class Sorting(PLS):
+        def fit(self, X, y, sd=None, reference_sd=None, groups=None):
+            return super().fit(X[np.argsort(y[:, 0])], np.sort(y, axis=0))
+
+    past, new = past_and_next(rng, 3, 12, channels=32)
+    past, X = past.take(rng.permutation(36)), new.spectra.values
+    older, usual = (fit_model(method(5), past).evaluate(X) for method in (Older, PLS))
+    for name in ("sd", "t2_limit", "q_limit"):
+        np.testing.assert_allclose(getattr(older, name), getattr(usual, name))
+    # The labels no longer fit its rows, so the model allows for the batches instead.
+    assert fit_model(Sorting(5), past).calibration.batch_variance > 0
+
+
 def test_a_batchs_offset_is_not_blamed_on_its_references_but_a_wrong_value_is(rng):
     data = offset_batches(rng, 12, 6, offset=0)
     data.references[:6] += 0.05

@@ -23,6 +23,15 @@ class ErrorModel(Component, ABC):
     [[1.0, 2.25, 4.0]]
     """
 
+    @property
+    def optimism(self) -> float:
+        """How many times larger a new measurement's Q is than that of one which ``fit`` saw.
+
+        It is above one where correlated errors were fitted to the calibration's own noise, and
+        so hide some of it. A model widens its limit of Q by this factor.
+        """
+        return 1.0
+
     def fit(self, X: Array, groups: Array | None = None) -> Self:
         """Learn from calibration measurements, in which replicates share a ``groups`` label."""
         return self

@@ -117,10 +117,14 @@ class Regressor(RegressorMixin, SpectralEstimator):
 
     def calibrate(self, data: Dataset) -> Self:
         given = data.spectra.values, data.references, data.errors, data.reference_sd, data.groups
-        # A plugin's own ``fit`` need not take batches. The model then allows for them.
         if data.batches is not None and has_fit_parameter(self, "batches"):
             return self.fit(*given, batches=data.batches)
-        return self.fit(*given)
+        # A plugin's own ``fit`` need not take batches. ``held_out_labels`` then finds them here.
+        self._calibrating = data
+        try:
+            return self.fit(*given)
+        finally:
+            del self._calibrating
 
     def predict(self, X: Any, sd: Any = None, return_std: bool = False) -> Any:
         """Return predictions shaped as ``y`` was, and their standard deviations if asked."""
@@ -142,7 +146,7 @@ class Regressor(RegressorMixin, SpectralEstimator):
 
     def cross_evaluate(self, data: Dataset) -> Evaluation:
         of_these_rows = len(getattr(self, "held_out_", ())) == len(data.spectra.values)
-        if not of_these_rows or (data._has_batches and not has_fit_parameter(self, "batches")):
+        if not of_these_rows or (data._has_batches and self.blocks_ is None):
             return super().cross_evaluate(data)
         result = Evaluation(self.held_out_.copy(), self.held_out_sd_.copy())
         result.outlier[self.unlike_rows(data)] = True

@@ -99,6 +99,10 @@ class SpectralEstimator(Estimator):
 
     def held_out_labels(self, X: Array, y: Any, groups: Any, batches: Any) -> Array | None:
         """Set ``blocks_``, and return labels for ``calibration_folds``: those, or ``groups``."""
+        data = getattr(self, "_calibrating", None)
+        # Equal references show that the plugin's ``fit`` has neither dropped nor moved a row.
+        if batches is None and data and np.array_equal(y, data.references, equal_nan=True):
+            batches = data.batches
         self.blocks_ = validation_blocks(X, y, groups, batches)
         if self.blocks_ is None:
             return None if groups is None else np.asarray(groups)

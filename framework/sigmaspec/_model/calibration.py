@@ -26,6 +26,7 @@ from .._noise.precedence import applicable_errors
 from .._subspace.faults import flag_weak
 from .._subspace.imputer import mostly_measured
 from .._subspace.pca import estimate_noise
+from .._subspace.subspace import Subspace
 from .batch_errors import unexplained_variance
 from .matrix_preprocessing import MatrixPreprocessing
 from .preprocessing import Preprocessing, Processed
@@ -106,6 +107,8 @@ class Calibration:
     def _fitted(self) -> Self:
         fitted = replace(self, estimator=clone(self.estimator).calibrate(self.prepared()))
         vars(fitted)["_prepared"] = self._prepared
+        if self.error_model is not None and self.data.spectra.sd is None:
+            _widen_q_limit(fitted.estimator, self.error_model.optimism)
         own = getattr(fitted.estimator, "blocks_", None)
         if own is None and self.data._has_batches and fitted._predicts_references:
             held_out = fitted._held_out
@@ -232,6 +235,13 @@ class Calibration:
         return self.preprocessing.apply(
             X, noise, fills and not isinstance(self.estimator, Classifier)
         )
+
+
+def _widen_q_limit(estimator: Estimator, factor: float) -> None:
+    """Multiply the limit of Q of a fitted method that keeps it in a ``subspace_``."""
+    subspace = getattr(estimator, "subspace_", None) if factor > 1 else None
+    if isinstance(subspace, Subspace) and (old := subspace.residuals):
+        estimator.subspace_ = replace(subspace, residuals=replace(old, tail=old.tail * factor))
 
 
 def _preprocessing(
