@@ -68,7 +68,7 @@ class Distance:
                 held_out[labels == block] = others._variances(X[labels == block])
             return distance, held_out
         held_out = distance._variances(X)
-        for stack in groups.take(rows).batches:
+        for stack in groups.take(rows).stacks:
             root = distance._root[stack]
             held_out[rows[stack]] = np.diagonal(np.linalg.inv(root @ root.mT), axis1=1, axis2=2)
         return distance, held_out

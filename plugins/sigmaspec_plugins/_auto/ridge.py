@@ -27,24 +27,24 @@ _CACHED = 100_000
 
 @dataclass(frozen=True, eq=False)
 class Groups:
-    """Rows that are held out together. Each of ``batches`` is (groups, rows), for one size.
+    """Rows that are held out together. Each of ``stacks`` is (groups, rows), for one size.
 
     ``blocks`` are the coarser groups of a process: runs of batches, or stretches of time.
     """
 
     labels: Array
-    batches: list[Array]
+    stacks: list[Array]
     blocks: "Groups | None" = None
 
     @classmethod
     def of(cls, labels: Array, blocks: Array | None = None) -> Self:
         _, labels, sizes = np.unique(labels, return_inverse=True, return_counts=True)
-        order, batches = np.argsort(labels, kind="stable"), []
+        order, stacks = np.argsort(labels, kind="stable"), []
         for size in np.unique(sizes):
             rows = order[sizes[labels[order]] == size].reshape(-1, size)
-            batches += np.array_split(rows, min(rows.size // BLOCK + 1, len(rows)))
+            stacks += np.array_split(rows, min(rows.size // BLOCK + 1, len(rows)))
         return cls(
-            labels, batches, Groups.of(blocks) if blocks is not None and np.ptp(blocks) else None
+            labels, stacks, Groups.of(blocks) if blocks is not None and np.ptp(blocks) else None
         )
 
     @property
@@ -56,8 +56,8 @@ class Groups:
 
     def only(self, rows: Array) -> Self:
         """Keep the groups that these rows make up, so that no work goes on holding out others."""
-        batches = [stack[np.isin(stack[:, 0], rows)] for stack in self.batches]
-        return replace(self, batches=[stack for stack in batches if len(stack)])
+        stacks = [stack[np.isin(stack[:, 0], rows)] for stack in self.stacks]
+        return replace(self, stacks=[stack for stack in stacks if len(stack)])
 
     def folds(self, count: int = 10) -> list[tuple[Array, Array]]:
         """Deal out the blocks, or without any the groups."""
@@ -138,7 +138,7 @@ class RidgePath:
         fitted = self.vectors @ ((centred.T @ self.vectors)[:, :, None] * shrink)
         errors = fitted - centred.T[:, :, None]
         shrink = np.vstack([shrink, np.ones(len(RIDGES) - first)])
-        for stack in groups.batches:
+        for stack in groups.stacks:
             if stack.shape[1] == 1:
                 errors[:, stack[:, 0]] /= self.unexplained(shrink[:-1], stack[:, 0])
                 continue

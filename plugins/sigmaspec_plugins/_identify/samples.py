@@ -41,7 +41,7 @@ class Design:
             alone = distinct(units, codes)[codes] < 2
             units = np.where(alone, -1 - samples, units)
         rows = np.flatnonzero(distinct(units, codes)[codes] > 1)
-        batched = [rows[each] for each in Groups.of(units[rows]).batches] if len(rows) else []
+        batched = [rows[each] for each in Groups.of(units[rows]).stacks] if len(rows) else []
         groups = Groups(np.unique(units, return_inverse=True)[1], batched)
         return cls(codes, groups, rows, np.unique(samples[rows], return_inverse=True)[1])
 

@@ -51,7 +51,7 @@ class Scatter:
         weighted = self.residuals * weights
         with_means, between = weighted @ self.means.T, self.means * weights @ self.means.T
         found = np.empty(with_means.shape)
-        for rows in groups.batches:
+        for rows in groups.stacks:
             # Arrays are (groups, rows, rows) or (groups, rows, classes). Products use ``weights``.
             codes, rm = self.codes[rows], with_means[rows]
             members = codes[:, :, None] == np.arange(len(counts))
