@@ -38,3 +38,9 @@ def on_page_markdown(markdown, page, files, **_):
         return f'```{language} {options} session="{path.stem}"\n{code}```'
 
     return re.sub(r"^```(python|sh)\n(.*?)^```$", executed, markdown, flags=re.M | re.S)
+
+
+def on_page_content(html, **_):
+    """Drop the box of output from a block that printed nothing."""
+    empty = r'<div class="language-text highlight"><pre><span></span><code>\s*</code></pre></div>'
+    return re.sub(empty, "", html)
