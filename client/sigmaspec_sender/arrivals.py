@@ -88,8 +88,12 @@ class Sighting(NamedTuple):
     overtaken: bool = False
     # False for a file that came with no such record, and may never be sent again.
     watched: bool = True
-    # An earlier version of it was handled, and a file beside it was written after that version.
-    older: bool = False
+    # It was already waiting when watching began.
+    found: bool = False
+    # A file that is too long for one message goes in parts. This is the byte at which the part
+    # starts, and whether the file goes on after it.
+    start: int = 0
+    goes_on: bool = False
 
 
 @dataclass(eq=False)
@@ -100,7 +104,7 @@ class Arrival:
     status: os.stat_result
     ending: Ending
     # As in a ``Sighting``.
-    older: bool = False
+    found: bool = False
     # Timed here, since the writer's clock may be another machine's.
     first_change: float = field(default_factory=time.monotonic)
     last_change: float = field(default_factory=time.monotonic)
@@ -138,7 +142,7 @@ class Arrival:
             growing=self.appends > 0 and seconds > settle,
             looks_cut=self.ending.looks_cut,
             never_settles=trouble,
-            older=self.older,
+            found=self.found,
         )
 
     def postpone(self, seconds: float) -> None:
@@ -156,7 +160,7 @@ class Arrivals:
     def __init__(self, folder: Path, patterns: Sequence[str], handled: dict[str, str]) -> None:
         self.folder, self.patterns, self.handled = folder, patterns, handled
         self._waiting: dict[str, Arrival] = {}
-        self._effort = 0.0
+        self._effort, self._has_scanned = 0.0, False
 
     def scan(self) -> tuple[list[Arrival], set[str]]:
         """Return the files that need attention, oldest first, and handled ones that are gone."""
@@ -176,7 +180,7 @@ class Arrivals:
             folder, _, name = arrival.name.rpartition("/")
             last = latest.setdefault((folder, _PART_MARKS.sub("", name)), arrival)
             arrival.successor = None if last is arrival else last
-        self._effort = time.thread_time() - began
+        self._effort, self._has_scanned = time.thread_time() - began, True
         return waiting, gone
 
     def is_overtaken(self, arrival: Arrival) -> bool:
@@ -219,8 +223,7 @@ class Arrivals:
     def _observe(self, name: str, status: os.stat_result) -> Arrival:
         arrival = self._waiting.get(name)
         if arrival is None:
-            ending = self._ending(name, status.st_size)
-            return Arrival(name, status, ending, self._was_older(name, status))
+            return Arrival(name, status, self._ending(name, status.st_size), not self._has_scanned)
         if stamp_of(status) == arrival.stamp:
             arrival.still = time.monotonic() - arrival.last_change
             return arrival
@@ -233,15 +236,6 @@ class Arrivals:
         arrival.status, arrival.ending = status, self._ending(name, status.st_size)
         arrival.still, arrival.last_change, arrival.not_before = -1.0, time.monotonic(), 0.0
         return arrival
-
-    def _was_older(self, name: str, status: os.stat_result) -> bool:
-        """Say whether a file has been written again, after another of its folder and extension."""
-        written = _written_by(self.handled.get(name, ""))
-        if written in (0, status.st_mtime_ns):
-            return False
-        later = (other for other, stamp in self.handled.items() if _written_by(stamp) > written)
-        own = PurePath(name)
-        return any((p.parent, p.suffix) == (own.parent, own.suffix) for p in map(PurePath, later))
 
     def _first_lines(self, name: str) -> set[bytes]:
         try:
@@ -282,12 +276,6 @@ def _lacks_digits(tail: bytes) -> bool:
 def stamp_of(status: os.stat_result) -> str:
     """Return a text that changes whenever the file does."""
     return f"{status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
-
-
-def _written_by(stamp: str) -> int:
-    """Return the time of writing that a stamp holds, in nanoseconds, or 0 if it holds none."""
-    found = re.match(r"\d+ (\d+)", stamp)
-    return int(found[1]) if found else 0
 
 
 def label_of(name: str) -> str:

@@ -68,6 +68,10 @@ class Forwarder:
         self._faults: dict[str, float] = {}
         # The stamps of files that are being sent again after a restore.
         self._history: dict[str, str] = {}
+        # By label, the files of which a part awaits its answer.
+        self._parts: dict[str, Arrival] = {}
+        # For each log that is too long for one message, the byte at which its next part starts.
+        self._starts: dict[str, int] = {}
         self._warned: set[str] = set()
 
     def run(self) -> None:
@@ -83,6 +87,7 @@ class Forwarder:
 
     def _scan(self) -> None:
         self._follow_restores()
+        self._follow_answers()
         try:
             waiting, gone = self._files.scan()
         except OSError as error:
@@ -91,6 +96,7 @@ class Forwarder:
         with self._db:
             names = [[os.fsencode(name)] for name in gone]
             self._db.executemany("DELETE FROM forwarded WHERE name = ?", names)
+        self._starts = {name: start for name, start in self._starts.items() if name not in gone}
         for name in {*self._faults, *self._unfinished} - {each.name for each in waiting}:
             self._send(name, time.time(), b"", fault=None)
             self._forget(name)
@@ -101,6 +107,8 @@ class Forwarder:
 
     def _is_due(self, arrival: Arrival, seen: Sighting) -> bool:
         """Say whether the monitor could now read something new in a file."""
+        if label_of(arrival.name) in self._parts:
+            return False
         last = self._unfinished.get(arrival.name, _Sent(-float("inf"), "", 0))
         if seen.whole or (seen.paused and arrival.ending.in_row):
             return last.stamp != arrival.stamp or last.waits < _waits_over(seen)
@@ -113,16 +121,11 @@ class Forwarder:
 
     def _forward(self, arrival: Arrival, seen: Sighting) -> None:
         name, label, size = arrival.name, label_of(arrival.name), arrival.status.st_size
-        if size > self._max_bytes:
-            cure = "raise --max-message-bytes, and the monitor's max_message_bytes"
-            self._warn(lost := f"{label} is not sent: it has {size} bytes; {cure}")
-            self._send(name, arrival.written, b"", lost=lost)
-            self._forget(name)
-            self._files.finish(arrival)
-            return
+        start = min(self._starts.get(name, 0), size) if size > self._max_bytes else 0
         try:
             with (self._files.folder / name).open("rb") as file:
-                content = file.read(size)
+                file.seek(start)
+                content = file.read(min(size - start, self._max_bytes))
         except OSError as error:
             # A writer may hold a lock for as long as it is writing.
             if (seen.paused or seen.never_settles) and not self._files.has_changed(arrival):
@@ -131,10 +134,16 @@ class Forwarder:
             return
         if seen.paused and self._files.has_changed(arrival):
             return
-        seen = seen._replace(overtaken=self._files.is_overtaken(arrival))
+        goes_on = size - start > self._max_bytes
+        overtaken = self._files.is_overtaken(arrival)
+        seen = seen._replace(overtaken=overtaken, start=start, goes_on=goes_on)
         history = self._history.get(name) == arrival.stamp
         self._send(name, arrival.written, content, seen=seen._asdict(), history=history)
         self._forget(name)
+        if start or goes_on:
+            self._parts[label] = arrival
+        if goes_on:
+            return
         if seen.whole:
             arrival.count_afresh()
             self._warned.clear()
@@ -143,7 +152,8 @@ class Forwarder:
         if seen.whole and not unended:
             self._files.finish(arrival)
             self._history.pop(name, None)
-            self._remember(name, arrival.stamp)
+            # The answer to a last part may yet ask for the whole log, so a restart sends it again.
+            self._remember(name, "" if start else arrival.stamp)
         else:
             self._unfinished[name] = _Sent(time.monotonic(), arrival.stamp, _waits_over(seen))
 
@@ -162,6 +172,22 @@ class Forwarder:
         self._client._add(
             self._client.run, lambda run, seq: encode_file(run, seq, *known, product=product)
         )
+
+    def _follow_answers(self) -> None:
+        """Go on with each long log where the monitor says. It says nowhere if that is no log."""
+        answers = self._client._sender.next_parts
+        while answers:
+            run, label, start = answers.popleft()
+            if run != self._client.run or not (arrival := self._parts.pop(label, None)):
+                continue
+            self._starts[arrival.name] = start or 0
+            if start is None:
+                cure = "raise --max-message-bytes, and the monitor's max_message_bytes"
+                self._warn(f"{label} is not sent: it has {arrival.status.st_size} bytes; {cure}")
+                self._files.finish(arrival)
+            elif not start:
+                self._files.handled.pop(arrival.name, None)
+                self._forget(arrival.name)
 
     def _follow_restores(self) -> None:
         """Send every file again once the monitor has gone back to a backup, which may lack some."""

@@ -36,13 +36,15 @@ class SenderThread:
     """Runs from its creation until ``stop``. ``trouble`` is why nothing is getting through.
 
     ``declined`` has the reasons why changes of state were refused. ``restored`` is the monitor's
-    mark of its last restore from a backup, once a reply to a file has had one.
+    mark of its last restore from a backup, once a reply to a file has had one. ``next_parts`` has
+    the answers to parts of long files: the run, the file, and the byte at which to go on.
     """
 
     def __init__(self, spool: Spool, address: str, keys: ClientKeys | None) -> None:
         self._spool, self._address, self._keys = spool, address, keys
         self.declined: deque[str] = deque(maxlen=100)
         self.restored: str | None = None
+        self.next_parts: deque[tuple[str, str, int | None]] = deque()
         self._stopping = threading.Event()
         self._warned: set[str] = set()
         # The last connection was given up as silent, and nothing has been heard since.
@@ -171,6 +173,8 @@ class SenderThread:
                     if self._spool.path:
                         log.warning("warning: %s refused a state: %s", self._address, reason)
                     self.declined.append(str(reason))
+                if answered and "next_part" in reply:
+                    self.next_parts.append((reply["run"], *reply["next_part"]))
                 if "restored" in reply:
                     self.restored = str(reply["restored"])
                 for entry in self._answered(reply["run"], reply.get("refused", [])):

@@ -19,7 +19,7 @@ Key = tuple[str, str, int]
 SUPERSEDED = "superseded"
 # The flag of a result whose run and seq were already taken by other values.
 REUSED = "reused-seq"
-# The flag of a result whose content had been stored before, and has come again with a later time.
+# The flag of a result whose numbers are a copy or an edit of an earlier one's.
 REPEATED = "repeated"
 # The flag of a result that may or may not be the newest measurement of the process.
 IN_DOUBT = "in-doubt"
@@ -95,9 +95,8 @@ class Record:
     ``row`` of ``evaluated``.
 
     It was measured in ``period``, and arrived after so many ``losses`` of its instrument. It is
-    ``repeated`` if its content, of which ``digest`` is the key, has been stored before. ``marks``
-    are the keys by which its file will be known. ``doubt`` says why it may not be of the process
-    as it is now.
+    ``repeated`` if it is a copy or an edit. ``digest`` and ``marks`` are what ``Contents`` will
+    remember it by. ``doubt`` says why it may not be of the process as it is now.
 
     ``mismatch`` says why it isn't taken for its product. It is an outlier then, even if it is
     ``within_model``.
@@ -112,7 +111,7 @@ class Record:
     period: Period = field(default_factory=Period)
     losses: int = 0
     digest: bytes = b""
-    marks: tuple[bytes, ...] = ()
+    marks: dict[bytes, float] = field(default_factory=dict)
     repeated: bool = False
     doubt: str | None = None
     reused: str | None = None

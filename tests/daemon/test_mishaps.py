@@ -5,7 +5,6 @@ calibration in force. And nothing that was acknowledged is lost.
 """
 
 import os
-import shutil
 import signal
 import time
 from collections import Counter
@@ -28,10 +27,8 @@ from tests.support import cli
 from tests.support.monitor import forked_monitor
 
 SILENCE = 0.3
-LIVE = """
-    SELECT data FROM instruments JOIN spectra ON result = last_result
-    WHERE instrument = ? AND quality = 'good'
-"""
+NEWEST = "SELECT data FROM instruments JOIN spectra ON result = last_result WHERE instrument = ?"
+LIVE = f"{NEWEST} AND quality = 'good'"
 
 
 class Plant(RuleBasedStateMachine):
@@ -183,32 +180,42 @@ class Sender(Plant):
 
 
 class Writer(Plant):
-    """A simulated instrument that adds rows to a log, among files that people tidy up."""
+    """A simulated instrument that writes files in several ways, among people who tidy and edit.
+
+    ``files`` has the numbers of each file's ``rows``, oldest first.
+    """
 
     def __init__(self, *arguments):
         super().__init__(*arguments)
         self.folder = self.monitor.path.with_name(self.name)
-        self.files, self.rows, self.names = {}, [], (f"{k}.csv" for k in range(1000))
+        self.files, self.names = {}, (f"{k}.csv" for k in range(1000))
+        self.rows, self.samples, self.on_top = [], [], {"top.csv"}
 
-    def row(self):
-        self.rows.append(self.sim.steady(self.rng, 1)[0])
+    def row(self, values=None, sample=None):
+        self.rows.append(self.sim.steady(self.rng, 1)[0] if values is None else values)
+        self.samples.append(sample or f"row {len(self.rows)}")
         return len(self.rows) - 1
 
     def write(self, name, rows):
-        X, samples = np.array(self.rows)[rows], [f"row {k}" for k in rows]
+        rows = rows[::-1] if name in self.on_top else rows
+        X, samples = np.array(self.rows)[rows], [self.samples[k] for k in rows]
         draft = cli.write_table(self.folder.with_name("draft.csv"), X, self.sim.axis, samples)
+        path = self.folder / name
+        # An edit far up in a log is noticed only if it changes the log's length.
+        if path.exists() and path.stat().st_size == draft.stat().st_size:
+            draft.write_text(f"# edited\n{draft.read_text()}")
         # The file system's clock lags by up to a tick.
         os.utime(draft, (time.time(),) * 2)
-        draft.replace(self.folder / name)
+        draft.replace(path)
 
     def settle(self):
         """Scan the check sample. Files are read in order, so all before it have then been."""
         self.write(f"tile {next(self.names)}", [self.row()])
-        self.monitor.wait_for(lambda: len(self.stored()) >= len(self.rows))
+        self.monitor.wait_for(lambda: self.rows[-1].tobytes() in self.stored())
 
-    def stored(self):
+    def stored(self, condition="true"):
         sql = "SELECT data FROM results JOIN spectra ON result = id WHERE instrument = ?"
-        return self.monitor.column(sql, self.name)
+        return self.monitor.column(f"{sql} AND {condition}", self.name)
 
     def some_file(self, which):
         return sorted(self.files)[which % len(self.files)]
@@ -217,46 +224,68 @@ class Writer(Plant):
     def start(self):
         self.measure(3, "log.csv")
 
-    @rule(count=st.integers(1, 3), name=st.sampled_from(["log.csv", None]))
+    @rule(count=st.integers(1, 3), name=st.sampled_from(["log.csv", "top.csv", "now.csv", None]))
     def measure(self, count, name):
-        name = name or next(self.names)
-        self.files[name] = self.files.get(name, []) + [self.row() for _ in range(count)]
-        self.write(name, self.files[name])
+        """Add to a log at its bottom or its top, overwrite a file, or write a new one."""
+        kept = [] if name == "now.csv" else self.files.get(name, [])
+        self.files[file := name or next(self.names)] = kept + [self.row() for _ in range(count)]
+        self.write(file, self.files[file])
         self.measured(self.rows[-1])
         self.settle()
+        if self.state == "measuring" and (name is None or (name == "log.csv" and kept)):
+            assert self.monitor.column(NEWEST, self.name) == [self.newest.tobytes()]
 
-    @rule(which=st.integers(0, 100))
-    def edit_a_first_row(self, which):
-        if len(rows := self.files[name := self.some_file(which)]) > 1:
-            rows[0] = self.row()
-            self.write(name, rows)
-            self.settle()
-
-    @rule(which=st.integers(0, 100))
-    def edit_a_last_row(self, which):
+    @rule(
+        which=st.integers(0, 100),
+        places=st.sampled_from([slice(1), slice(-1, None), slice(None)]),
+        edit=st.sampled_from(["one value", "many values", "rescale", "replace"]),
+        stopped=st.booleans(),
+    )
+    def edit(self, which, places, edit, stopped):
         rows = self.files[name := self.some_file(which)]
-        self.rows.append(self.rows[rows[-1]] + 1e-4 * (np.arange(len(self.sim.axis)) == 7))
-        rows[-1] = len(self.rows) - 1
+        if edit == "replace" and len(rows[places]) == len(rows):
+            # A file with nothing but new noise in it is, as far as anyone can tell, a new scan.
+            return
+        channels = np.arange(len(self.sim.axis))
+        change = {
+            "one value": lambda x: x + 1e-4 * (channels == 7),
+            "many values": lambda x: x + 1e-2 * (channels % 9 == 0),
+            "rescale": lambda x: np.round(1.001 * x, 6),
+            "replace": lambda x: None,
+        }[edit]
+        rows[places] = [self.row(change(self.rows[k]), self.samples[k]) for k in rows[places]]
+        if stopped := stopped and self.affords("kills"):
+            self.monitor.stop(signal.SIGKILL)
         self.write(name, rows)
+        if stopped:
+            self.monitor.start()
         self.settle()
+
+    def twin(self, old):
+        self.files[new := next(self.names)] = list(self.files[old])
+        self.on_top |= {new} if old in self.on_top else set()
+        return new
 
     @rule(which=st.integers(0, 100))
     def rename_or_rotate(self, which):
-        old, new = self.some_file(which), next(self.names)
-        self.files[new] = self.files.pop(old)
-        (self.folder / old).rename(self.folder / new)
+        old, count = self.some_file(which), len(self.stored())
+        (self.folder / old).rename(self.folder / self.twin(old))
+        del self.files[old]
         self.settle()
+        assert len(self.stored()) == count + 1
 
     @rule(which=st.integers(0, 100))
-    def copy_a_log(self, which):
-        if len(self.files[name := self.some_file(which)]) > 1:
-            shutil.copy(self.folder / name, self.folder / next(self.names))
-            self.settle()
+    def copy_under_the_next_name(self, which):
+        old = self.some_file(which)
+        self.write(self.twin(old), self.files[old])
+        self.settle()
 
     @invariant()
-    def a_good_value_is_the_newest_row_and_each_row_is_stored_once(self):
+    def a_good_value_is_the_newest_row_and_each_row_is_stored_and_counts_once(self):
         assert self.good() in ([], [self.newest.tobytes()] * self.stands)
-        assert sorted(self.stored()) == sorted(row.tobytes() for row in self.rows)
+        assert set(self.stored()) == {row.tobytes() for row in self.rows}
+        counted = self.stored("flags IS NOT 'repeated superseded'")
+        assert len(counted) == len(set(counted))
         assert self.monitor.state(self.name)[1] in (
             "good",
             "function-check",

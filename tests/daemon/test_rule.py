@@ -105,16 +105,16 @@ def test_a_message_that_cant_be_read_may_have_been_the_newest(monitor, sim, rng)
     assert monitor.live("garbled") == ("good", 1.1)
 
 
-def test_an_edited_rotated_or_copied_log_brings_no_old_row_back(monitor, sim, rng):
+def test_an_edited_or_rotated_log_brings_no_old_row_back(monitor, sim, rng):
     X, samples = at(sim, rng, 0.8, 0.9, 1.0, 1.1), list("abcd")
     drop(monitor, sim, "edited/log.csv", X, samples)
     assert stored(monitor, "edited", 4) == ["superseded"] * 3 + [None]
     X[0] = at(sim, rng, 1.2)
     log = drop(monitor, sim, "edited/log.csv", X, samples)
-    assert stored(monitor, "edited", 5)[4:] == ["superseded"]
+    assert stored(monitor, "edited", 5)[4:] == ["in-doubt superseded"]
     assert monitor.live("edited") == ("good", 1.1)
 
-    shutil.copy(log.rename(log.with_name("log.1.csv")), log.with_name("copy.csv"))
+    log.rename(log.with_name("log.1.csv"))
     drop(monitor, sim, "edited/next.csv", at(sim, rng, 0.95), ahead=0.5)
     monitor.wait_for(lambda: monitor.live("edited") == ("good", 0.95))
     assert len(stored(monitor, "edited", 6)) == 6 and monitor.state("edited") == ["good", "good"]
@@ -168,5 +168,4 @@ def test_a_file_that_an_earlier_release_stored_is_known_under_any_name(tmp_path,
         drop(m, sim, "nir/new.csv", at(sim, rng, 1.1), ahead=0.5)
         m.start()
         m.wait_for(lambda: m.live("nir") == ("good", 1.1))
-        # Just after a start, a copy may as well be from a frozen instrument.
         assert stored(m, "nir", 23)[21:] == ["repeated superseded", None]

@@ -1,97 +1,13 @@
-"""One folder, read by a folder source and by a real forwarder, for one real monitor.
-
-After every step both instruments must have the same results, quality and alarms.
-"""
+"""At every step, the folder source and the forwarder give the same results and alarms."""
 
 import os
-import subprocess
-import sys
 import time
-from contextlib import contextmanager
 
 import pytest
 
 from tests.support.cli import run
-from tests.support.monitor import forked_monitor
-from tests.transport.bench import append, drop, free_port, modbus_read
-
-ModbusTcpClient = pytest.importorskip("pymodbus.client").ModbusTcpClient
-ROADS = "watched", "forwarded"
-SETTLE = 0.05
-GOOD, FAILED = ["good", "good"], ["bad", "failure", "source"]
-# The forwarder of the client's folder, on a disk where a file is locked while NAME.lock exists.
-FORWARDER = """
-import errno, pathlib
-from sigmaspec_sender import __main__, arrivals
-def opened(path, *arguments, real=pathlib.Path.open):
-    if pathlib.Path(f"{path}.lock").exists():
-        raise PermissionError(errno.EACCES, "Permission denied")
-    return real(path, *arguments)
-pathlib.Path.open, arrivals.RETRY_SECONDS = opened, 0.1
-__main__.main()
-"""
-
-
-class Roads:
-    def __init__(self, root, grades, settle=SETTLE):
-        self.root, self.folder, self._grades, self._settle = root, root / "in", grades, settle
-        self.folder.mkdir()
-        self.header = ",".join(["sample", *map(str, grades.axis)]) + "\n"
-        oats = {"model": grades.models["oats"], "profile": "nir1"}
-        oats |= {"products": {"rye": dict(oats)}, "checks": {"tile": {"pattern": "tile*"}}}
-        source = {"kind": "folder", "path": "in", "instrument": "watched", "ledger": "ledger"}
-        self.port, sources = free_port(), [source | {"settle_seconds": settle}]
-        sinks = [{"kind": "modbus", "port": self.port}]
-        self.monitor = forked_monitor(root, dict.fromkeys(ROADS, oats), sources, sinks=sinks)
-
-    @contextmanager
-    def forwarding(self, *options):
-        line = [sys.executable, "-c", FORWARDER, "forward", "in", "--instrument", "forwarded"]
-        line += ["--connect", self.monitor.address, "--spool", "spool", "--settle", self._settle]
-        with subprocess.Popen(list(map(str, [*line, *options])), cwd=self.root) as process:
-            try:
-                yield
-            finally:
-                process.terminate()
-
-    def row(self, k):
-        """Return a line whose sample is ``sK``, with 0.8 + K / 100 of c0."""
-        (spectrum,) = self._grades.spectra("oats", [0.8 + k / 100])
-        return ",".join([f"s{k}", *(f"{each:.6f}" for each in spectrum)]) + "\n"
-
-    def column(self, k):
-        """Return a file of one spectrum, which has no name inside."""
-        pairs = zip(self._grades.axis, self.row(k).strip().split(",")[1:], strict=True)
-        return "nm,absorbance\n" + "".join(f"{x},{y}\n" for x, y in pairs)
-
-    def shown(self, road):
-        """Return the stored samples, the live one, and the quality, health and alarms."""
-        ours = "FROM results WHERE instrument = ?"
-        live = f"{ours} AND id IN (SELECT last_result FROM instruments)"
-        samples = self.monitor.column(f"SELECT sample {ours} ORDER BY sample", road)
-        return samples, self.monitor.column(f"SELECT sample {live}", road), self.monitor.state(road)
-
-    def expect(self, samples, live, state=GOOD, roads=ROADS):
-        expected = sorted(samples.split()), [live] * bool(live), state
-        for road in roads:
-            try:
-                self.monitor.wait_for(lambda road=road: self.shown(road) == expected)
-            except AssertionError:
-                assert self.shown(road) == expected, (road, self.monitor.log)
-
-    def expect_event(self, text):
-        sql = "SELECT DISTINCT instrument FROM events WHERE detail LIKE ?"
-        self.monitor.wait_for(lambda: len(self.monitor.column(sql, f"%{text}%")) == 2, text)
-
-    def expect_live_results(self, count):
-        """Check how many values have ever been in each instrument's register."""
-        with ModbusTcpClient("127.0.0.1", port=self.port, timeout=60) as client:
-            for address in (104, 304):
-                self.monitor.wait_for(lambda a=address: modbus_read(client, a, "uint32") >= count)
-                assert modbus_read(client, address, "uint32") == count
-
-    def alarms(self):
-        return [each.partition(":")[0] for each in self.monitor.events("alarm")]
+from tests.transport.bench import append, drop
+from tests.transport.roads import FAILED, ROADS, Roads
 
 
 @pytest.fixture
@@ -143,8 +59,7 @@ def test_files_are_known_under_any_name_and_reports_are_passed_over(roads):
             roads.expect(stored := "first s1 newest", "newest")
 
             for name in ("first.csv", "s1.csv"):
-                (folder / name).rename(renamed := folder / f"old-{name}")
-                os.utime(renamed, (time.time() + 100,) * 2)
+                (folder / name).rename(folder / f"old-{name}")
             drop(folder / "words.txt", "Lamp changed.\nAll is well.\n")
             drop(folder / "numbers.txt", "sample,protein,water,fat\nlot7,12.1,10.4,3.9\n")
             roads.expect_event("words.txt")
@@ -163,50 +78,6 @@ def test_files_are_known_under_any_name_and_reports_are_passed_over(roads):
     assert not roads.alarms() and not roads.monitor.events("conflict")
     sql = "SELECT check_sample FROM results WHERE sample = ?"
     assert roads.monitor.column(sql, "tile1") == ["tile"] * 2
-
-
-@pytest.mark.study
-def test_an_edit_is_never_live_and_an_instrument_that_rewrites_its_files_is(roads):
-    rows, stored = [roads.row(k) for k in range(20)], []
-    doubted, written = ["uncertain", "good"], set()
-
-    def write(name, lines, live, state=GOOD):
-        drop(roads.folder / name, roads.header + "".join(lines))
-        stored.extend(line.partition(",")[0] for line in lines if line not in written)
-        written.update(lines)
-        roads.expect(" ".join(stored), live, state)
-
-    with roads.monitor, roads.forwarding():
-        write("old.csv", rows[:1], "s0")
-        write("log.csv", rows[1:3], "s2")
-        write("log.csv", [rows[1], rows[2].replace("s2", "relabelled")], "s2")
-        write("old.csv", [rows[0].rpartition(",")[0] + ",0.5\n"], "s2")
-        write("old.csv", [rows[0].replace("s0", "renamed")], "s2")
-        # Wholly new numbers may be a measurement, and are taken for one from the second time on.
-        write("log.csv", [rows[1], rows[3]], "s2", doubted)
-        write("log.csv", [rows[1], rows[4]], "s4")
-        write("old.csv", [rows[5]], "s4", doubted)
-        write("old.csv", [rows[6]], "s6")
-        write("top.csv", [rows[7]], "s7")
-        write("top.csv", [rows[8], rows[7]], "s7", doubted)
-        write("top.csv", [rows[10], rows[9], rows[8], rows[7]], "s10")
-        write("top.csv", [rows[11], rows[10], rows[9], rows[8]], "s11")
-        roads.expect_live_results(7)
-    assert not roads.alarms()
-
-
-def test_a_test_rig_may_give_the_same_numbers_again(roads):
-    files, stored = [roads.column(0), roads.column(1)], ""
-    with roads.monitor, roads.forwarding():
-        for k, which in enumerate([0, 1, 0, 0]):
-            drop(roads.folder / f"scan{k}.csv", files[which])
-            roads.expect(stored := f"{stored} scan{k}", f"scan{k}")
-        drop(roads.folder / "scan1 (2).csv", files[1])
-        (roads.folder / "scan1.csv").touch()
-        (roads.folder / "scan2.csv").rename(roads.folder / "scan9.csv")
-        drop(roads.folder / "tile.csv", roads.column(2))
-        roads.expect(f"{stored} tile", "scan3")
-    assert not roads.alarms()
 
 
 def test_a_fault_on_the_way_leaves_no_old_value_good(tmp_path, grades):

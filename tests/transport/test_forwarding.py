@@ -142,9 +142,9 @@ def test_subfolders_name_products_and_a_file_too_large_holds_up_no_other(command
     with subprocess.Popen(line, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as client:
         try:
             (m,) = bench.take(1)
+            assert any("oats/big.csv is not sent: it has 200 bytes" in e for e in client.stderr)
         finally:
             client.terminate()
-        assert "oats/big.csv is not sent: it has 200 bytes" in client.stderr.read()
     assert (m.product, m.sample) == ("oats", "small")
 
 

@@ -1,25 +1,50 @@
-"""Recognises a measurement by its content, when its file has been renamed, copied or rotated.
+"""Judges the rows of files against all that has been stored, since a file's date proves little.
 
-A simulator or a test rig may give the same content twice, and that is no copy. It shows in the
-file's name, which carries on the instrument's numbered *series*, as scan8.spc does after
-scan7.spc. A copy's name, such as "scan7 (2).spc" or scan7.old.spc, does not.
+    A row is a new measurement only if its numbers are new, and it takes a new place in its file.
+
+A row that is stored already, and only comes again or under another name, is left out. A copy or an
+edit is stored as ``repeated``, and a row in another's place as in doubt. Neither is ever live.
+
+The table ``fingerprints`` is the memory, and outlasts restarts and expiry. It gives a time for each
+*mark*, which is the hash of one fact about a row, such as "the newest row of log.csv".
 """
 
 import hashlib
 import re
 from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from sigmaspec import Measurement
 
 from .._record import Record
+from .likeness import is_rescaled, keeps_most, partial_checksums
 from .store import StorageBlocked, Store
 
-# Release 1.2 kept no fingerprints, but a file's row has its file's name in its run. Only the latest
-# are read, so that the first start is held up by seconds at most.
+# Release 1.2 kept no marks, but a file's row has its file's name in its run. The first start marks
+# an instrument's latest rows. An older file is known only by its name, or by its time.
 _EARLIER_ROWS = """
-    SELECT instrument, substr(run, 1, length(run) - 17), ifnull(sample, ''), measured_at, data
-    FROM results JOIN spectra ON result = id
-    WHERE id <= ? AND seq = 0 AND substr(run, -17, 1) = '#' ORDER BY id DESC LIMIT 100000
+    SELECT substr(run, 1, length(run) - 17), ifnull(sample, ''), product, measured_at, data
+    FROM results LEFT JOIN spectra ON result = id
+    WHERE id IN (SELECT id FROM results WHERE instrument = ?1 ORDER BY measured_at DESC LIMIT ?3)
+        AND id <= ?2 AND seq = 0 AND substr(run, -17, 1) = '#' ORDER BY measured_at, id
 """
+_EARLIER_COUNT = 100_000
 _MARKED_EARLIER = b"earlier rows are marked"
+_VALUES_AT = """
+    SELECT data, '<' || dtype FROM results JOIN spectra ON result = id
+    WHERE instrument = ? AND measured_at = ? ORDER BY id DESC LIMIT 1
+"""
+
+
+class _Rewrite(NamedTuple):
+    """A version of a file that was written over the last one, and any doubt that this raises."""
+
+    file: str | None
+    digest: str
+    doubt: str | None
+    of_older_file: bool
 
 
 class Contents:
@@ -28,72 +53,142 @@ class Contents:
     def __init__(self, store: Store) -> None:
         self.in_flight: dict[bytes, Record] = {}
         self._store = store
-        # By instrument: the digest of its newest, and the version of a file that last gave known
-        # history.
-        self._newest: dict[str, bytes] = {}
-        self._known_file: dict[str, tuple[str | None, float]] = {}
+        # The marks that renamed files have gained. They are written with the next record.
+        self._unwritten: dict[bytes, float] = {}
+        # Each instrument's latest, so that it applies to the rest of that version's rows.
+        self._rewrites: dict[str, _Rewrite] = {}
         if store.before_fingerprints and store.last_seen(_MARKED_EARLIER) is None:
             self._mark_earlier_rows()
 
     def is_known(self, record: Record) -> bool:
-        """Give a record its marks, and say whether it is already stored or in flight.
-
-        One case is in doubt. A file outside the series, with nothing but the newest content, may
-        be a copy, or may come from a frozen instrument. That is marked ``repeated``, and stored.
-        """
+        """Say whether a record is stored or in flight. If it isn't, judge it and give it marks."""
         m = record.measurement
-        record.digest = digest = _mark(m.instrument, m.fingerprint)
-        record.marks = (digest,)
-        if m.file and not m.history:
-            in_this_file = _mark(m.instrument, m.fingerprint, m.file)
-            record.marks += (_series(m.instrument, m.file), in_this_file)
-        seen = self._last_seen(digest)
-        if seen is None and self._store.before_fingerprints:
-            seen = self._seen_by_earlier_release(record)
-        if seen is None:
-            return False
-        if m.history:
-            self._known_file[m.instrument] = m.file, m.time
-        elif m.time > seen and self._known_file.get(m.instrument) != (m.file, m.time):
-            if self._carries_on(record):
-                return False
-            record.marks = (digest,)
-            record.repeated = self._newest.get(m.instrument, digest) == digest
-        return not record.repeated
+        record.digest = _mark(m.instrument, m.fingerprint)
+        stored_at = self._time(record.digest)
+        if stored_at is None and self._store.before_fingerprints:
+            stored_at = self._stored_by_earlier_release(record)
+        if stored_at is not None and not self._comes_anew(m, stored_at):
+            if m.file and not m.history:
+                marks = _file_marks(m, stored_at).items()
+                self._unwritten |= {mark: time for mark, time in marks if self._time(mark) is None}
+            return True
+        record.marks = {record.digest: m.time}
+        if m.file and not m.problem:
+            self._judge(record, stored_at)
+        return False
 
     def add(self, record: Record) -> None:
         """Take a record that is to be stored."""
+        record.marks, self._unwritten = self._unwritten | record.marks, {}
         self.in_flight |= dict.fromkeys(record.marks, record)
-        if not (record.measurement.history or record.repeated):
-            self._newest[record.measurement.instrument] = record.digest
 
     def committed(self, record: Record) -> None:
         for mark in record.marks:
             if self.in_flight.get(mark) is record:
                 del self.in_flight[mark]
 
-    def _carries_on(self, record: Record) -> bool:
-        """Say whether its file is the latest of a series, and has never had this content."""
-        if not record.measurement.file:
+    def _comes_anew(self, m: Measurement, stored_at: float) -> bool:
+        """Say whether a stored row has been written once more: added to a log, or in a copy.
+
+        A copy has just the rows of a stored file, under another name and with a later time.
+        """
+        if not m.file_digest:
+            return bool(m.place)
+        if self._time(_version(m)) is not None:
             return False
-        _, series, in_this_file = map(self._last_seen, record.marks)
-        return series is not None and record.measurement.time > series and in_this_file is None
+        original = stored_at if _is_alone(m) else self._time(_row_of_file(m))
+        return original is not None and m.time > original
+
+    def _judge(self, record: Record, stored_at: float | None) -> None:
+        """Find whether a row is ``repeated`` or in doubt, and give it its marks."""
+        m = record.measurement
+        name = _own_name(m.sample or "", m.file or "")
+        parts = [_mark(m.instrument, name, *each) for each in partial_checksums(m.values)]
+        # A test rig may fill a log with a few spectra under ever new names. A file of one spectrum
+        # has no such evidence that it is new, so its numbers are looked for under any name.
+        whole = [_by_values(m.instrument, None, record.raw)] if parts else []
+        times = map(self._time, parts + whole if _is_alone(m) else parts)
+        # When its numbers were first measured, if that was before.
+        original = next((time for time in times if time is not None), stored_at)
+        newest = self._time(_newest(m))
+        if rewrite := self._rewrite_with(m, newest):
+            if original is None:
+                original = self._find_edited(record)
+            if original is None:
+                record.doubt = record.doubt or rewrite.doubt
+        elif original is not None and newest is not None and self._time(_series(m)) == newest:
+            # It lies where the instrument's next measurement would, so it may be one after all.
+            if not parts:
+                original = None
+            elif original != newest:
+                record.doubt = f"{m.file} has the numbers of an earlier measurement"
+        record.repeated = original is not None
+        record.marks |= dict.fromkeys(parts + whole, m.time if original is None else original)
+        record.marks |= _file_marks(m, m.time)
+        if m.file_digest and not _is_alone(m):
+            record.marks[_row_of_file(m)] = m.time
+        # An edit of the newest file leaves it the newest.
+        keeps_lead = rewrite and self._time(_latest_in_file(m)) == newest
+        if not (m.history or m.check) and (original is None or keeps_lead):
+            reuse = [_reuse(m)] if rewrite and rewrite.of_older_file else []
+            record.marks |= dict.fromkeys([_newest(m), _series(m), *reuse], m.time)
+
+    def _rewrite_with(self, m: Measurement, newest: float | None) -> _Rewrite | None:
+        """Return the rewrite that brings a row, if it or one before it displaces a stored row."""
+        if not m.file_digest:
+            return None
+        rewrite = self._rewrites.get(m.instrument)
+        if rewrite and rewrite[:2] == (m.file, m.file_digest):
+            return rewrite
+        displaced = self._time(_place(m) if m.place else _latest_in_file(m))
+        if displaced is None:
+            return None
+        doubt, of_older_file = None, not m.place and displaced != newest
+        if m.place:
+            doubt = f"{m.file} has had a row replaced"
+        # Some instruments overwrite one file with each scan, and some use a few names in turn.
+        elif of_older_file and self._time(_reuse(m)) != newest:
+            doubt = f"{m.file} has been overwritten, and isn't the newest file"
+        self._rewrites[m.instrument] = rewrite = _Rewrite(
+            m.file, m.file_digest, doubt, of_older_file
+        )
+        return rewrite
+
+    def _find_edited(self, record: Record) -> float | None:
+        """Return the time of its file's latest row, if a record was made from that one."""
+        m = record.measurement
+        if m.history or (time := self._time(_latest_in_file(m))) is None:
+            return None
+        stored = self._store.db.execute(_VALUES_AT, [m.instrument, time]).fetchone()
+        new = m.values.ravel().astype(float)
+        if not stored or len(old := np.frombuffer(*stored).astype(float)) != len(new):
+            return None
+        if is_rescaled(new, old):
+            # A stronger sample looks the same, if too few digits are written to show noise.
+            record.doubt = f"{m.file} has its last spectrum again, rescaled or rounded"
+            return time
+        return time if keeps_most(new, old) else None
 
     def _mark_earlier_rows(self) -> None:
         marks: dict[bytes, float] = {_MARKED_EARLIER: 0}
-        rows = self._store.db.execute(_EARLIER_ROWS, [self._store.before_fingerprints])
-        for instrument, file, sample, time, raw in rows:
-            # A sample that has its file's name may have it inside the file too.
-            for name in {sample, _own_name(sample, file)}:
-                marks.setdefault(_by_values(instrument, name, raw), time)
-            marks.setdefault(_series(instrument, file), time)
+        db, last = self._store.db, self._store.before_fingerprints
+        for (instrument,) in db.execute("SELECT instrument FROM instruments").fetchall():
+            if not db.execute(_EARLIER_ROWS, [instrument, last, 100]).fetchone():
+                continue
+            rows = db.execute(_EARLIER_ROWS, [instrument, last, _EARLIER_COUNT])
+            for file, sample, product, time, raw in rows:
+                # A sample that has its file's name may have it inside the file too.
+                for name in {sample, _own_name(sample, file)} if raw else ():
+                    marks[_by_values(instrument, name, raw)] = time
+                marks[_mark(instrument, "latest", file, product)] = time
+                marks[_mark(instrument, "newest", product)] = time
         # On a full disk, the next start tries again.
         with suppress(StorageBlocked):
             self._store.commit(
-                [("INSERT OR IGNORE INTO fingerprints VALUES (?, ?)", [*marks.items()])]
+                [("INSERT OR IGNORE INTO fingerprints VALUES (?, ?)", sorted(marks.items()))]
             )
 
-    def _seen_by_earlier_release(self, record: Record) -> float | None:
+    def _stored_by_earlier_release(self, record: Record) -> float | None:
         m = record.measurement
         # This finds a renamed file even if its raw values have expired.
         if self._store.has_with_same_time(record):
@@ -101,16 +196,55 @@ class Contents:
         name = _own_name(m.sample or "", m.file or "")
         return self._store.last_seen(_by_values(m.instrument, name, record.raw))
 
-    def _last_seen(self, mark: bytes) -> float | None:
-        first = self.in_flight.get(mark)
-        return first.measurement.time if first else self._store.last_seen(mark)
+    def _time(self, mark: bytes) -> float | None:
+        if record := self.in_flight.get(mark):
+            return record.marks[mark]
+        return self._unwritten[mark] if mark in self._unwritten else self._store.last_seen(mark)
 
 
-def _series(instrument: str, file: str) -> bytes:
-    return _mark(instrument, "series", re.sub("[0-9]+", "0", file))
+def _is_alone(m: Measurement) -> bool:
+    return m.file_digest == m.fingerprint
 
 
-def _by_values(instrument: str, sample: str, raw: bytes) -> bytes:
+def _file_marks(m: Measurement, measured_at: float) -> dict[bytes, float]:
+    """Return the marks that tie a row to its file's name."""
+    marks = [_place(m)] if m.place else []
+    if not m.history:
+        marks += [_latest_in_file(m), _version(m)] if m.file_digest else [_latest_in_file(m)]
+    return dict.fromkeys(marks, measured_at)
+
+
+def _place(m: Measurement) -> bytes:
+    return _mark(m.instrument, "place", m.file, m.place)
+
+
+def _latest_in_file(m: Measurement) -> bytes:
+    return _mark(m.instrument, "latest", m.file, m.product)
+
+
+def _version(m: Measurement) -> bytes:
+    return _mark(m.instrument, "version", m.file, m.file_digest)
+
+
+def _reuse(m: Measurement) -> bytes:
+    """Mark the newest measurement that overwrote an older file."""
+    return _mark(m.instrument, "reuse", m.product)
+
+
+def _row_of_file(m: Measurement) -> bytes:
+    return _mark(m.instrument, "row", m.file_digest, m.fingerprint)
+
+
+def _newest(m: Measurement) -> bytes:
+    return _mark(m.instrument, "newest", m.product)
+
+
+def _series(m: Measurement) -> bytes:
+    """Mark the newest of the files whose names differ only in digits, as scan7 and scan8 do."""
+    return _mark(m.instrument, "series", re.sub("[0-9]+", "0", m.file or ""))
+
+
+def _by_values(instrument: str, sample: str | None, raw: bytes) -> bytes:
     return _mark(instrument, "values", sample, hashlib.blake2b(raw).hexdigest())
 
 
@@ -118,8 +252,9 @@ def _own_name(sample: str, file: str) -> str:
     """Return a sample's name, or nothing if it is only named after its file."""
     stem = file.rpartition("/")[2].partition(".")[0]
     # A table's unnamed rows are numbered, as in "log 7".
-    return "" if re.fullmatch(rf"{re.escape(stem)}(\..*| \d+)?", sample) else sample
+    is_the_files = sample.startswith(stem) and re.fullmatch(r"(\..*| \d+)?", sample[len(stem) :])
+    return "" if is_the_files else sample
 
 
-def _mark(*parts: str | None) -> bytes:
+def _mark(*parts: object) -> bytes:
     return hashlib.blake2b(ascii(parts).encode(), digest_size=16).digest()

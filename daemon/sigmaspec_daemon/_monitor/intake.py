@@ -112,7 +112,7 @@ class Intake:
             self._sources[m.instrument] = source
             state = self._health.instruments[m.instrument]
             (period, doubt), losses = state.states.place(m, now), state.losses
-            if period.product or period.batch or m.check or state.checks:
+            if period.product or period.batch or m.check or state.checks or m.batch == "":
                 m = _in_context(m, period, state.alarms.config)
         else:
             self._events.limited(m.instrument, "unknown-instrument", _UNKNOWN)
@@ -187,7 +187,7 @@ def _in_context(m: Measurement, period: Period, config: InstrumentConfig) -> Mea
     if check in config.checks:
         product = config.product_of(check)
     if not check:
-        batch = m.batch or (period.batch if period.state == MEASURING else None)
+        batch = m.batch or (period.batch if m.batch is None and period.state == MEASURING else None)
     if (check, product, batch) == (m.check, m.product, m.batch):
         return m
     # A copy, since the source may offer its own again.
@@ -221,10 +221,10 @@ def _sound(m: Measurement) -> bool:
         m.sample, m.unit = m.sample and storable(m.sample), m.unit and storable(m.unit)
         m.product = storable(m.product) if m.product else None
         if m.batch is not None or m.check is not None or m.file or m.fingerprint:
-            m.batch, m.check, m.file, m.fingerprint = (
-                storable(text) if text else None
-                for text in (m.batch, m.check, m.file, m.fingerprint)
+            m.check, m.file, m.fingerprint = (
+                storable(text) if text else None for text in (m.check, m.file, m.fingerprint)
             )
+            m.batch = m.batch and storable(m.batch)
         m.channels = m.channels and [storable(name) for name in m.channels]
         m.seq, m.time, m.waited = m.seq.__index__(), float(m.time), float(m.waited)
         for array in (m.sd, m.axis, m.row_axis):

@@ -204,12 +204,12 @@ class InstrumentState:
             return False
         if record.doubt:
             self._events.limited(self.name, IN_DOUBT, record.doubt)
-            for live in self._every_live:
+            for live in () if m.history else self._every_live:
                 live.doubt(record.doubt)
             return False
         if record.reused or (record.repeated and record.raw == self._spectrum):
             self._compare(record.raw)
-        if m.history:
+        if m.history and not record.repeated:
             self._passed_over = m.file
             # A file's earlier rows count only if they were read, and are newer than the live one.
             return r.status != "rejected" and r.measured_at > self.newest.measured_at

@@ -45,7 +45,7 @@ def result_writes(records: list[Record], keep_raw: bool) -> Writes:
         [each.period.state for each in records], *_identities(results),
     ]  # fmt: skip
     writes = _inserts("results", columns) + _inserts("estimates", _estimates(numbers, predictions))
-    known = [(mark, each.result.measured_at) for each in records for mark in each.marks]
+    known = [mark for each in records if each.marks for mark in each.marks.items()]
     writes.append(("REPLACE INTO fingerprints VALUES (?, ?)", known))
     if not keep_raw:
         return writes + _inserts("checksums", [numbers, [zlib.crc32(r.raw) for r in records]])

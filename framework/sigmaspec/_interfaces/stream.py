@@ -39,7 +39,8 @@ class Measurement:
         Chooses among the instrument's products. Without one, the product of the instrument's
         state serves, or else its own model.
     batch : str, optional
-        The batch of the process that it belongs to. By default that of the instrument's state.
+        The batch of the process that it belongs to. By default that of the instrument's state,
+        and with "" none.
     check : str, optional
         Names the check sample that was scanned. Such a scan is never live, and is in no batch.
     history : bool
@@ -47,16 +48,24 @@ class Measurement:
         rows of a log. It is stored, and is never live.
     fingerprint : str, optional
         A digest of its content, for a source whose ``run`` may change, as a file's name does.
-        The monitor remembers it for good, and content that it knows is not stored again, unless
-        its ``file`` is the next of a numbered series.
+        The monitor remembers it for good, and leaves out what it has stored, unless
+        ``file_digest`` or ``place`` shows that it was written anew.
     file : str, optional
-        The name of the file that it came from, for the ``pattern`` of a check sample.
+        The name of the file that it came from, for the ``pattern`` of a check sample. With a
+        ``fingerprint`` too, numbers that are a copy or an edit of stored ones are flagged
+        ``repeated``, and are never live.
     doubt : str, optional
-        Says why it may or may not be the newest. It is stored and is never live, and the value
-        that is live becomes uncertain, for this reason.
+        Says why it may or may not be the newest. It is stored and is never live. Unless it is
+        ``history``, the value that is live becomes uncertain, for this reason.
     waited : float
         For how many seconds its sender has held it, if that is known. The monitor can then tell
         in which state it was made, even if it is late and the instrument's clock is fast.
+    place : str, optional
+        Its place in ``file``, such as its time stamp or the fingerprint of the row before it.
+        If the file is rewritten with another row in that place, that row is in doubt.
+    file_digest : str, optional
+        A digest of all the file's fingerprints, or just its own if it is alone. It shows a copy
+        of a stored file, and is None for a row that was only added to its file.
 
     Examples
     --------
@@ -86,6 +95,8 @@ class Measurement:
     file: str | None = None
     doubt: str | None = None
     waited: float = 0.0
+    place: str | None = None
+    file_digest: str | None = None
 
 
 @dataclass(eq=False)

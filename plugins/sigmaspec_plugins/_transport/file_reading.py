@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, field_validator
@@ -28,6 +28,9 @@ _DIGEST = 16
 # Readers name a sample after its file if it has no name inside. This stands for the file's name.
 _STEM = f"file{secrets.token_hex(8)}"
 _SUFFIX = re.compile(r"(\.[A-Za-z0-9]{1,10})?(\.(?i:gz))?$")
+# A date and a time of ISO 8601, which a row may have as its name or under one of these headings.
+_STAMP = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[-+]\d\d:?\d\d)?")
+_STAMP_HEADINGS = "timestamp", "datetime", "date", "time"
 
 
 class FileOptions(BaseModel):
@@ -65,6 +68,19 @@ class Origin:
 
     def run(self, digest: str) -> str:
         return f"{label_of(self.name)[-(MAX_NAME - _DIGEST - 1) :]}#{digest[:_DIGEST]}"
+
+
+class Row(NamedTuple):
+    """A row of a file. It ``is_new`` unless the ledger has it as stored under that file's name.
+
+    ``own_name`` and ``stamp`` are its sample's name and its time as the file gives them, if at all.
+    """
+
+    measurement: Measurement
+    is_new: bool
+    fingerprint: str
+    own_name: str
+    stamp: str
 
 
 @contextmanager
@@ -108,48 +124,51 @@ def read_file(path: Path, name: str, options: FileOptions, quiet: bool = False) 
     return spectra
 
 
-def to_measurements(
+def to_rows(
     spectra: Spectra,
     origin: Origin,
-    count_copy: Callable[[str], int | None],
+    count_copy: Callable[[str], tuple[int, bool]],
     rows_before: int | None = None,
-) -> list[Measurement | None]:
-    """Return a measurement for each row, as history, or None for one that is already stored.
+) -> list[Row]:
+    """Return the rows, each with its measurement as history.
 
-    Its ``run`` is the file's name and a digest of that name and the row. Its ``fingerprint`` is a
-    digest of the row alone, so it stays the same when the file is renamed.
+    A measurement's ``run`` is the file's name and a digest of that name and the row. Its
+    ``fingerprint`` is a digest of the row alone, so it stays the same when the file is renamed.
 
     Rows that are exactly alike are still separate measurements: ``count_copy`` is given a row's
-    digest, and says which copy that is, or None to leave it out. ``rows_before`` is for a part
-    of a file.
+    digest, and says which copy that is, and whether it is new. ``rows_before`` is for a part of a
+    file.
     """
     values, sd, row_axis = spectra.values, spectra.sd, spectra.row_axis
     samples = ["" if each.startswith("(unnamed") else each for each in spectra.samples]
-    products = products_of(spectra, origin)
+    products, batches = products_of(spectra, origin), _column(spectra, "batch")
+    times = [samples, *(_column(spectra, heading) for heading in _STAMP_HEADINGS)]
     if origin.options.matrix and values.ndim == 2:
         with suppress(ValueError):
             row_axis = np.array(samples, dtype=float)
         values, sd, samples = values[None], None if sd is None else sd[None], [""]
     label, file_stem = label_of(origin.name), _stem(origin.name)
     numbered = len(samples) > 1 or rows_before is not None
-    rows: list[Measurement | None] = []
+    rows = []
     for row, own_name in enumerate(samples):
         sample, errors = own_name.replace(_STEM, file_stem), None if sd is None else sd[row]
         arrays = (each for each in (spectra.axis, values[row], errors) if each is not None)
         numbers = b"".join(each.tobytes() for each in arrays)
         named = hashlib.sha256(ascii((origin.instrument, origin.name, sample)).encode() + numbers)
-        if (copy := count_copy(named.hexdigest())) is None:
-            rows.append(None)
-            continue
+        copy, is_new = count_copy(named.hexdigest())
         named.update(b"%d" % copy)
-        content = hashlib.sha256(ascii((own_name.replace(_STEM, ""), copy)).encode() + numbers)
+        own_name = own_name.replace(_STEM, "")
+        content = hashlib.sha256(ascii((own_name, copy)).encode() + numbers)
+        fingerprint = content.hexdigest()[: 2 * _DIGEST]
         sample = sample or file_stem + f" {(rows_before or 0) + row + 1}" * numbered
-        rows.append(Measurement(
+        m = Measurement(
             origin.instrument, origin.run(named.hexdigest()), 0, origin.time, values[row], errors,
             sample, spectra.axis, spectra.unit, row_axis=row_axis, channels=spectra.channels,
-            product=products[row].strip() or origin.product, history=True,
-            fingerprint=content.hexdigest()[: 2 * _DIGEST], file=label,
-        ))  # fmt: skip
+            product=products[row] or origin.product, batch=batches[row] or None, history=True,
+            fingerprint=fingerprint, file=label,
+        )  # fmt: skip
+        stamp = _STAMP.search(" ".join(filter(None, (column[row] for column in times))))
+        rows.append(Row(m, is_new, fingerprint, own_name, stamp[0] if stamp else ""))
     return rows
 
 
@@ -164,8 +183,14 @@ def _stem(name: str) -> str:
 def products_of(spectra: Spectra, origin: Origin) -> list[str]:
     """Return the product that each row names, or an empty text."""
     # Without products, a column of that name is just another label.
-    if origin.has_products:
-        for heading, column in spectra.labels.items():
-            if heading.strip().casefold() == origin.options.product_column.casefold():
-                return column
+    if not origin.has_products:
+        return [""] * len(spectra.samples)
+    return _column(spectra, origin.options.product_column)
+
+
+def _column(spectra: Spectra, wanted: str) -> list[str]:
+    """Return the labels under a heading, in any case of letters, or else empty texts."""
+    for heading, column in spectra.labels.items():
+        if heading.strip().casefold() == wanted.casefold():
+            return [each.strip() for each in column]
     return [""] * len(spectra.samples)

@@ -18,11 +18,10 @@ from sigmaspec_sender import arrivals
 from sigmaspec_sender.arrivals import Sighting, label_of
 from sigmaspec_sender.encoding import FOLDER
 
-from . import rewrites
-from .file_reading import Origin, products_of, read_file, to_measurements
+from .file_reading import Origin, Row, products_of, read_file, to_rows
 from .growing_log import Log, Position, Step
 from .ledger import Entry, Ledger
-from .rewrites import EDITED, GROWN, OVERWRITTEN, Outline
+from .row_order import Look, Outline, arrange
 
 # An instrument may create its file as it begins to measure.
 _NOTHING_YET = re.compile(" (is empty|holds no samples);")
@@ -35,6 +34,7 @@ class Reading:
     """What one look at a file found. Nothing has changed until it is given to ``accept``."""
 
     origin: Origin
+    rows: list[Row] = field(default_factory=list)
     # Those of its rows that the ledger doesn't know as stored, and what the ledger is to add.
     fresh: list[Measurement] = field(default_factory=list)
     entry: Entry | None = None
@@ -48,10 +48,10 @@ class Reading:
     wait: float = 0.0
     # Set for a part of a long log that isn't its last.
     has_more: bool = False
-    # Set for a table with one row for each product, of which any may be the newest.
+    # Set for a later part of a forwarded log, if it doesn't carry on from what has been read.
+    needs_start: bool = False
+    # Set for a table with one row for each product.
     is_by_product: bool = False
-    # Set if an older file was overwritten, as by an instrument that uses a few names in turn.
-    reuses_name: bool = False
 
 
 class Follower:
@@ -68,7 +68,6 @@ class Follower:
         # When the file that last gave a measurement was written.
         self._newest = -math.inf
         self._lost: str | None = None
-        self._reused_name = False
         # By file: when it was written, what is wrong, and when that was noted.
         self._faults: dict[str, tuple[float, str, float]] = {}
 
@@ -125,7 +124,6 @@ class Follower:
                 self._sizes[kind] = max(size, self._sizes.get(kind, 0))
                 # A date in the future would make every later file seem older.
                 self._lost, self._newest = None, min(origin.time, time.time())
-                self._reused_name = reading.reuses_name
         # A look that decided nothing leaves the file's fault as it was.
         if reading.fault or reading.entry or reading.is_done:
             is_new = self.note(origin.name, origin.time, reading.fault)
@@ -146,50 +144,35 @@ class Follower:
 
     def _read(self, path: Path, size: int, origin: Origin, seen: Sighting) -> Reading:
         before = self._ledger.position(origin.name)
-        holds = before is not None and not origin.options.matrix and before.holds(path, size)
-        reading = self._read_from(before if holds else None, path, size, origin, seen)
+        last = before and replace(before, offset=before.offset - seen.start)
+        if not (last and not origin.options.matrix and last.holds(path, size)):
+            last = None
+        if seen.start and not (last and last.known_rows):
+            return Reading(origin, fault=_older_rows(origin), needs_start=True)
+        reading = self._read_from(last, path, size, origin, seen)
         if entry := reading.entry:
-            then = Outline(*before.outline) if before and before.outline else None
-            rows_before = before.rows if before and not entry.from_start else 0
-            now = rewrites.outline_of(entry, reading.fresh, then, rows_before)
-            if now and reading.fresh:
-                grown = before is not None and holds and size > before.offset
-                now = self._judge_change(reading, entry, then, now, grown, seen.older)
-            entry.position = replace(entry.position, outline=list(now or ()))
+            outline, rows = Outline(*before.outline if before else ()), reading.rows
+            if rows:
+                # A file of one spectrum is no part of a log. It has its own time, which orders it.
+                overtaken = seen.overtaken and (len(rows) > 1 or bool(entry.position.known_rows))
+                look = Look(
+                    entry.from_start, reading.has_more, before.rows if before else 0,
+                    entry.position.rows, overtaken or bool(reading.lost), seen.found,
+                    reading.is_by_product and not overtaken,
+                )  # fmt: skip
+                rows, outline = arrange(rows, outline, look)
+            reading.fresh = [row.measurement for row in rows if row.is_new]
+            offset = entry.position.offset + seen.start
+            entry.position = replace(entry.position, offset=offset, outline=list(outline))
+        if reading.has_more and reading.fresh:
+            reading.fault = _older_rows(origin)
         return reading
-
-    def _judge_change(
-        self,
-        reading: Reading,
-        entry: Entry,
-        then: Outline | None,
-        now: Outline,
-        grown: bool,
-        older: bool,
-    ) -> Outline:
-        """Keep an edit from passing for a measurement. Return the outline with the change in it."""
-        # An edit gives an old spectrum's file a new date, and makes it no newer.
-        older = older or bool(then and then.change == EDITED and then.rows == 1)
-        if grown or reading.has_more or reading.is_by_product or not entry.from_start:
-            change = GROWN
-        elif then:
-            change = rewrites.change_of(then, entry.rows, now, older)
-        else:
-            change = OVERWRITTEN if older else GROWN
-        reading.reuses_name = older and change == OVERWRITTEN
-        # To overwrite the newest file is usual, and so is whatever was done the last time.
-        is_usual = change == OVERWRITTEN and (not older or self._reused_name)
-        is_usual = is_usual or bool(then and then.change == change)
-        written = now.written if change == EDITED else reading.origin.time
-        now = now._replace(change=change, written=written)
-        rewrites.mark(reading.fresh, now, is_usual)
-        return now
 
     def _read_from(
         self, last: Position | None, path: Path, size: int, origin: Origin, seen: Sighting
     ) -> Reading:
         """Read a file that has at most been added to since ``last``."""
-        log = Log(path, origin.name, size, origin.options)
+        log = Log(path, origin.name, size, origin.options, seen.goes_on)
         if last and last.known_rows:
             return self._follow(origin, seen, log, last, log.step(last), from_start=False)
         grown = last is not None and size > last.offset
@@ -208,10 +191,11 @@ class Follower:
         self, path: Path, size: int, origin: Origin, seen: Sighting, log: Log
     ) -> Reading:
         try:
-            if size > self._max_bytes:
+            if size > self._max_bytes or seen.goes_on:
+                limit = "both sides' max_message_bytes" if seen.goes_on else "max_file_bytes"
                 raise SigmaspecError(
-                    f"{path} is over the limit of {self._max_bytes} bytes; split it, or raise "
-                    "max_file_bytes"
+                    f"{label_of(origin.name)} is over the limit of {min(size, self._max_bytes)} "
+                    f"bytes, and is no log; split it, or raise {limit}"
                 )
             spectra = read_file(path, origin.name, origin.options)
         except SigmaspecError as error:
@@ -227,16 +211,10 @@ class Follower:
         if not end.ends_lines and _lacks_its_end(spectra) and (start := log.find_start()):
             return self._follow(origin, seen, log, start, log.step(start))
         entry = Entry(origin.name, True, end)
-        rows = to_measurements(spectra, origin, partial(self._ledger.count_copy, entry))
-        # A file of one spectrum is no part of a log. It has its own time, which orders it.
-        ends_the_log = len(rows) == 1 or not seen.overtaken
-        reading = Reading(origin, _fresh(rows, ends_the_log), entry, is_done=True)
-        products = {*map(str.strip, products_of(spectra, origin))} - {""}
-        if ends_the_log and len(products) == len(rows) > 1 and not seen.older:
-            reading.is_by_product = True
-            for m in reading.fresh:
-                m.history = False
-        return reading
+        rows = to_rows(spectra, origin, partial(self._ledger.count_copy, entry))
+        entry.position = replace(end, rows=len(rows))
+        is_by_product = len({*products_of(spectra, origin)} - {""}) == len(rows) > 1
+        return Reading(origin, rows, entry=entry, is_done=True, is_by_product=is_by_product)
 
     def _follow(
         self,
@@ -251,25 +229,22 @@ class Follower:
         after = replace(step.after, paused_after=len(step.rest)) if seen.paused else step.after
         entry = Entry(origin.name, from_start, after)
         count = partial(self._ledger.count_copy, entry)
-        rows: list[Measurement | None] = []
+        rows: list[Row] = []
         for part in step.parts:
-            rows += to_measurements(part, origin, count, start.rows + len(rows))
-        reading = Reading(origin, problems=list(step.problems), has_more=not step.is_last)
+            rows += to_rows(part, origin, count, start.rows + len(rows))
+        reading = Reading(origin, rows, problems=list(step.problems), has_more=not step.is_last)
         reading.lost = step.problems[-1] if step.ends_badly and step.is_last else None
         rest = None
         if step.rest.strip() and seen.whole:
             rest, reading.wait = _read_rest(log, step, seen)
         if isinstance(rest, Spectra):
-            rows += to_measurements(rest, origin, partial(count, passing=False), after.rows)
+            rows += to_rows(rest, origin, partial(count, passing=False), after.rows)
             reading.lost = None
         elif rest:
             reading.problems.append(rest)
             # Unless the writer is known to have stopped, it has more likely only paused.
             reading.lost = rest if seen.watched else reading.lost
         reading.is_done = step.is_last and (rest is not None or not step.rest.strip())
-        reading.fresh = _fresh(rows, step.is_last and not (reading.lost or seen.overtaken))
-        if reading.has_more and reading.fresh:
-            reading.fault = f"the older rows of {label_of(origin.name)} are being read"
         if from_start or reading.is_done or after != start:
             reading.entry = entry
         return reading
@@ -288,19 +263,8 @@ def _read_rest(log: Log, step: Step, seen: Sighting) -> tuple[Spectra | str | No
     return rest, 0.0
 
 
-def _fresh(rows: list[Measurement | None], ends_the_log: bool) -> list[Measurement]:
-    """Return the rows that aren't stored, all marked as history but the last of the log.
-
-    Every row has its file's time, so only its place shows that it is the newest. An instrument
-    that measures several products in turn ends its file with one row of each, and these all count.
-    """
-    products = set()
-    for m in reversed(rows if ends_the_log else []):
-        if m is None or m.product in products:
-            break
-        m.history = False
-        products.add(m.product)
-    return [m for m in rows if m]
+def _older_rows(origin: Origin) -> str:
+    return f"the older rows of {label_of(origin.name)} are being read"
 
 
 def _kind(name: str) -> str:

@@ -27,7 +27,7 @@ from .log_lines import bare, corner, is_failed_row, samplings, width
 # So much is read at a time, and no line may be longer.
 CHUNK_BYTES = 4 * 1024**2
 # A file counts as only added to if so many bytes before the last position are unchanged.
-_CHECKED_BYTES = 4096
+CHECKED_BYTES = 4096
 # The header and the form of a row are learnt from so many lines.
 _FIRST_LINES = 256
 # A table with no axis in its header and no sample names may be the top of spectra in columns.
@@ -61,13 +61,13 @@ class Position:
     @classmethod
     def at(cls, path: Path, offset: int) -> "Position":
         with path.open("rb") as file:
-            file.seek(max(0, offset - _CHECKED_BYTES))
-            tail = file.read(min(offset, _CHECKED_BYTES))
+            file.seek(max(0, offset - CHECKED_BYTES))
+            tail = file.read(min(offset, CHECKED_BYTES))
         return cls(offset, zlib.crc32(tail), tail.removesuffix(b"\0").endswith((b"\n", b"\r")))
 
     def holds(self, path: Path, size: int) -> bool:
         """Say whether the file has at most been added to."""
-        return size >= self.offset and Position.at(path, self.offset).check == self.check
+        return 0 <= self.offset <= size and Position.at(path, self.offset).check == self.check
 
 
 @dataclass(frozen=True)
@@ -83,10 +83,12 @@ class Step:
 
 
 class Log:
-    """A file, of which the first ``size`` bytes may be read."""
+    """A file, of which the first ``size`` bytes may be read. It ``goes_on`` if more exist."""
 
-    def __init__(self, path: Path, name: str, size: int, options: FileOptions) -> None:
-        self._path, self._name, self._size = path, name, size
+    def __init__(
+        self, path: Path, name: str, size: int, options: FileOptions, goes_on: bool = False
+    ) -> None:
+        self._path, self._name, self._size, self._goes_on = path, name, size, goes_on
         self._is_matrix = options.matrix
         # The reader would number each chunk's samples from one.
         self._numbered = options.read.get("number_samples", False)
@@ -122,6 +124,7 @@ class Log:
             raise SigmaspecError(
                 f"{label_of(self._name)} has a line of over {CHUNK_BYTES} bytes; split it"
             )
+        is_last &= not self._goes_on
         found, header = self._read_under_headers(position, lines)
         parts, rows = [], position.rows
         for part in found:

@@ -25,8 +25,7 @@ _DIGEST = 20
 class Entry:
     """What one reading of a file adds to the ledger, once none of its rows is ``unstored``.
 
-    It has a ``stamp`` if it leaves nothing of the file unread. ``rows`` has the digest of each
-    row that was read, in order, and whether that row is new.
+    It has a ``stamp`` if it leaves nothing of the file unread.
     """
 
     name: str
@@ -35,7 +34,6 @@ class Entry:
     stamp: str = ""
     unstored: int = 0
     copies: dict[str, tuple[int, int]] = field(default_factory=dict)
-    rows: list[tuple[str, bool]] = field(default_factory=list)
 
 
 class Ledger:
@@ -65,8 +63,8 @@ class Ledger:
             row = self._db.execute(query, [os.fsencode(name), self._reading]).fetchone()
         return Position(**json.loads(row[0])) if row else None
 
-    def count_copy(self, entry: Entry, digest: str, *, passing: bool = True) -> int | None:
-        """Return which copy of a row this is, or None if that one is stored.
+    def count_copy(self, entry: Entry, digest: str, *, passing: bool = True) -> tuple[int, bool]:
+        """Return which copy of a row this is within its file, and whether it has yet to be stored.
 
         A row that lies beyond the entry's position is not ``passing``, and will be counted again.
         """
@@ -78,8 +76,7 @@ class Ledger:
             entry.copies[digest] = (0 if entry.from_start else row[0], row[1]) if row else (0, 0)
         passed, stored = entry.copies[digest]
         entry.copies[digest] = passed + passing, max(stored, passed + 1)
-        entry.rows.append((digest, passed >= stored))
-        return passed + 1 if passed >= stored else None
+        return passed + 1, passed >= stored
 
     def enter(self, entry: Entry) -> None:
         name, position = os.fsencode(entry.name), json.dumps(asdict(entry.position))

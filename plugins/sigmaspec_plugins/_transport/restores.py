@@ -2,13 +2,20 @@
 
 from contextlib import suppress
 from pathlib import Path
+from typing import Self
 
-from pydantic import ValidationInfo
+from pydantic import BaseModel, ValidationInfo, model_validator
 
 
-def last_restore(info: ValidationInfo) -> str:
-    """Return the mark that ``sigmaspec restore`` leaves beside the database, or "" without one."""
-    if info.context and (database := info.context.get("database")):
-        with suppress(OSError):
-            return Path(f"{Path(database).resolve()}-restored").read_text(errors="replace")[:100]
-    return ""
+class KnowsRestores(BaseModel):
+    """``_restored`` is the mark that ``sigmaspec restore`` leaves beside the database, if any."""
+
+    _restored: str = ""
+
+    @model_validator(mode="after")
+    def _note_restore(self, info: ValidationInfo) -> Self:
+        if info.context and (database := info.context.get("database")):
+            with suppress(OSError):
+                mark = Path(f"{Path(database).resolve()}-restored")
+                self._restored = mark.read_text(errors="replace")[:100]
+        return self

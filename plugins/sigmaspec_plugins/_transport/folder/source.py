@@ -2,21 +2,19 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Self
-
-from pydantic import ValidationInfo, model_validator
+from typing import Any
 
 from sigmaspec import Batch, DataSource, InstrumentSetup
 
 from ..config_checks import with_products
 from ..inbox import add_to
 from ..ledger import Ledger
-from ..restores import last_restore
+from ..restores import KnowsRestores
 from .reader_thread import ReaderThread
 from .settings import FolderSettings
 
 
-class FolderSource(FolderSettings, DataSource):
+class FolderSource(FolderSettings, KnowsRestores, DataSource):
     """Reads each file that settles in a folder, and each row that a log there gains.
 
     It never changes a file. A measurement is known by its content. So it is stored once however
@@ -25,12 +23,6 @@ class FolderSource(FolderSettings, DataSource):
 
     _reader: ReaderThread | None = None
     _has_products: bool = False
-    _restored: str = ""
-
-    @model_validator(mode="after")
-    def _note_restore(self, info: ValidationInfo) -> Self:
-        self._restored = last_restore(info)
-        return self
 
     def set_instruments(self, instruments: Mapping[str, InstrumentSetup], directory: Path) -> None:
         self._has_products = self.instrument in with_products(instruments)

@@ -11,6 +11,7 @@ from pydantic import ConfigDict, Field, OnErrorOmit, TypeAdapter, ValidationErro
 from typing_extensions import TypedDict
 
 from sigmaspec import Measurement, StateChange
+from sigmaspec_sender.arrivals import Sighting
 from sigmaspec_sender.encoding import LAST_TIME, LIMIT_QUERY, MAX_HEADER_BYTES, MAX_NAME, MAX_SAMPLE
 
 _DTYPES: dict[str, np.dtype[Any]] = {"f4": np.dtype("<f4"), "f8": np.dtype("<f8")}
@@ -51,26 +52,11 @@ class _Header(_Identity):
     omitted: NotRequired[Any]
 
 
-@with_config(ConfigDict(strict=True, allow_inf_nan=False))
-class _Seen(TypedDict):
-    """The fields of a ``Sighting``."""
-
-    still: float
-    paused: bool
-    whole: bool
-    appended: bool
-    growing: bool
-    looks_cut: bool
-    never_settles: _Name | None
-    overtaken: bool
-    older: NotRequired[bool]
-
-
 @with_config(ConfigDict(strict=True))
 class Watch(TypedDict, total=False):
     """What a forwarder has ``seen`` of a file that it sends, or else why it can't send one."""
 
-    seen: _Seen
+    seen: Sighting
     history: bool
     fault: str | None
     lost: str

@@ -10,6 +10,7 @@ import zlib
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from sigmaspec_sender.arrivals import Ending, Sighting
 from ..config_checks import with_products
 from ..file_reading import FileOptions, Origin, temporary_copy
 from ..following import Follower, Reading
+from ..growing_log import CHECKED_BYTES
 from ..inbox import Inbox, size_of
 from ..ledger import Ledger
 from .decoding import ForwardedFile
@@ -34,13 +36,17 @@ _MISSED_REPORTS = 6
 
 @dataclass(eq=False)
 class Delivery:
-    """A file's message, which is acknowledged once none of its measurements is ``unstored``."""
+    """A file's message, which is acknowledged once none of its measurements is ``unstored``.
+
+    ``answer`` has any further keys for the acknowledgement.
+    """
 
     sender: bytes
     instrument: str
     run: str
     seq: int
     unstored: int = 0
+    answer: dict[str, Any] = field(default_factory=dict)
     stored: threading.Event = field(default_factory=threading.Event)
 
 
@@ -125,7 +131,9 @@ class FileReader:
             readings = [Reading(origin, problems=problems, lost=lost, fault=fault, is_done=True)]
         else:
             self._await_turn(sender, file.name, delivery)
-            readings = self._look(sender, file, origin)
+            readings = self._look(sender, file, origin, seen := _sighting(file))
+            if seen.start or seen.goes_on:
+                delivery.answer["next_part"] = file.name, _next_part(sender, readings[-1], seen)
         found: list[Measurement] = []
         for reading in readings:
             events = sender.follower.accept(reading)
@@ -137,7 +145,7 @@ class FileReader:
                 # Once it knows the spectra, the follower's fault says whether the value stands.
                 found[-1].history = sender.follower.knows_spectra
         for m in found:
-            m.batch, m.check, m.waited = file.batch, file.check, file.waited
+            m.batch, m.check, m.waited = file.batch or m.batch, file.check, file.waited
             m.history |= bool(watch and watch.get("history"))
         return found
 
@@ -152,7 +160,9 @@ class FileReader:
             del sender.latest[oldest]
             sender.ledger.forget([oldest])
 
-    def _look(self, sender: _Sender, file: ForwardedFile, origin: Origin) -> list[Reading]:
+    def _look(
+        self, sender: _Sender, file: ForwardedFile, origin: Origin, seen: Sighting
+    ) -> list[Reading]:
         """Read a file to its end, which for a long log takes several readings."""
         limit = _UNPACKED * self._max_bytes
         if _unpacked_size(file.content, limit) > limit:
@@ -161,7 +171,7 @@ class FileReader:
                 "max_message_bytes"
             )
             return [Reading(origin, problems=[lost], lost=lost, is_done=True)]
-        seen, readings = _sighting(file), []
+        readings = []
         with temporary_copy(file.content, file.name) as path:
             while True:
                 reading = sender.follower.read(path, len(file.content), origin, seen)
@@ -170,16 +180,29 @@ class FileReader:
                 readings.append(reading)
                 if reading.entry:
                     sender.ledger.enter(reading.entry)
-                if not reading.has_more:
+                if not (reading.has_more and reading.entry):
                     return readings
-                # The file is all here, so its older rows hold up nothing.
-                reading.fault = None
+                if not seen.goes_on:
+                    # The file is all here, so its older rows hold up nothing.
+                    reading.fault = None
+
+
+def _next_part(sender: _Sender, last: Reading, seen: Sighting) -> int | None:
+    """Return the byte at which a long file's next part must start, or None if it is no log.
+
+    Parts overlap by the bytes that show the file to be unchanged so far.
+    """
+    if last.needs_start:
+        return 0
+    position = sender.ledger.position(last.origin.name)
+    start = position.offset - CHECKED_BYTES if position and position.known_rows else 0
+    return start if start > seen.start or (start > 0 and not seen.goes_on) else None
 
 
 def _sighting(file: ForwardedFile) -> Sighting:
     """Return what the sender saw. One that doesn't say has waited until the file seemed whole."""
     if file.watch:
-        return Sighting(**file.watch["seen"])
+        return file.watch["seen"]
     return Sighting(
         still=arrivals.CUT_NUMBER_SECONDS, paused=True, whole=True, appended=False, growing=False,
         looks_cut=Ending.of(file.content).looks_cut, never_settles=None, watched=False,

@@ -8,11 +8,11 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 import zmq
-from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
+from pydantic import Field, PrivateAttr
 
 from sigmaspec import Batch, DataSource, Event, InstrumentSetup, Loss, Measurement, StateChange
 from sigmaspec_sender.encoding import ALWAYS_READ_BYTES, LARGEST_LIMIT, MAX_MESSAGE_BYTES
@@ -21,7 +21,7 @@ from sigmaspec_sender.keys import read_key
 from ..config_checks import Instrument
 from ..file_reading import FileOptions
 from ..inbox import BATCH_BYTES, Inbox, add_to, size_of
-from ..restores import last_restore
+from ..restores import KnowsRestores
 from .decoding import (
     ForwardedFile,
     LimitQuery,
@@ -200,7 +200,7 @@ class SubscribedSource(_ZeroMQSource):
         return message.rejected if isinstance(message, Oversized) else None
 
 
-class AckedSource(_ZeroMQSource):
+class AckedSource(_ZeroMQSource, KnowsRestores):
     """A ROUTER socket that acknowledges each measurement or file once it is committed.
 
     ``files`` says, by instrument, how its forwarded files are read.
@@ -213,14 +213,8 @@ class AckedSource(_ZeroMQSource):
 
     _kind = zmq.ROUTER
     _reader: FileReader | None = None
-    _restored: str = ""
     # Whom to answer for each change of state that isn't yet committed.
     _changes: dict[StateChange, tuple[bytes, StateMessage]] = PrivateAttr(default_factory=dict)
-
-    @model_validator(mode="after")
-    def _note_restore(self, info: ValidationInfo) -> Self:
-        self._restored = last_restore(info)
-        return self
 
     def set_instruments(self, instruments: Mapping[str, InstrumentSetup], directory: Path) -> None:
         super().set_instruments(instruments, directory)
@@ -305,7 +299,7 @@ class AckedSource(_ZeroMQSource):
     def _confirm(self, file: Delivery) -> None:
         file.stored.set()
         restored = {"restored": self._restored} if self._restored else {}
-        self._reply(file.sender, file.instrument, file.run, [file.seq], **restored)
+        self._reply(file.sender, file.instrument, file.run, [file.seq], **restored, **file.answer)
 
     def _reply(
         self, sender: bytes, instrument: str, run: str, seqs: list[int], **more: Any

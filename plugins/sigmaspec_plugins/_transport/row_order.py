@@ -1,0 +1,192 @@
+"""Finds the order in which a file's rows were measured, and so which of them may be live.
+
+The newest row is at the end where the file grows. Until it has been seen to grow, the rows' own
+time stamps or numbered names say which end that is. A new row anywhere else is in doubt.
+
+Whether a row's numbers are new is for the monitor to say, since it remembers all that it stored.
+"""
+
+import hashlib
+import re
+from contextlib import suppress
+from datetime import datetime
+from itertools import pairwise
+from typing import NamedTuple
+
+from .file_reading import Row
+
+# A stamp and its file's time may be in different zones, but no zones are further apart than this.
+_ZONE_SECONDS = 26 * 3600
+# Names run one way if so many times more steps do than don't, as 1, 2, 3, 4, 1 does.
+_MAJORITY = 3
+
+
+class Outline(NamedTuple):
+    """What is remembered of a file's last reading."""
+
+    # The fingerprints of its top and bottom rows, and the time stamp of the bottom one.
+    top: str = ""
+    bottom: str = ""
+    stamp: str = ""
+    newest_on_top: bool = False
+    # Above zero if it has grown downwards, as a log does. Growth sets this to the number of rows,
+    # and each rewrite takes one off, since a short file may only have been caught half written.
+    log_credit: int = 0
+    # Set if only a part was read, which wasn't the last.
+    has_more: bool = False
+
+
+class Look(NamedTuple):
+    """How some rows of a file came to be read."""
+
+    # They begin at the file's top; the file goes on below them.
+    from_start: bool
+    has_more: bool
+    # How many rows the file had at its last reading, and has so far in this one.
+    rows_before: int
+    rows_now: int
+    # A later measurement is known of: a last line that is unreadable, or a later part of the log.
+    is_outdated: bool
+    # The file was there when watching began, so its rows may be of any age.
+    found: bool
+    # It is a table with one row for each product, of which any may be the newest.
+    is_by_product: bool = False
+
+
+def arrange(rows: list[Row], before: Outline, look: Look) -> tuple[list[Row], Outline]:
+    """Return the rows, oldest first, and the file's new outline.
+
+    The rows come as history. Each is given what its position says of it, as ``Measurement``
+    describes: ``history``, ``doubt``, ``place``, ``file_digest``, and its own time.
+    """
+    appended = not (look.from_start or before.has_more)
+    on_top, end_is_clear = _newest_end(rows, before, look, appended)
+    top = rows[0].fingerprint if look.from_start else before.top
+    credit = _log_credit(rows, before, look)
+    outline = Outline(top, rows[-1].fingerprint, rows[-1].stamp, on_top, credit, look.has_more)
+    if not appended:
+        _give_digest(rows, look)
+    if look.is_by_product:
+        for row in rows:
+            row.measurement.history = False
+        return rows, outline
+    rows = rows[::-1] if on_top else rows
+    _give_places(rows, Outline() if look.from_start or on_top else before)
+    has_newest = look.from_start if on_top else not look.has_more
+    if has_newest and not look.is_outdated:
+        _mark_newest(rows)
+    _date(rows, has_newest, may_be_old=look.found or look.has_more or before.has_more)
+    _cast_doubt(rows, before, look, end_is_clear)
+    return rows, outline
+
+
+def _newest_end(rows: list[Row], before: Outline, look: Look, appended: bool) -> tuple[bool, bool]:
+    """Say whether the newest row is on top, and whether that is clear."""
+    kept = {row.fingerprint for row in rows if not row.is_new}
+    if appended or (rows[-1].is_new and before.bottom in kept):
+        return False, not before.newest_on_top
+    order = _order(rows)
+    if not kept:
+        if order < 0:
+            return True, all(row.stamp for row in rows)
+        return False, order > 0 or len(rows) == 1 or not look.found or before.log_credit > 0
+    # A person may put a forgotten row on top, so it takes falling names or a second time.
+    if rows[0].is_new and before.top in kept and not (before.log_credit or order > 0):
+        return True, order < 0 or before.newest_on_top
+    return before.newest_on_top, True
+
+
+def _cast_doubt(rows: list[Row], before: Outline, look: Look, end_is_clear: bool) -> None:
+    """Give each row that may be an edit, or may not be the newest, its ``doubt``."""
+    last_known = max((k for k, row in enumerate(rows) if not row.is_new), default=-1)
+    among_old = [row.measurement for k, row in enumerate(rows) if row.is_new and k < last_known]
+    growth = look.rows_now - look.rows_before if look.from_start else -1
+    is_replaced = before.log_credit and last_known < 0 and not growth and not rows[-1].stamp
+    for k, row in enumerate(rows):
+        m = row.measurement
+        if k < last_known:
+            m.doubt = f"{m.file} has a new row among its old ones"
+        elif is_replaced:
+            m.doubt = f"{m.file} was a log, and has had all its rows replaced"
+        elif not (end_is_clear or m.history):
+            m.doubt = f"{m.file} may have its newest row at either end"
+    # A table that is kept sorted by name may gain its newest row anywhere.
+    if among_old and growth > 0 and not rows[-1].is_new:
+        among_old[-1].history = False
+
+
+def _order(rows: list[Row]) -> int:
+    """Return 1 if the rows' stamps or names rise, -1 if they fall, and 0 if neither is clear."""
+    # In turn a text and a number, so that "s10" comes after "s9".
+    keys = [re.split("([0-9]{1,18})", row.stamp or row.own_name) for row in rows]
+    numbered = [[int(part) if k % 2 else part for k, part in enumerate(key)] for key in keys]
+    rises = sum(a < b for a, b in pairwise(numbered))
+    # Words may fall by chance, as "sample" and "reference" do. It takes numbers to show an order.
+    falls = sum(a > b and a[0] == b[0] for a, b in pairwise(numbered))
+    others = sum(a > b for a, b in pairwise(numbered)) - falls
+    if rises and rises >= _MAJORITY * (falls + others):
+        return 1
+    return -1 if falls and falls >= _MAJORITY * rises else 0
+
+
+def _log_credit(rows: list[Row], before: Outline, look: Look) -> int:
+    if not rows[-1].is_new or before.has_more:
+        return before.log_credit
+    if not look.from_start or any(row.fingerprint == before.bottom for row in rows):
+        return look.rows_now
+    return max(before.log_credit - 1, 0) if look.rows_now == look.rows_before else 0
+
+
+def _give_digest(rows: list[Row], look: Look) -> None:
+    digest = rows[0].fingerprint
+    if len(rows) > 1:
+        # One part of a long log stays the same while the log grows, so it can't show a copy.
+        part = [] if look.from_start and not look.has_more else [rows[0].measurement.run]
+        digest = hashlib.sha256(
+            "".join([*part, *(r.fingerprint for r in rows)]).encode()
+        ).hexdigest()
+    for row in rows:
+        row.measurement.file_digest = digest
+
+
+def _give_places(rows: list[Row], before: Outline) -> None:
+    """A row's place is its time stamp, if that has seconds, or else the row before it."""
+    follows, stamp = before.bottom, before.stamp
+    for row in rows:
+        is_distinct = row.stamp != stamp and row.stamp.count(":") > 1
+        row.measurement.place = row.stamp if is_distinct else follows or None
+        follows, stamp = row.fingerprint, row.stamp
+
+
+def _mark_newest(rows: list[Row]) -> None:
+    """An instrument that measures several products in turn ends with a row of each. All count."""
+    products = set()
+    for row in reversed(rows):
+        if not row.is_new or row.measurement.product in products:
+            break
+        row.measurement.history = False
+        products.add(row.measurement.product)
+
+
+def _date(rows: list[Row], has_newest: bool, may_be_old: bool) -> None:
+    """Date the earlier rows by their stamps, back from the newest, which has its file's time.
+
+    A row that can't be dated keeps the file's time, and is in no batch if it may be much older.
+    """
+    written, newest = rows[-1].measurement.time, _seconds(rows[-1].stamp)
+    if newest is not None and not (has_newest and abs(newest - written) < _ZONE_SECONDS):
+        newest, may_be_old = None, True
+    for row in rows:
+        m = row.measurement
+        if not m.history:
+            continue
+        if newest is not None and (own := _seconds(row.stamp)) is not None:
+            m.time = written - max(newest - own, 0)
+        elif may_be_old:
+            m.batch = m.batch or ""
+
+
+def _seconds(stamp: str) -> float | None:
+    with suppress(ValueError, OverflowError, OSError):
+        return datetime.fromisoformat(stamp).timestamp()
+    return None
