@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 
-from sigmaspec import SigmaspecError, Spectra, match_samples, read_references
+from sigmaspec import SigmaspecError, Spectra, load_model, match_samples, read_references
+from tests.readers.test_exports import rows
+from tests.support.cli import refusal, run
 
 LOTS, VALUES = ["lot101", "lot102"], [[10.1, 3.1], [10.7, np.nan]]
 FORMS = {
@@ -81,6 +83,27 @@ def test_samples_are_matched_by_whichever_column_has_their_names(save, names):
     spectra = Spectra(np.ones((2, 3)), np.arange(3), names)
 
     assert match_samples(spectra, read_references(path))[1].tolist() == [1, 0]
+
+
+@pytest.mark.parametrize("long", [False, True], ids=["wide", "long"])
+def test_text_among_numbers_matters_only_in_a_property_that_is_used(save, tmp_path, rng, long):
+    X = rng.random((12, 6)).round(4)
+    water = (10 + X @ np.arange(6) + rng.normal(0, 0.01, 12)).round(3)
+    lots = [f"lot{k}" for k in range(12)]
+    spectra = save(rows(["sample", *range(400, 406)], *([lots[k], *X[k]] for k in range(12))))
+    lines = list(zip(lots, water, ["<0.1", *X[1:, 0]], strict=True))
+    table = rows(["sample", "Water (%)", "lead"], *lines)
+    if long:
+        results = "".join(f"{a},Water (%),{b}\n{a},lead,{c}\n" for a, b, c in lines)
+        table = "sample,analyte,result\n" + results
+    files, model = [spectra, "--reference", save(table, "lab.csv")], tmp_path / "a.model"
+
+    run("fit", "pls", *files, "--property", "water", "-o", model)
+
+    assert load_model(model).units == {"Water": "%"}
+    assert "has had every one of these" in refusal("update", model, *files, "-o", tmp_path / "b")
+    assert "'<0.1' is not a number" in refusal("fit", "pls", *files, "-o", model)
+    assert "'<0.1' is not" in refusal("fit", "pls", *files, "--property", "lead", "-o", model)
 
 
 def test_serial_dates_are_no_property_wherever_they_stand(save):

@@ -63,7 +63,9 @@ class Inputs:
                 raise SigmaspecError(f"'{self.method}' needs reference values; pass --reference")
             return self.grouped(Dataset(spectra), spectra.labels)
 
-        table = read_laboratory(self.reference, options, self.replicates, self.batches)
+        table = read_laboratory(
+            self.reference, options, self.properties, self.replicates, self.batches
+        )
         kept, rows = match_or_warn(spectra, table, self.skip_unmatched)
         spectra = spectra.take(kept)
         names = other_properties(table, self.replicates, self.batches)

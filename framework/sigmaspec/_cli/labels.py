@@ -19,12 +19,20 @@ def same_name(name: str, *others: str | None) -> bool:
     return any(other is not None and sample_key(name) == sample_key(other) for other in others)
 
 
-def read_laboratory(path: Path, options: dict[str, Any], *labels: str | None) -> References:
+def read_laboratory(
+    path: Path, options: dict[str, Any], wanted: list[str] | None, *labels: str | None
+) -> References:
     """Read the references. A numeric column that ``labels`` names is also kept as it was typed.
 
     As numbers, the lots 1.1 and 1.10 would be one, and so would long serial numbers.
     """
-    table = read_references(path, **options)
+    try:
+        table = read_references(path, **options)
+    except SigmaspecError:
+        if not wanted or "properties" in options:
+            raise
+        # Text among the numbers, such as <0.1, matters only in the properties that are wanted.
+        table = read_references(path, **(options := options | {"properties": wanted}))
     numeric = [heading for heading in table.properties if same_name(heading, *labels)]
     if not numeric or (typed := read_labels(path, numeric, **options)).samples != table.samples:
         return table

@@ -99,7 +99,8 @@ def _from_files(
     from .labels import read_laboratory
 
     with shared_read_options():
-        spectra, table = read_spectra(path, sd, **read), read_laboratory(reference, read, batches)
+        spectra = read_spectra(path, sd, **read)
+        table = read_laboratory(reference, read, model.properties, batches)
     return _matched(model.calibration.estimator.arrange(spectra), table, skip, batches)
 
 

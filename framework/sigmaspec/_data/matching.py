@@ -1,7 +1,6 @@
 """Matches samples by name, and axes by value."""
 
 import re
-import unicodedata
 from collections import defaultdict
 from dataclasses import replace
 from pathlib import PurePath
@@ -14,6 +13,7 @@ from .._exceptions import SigmaspecError
 from .._registry.loading import log
 from .axes import interpolation, same_grid
 from .properties import find_names
+from .properties import sample_key as sample_key
 from .spectra import References, Spectra
 
 # How an invented name begins. Being in the name, the mark survives export and model files.
@@ -31,23 +31,6 @@ _UNITS = {
     "ppm": r"ppm",
     "channel": r"channels?",
 }
-
-
-def sample_key(name: str) -> str:
-    """Return the form in which names are compared: without case or spacing.
-
-    Parameters
-    ----------
-    name : str
-        The name of a sample, a property or a channel.
-
-    Examples
-    --------
-    >>> from sigmaspec import sample_key
-    >>> sample_key("Corn 17")
-    'corn17'
-    """
-    return "".join(unicodedata.normalize("NFKC", name).split()).casefold()
 
 
 def property_columns(table: References, wanted: list[str], units: dict[str, str]) -> Array:

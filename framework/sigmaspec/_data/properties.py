@@ -1,4 +1,4 @@
-"""Finds a property among a table's headings, which may state its unit: ``Water (%)``."""
+"""Compares names, and finds a property among headings that may state its unit: ``Water (%)``."""
 
 import re
 import unicodedata
@@ -39,16 +39,29 @@ def describe_units(units: Mapping[str, str]) -> str:
     return ", ".join(f"{split_unit(name)[0]} in {unit}" for name, unit in units.items())
 
 
-def _compact(text: str) -> str:
-    return "".join(unicodedata.normalize("NFKC", text).split())
+def sample_key(name: str) -> str:
+    """Return the form in which names are compared: without case or spacing.
+
+    Parameters
+    ----------
+    name : str
+        The name of a sample, a property or a channel.
+
+    Examples
+    --------
+    >>> from sigmaspec import sample_key
+    >>> sample_key("Corn 17")
+    'corn17'
+    """
+    return "".join(unicodedata.normalize("NFKC", name).split()).casefold()
 
 
 def same_unit(first: str | None, second: str | None) -> bool:
     """Say whether two units may be one. One that isn't stated goes with any."""
 
     def spelling(unit: str) -> str:
-        unit = re.sub(r"(?i)percent|pct", "%", _compact(unit).replace("μ", "u"))
-        return re.sub(r"(?i)^(wt\.?-?%|%\(?(wt|w/w|m/m)\)?)$", "%", unit).casefold()
+        unit = re.sub(r"percent|pct", "%", sample_key(unit).replace("μ", "u"))
+        return re.sub(r"^(wt\.?-?%|%\(?(wt|w/w|m/m)\)?)$", "%", unit)
 
     return not (first and second) or spelling(first) == spelling(second)
 
@@ -57,8 +70,8 @@ def find_names(wanted: Sequence[str], names: Sequence[str]) -> list[int | None]:
     """Return the place of each among ``names``. An exact spelling goes first, for Co is not CO."""
     exact = {name: place for place, name in reversed(list(enumerate(names)))}
     spare = set(names) - set(wanted)
-    loose = {_compact(name).casefold(): place for name, place in exact.items() if name in spare}
-    return [exact.get(name, loose.get(_compact(name).casefold())) for name in wanted]
+    loose = {sample_key(name): place for name, place in exact.items() if name in spare}
+    return [exact.get(name, loose.get(sample_key(name))) for name in wanted]
 
 
 def find_properties(

@@ -111,11 +111,14 @@ def read_spectra(
         if sd is None:
             return spectra
         try:
-            errors = read_spectra(sd, **options)
-        except SigmaspecError:
             # Deviations needn't look like spectra. That they match the spectra is check enough.
-            errors = read_spectra(sd, **options | {"check": False})
-        errors = align(errors, spectra)
+            return _with_errors(spectra, read_spectra(sd, **options | {"check": False}))
+        except SigmaspecError:
+            return _with_errors(spectra, read_spectra(sd, **options))
+
+
+def _with_errors(spectra: Spectra, errors: Spectra) -> Spectra:
+    errors = align(errors, spectra)
     if len(errors.samples) == 1:
         errors = errors.take([0] * len(spectra.samples))
     elif errors.samples != spectra.samples:

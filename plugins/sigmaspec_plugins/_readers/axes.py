@@ -8,6 +8,8 @@ import numpy as np
 
 from sigmaspec import Array, SigmaspecError
 
+from .cells import numeric
+
 
 class EitherWay(SigmaspecError):
     """The spectra may be in rows or in columns. With ``matrix``, both have an axis."""
@@ -22,7 +24,7 @@ class EitherWay(SigmaspecError):
 
 def is_ordered(values: Array) -> bool:
     """Say whether numbers run one way, but for a rare step back where two detectors overlap."""
-    if len(values) < 2 or values[0] == values[-1] or not (np.abs(values) < 1e300).all():
+    if len(values) < 2 or values[0] == values[-1] or not numeric(values).all():
         return False
     steps = np.diff(values)
     back = np.abs(steps[steps * np.sign(values[-1] - values[0]) < 0])
@@ -61,7 +63,7 @@ def is_smooth(values: Array) -> bool:
 
 def is_axis(line: Array, beside: Array) -> bool:
     """Say whether a line of numbers is an axis, and not data like the lines ``beside`` it."""
-    others = beside[:20][np.abs(beside[:20]) < 1e300]
+    others = beside[:20][numeric(beside[:20])]
     if not is_ordered(line) or not others.size:
         return False
     apart = np.median(line) > 3 * np.abs(others).max() or np.median(line) < others.min() / 3

@@ -57,6 +57,5 @@ class BinaryFile:
 
     def even_axis(self, first: float, last: float, count: int) -> Array:
         self.require(0 < count <= len(self.data) and abs(first) + abs(last) < 1e100)
-        self.require(first != last or count == 1)
         check_size(self.path, count, 10 * MAX_CHANNELS, "points")
         return np.linspace(first, last, count)

@@ -6,8 +6,14 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+import numpy as np
+
+from sigmaspec import Array
+
 # Stands for text in an array of numbers. It is the least float, which no instrument gives.
 TEXT = -1.7976931348623157e308
+# Larger numbers count as none, which leaves room to subtract any two without overflow.
+LARGEST = 1e300
 
 UNIT = r"nm|[uµμ]m|1/cm|cm\^?[-−⁻][1¹]|eV|[kMG]?Hz|ppm|m/z|min"
 
@@ -40,6 +46,11 @@ def number(cell: str, decimal: str) -> float | None:
     if _PLAIN.fullmatch(cell):
         return float(cell.replace("D", "e").replace("d", "e"))
     return float(re.sub("[,' ]", "", cell)) if _GROUPED.fullmatch(cell) else None
+
+
+def numeric(values: Array) -> Array:
+    """Mark the converted cells that are numbers: neither text, nor missing, nor infinite."""
+    return np.abs(values) < LARGEST
 
 
 def is_number(cell: str) -> bool:

@@ -64,8 +64,7 @@ class SpcReader(Reader):
         elif flags & _LISTED_AXIS:
             x = file.numbers("<f4", count)
         else:
-            file.require(count <= len(file.data) and abs(first) + abs(last) < 1e100)
-            x = np.linspace(first, last, count)
+            x = file.even_axis(first, last, count)
 
         scans = []
         for trace in range(traces):

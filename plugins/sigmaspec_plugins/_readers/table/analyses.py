@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from sigmaspec import References, SigmaspecError, sample_key
+from sigmaspec import Reader, References, SigmaspecError, sample_key
 
-from ..cells import TEXT, is_number, is_qualified
-from ..files import MAX_VALUES, check_size, texts
+from ..cells import TEXT, is_number, is_qualified, numeric
+from ..files import MAX_VALUES, check_size, listed, texts
 from . import headings
 from .grid import Grid
-from .rows import Rows
+from .rows import Rows, find
 
 
 class Analyses:
@@ -21,20 +21,20 @@ class Analyses:
     def __init__(self, grid: Grid, options: Mapping[str, Any]) -> None:
         self.grid, self.options, self.top = grid, options, grid.row(0)
         body = grid.values[1:]
-        numeric = np.flatnonzero((np.abs(body) < 1e300).any(axis=0)).tolist()
+        numbers = np.flatnonzero(numeric(body).any(axis=0)).tolist()
         worded = np.flatnonzero((body == TEXT).any(axis=0)).tolist()
-        named = [j for j in worded if headings.is_analyte(self.top[j]) and j not in numeric]
-        results = [j for j in numeric if headings.is_result(self.top[j])]
+        named = [j for j in worded if headings.is_analyte(self.top[j]) and j not in numbers]
+        results = [j for j in numbers if headings.is_result(self.top[j])]
         # `Test` or `Method` may head a mere remark, unless the numbers' heading names no property.
         if results:
-            named += [j for j in worded if headings.is_test(self.top[j]) and j not in numeric]
-        elif named and len(numeric) == 1 and max(Counter(self._names()).values()) > 1:
-            results = numeric
+            named += [j for j in worded if headings.is_test(self.top[j]) and j not in numbers]
+        elif named and len(numbers) == 1 and max(Counter(self._names()).values()) > 1:
+            results = numbers
         if not (named and results):
-            named, results = self._by_shape(worded, results or numeric)
+            named, results = self._by_shape(worded, results or numbers)
         # The option `properties` may say that the column is one property after all.
-        stated = {sample_key(heading) for heading in texts(options, "properties")}
-        self.found = bool(named and results) and sample_key(self.top[results[0]]) not in stated
+        self.stated = texts(options, "properties")
+        self.found = bool(named and results) and not find(self.stated, [self.top[results[0]]])
         self.analysis, self.result = (named[0], results[0]) if self.found else (0, 0)
 
     def _name_column(self) -> int:
@@ -43,12 +43,12 @@ class Analyses:
     def _names(self) -> list[str]:
         return self.grid.column(self._name_column())
 
-    def _by_shape(self, worded: list[int], numeric: list[int]) -> tuple[list[int], list[int]]:
+    def _by_shape(self, worded: list[int], numbers: list[int]) -> tuple[list[int], list[int]]:
         """Find the analyses under any heading: they tell apart a sample's results, with units."""
-        results = [j for j in numeric if j != self._name_column()]
+        results = [j for j in numbers if j != self._name_column()]
         if len(results) != 1 or not any(map(headings.is_unit, self.top)):
             return [], []
-        words = [j for j in worded if j not in numeric and not headings.is_unit(self.top[j])]
+        words = [j for j in worded if j not in numbers and not headings.is_unit(self.top[j])]
         # The likeliest is the last before the results.
         words.sort(key=lambda j: (j > results[0], abs(j - results[0])))
         return [j for j in words if self._tells_apart(self._names(), j)][:1], results
@@ -114,14 +114,16 @@ class Analyses:
     def _properties(self, analyses: list[str], cells: list[str]) -> list[str]:
         """Return the analyses that give numbers. One with only words, like `pass`, is text."""
         values = self.grid.values[1:, self.result]
-        numeric = (is_number(cell) or is_qualified(cell) for cell in cells)
-        names = dict.fromkeys(name for name, yes in zip(analyses, numeric, strict=True) if yes)
+        pairs = zip(analyses, cells, strict=True)
+        names = list(dict.fromkeys(name for name, x in pairs if is_number(x) or is_qualified(x)))
+        if self.stated and not (names := [names[j] for j in find(self.stated, names)]):
+            Reader.unused("properties", f"its analyses are {listed(dict.fromkeys(analyses))}")
         for i in np.flatnonzero((values == TEXT) | np.isinf(values)).tolist():
             if np.isinf(values[i]):
                 raise SigmaspecError(f"{self.grid.cell(i + 1, self.result)} is infinite; mend it")
             if analyses[i] in names:
                 raise self.grid.stray(i + 1, self.result)
-        return list(names)
+        return names
 
     def _units(self, column: int, analyses: list[str], properties: list[str]) -> dict[str, str]:
         units: dict[str, str] = {}

@@ -10,7 +10,7 @@ import numpy as np
 from sigmaspec import Array, Reader, SigmaspecError, Spectra, sample_key
 
 from ..axes import EitherWay, is_count, is_ordered, is_wavelengths, one_period
-from ..cells import TEXT, is_qualified
+from ..cells import LARGEST, TEXT, is_qualified, numeric
 from ..files import listed, stem, texts
 from ..scans import IN_COLUMNS, Scan, combine, pick
 from . import headings
@@ -31,7 +31,7 @@ class Columns:
     def __init__(self, grid: Grid, options: Mapping[str, Any]) -> None:
         self.grid, self.options, self.path = grid, options, grid.text.path
         first = grid.values[0]
-        worded = (first == TEXT).any() and not (np.abs(first[:2]) < 1e300).all()
+        worded = (first == TEXT).any() and not numeric(first[:2]).all()
         # The first line is no header if its one word is a name that recurs below. It is one if it
         # is blank and then counts, as pandas writes it.
         words = np.flatnonzero(first == TEXT).tolist()
@@ -44,7 +44,7 @@ class Columns:
         self.axes = self.find_axes([j for j, h in enumerate(self.top) if headings.is_axis(h)])
 
     def numbers(self, j: int) -> Array:
-        return self.body[:, j][np.abs(self.body[:, j]) < 1e300]
+        return self.body[:, j][numeric(self.body[:, j])]
 
     def texts(self, j: int) -> list[str]:
         return self.grid.column(j)[self.start :]
@@ -64,22 +64,16 @@ class Columns:
         samples = [j for j in headed if lone and j > first and headings.key_of(self.top[j]) == "x"]
         axes = {j for j in headed if is_ordered(self.numbers(j)) and j not in samples}
         axes |= {first, *(j for j in headed if not self.varies(j))}
-        self.converted = self._unheaded(self._conversions(self.body[:, first])) - axes
-        return sorted(axes | self.converted | self._unheaded(self._copies(self.body[:, first])))
-
-    def _copies(self, x: Array) -> Array:
-        """Mark the columns that repeat the axis, for each scan may have its own."""
+        x = self.body[:, first]
         if not (len(x) > 3 and is_ordered(x) and x.max() > 50):
-            return np.zeros(0, bool)
-        near = np.abs(self.body[:20].clip(-1e300) - x[:20, None]) < np.abs(np.diff(x)).mean()
-        return np.asarray(near.all(axis=0))
-
-    def _conversions(self, x: Array) -> Array:
-        """Mark the wavenumbers and Raman shifts, whose range follows from the wavelengths'."""
-        if not (len(x) > 20 and is_ordered(x) and x.max() > 50):
-            return np.zeros(0, bool)
-        ranges = np.ptp(self.body[[0, -1]].clip(-1e300, 1e300), axis=0)
-        return np.isclose(ranges, np.ptp(1e7 / x.clip(1)), rtol=1e-3)
+            return sorted(axes)
+        # Each scan may have its own copy of the axis, to within a step.
+        body = self.body[[*range(min(len(x), 20)), -1]].clip(-LARGEST, LARGEST)
+        copies = (np.abs(body[:-1] - x[:20, None]) < np.abs(np.diff(x)).mean()).all(axis=0)
+        # The range of wavenumbers or Raman shifts follows from that of the wavelengths.
+        inverse = np.isclose(np.abs(body[-1] - body[0]), np.ptp(1e7 / x.clip(1)), rtol=1e-3)
+        self.converted = self._unheaded(inverse & (len(x) > 20)) - axes
+        return sorted(axes | self.converted | self._unheaded(copies))
 
     def _unheaded(self, marked: Array) -> set[int]:
         """Return the marked columns that are ordered, and aren't headed as signals."""
@@ -119,7 +113,7 @@ class Columns:
         """Say whether an axis is a Raman shift. Unlike a wavenumber, it grows with wavelength."""
         others = (k for k in self.axes if headings.key_of(self.top[k]).startswith("wavel"))
         if self.grid.unit(j) == "cm-1" and (k := next(others, j)) != j:
-            steps = np.diff(self.body[:, [j, k]].clip(-1e100), axis=0)
+            steps = np.diff(self.body[:, [j, k]].clip(-LARGEST), axis=0)
             if np.nansum(np.sign(steps).prod(axis=1)) > 0:
                 return True
         return headings.is_raman(self.top[j])
@@ -213,8 +207,7 @@ class Columns:
         signals = self.measured(range(len(self.top)))
         for j in set(range(len(self.top))) - {*signals, *self.axes}:
             if self.is_text(j) and not len(self.numbers(j)):
-                warning = f"{self.grid.cell(0, j)} heads no numbers, and is left out"
-                self.grid.text.warnings.append(warning)
+                self.grid.warn(f"{self.grid.cell(0, j)} heads no numbers, and is left out")
         titles = [self.top[j] for j in self.axes if j not in self.converted]
         kinds = {re.sub(r"\d", "", headings.key_of(x)) for x in titles if headings.is_axis(x)}
         if len(kinds) < len(titles) and any(self.axes[0] < j < self.axes[-1] for j in signals):
@@ -224,7 +217,7 @@ class Columns:
             return combine(self.path, scans, self.options)
         kept = self.chosen(signals, axis)
         if not self.start and 1 < len(kept) <= _SIGNALS and "layout" not in self.options:
-            self.grid.text.warnings.append(
+            self.grid.warn(
                 f"{self.path} has no headings, so its {len(kept)} signals are taken for samples; "
                 "pass --read layout=columns if they are, or --read scan=NUMBER if some are dark, "
                 "reference or raw signals"

@@ -10,7 +10,17 @@ import numpy as np
 
 from sigmaspec import Array, Reader, SigmaspecError
 
-from ..cells import SWAP_MARKS, TEXT, Notation, decimal_votes, is_number, is_qualified, name, number
+from ..cells import (
+    SWAP_MARKS,
+    TEXT,
+    Notation,
+    decimal_votes,
+    is_number,
+    is_qualified,
+    name,
+    number,
+    numeric,
+)
 from ..files import MAX_CHANNELS, MAX_VALUES, check_size, choice, texts
 from ..text import Text, probe
 from . import headings
@@ -72,6 +82,9 @@ class Grid:
         place = f"{self.text.path}, line {self.lines[i] + 1}, column {self.columns[j] + 1}"
         return f"{place}: {self._across(i)[j][:40]!r}"
 
+    def warn(self, warning: str) -> None:
+        self.text.warnings.append(warning)
+
     def stray(self, i: int, j: int, cure: str = "") -> SigmaspecError:
         """Return the error for text among the numbers."""
         cell, mark = self.row(i)[j], self.notation.decimal
@@ -104,7 +117,7 @@ class Grid:
         after = range(self.lines[-1] + 1, len(lines))
         if len(after) > 2 and self.values.size < 10_000:
             lone = sum(is_number(lines[i].strip(self.text.delimiter + " ")) for i in after)
-            if lone > max(2, int(np.count_nonzero(np.abs(self.values) < 1e300))):
+            if lone > max(2, numeric(self.values).sum()):
                 raise no_table(self.text)
 
     def _across(self, i: int) -> list[str]:

@@ -16,7 +16,7 @@ from ..axes import (
     is_smooth,
     one_period,
 )
-from ..cells import TEXT
+from ..cells import TEXT, numeric
 from ..text import probe
 from . import headings
 from .dialects import has_z_axis
@@ -59,7 +59,7 @@ def _by_corner(grid: Grid, across: Array, down: Array, one_has_units: bool) -> b
         # Over numbered samples, the corner may name the axis beside it.
         numbered = is_count(down) and down[0] == 1 and headings.is_spectral(corner)
         return not (numbered and _outruns(across, down))
-    return _bare(grid) if abs(grid.values[0, 0]) < 1e300 else None
+    return _bare(grid) if numeric(grid.values[0, 0]) else None
 
 
 def _is_position_or_number(corner: str, second: str, down: Array) -> bool:
@@ -134,7 +134,7 @@ def _by_size(grid: Grid, down: Array, named: bool, numbered: bool, sorted_proper
     """Take a smooth first column for an axis if it descends, or begins where wavelengths do."""
     if down[0] > down[-1] or (down[0] >= 100 and down[0] > abs(down[1] - down[0])):
         if named and not (numbered or is_even(down, 1)):
-            grid.text.warnings.append(
+            grid.warn(
                 f"the column {grid.row(0)[0]!r} is taken for an axis, with a spectrum in each "
                 "other column; if it numbers the samples, pass --read layout=rows"
             )
@@ -170,10 +170,10 @@ def has_header(grid: Grid, wanted: bool | None) -> bool:
         return True
     if wanted is not None:
         return wanted
-    numeric = np.flatnonzero(np.abs(values[0, 1:]) < 1e300) + 1
-    if len(values) == 1 or not len(numeric):
-        return not len(numeric)
-    line, below = values[0, numeric], values[1:21, numeric]
+    columns = np.flatnonzero(numeric(values[0, 1:])) + 1
+    if len(values) == 1 or not len(columns):
+        return not len(columns)
+    line, below = values[0, columns], values[1:21, columns]
     if headings.is_blank(corner) and (texts[1, 0] or is_ordered(line)):
         return True
     # It is a header if it has a word over a number, or if its numbers are an axis.

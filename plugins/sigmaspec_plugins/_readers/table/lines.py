@@ -17,6 +17,8 @@ from . import headings
 _GLANCE = 24
 # A table with fewer columns is so narrow that a title may have as many words.
 _WIDE = 8
+# Stands for any number in the form of a name.
+_DIGITS = "9"
 _UNIT = re.compile(r"[(\[].*|(wt\.? ?)?%.*|\w{1,4}/\w{1,4}|pp[mb]|[kmµu]?g|-")
 _TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
 
@@ -56,7 +58,12 @@ class _Line:
     @property
     def form(self) -> str:
         """What the first cells of a table's rows tend to share: ``corn9`` for corn17."""
-        return "9" if headings.is_value(self.first) else re.sub(r"\d+", "9", self.first.casefold())
+        return _DIGITS if self.is_value else re.sub(r"\d+", _DIGITS, self.first.casefold())
+
+    @property
+    def is_value(self) -> bool:
+        """Whether it begins with a number, as a line of an axis does."""
+        return headings.is_value(self.first) or self.first.isdecimal()
 
     @property
     def alike(self) -> bool:
@@ -99,8 +106,8 @@ class Lines:
         self.words = max(row.words for row in rows)
         self.name_length = max(len(row.first.split()) for row in rows)
         forms = [row.form for row in rows if row.first and not row.heads]
-        self.forms = {form for form in forms if "9" in form}
-        self.numbered = 2 * forms.count("9") > len(forms)
+        self.forms = {form for form in forms if _DIGITS in form}
+        self.numbered = 2 * forms.count(_DIGITS) > len(forms)
 
     def _likely_rows(self, lines: dict[int, _Line]) -> dict[int, _Line]:
         """Keep the lines with the most numbers. Prose is a title, unless nothing else has any."""
@@ -179,7 +186,7 @@ class Lines:
     def _first_numbered(self) -> int:
         """Return the place of the first row of a table whose rows begin with numbers."""
         lines = ((i, self.line(i)) for i in range(len(self.used)))
-        first = next((i for i, x in lines if x.form == "9" and self._fits(x)), 0)
+        first = next((i for i, x in lines if x.is_value and self._fits(x)), 0)
         # A line above is a row too, even with words for values, if its first cell continues the
         # axis.
         while 0 < first < len(self.used) - 1 and self.line(first - 1).width >= self.span:
@@ -220,7 +227,7 @@ class Lines:
         if headings.is_quantity(line.first) and headings.is_axis(line.rest[0]):
             return False
         apart = place > 0 and not self._is_adjacent(place + 1)
-        apart = apart or self.line(place + 1).form != "9"
+        apart = apart or not self.line(place + 1).is_value
         return apart or not re.search(r"[^\W\d]{2}|^\D", "".join(line.rest)) or bool(line.numbers)
 
     def _is_marked(self, place: int) -> bool:
@@ -233,7 +240,7 @@ class Lines:
         if self.numbered and line.span == 2:
             # Over a column of data, a line like `Sample,corn17` may be one of the titles.
             below = (self.line(i) for i in range(place + 1, len(self.used)))
-            if next((x for x in below if x.form == "9" or x.words), line).form != "9":
+            if not next((x for x in below if x.is_value or x.words), line).is_value:
                 return False
         # A header with too few cells is still taken, so that the refusal names the mismatch.
         short = self._opens(place) and line.numbers + line.words >= min(2, self.span - 2)
@@ -270,7 +277,7 @@ class Lines:
             if self.span > 3:
                 return True
             worded = not (line.numbers or line.heads)
-            return worded and self._opens(place) and self.line(place + 1).form == "9"
+            return worded and self._opens(place) and self.line(place + 1).is_value
         unfinished = line.width >= self.span == line.span + 1 > 3 and self._opens(place)
         return unfinished and self._is_wordy(line)
 
@@ -289,19 +296,19 @@ class Lines:
         pandas = not line.rest and line.first != header.first and headings.is_sample(line.first)
         if nameless or self._is_units(line) or pandas:
             return True
-        if not self.numbered or not line.first or "9" in (line.form, header.form):
+        if not self.numbered or not line.first or line.is_value or header.is_value:
             return False
         if headings.is_sample(header.first):
             return line.is_key or headings.is_label(line.first) or self._is_wordy(line)
         worded = headings.is_axis(header.first) or self._is_wordy(line)
-        return not line.rest or (worded and "9" not in line.form)
+        return not line.rest or (worded and _DIGITS not in line.form)
 
     def _last(self, start: int) -> int:
         """Return the place of the table's last line."""
         header = self.line(start)
         named = self._lists_samples(header)
         lines = ((i, self.line(i)) for i in range(len(self.used) - 1, start, -1))
-        last = next((i for i, x in lines if self._is_row(x) and (named or x.form == "9")), start)
+        last = next((i for i, x in lines if self._is_row(x) and (named or x.is_value)), start)
         for i in range(last + 1, len(self.used)):
             if self._continues(self.line(i), header, i == last + 1 and self._is_adjacent(i)):
                 last = i
@@ -334,7 +341,7 @@ class Lines:
 
     def _lists_samples(self, header: _Line) -> bool:
         """Say whether the rows begin with names, and not with the values of an axis."""
-        under_axis = header.numbers > 1 and header.form != "9" and not header.heads
+        under_axis = header.numbers > 1 and not header.is_value and not header.heads
         return not self.numbered or under_axis or headings.is_sample(header.first)
 
     def _is_row(self, line: _Line) -> bool:
@@ -378,7 +385,7 @@ class Lines:
     def _is_scan_title(self, place: int, header: str) -> bool:
         """Say whether a line of words stands over a repeated header, as between stacked scans."""
         below = [self.text.lines[i] for i in self.used[place + 1 : place + 2]]
-        return below == [header] and self.line(place).form != "9"
+        return below == [header] and not self.line(place).is_value
 
     def _is_aside(self, place: int, header: str | None) -> bool:
         """Say whether a line within the table is a comment, or the header over again."""

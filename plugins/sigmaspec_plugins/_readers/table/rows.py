@@ -12,7 +12,7 @@ import numpy as np
 from sigmaspec import Reader, References, SigmaspecError, Spectra, sample_key
 
 from ..axes import is_count, is_even, is_ordered, is_wavelengths
-from ..cells import TEXT, is_number, is_qualified
+from ..cells import LARGEST, TEXT, is_number, is_qualified
 from ..files import listed, texts
 from . import headings
 from .grid import Grid
@@ -24,6 +24,15 @@ def _are_dates(cells: list[str]) -> bool:
     """Say whether cells hold dates or times of day."""
     form = r"(\d{1,4}([-./])\d\d?\2\d{1,4}[ T]*)?(\d\d?:\d\d[-+:.\dZ ]*([AP]M)?)?"
     return any(cells) and all(re.fullmatch(form, cell[:40]) for cell in cells[:50])
+
+
+def find(wanted: list[str], names: list[str]) -> list[int]:
+    """Return the places of some names, whatever their case. ``water`` also finds ``Water (%)``."""
+    keys = set(map(sample_key, wanted))
+    found: list[int | None] = [j for j, x in enumerate(names) if keys and sample_key(x) in keys]
+    if absent := [name for name in wanted if len(found) < len(keys) and name not in names]:
+        found += References(np.empty((0, len(names))), names, []).columns(absent)
+    return sorted({j for j in found if j is not None})
 
 
 class Role(Enum):
@@ -43,8 +52,10 @@ class Rows:
         self.words = (self.body == TEXT).sum(axis=0)
         self.numbers = len(self.body) - self.words - np.isnan(self.body).sum(axis=0)
         self.roles = dict.fromkeys(self._named(options, "text"), Role.NOTE)
-        self.roles |= dict.fromkeys(self._named(options, "properties"), Role.PROPERTY)
-        self.stated = self.having(Role.PROPERTY)
+        self.stated = self._named(options, "properties")
+        self.roles |= dict.fromkeys(self.stated, Role.PROPERTY)
+        # If the properties are named, what the other columns hold doesn't matter.
+        self.lenient = bool(self.stated) and not spectra
         self.found, self.settled = self._channels(), "layout" in options
         # A map has its positions before the spectrum, often under no headings.
         keys = map(headings.key_of, self.top)
@@ -71,7 +82,7 @@ class Rows:
         if not columns:
             return [""] * (len(grid.values) - 1), {}
         grid = grid.keep(columns)
-        rows = cls(grid, True, {**options, "text": grid.row(0)}, spectra=False)
+        rows = cls(grid, True, {**options, "text": grid.row(0), "properties": []}, spectra=False)
         return rows._samples(), rows._labels(Role.NAME)
 
     def having(self, role: Role) -> list[int]:
@@ -79,8 +90,8 @@ class Rows:
 
     def _named(self, options: Mapping[str, Any], option: str) -> list[int]:
         """Return the columns that an option names."""
-        wanted = {sample_key(heading) for heading in texts(options, option)}
-        named = [j for j, head in enumerate(self.top) if wanted and sample_key(head) in wanted]
+        wanted = texts(options, option)
+        named = find(wanted, self.top)
         if wanted and not named:
             Reader.unused(option, f"its columns are {listed(self.top)}")
         return named
@@ -167,20 +178,19 @@ class Rows:
         grid, heading = self.grid, self.top[j]
         if headings.is_date(heading) or (headings.is_time(heading) and self._has_serial_dates(j)):
             return Role.NOTE
-        if self.words[j] and not (headings.is_label(heading) or headings.is_sample(heading)):
+        excused = self.lenient or headings.is_label(heading) or headings.is_sample(heading)
+        if self.words[j] and not excused:
             rows, cells = np.flatnonzero(self.body[:, j] == TEXT) + self.start, grid.column(j)
             near = sum(is_qualified(cells[i]) or is_number(cells[i]) for i in rows)
             if self.numbers[j] >= len(rows) or 2 * near > len(rows):
                 raise grid.stray(rows[0], j, f", or --read {'text=' + heading!r} for a text column")
             if self.numbers[j]:
-                grid.text.warnings.append(
-                    f"{grid.cell(rows[0], j)} makes {heading!r} a text column"
-                )
+                grid.warn(f"{grid.cell(rows[0], j)} makes {heading!r} a text column")
         if self.words[j] or not self.start:
             return Role.NOTE if self.words[j] else Role.PROPERTY
         if not headings.is_blank(heading):
             if not self.numbers[j]:
-                grid.text.warnings.append(f"{grid.text.path}: the column {heading!r} has no values")
+                grid.warn(f"{grid.text.path}: the column {heading!r} has no values")
             return Role.PROPERTY if self.numbers[j] else Role.NOTE
         if j and self.numbers[j]:
             raise SigmaspecError(f"{grid.cell(0, j)} is no heading for its numbers; add one")
@@ -223,9 +233,7 @@ class Rows:
                     f"{grid.cell(0, j)} stands among the channels, but is no axis value; mend it"
                 )
             if re.search(r"\d{3}", top[j]) and j in (columns[0] - 1, columns[-1] + 1):
-                grid.text.warnings.append(
-                    f"{grid.cell(0, j)} is no axis value, so it heads no channel"
-                )
+                grid.warn(f"{grid.cell(0, j)} is no axis value, so it heads no channel")
         # An instrument's own axis may repeat a value where it is rounded, or where its detectors
         # overlap, but it doesn't begin again.
         axis = self.found.axis
@@ -251,7 +259,7 @@ class Rows:
     def _check_rows(self) -> None:
         """Check that no row is a header: unlike the first, an axis with about the same ends."""
         columns, axis = list(self.found.values), self.found.axis
-        ends = np.sort(self.body[:, [columns[0], columns[-1]]].clip(-1e300))
+        ends = np.sort(self.body[:, [columns[0], columns[-1]]].clip(-LARGEST))
         near = (np.abs(ends - np.sort(axis[[0, -1]])) < np.ptp(axis) / 10).all(axis=1)
         for i in np.flatnonzero(near).tolist():
             if is_wavelengths(self.body[i, columns], self.body[:1, columns]):
@@ -306,6 +314,7 @@ class Rows:
             raise SigmaspecError(
                 f"{self.grid.cell(i + 1, columns[j])} is infinite; mend it, or leave it empty"
             )
+        self.roles |= dict.fromkeys(set(self.having(Role.PROPERTY)) - set(columns), Role.NOTE)
         labels = self._labels(Role.NAME, Role.CHANNEL, Role.PROPERTY)
         # A line under the headings may give the units.
         lines = self.grid.below[:1] if not self.grid.turned else []

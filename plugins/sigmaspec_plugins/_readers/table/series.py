@@ -9,7 +9,7 @@ import numpy as np
 
 from sigmaspec import Array
 
-from ..cells import is_number, number, plain
+from ..cells import LARGEST, is_number, number, plain
 from .headings import UNIT_ENDING, is_axis, is_band, is_channel_word, is_quantity, unit_in
 from .signals import processed, signal
 
@@ -70,7 +70,9 @@ def _by_affixes(headings: list[str]) -> dict[_Affixes, _Numbers]:
         if found := _NUMBERED.fullmatch(plain(heading[:100]).removeprefix("'")):
             before, digits, after = found.groups()
             digits = digits.removeprefix("-") if before[-1:].isalpha() else digits
-            values = {m: v for m in ".," if (v := number(digits, m)) is not None and abs(v) < 1e300}
+            values = {
+                m: v for m in ".," if (v := number(digits, m)) is not None and abs(v) < LARGEST
+            }
             if values:
                 groups[before, after][column] = values
     return dict(sorted(groups.items(), key=lambda item: -len(item[1])))
