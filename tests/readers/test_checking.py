@@ -243,6 +243,11 @@ def test_signals_are_known_in_brackets_or_at_any_level(vendor, names, sources):
     assert vendor([COUNTS[0], *sources], names).values.tolist() == [COUNTS[0].tolist()]
 
 
+def test_two_axes_down_a_bare_matrix_are_not_its_first_channels(vendor):
+    with pytest.raises(SigmaspecError, match=r"is an axis.*layout=columns"):
+        vendor(np.c_[AXIS, (1e7 / AXIS).round(1), X.T], [""] * 30, None)
+
+
 def test_a_log_of_a_maps_rows_and_columns_is_refused(save):
     log = columns([0, 0, 1, 1, 2, 2], [0, 1] * 3, X[0, :6], X[1, :6])
 

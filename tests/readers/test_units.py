@@ -34,6 +34,15 @@ def test_a_remark_in_brackets_is_no_unit(save):
     assert (table.units, table.columns(["Cr", "protein"])) == ({}, [None, None])
 
 
+def test_an_unknown_unit_is_known_by_standing_where_the_wanted_one_would():
+    table = References(np.ones((1, 1)), ["Colour (RBU)"], ["a"])
+
+    for wanted in (["Colour (IU)"], {}), (["Colour"], {"Colour": "IU"}):
+        with pytest.raises(SigmaspecError, match="gives Colour in RBU, where IU is wanted"):
+            table.columns(*wanted)
+    assert table.columns(["Colour"], {"Colour": "RBU"}) == table.columns(["Colour [RBU]"]) == [0]
+
+
 def test_the_unit_chooses_between_columns_of_one_name():
     table = References(np.ones((1, 2)), ["fat (%)", "fat (g/kg)"], ["a"])
 

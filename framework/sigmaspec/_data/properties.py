@@ -86,11 +86,14 @@ def find_properties(
     Units are never converted, so a property that is found only in another unit is an error.
     """
     places = find_names(wanted, names)
-    parts = [split_unit(name) for name in names]
-    stated = [units.get(name, unit) for name, (_, unit) in zip(names, parts, strict=True)]
+    headed = [split_unit(name) for name in names]
     for k, name in enumerate(wanted):
         bare, unit = split_unit(name)
-        unit, place = wanted_units.get(name, unit), places[k]
+        unit, place, parts = wanted_units.get(name, unit), places[k], headed
+        if place is None and unit:
+            # Where a unit is wanted, whatever stands in brackets in its place is one too.
+            parts = [x if x[1] else split_unit(re.sub(r"\((.*)\)$", r"[\1]", x[0])) for x in headed]
+        stated = [units.get(each, x[1]) for each, x in zip(names, parts, strict=True)]
         namesakes = [j for j, part in enumerate(parts) if find_names([bare], part[:1]) == [0]]
         found = [j for j in namesakes if j not in places] if place is None else [place]
         found = [j for j in found if parts[j][0] == bare] or found

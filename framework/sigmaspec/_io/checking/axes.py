@@ -72,7 +72,9 @@ def _unstated(spectra: Spectra, ordered: list[int], stated: list[int]) -> list[i
     """Return the samples whose numbers prove them axes, and doubt any that may be one."""
     X, names = spectra.values, spectra.samples
     alone = set(loners(names)) if ordered else set()
-    axes = [row for row in ordered if row in alone and _converts(X[row], spectra.axis)]
+    # Programs write further axes first or last, perhaps under no name, or under one like V2.
+    likely = [row for row in ordered if row in alone or not 2 < row < len(X) - 3]
+    axes = [row for row in likely if converts(X[row], spectra.axis)]
     if not ordered or (first := _first_measurement(X, stated + axes)) is None:
         return axes
     peak = np.fmax.reduce(np.abs(X[first]))
@@ -85,7 +87,7 @@ def _unstated(spectra: Spectra, ordered: list[int], stated: list[int]) -> list[i
         # Programs write the wavelengths before the samples.
         heading = row < first and line.min() >= _LEAST_AXIS and _is_numbered(spectra)
         proven = heading and (above or (exact and row in alone))
-        proven = proven or _repeats(line, spectra.axis) or _converts(line, spectra.axis)
+        proven = proven or _repeats(line, spectra.axis) or converts(line, spectra.axis)
         if proven and (row in alone or (row < first and not name)):
             axes.append(row)
         elif proven or exact:
@@ -139,7 +141,7 @@ def _repeats(line: Array, axis: Array) -> bool:
     return bool(same) or _counts_up(line) or _counts_up(line[::-1])
 
 
-def _converts(line: Array, axis: Array) -> bool:
+def converts(line: Array, axis: Array) -> bool:
     """Say whether a line is the axis in another unit, to within half a step."""
     within = np.abs(np.diff(line)).mean() / 2
     inverse = any(np.abs(line - product / axis).max() < within for product in _INVERSE)

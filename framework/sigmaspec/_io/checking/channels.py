@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._data.spectra import Spectra
+from .axes import converts
 from .findings import (
     FAR,
     FULL_SCALE,
@@ -90,6 +91,8 @@ def _among_unnamed(X: Array) -> _Faults:
     if len(X) < 12 and (np.nan_to_num(X) % 1 == 0).all():
         counters = [j for j in counters if j in (0, last) and X[0, j] in (0, 1)]
     faults = _foreign_ends(X) | dict.fromkeys(counters, (_COUNTS, True))
+    if last and len(X) >= LEAST_POINTS and is_monotonic(X[:, 0]) and converts(X[:, 1], X[:, 0]):
+        faults[0] = "is an axis, so the samples may be columns (--read layout=columns)", True
     if last and _begins_with_repeated_axis(X):
         faults[0] = "is an axis that begins again and again", True
     return faults
