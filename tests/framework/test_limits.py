@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from sigmaspec import fit_model
-from sigmaspec_plugins import MLPCR, PLS, SNV, SavitzkyGolay
+from sigmaspec import Dataset, fit_model
+from sigmaspec_plugins import MLPCR, PLS, SNV, ReplicateError, SavitzkyGolay
 from tests.support.mixtures import bands, dataset, mixtures
 
 PURE, SD = bands(700), 0.002
@@ -86,3 +86,20 @@ def test_a_contaminated_calibration_sample_is_named_and_blinds_no_limit(rng, est
     assert flagged(model.evaluate(fresh)) < 0.03
     with pytest.warns(RuntimeWarning, match="far outside the model"):
         model.predict(fresh + 2 * band)
+
+
+@pytest.mark.parametrize("sources", [np.geomspace(20, 1, 10), np.geomspace(30, 0.1, 25)], ids=len)
+def test_limits_allow_for_errors_that_were_learnt_from_the_same_replicates(rng, sources):
+    pure, rates, groups = bands(100), [], np.r_[np.arange(40) // 2, 20 + np.arange(300)]
+    for _ in range(5):
+        Y = rng.random((320, 3))[groups]
+        correlated = rng.normal(0, sources, (340, len(sources))) @ rng.normal(
+            size=(len(sources), 100)
+        )
+        X = rng.normal(Y @ pure + SD * correlated, SD)
+        data = Dataset.from_arrays(X[:40], Y[:40], groups=groups[:40])
+        model = fit_model(PLS(3), data, error_model=ReplicateError())
+        result = model.evaluate(X[40:])
+        rates.append(np.mean(result.q > result.q_limit))
+        assert flagged(model.evaluate(X[40:] + 100 * SD * np.sin(np.arange(100)))) == 1
+    assert np.mean(rates) <= 0.01

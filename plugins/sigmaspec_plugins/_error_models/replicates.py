@@ -83,11 +83,18 @@ class ReplicateError(ErrorModel):
         self.sd_, self.dof_ = np.sqrt(variance), replicates.dof
         return self
 
+    @property
+    def optimism(self) -> float:
+        """The replicates' degrees of freedom, over those that are left once the sources are fitted.
+
+        The sources take a share of the calibration's own noise. Being estimates, they also leave
+        about as much more of a new spectrum's errors.
+        """
+        return self.dof_ / (self.dof_ - len(self.factors_))
+
     def covariance(self, X: Array) -> Covariance:
         check_is_fitted(self)
-        # The sources were fitted to the replicates' own noise too, and so leave more of a new
-        # spectrum's: by the ratio of the degrees of freedom before and after they were fitted.
-        return self._pooled(X, np.sqrt(self.dof_ / (self.dof_ - len(self.factors_))))
+        return self._pooled(X, np.sqrt(self.optimism))
 
     def calibration_covariance(self, X: Array, groups: Array | None = None) -> Covariance:
         if self.pooling == "channel":
