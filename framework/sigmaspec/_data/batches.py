@@ -15,21 +15,25 @@ from .._arrays import Array, mean_of_known, ratio
 from .._exceptions import SigmaspecError
 from .classes import label_text
 
-# Rows are ordered if neighbours share at least half the variance of some principal component.
+# Rows are ordered if neighbours share at least half the variance of some principal component. At a
+# quarter, benchmarks.constants notices more faint orders, but splits twice as many batches.
 _SHARED = 0.5
 # That correlation must also be this many standard errors above zero. Over all the components,
 # shuffled rows then pass for ordered ones about twice in a thousand times.
 _STANDARD_ERRORS = 3.5
+# The principal components that are tested. Half or twice as many notice the same simulated orders.
 _COMPONENTS = 10
-# With fewer samples, no correlation can be told from chance.
+# With fewer samples, that many standard errors are a correlation of over 0.7, which few reach.
 _FEWEST_SAMPLES = 16
-# References that take no more distinct values than this are the levels of a design.
+# References that take no more distinct values than this are the levels of a design. The figure is
+# a judgement: designs seldom have more levels, and measured values seldom fewer.
 _DESIGN_LEVELS = 10
 # A stretch should be longer than a batch, and yet leave most of the samples to fit. So stretches
 # average at least this many samples, unless there would be fewer of them than the second figure.
+# In benchmarks.constants, shorter stretches split more batches, and longer ones leave fewer folds.
 _SHORTEST, _FEWEST_STRETCHES = 10, 4
 # Up to this many steps in the spectra are taken for the starts of all the batches that there are.
-# With more batches, stretches of about equal length seldom split one.
+# In benchmarks.constants, half as many split more batches, and twice as many change nothing.
 _MOST_STEPS = 8
 # A batch with over this share of the rows isn't held out whole. The rest is under a fifth of the
 # calibration, whose error would say more of that small set than of a new batch.
