@@ -2,8 +2,10 @@
 
 import queue
 import threading
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
@@ -54,8 +56,8 @@ class Station:
                 (column,) = headings.columns([key])
             except SigmaspecError as error:
                 raise SigmaspecError(f".{place}.{key}: {error}") from error
-            # Case counts, as in every other key.
-            if column is None or key not in names[column]:
+            # A name that is given in full must be exact, as every other key must.
+            if column is None or (key not in names and sample_key(key) in map(sample_key, names)):
                 raise SigmaspecError(
                     f".{place}.{key}: {self.path} has no such property; "
                     f"choose from: {', '.join(names)}"
@@ -101,6 +103,11 @@ class Plant:
     def every_station(self) -> list[Station]:
         return [station for products in self.stations.values() for station in products.values()]
 
+    @property
+    def with_identities(self) -> list[Station]:
+        """Every station, and the classifier that checks it."""
+        return [each for own in self.every_station for each in (own, own.identity) if each]
+
 
 class PlantLoader:
     """Loads a plant, and loads it again in a thread of its own when asked or when files change.
@@ -130,57 +137,64 @@ class PlantLoader:
         files = [table.model for each in named for table in _tables(each).values()]
         paths = {folder / file for file in (*files, *(each.identity for each in named)) if file}
         self._stamps = {self._path: self._stamps[self._path]} | _stamps(list(paths))
-        old = {(each.name, each.product): each for each in serving.every_station} if serving else {}
-        checking = {each.name: each.identity for each in old.values() if each.identity}
-        models = _load_models(paths, [each.model for each in (*old.values(), *checking.values())])
-        identities, problems = self._identities(config, models, checking)
-        completed = config.instruments | {name: each.config for name, each in identities.items()}
-        config = config.model_copy(update={"instruments": completed})
-        wanted = {
-            (name, product): folder / str(table.model)
+        old = serving.stations if serving else {}
+        models = _load_models(paths, serving.with_identities if serving else [])
+        problems: dict[str, str] = {}
+        stations = {
+            name: self._stations(name, settings, models, old.get(name, {}), problems)
             for name, settings in config.instruments.items()
-            for product, table in _tables(settings).items()
         }
-        stations: Stations = {name: {} for name in config.instruments}
-        for (name, product), path in wanted.items():
-            settings = config.instruments[name]
-            try:
-                stations[name][product] = _station(name, product, settings, models[path])
-            except SigmaspecError as error:
-                own = product is None or str(error).startswith(".checks.")
-                key = name if own else f"{name}.products.{product}"
-                problems[name] = f"{self._path}: instruments.{key}{error}"
-                if not (kept := _with_old_model(old.get((name, product)), settings)):
-                    raise SigmaspecError(problems[name]) from error
-                stations[name][product] = kept
-            if identity := identities.get(name):
-                stations[name][product] = self._checked_by(stations[name][product], identity)
+        completed = {name: next(iter(own.values())).config for name, own in stations.items()}
+        config = config.model_copy(update={"instruments": completed})
         plant, self.latest = Plant(self._path, config, stations, problems), config
         for path, model in models.items():
             if self._keep_models and isinstance(model, Model):
                 self._keep(plant.database, path, model)
         return plant
 
-    def _identities(
-        self, config: Config, models: dict[Path, Model | SigmaspecError], old: dict[str, Station]
-    ) -> tuple[dict[str, Station], dict[str, str]]:
-        """Return the instruments' classifiers, and why some keep the ``old`` one."""
-        found, problems = {}, {}
-        for name, settings in config.instruments.items():
-            if settings.identity is None:
-                continue
+    def _stations(
+        self,
+        name: str,
+        config: InstrumentConfig,
+        models: dict[Path, Model | SigmaspecError],
+        old: dict[str | None, Station],
+        problems: dict[str, str],
+    ) -> dict[str | None, Station]:
+        """Return an instrument's stations, and note in ``problems`` why one keeps its old model."""
+
+        def serve(
+            make: Callable[..., Station], file: str, before: Station | None, key: str
+        ) -> Station:
             try:
-                found[name] = _identity(
-                    name, settings, models[self._path.parent / settings.identity]
-                )
+                return make(models[self._path.parent / file])
             except SigmaspecError as error:
-                problems[name] = f"{self._path}: instruments.{name}.identity: {error}"
+                key = "" if str(error).startswith(".checks.") else key
+                problems[name] = f"{self._path}: instruments.{name}{key}{error}"
+                # This fails too if the fault is in the settings.
                 with suppress(SigmaspecError):
-                    if name in old and old[name].path == settings.identity:
-                        found[name] = _identity(name, settings, old[name].model)
-                if name not in found:
-                    raise SigmaspecError(problems[name]) from error
-        return found, problems
+                    if (
+                        before
+                        and before.path == file
+                        and (kept := make(before.model)).profile == before.profile
+                    ):
+                        return kept
+                raise SigmaspecError(problems[name]) from error
+
+        identity, stations = None, {}
+        if config.identity:
+            before = next((each.identity for each in old.values()), None)
+            identity = serve(
+                partial(_identity, name, config), config.identity, before, ".identity: "
+            )
+            config = identity.config
+        for product, table in _tables(config).items():
+            make, key = (
+                partial(_station, name, product, config),
+                f".products.{product}" * bool(product),
+            )
+            station = serve(make, str(table.model), old.get(product), key)
+            stations[product] = self._checked_by(station, identity) if identity else station
+        return stations
 
     def _checked_by(self, station: Station, identity: Station) -> Station:
         """Refuse a classifier that would take a message with no axis for other channels."""
@@ -235,9 +249,9 @@ def _stamps(paths: list[Path]) -> dict[Path, _Stamp]:
     return stamps
 
 
-def _load_models(paths: set[Path], loaded: list[Model]) -> dict[Path, Model | SigmaspecError]:
+def _load_models(paths: set[Path], loaded: list[Station]) -> dict[Path, Model | SigmaspecError]:
     """Load each file once. Files with the same content, now or before, share one model."""
-    by_hash = {model.hash: model for model in loaded}
+    by_hash = {each.model.hash: each.model for each in loaded}
     models: dict[Path, Model | SigmaspecError] = {}
     for path in paths:
         try:
@@ -282,16 +296,6 @@ def _identity(name: str, config: InstrumentConfig, model: Model | SigmaspecError
         implied = {"model": table.model, "products": dict.fromkeys(model.classes, table)}
         config = config.model_copy(update=implied)
     return Station(name, config, model, profile, path=path)
-
-
-def _with_old_model(old: Station | None, config: InstrumentConfig) -> Station | None:
-    """Give new settings the model that has been serving, unless the fault is in them."""
-    if old:
-        with suppress(SigmaspecError):
-            new = _station(old.name, old.product, config, old.model)
-            if (new.path, new.profile) == (old.path, old.profile):
-                return new
-    return None
 
 
 def _station(

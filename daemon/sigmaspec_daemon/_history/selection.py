@@ -94,17 +94,9 @@ class Selection:
         ).where()
         where += f" AND EXISTS (SELECT 1 FROM {among} WHERE result = id)" if among else ""
         where += f" AND {OF_THE_PROCESS}" if self.batches and not self.reused else ""
-        columns = {
-            "instrument": self.instruments or [name for (name,) in db.execute(_INSTRUMENTS)],
-            "product": self.products,
-            "batch": self.batches,
-            "status": self.statuses,
-        }
-        columns = {
-            name: sorted(set(values))
-            for name, values in columns.items()
-            if values or name == "instrument"
-        }
+        instruments = self.instruments or [name for (name,) in db.execute(_INSTRUMENTS)]
+        others = {"product": self.products, "batch": self.batches, "status": self.statuses}
+        columns = {"instrument": set(instruments)} | {k: set(v) for k, v in others.items() if v}
         where += "".join(f" AND {name} = ?" for name in columns)
         # SQLite uses a partial index only for a query that repeats its condition.
         where += " AND status != 'ok'" if self.statuses and "ok" not in self.statuses else ""

@@ -53,9 +53,7 @@ class FleetHealth:
                 history = StateHistory(name, self._db.conn, self._events)
                 self.instruments[name] = InstrumentState(name, config, history, self._events)
             state = self.instruments[name]
-            before = {
-                product: each.station.calibrated_by for product, each in state.products.items()
-            }
+            before = {key: each.station.calibrated_by for key, each in state.products.items()}
             for product in state.products.keys() - stations.keys():
                 state.products.pop(product).alarms.keep_only([], "the product was removed")
             state.products = {

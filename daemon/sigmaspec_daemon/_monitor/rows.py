@@ -83,7 +83,7 @@ def event_writes(events: list[Event]) -> Writes:
 def plant_writes(plant: Plant) -> Writes:
     """Return the rows that say what is being monitored, and with which models."""
     models = {}
-    for station in (each for s in plant.every_station for each in (s, s.identity) if each):
+    for station in plant.with_identities:
         key, like = (station.model.hash, station.profile), station.model.template(station.profile)
         if key not in models:
             models[key] = (
