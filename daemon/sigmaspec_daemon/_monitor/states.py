@@ -5,7 +5,7 @@ import sqlite3
 import time
 from bisect import bisect_right
 from collections.abc import Collection
-from dataclasses import replace
+from dataclasses import astuple, replace
 from typing import Any
 
 from sigmaspec import Measurement, StateChange
@@ -55,7 +55,9 @@ class StateHistory:
         if not earliest < self.present.since <= now:
             return self.present, None
         period = self._at(likeliest, m, now)
-        for other in (self._at(earliest, m, now), self._at(latest, m, now)):
+        # What is dated before every period is already put in the present one.
+        bounds = [earliest] if likeliest < self._periods[0].since else [earliest, latest]
+        for other in (self._at(moment, m, now) for moment in bounds):
             if (
                 (other.state, other.pauses) != (period.state, period.pauses)
                 or (other.product != period.product and not m.product)
@@ -99,7 +101,9 @@ class StateHistory:
         since = max(since, min(before.since, now))
         if later:
             since = min(since, later[-1].since)
-        new = self._after(before, since, origin, change.state, change.product, change.batch)
+        # A control system may pad its texts to a fixed length.
+        batch = change.batch and storable(change.batch).strip()
+        new = self._after(before, since, origin, change.state, change.product, batch)
         if new != before:
             self._events.add(self._instrument, "state", _describe(new, overtaken=bool(later)))
             self._record(new, key)
@@ -109,32 +113,21 @@ class StateHistory:
                 self._record(self._after(self.present, each.since, each.origin, *changes))
                 before = each
         elif key:
-            self.unwritten.append(self._row(self.present, key))
+            # So that it is known if it comes again, after other changes.
+            self._record(self.present, key)
 
-    def _after(
-        self,
-        before: Period,
-        since: float,
-        origin: str,
-        state: str | None,
-        product: str | None,
-        batch: str | None,
-    ) -> Period:
-        """Return the period that follows a change. None keeps a name, and "" clears it."""
-        told = state or before.told
-        product = before.product if product is None else product or None
-        # A control system may pad its texts to a fixed length.
-        batch = before.batch if batch is None else storable(batch).strip() or None
+    def _after(self, before: Period, since: float, origin: str, *changes: str | None) -> Period:
+        """Return the period after a change of state, product and batch. None keeps; "" clears."""
+        pairs = zip(changes, _told(before), strict=True)
+        told, product, batch = (old if new is None else new or None for new, old in pairs)
+        assert told
         return Period(
             since, MAINTENANCE if self._overridden else told, product, batch, told, origin
         )
 
     def _record(self, period: Period, key: str | None = None) -> None:
         self._begin(period)
-        self.unwritten.append(self._row(period, key))
-
-    def _row(self, p: Period, key: str | None) -> tuple[Any, ...]:
-        return self._instrument, p.since, p.state, p.product, p.batch, p.told, p.origin, key
+        self.unwritten.append((self._instrument, *astuple(period)[:-1], key))
 
     def _begin(self, period: Period) -> None:
         """Make a period the present one, in place of any that began after it."""
