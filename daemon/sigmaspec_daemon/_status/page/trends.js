@@ -49,7 +49,7 @@ export function className({ class: name, runner_up: other, verdict }) {
 
 /** The latest class as it is shown everywhere, marked if it isn't the product that was named. */
 export function classReading({ latest, quality }) {
-  const wrong = ` ${latest.flags} `.includes(" wrong-product ");
+  const wrong = flagged(latest, "wrong-product");
   const kind = quality === "bad" ? ".withdrawn" : wrong || latest.status !== "ok" ? ".beyond" : "";
   return html(`span.reading${kind}`, {},
     html("b", {}, html("bdi", {}, className(latest))),
@@ -63,8 +63,10 @@ export function unit({ units }, name) {
   return text && !name.includes(`(${text})`) && !name.includes(`[${text}]`) ? ` ${text}` : "";
 }
 
+const flagged = (result, flag) => ` ${result?.flags} `.includes(` ${flag} `);
+
 /** Whether one property of a result says too little to be used, whatever the result's status. */
-const tooUncertain = (result, name) => ` ${result?.flags} `.includes(` too-uncertain:${name} `);
+const tooUncertain = (result, name) => flagged(result, `too-uncertain:${name}`);
 
 /** What names a result, in a line. */
 export const identity = (result) =>
@@ -89,22 +91,28 @@ class Timeline {
     this.pause = Math.max(5 * (steps[steps.length >> 1] ?? 0), span / 50);
     const inView = ({ time }) => this.x.at(time) >= 0 && this.x.at(time) <= 1.01;
     this.alarms = events.filter((event) => event.kind === "alarm" && inView(event));
-    this.batches = [];
+    const batches = [];
     results.forEach(({ batch, measured_at: time }, i) => {
-      if (batch && batch === results[i - 1]?.batch) this.batches.at(-1).to = time;
-      else if (batch) this.batches.push({ batch, from: time, to: time });
+      if (batch && batch === results[i - 1]?.batch) batches.at(-1).to = time;
+      else if (batch) batches.push({ batch, from: time, to: time });
     });
+    // Batches too narrow to tell apart share one unnamed frame, or their edges would hide the trend.
+    this.batches = [];
+    for (const each of batches) {
+      const last = this.batches.at(-1);
+      if (each.to - last?.from < span / 25) Object.assign(last, { batch: "", to: each.to });
+      else this.batches.push(each);
+    }
   }
 
   /** Return [time, ...values(result)] for each point of the line, and null for each pause in them.
-   * A new batch begins a new line. */
+   * A batch's frame begins a new line. */
   points(values) {
     const points = [];
-    let batch;
+    const starts = new Set(this.batches.map(({ from }) => from));
     for (const result of this.fair) {
       const paused = result.measured_at - points.at(-1)?.[0] > this.pause;
-      if (paused || result.batch !== batch) points.push(null);
-      batch = result.batch;
+      if (paused || starts.has(result.measured_at)) points.push(null);
       points.push([result.measured_at, ...values(result)]);
     }
     return points;
@@ -136,7 +144,7 @@ class Timeline {
         identity(result),
         result.verdict && `Class: ${className(result)}`,
         result.batch && `Batch ${result.batch}`,
-        result.status === "outlier" && !` ${result.flags} `.includes(" wrong-product ") && "Outlier: outside the model",
+        result.status === "outlier" && !flagged(result, "wrong-product") && "Outlier: outside the model",
         result.missing && `${count(result.missing, "channel")} missing`,
         result.faults?.replace(/^((?:\S+ ){3}).+/, "$1and more"),
         result.flags,
