@@ -233,9 +233,10 @@ class ShapeDrift:
         leverage = (scores**2).sum(axis=1, keepdims=True) / filters.rows
         variance = filters.noise * (averaged + leverage) + self._gaps
         # A steady stream is one sample, measured over and over, so its average may be as odd as a
-        # single sample, and needs the whole reach. Varied samples average their oddities out.
-        # For each score, ``steady`` falls from 1 for the first kind to 0 at half the scatter of
-        # unrelated samples. That of the baseline and that of now are added: either may be odd.
+        # single sample: it needs one reach. Varied samples average their oddities out, and need
+        # none. For each score, ``steady`` falls from 1 to 0 as the scatter rises to half that of
+        # unrelated samples. A shift is the difference of two averages, the baseline's and the
+        # present one, whose variances add. So each has a row, and two steady ones need two reaches.
         steady = np.maximum(1 - 2 * np.array([filters.scatter, self._scatter]), 0)
         reach = filters.reach * max(steady.sum() / max(len(self._scatter), 1), _LEAST_REACH)
         return np.sqrt(np.maximum(SIGMAS**2 * variance + reach, 1))

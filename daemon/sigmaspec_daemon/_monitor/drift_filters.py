@@ -72,8 +72,8 @@ class DriftFilters:
         _, singular, Vt = truncated_svd(Z, _COMPONENTS)
         real = singular > noise_edge(rows, Z.shape[1])
         singular, Vt = singular[real, None], Vt[real]
-        # What those components leave in each amount, as a sum of squares. Each one that isn't
-        # followed adds as much as the noise of one spectrum.
+        # No filter blocks those components wholly. ``seen`` is the sum of squares that they add to
+        # each amount. One that is too weak to be followed is taken to add one spectrum's noise too.
         seen = ((singular * Vt @ filters) ** 2).sum(axis=0) + noise * len(Vt[_LEADING:])
         # The reach is SIGMAS sd of what the samples add to each amount, by Student's t, squared.
         # That variance is cross-validated in each set, and is at least what the fit has seen.
