@@ -247,6 +247,13 @@ def test_a_zone_settles_a_time_that_occurs_twice(database, berlin):
     assert sql(database, "SELECT sampled_at FROM laboratory") == [(expected,)]
 
 
+def test_text_among_the_numbers_matters_only_in_a_monitored_property(database):
+    lab(database, "sample,c0,lead\nx,1,0.3\ny,2,<0.1\nz,3,0.2\n")
+
+    assert sql(database, "SELECT value FROM laboratory ORDER BY 1") == [(1,), (2,), (3,)]
+    assert "<0.1" in lab(database, "sample,c0\nx,1\ny,<0.1\nz,3\n", run=cli.refusal)
+
+
 def test_values_in_another_unit_than_the_models_are_refused(database):
     sql(database, "INSERT INTO units SELECT DISTINCT model, 'c0', '%' FROM models")
 

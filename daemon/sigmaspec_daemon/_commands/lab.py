@@ -54,7 +54,7 @@ def lab(
     from .._history.laboratory_import import ByBatch, import_values, names_batches
     from .._history.matching import Matcher
     from .._history.sampling_times import Timing, parse_zone
-    from .._history.selection import Selection, parse_window
+    from .._history.selection import Selection, layouts, parse_window
     from .._history.tables import print_table
     from .._schema import opened
 
@@ -76,7 +76,13 @@ def lab(
                 # Whichever column comes first then keeps its heading.
                 settings = {"sample_column": False} | settings
                 how = Timing(time_column, lag or 0, width, time_format, parse_zone(time_zone))
-            table = read_references(values, **settings)
+            try:
+                table = read_references(values, **settings)
+            except SigmaspecError:
+                # Text among the numbers, such as <0.1, matters only in a monitored property.
+                wanted = [name for each in layouts(db).values() for name in each["properties"]]
+                settings = {"properties": list(dict.fromkeys(wanted))} | settings
+                table = read_references(values, **settings)
             if how is None and names_batches(values, table, settings):
                 how = ByBatch()
             import_values(db, table, selection, how)
