@@ -10,6 +10,7 @@ from ._data.folds import hold_out as hold_out
 from ._data.matching import align as align
 from ._data.matching import match_samples as match_samples
 from ._data.matching import sample_key as sample_key
+from ._data.properties import split_unit as split_unit
 from ._data.spectra import References as References
 from ._data.spectra import Spectra as Spectra
 from ._data.wrong_references import wrong_references as wrong_references

@@ -35,6 +35,15 @@ class Plant:
         rye = {"model": grades.models["rye"], "profile": "nir1"}
         each = {"model": "oats.model", "profile": "nir1", "checks": {"tile": {}}}
         instruments = dict.fromkeys(NAMES, each | {"products": {"rye": rye}}) | {"analog": each}
+        # The laboratory's values of pH are noise, so no prediction of it is informative.
+        Y = np.column_stack([self.Y, np.random.default_rng(1).normal(7, 0.1, 60)])
+        data = replace(data, references=Y, properties=["fat (%)", "water", "pH"], units={})
+        save_model(fit_model(MLPCR(2), data, "weak"), folder / "weak.model")
+        limits = {
+            "specifications": {"fat": {"high": 1}},
+            "checks": {"tile": {"values": {"Fat": 1}}},
+        }
+        instruments["weak"] = {"model": "weak.model", "persistence": 1} | limits
         self.ports = {kind: free_port() for kind in ("opcua", "modbus", "prometheus")}
         sinks = [{"kind": kind, "port": port} for kind, port in self.ports.items()]
         sinks[0]["inputs"] = sinks[1]["inputs"] = True
@@ -43,6 +52,7 @@ class Plant:
         table = rows(run("monitor", self.monitor.path, "--check").stdout)
         keys = "instrument", "product", "field"
         self.at = {"/".join(filter(None, map(r.get, keys))): int(r["address"]) for r in table}
+        self.weak = {(r["property"], r["field"]): r for r in table if r["instrument"] == "weak"}
         self.modbus = ModbusTcpClient("127.0.0.1", port=self.ports["modbus"], timeout=60)
 
     def visit(self, steps):
@@ -225,6 +235,44 @@ def test_a_value_is_an_analog_item_with_its_unit_and_range(plant, grades):
             await shows(client, path, pytest.approx(amount, abs=0.005), "Good")
         reported = [(await asyncio.wait_for(changes.get(), 60))[0] for _ in range(3)]
         assert reported[1:] == pytest.approx(amounts[::2], abs=0.005)
+
+    plant.visit(steps)
+
+
+def test_a_weak_property_costs_the_others_nothing(plant, grades):
+    def register(*key):
+        return modbus_read(plant.modbus, int(plant.weak[key]["address"]), plant.weak[key]["type"])
+
+    plant.monitor.deliver("weak", grades.spectra("oats", [0.9]))
+    assert plant.monitor.state("weak") == ["good", "good"]
+
+    async def steps(client):
+        await shows(client, "weak/status", "ok", "Good")
+        for name, value, quality, code in [
+            ("water", 1, "good", "Good"),
+            ("pH", 7, "uncertain", "UncertainSensorNotAccurate"),
+        ]:
+            path = f"weak/predictions/{name}"
+            await shows(client, f"{path}/quality", quality, "Good")
+            assert await read(client, f"{path}/value") == (pytest.approx(value, abs=0.05), code)
+            assert (await read(client, f"{path}/sd"))[1] == code
+
+    plant.visit(steps)
+    until(lambda: register("", "quality") == 2)
+    assert [register(name, "quality") for name in ("water", "pH")] == [2, 1]
+    assert [register(name, "value") for name in ("water", "pH")] == pytest.approx([1, 7], abs=0.05)
+
+
+def test_a_property_headed_with_its_unit_also_goes_by_its_bare_name(plant, grades):
+    plant.monitor.deliver("weak", grades.spectra("oats", [1.1]))
+    assert plant.monitor.state("weak")[2:] == ["specification:fat (%)"]
+    plant.monitor.deliver("weak", grades.spectra("oats", [1.0]), check="tile")
+    assert plant.monitor.column("SELECT target FROM checks WHERE property = 'fat (%)'") == [1]
+
+    async def steps(client):
+        for path in ("weak/predictions/fat (%25)/value", "weak/predictions/fat/value"):
+            await shows(client, path, pytest.approx(1.1, abs=0.01), "Good")
+            assert (await read(client, f"{path}/EngineeringUnits"))[0].DisplayName.Text == "%"
 
     plant.visit(steps)
 

@@ -25,7 +25,24 @@ _HEADINGS = [
 
 
 def split_unit(heading: str) -> tuple[str, str | None]:
-    """Return a heading without its unit, and the unit if it states one."""
+    """Return a heading without its unit, and the unit if it states one.
+
+    Parameters
+    ----------
+    heading : str
+        The heading of a laboratory's column, or a property that is named after one.
+
+    Returns
+    -------
+    name : str
+    unit : str or None
+
+    Examples
+    --------
+    >>> from sigmaspec import split_unit
+    >>> split_unit("fat (%)"), split_unit("Cr (VI)")
+    (('fat', '%'), ('Cr (VI)', None))
+    """
     for form in _HEADINGS if len(heading) < 200 else ():
         if found := form.fullmatch(heading.translate(_NARROW).strip()):
             parts = found.groupdict()

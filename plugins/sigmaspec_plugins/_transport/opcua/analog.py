@@ -6,7 +6,7 @@ from typing import Any
 
 from asyncua import ua
 
-from sigmaspec import InstrumentSetup
+from sigmaspec import InstrumentSetup, split_unit
 
 _UNECE = "http://www.opcfoundation.org/UA/units/un/cefact"
 # The common codes of UNECE Recommendation 20. Any other unit is given by its name alone.
@@ -18,6 +18,8 @@ _CODES = {
 def unit_of(setup: InstrumentSetup, products: Collection[str | None], name: str) -> Any:
     """Return the ``EUInformation`` of a property, which is blank unless its products agree."""
     units = {setup.units.get(product, {}).get(name, "") for product in products} - {""}
+    # A model of release 1.2 has a unit only in the property's name.
+    units = units or {split_unit(name)[1] or ""}
     unit = units.pop() if len(units) == 1 else ""
     code = _CODES.get(unit.replace("/L", "/l"))
     # Part 8 packs a code's letters into one number, and has -1 for none.

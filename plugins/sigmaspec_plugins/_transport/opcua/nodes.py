@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from datetime import UTC, datetime
 from typing import Any
 
@@ -12,7 +12,7 @@ from asyncua.server.server import Server
 from asyncua.ua.object_ids import ObjectIds
 from asyncua.ua.status_codes import StatusCodes
 
-from sigmaspec import InstrumentSetup, LiveValue
+from sigmaspec import InstrumentSetup, LiveValue, split_unit
 from sigmaspec_sender.encoding import LAST_TIME
 
 from ..live_state import States
@@ -48,9 +48,8 @@ class Nodes:
         self._nodes: dict[_Path, Node] = {(): server.nodes.objects}
         self._written: dict[_Path, tuple[Any, int, datetime | None]] = {}
         self._shown: dict[_Path, LiveValue] = {}
-        self._properties: dict[_Path, dict[str, Any]] = defaultdict(
-            lambda: dict.fromkeys(properties)
-        )
+        # For each folder, the property that each node under "predictions" shows.
+        self._properties: dict[_Path, dict[str, str]] = defaultdict(lambda: _node_names(properties))
         self._alarms: dict[_Path, set[str]] = defaultdict(set)
         self._setups: Mapping[str, InstrumentSetup] = {}
 
@@ -60,12 +59,10 @@ class Nodes:
             return
         self._setups = setups
         for name, setup in setups.items():
-            await self._declare((name,), setup.properties, setup.alarms)
-            await self._describe((name,), setup, setup.products)
-            for product, properties in setup.products.items():
+            await self._declare((name,), setup, setup.products)
+            for product in setup.products:
                 if product is not None:
-                    await self._declare((name, "products", product), properties, setup.alarms)
-                    await self._describe((name, "products", product), setup, [product])
+                    await self._declare((name, "products", product), setup, [product])
 
     async def show(self, states: States, heartbeat: int) -> None:
         folders = {path: _REMOVED for path, live in self._shown.items() if live is not _AWAITED}
@@ -78,18 +75,15 @@ class Nodes:
         await self._write(("sigmaspec", "heartbeat"), _COUNT, heartbeat % 2**32)
 
     async def _declare(
-        self, folder: _Path, properties: Iterable[str], alarms: Iterable[str]
-    ) -> None:
-        self._properties[folder].update(dict.fromkeys(properties))
-        self._alarms[folder].update(alarms)
-        await self._show(folder, self._shown.get(folder, _AWAITED))
-
-    async def _describe(
         self, folder: _Path, setup: InstrumentSetup, products: Collection[str | None]
     ) -> None:
-        """Give a folder's values their units and ranges, which a new model may change."""
-        for label in self._properties[folder]:
-            path, unit = (*folder, "predictions", label), unit_of(setup, products, label)
+        """Make a folder's nodes, with the units and ranges that a new model may change."""
+        labels = dict.fromkeys(label for each in products for label in setup.products[each])
+        self._properties[folder].update(_node_names(labels))
+        self._alarms[folder].update(setup.alarms)
+        await self._show(folder, self._shown.get(folder, _AWAITED))
+        for name, label in self._properties[folder].items():
+            path, unit = (*folder, "predictions", name), unit_of(setup, products, label)
             await self._scale(path, unit, *range_of(setup, products, label))
 
     async def _scale(self, path: _Path, unit: Any, low: Any, high: Any) -> None:
@@ -131,10 +125,11 @@ class Nodes:
 
         if self._setups.get(folder[0], _UNKNOWN).classes or (*folder, "class") in self._nodes:
             await self._show_class(folder, live, measured)
-        self._properties[folder].update(result.predictions if result else {})
-        for label in self._properties[folder]:
+        for label in result.predictions if result else ():
+            self._properties[folder].setdefault(label, label)
+        for name, label in self._properties[folder].items():
             value, sd, quality = live.prediction(label)
-            path, code = (*folder, "predictions", label), _status_code(live, quality)
+            path, code = (*folder, "predictions", name), _status_code(live, quality)
             await self._write((*path, "value"), _NUMBER, value, code, measured)
             await self._write((*path, "sd"), _NUMBER, sd, code, measured)
             if (*path, "value", "EURange") not in self._nodes:
@@ -186,6 +181,13 @@ class Nodes:
                 self._inputs.nodes[identifier] = path[0], path[2]
             self._nodes[path] = node
         return self._nodes[path]
+
+
+def _node_names(properties: Collection[str]) -> dict[str, str]:
+    """Name each property as it is headed, and also without its unit if that is unambiguous."""
+    bare = [split_unit(label)[0] for label in properties]
+    short = {b: label for b, label in zip(bare, properties, strict=True) if bare.count(b) == 1}
+    return {label: label for label in properties} | short
 
 
 async def _add_analog_item(parent: Node, identifier: Any, name: Any) -> Node:
