@@ -19,6 +19,7 @@ from sigmaspec import (
     save_model,
     testing,
 )
+from sigmaspec._model.fleet import expected_error
 from sigmaspec_plugins import CLS, MLLRR, MLPCR, PLS, SNV, SPA, SavitzkyGolay, SelectRange
 from tests.transfer.instruments import SMALL, Instrument, Plant, error
 from tests.transfer.studies import SINGLE, coverage, flagged
@@ -235,3 +236,8 @@ def test_cls_from_three_pure_spectra_is_transferred_with_honest_error_bars(mixtu
     )
     assert np.all(np.abs(result.values - truth) < 4 * result.sd)
     assert result.sd.max() < 0.1
+
+
+def test_the_primarys_expected_error_is_its_rmsecv():
+    model = Plant(1, constituents=3).calibrate(PLS(10), 20, Instrument(axis=SMALL))
+    np.testing.assert_allclose(expected_error(model, "first"), model.calibration.estimator.rmsecv_)

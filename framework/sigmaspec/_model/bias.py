@@ -31,8 +31,8 @@ from scipy.special import logsumexp, ndtri
 from .._arrays import Array
 from .._data.wrong_references import FEWEST, SUSPECT
 
-# With fewer values, a wrong one can't be told from a bias.
-MIN_VALUES = FEWEST
+# The prior probability of no bias in a refit, or in a transfer, of a calibration that had one.
+TRUST_AFTER_BIAS = 0.1
 # A value counts half as much for each fifty that follow it, so those before the last 200 hardly do.
 MAX_VALUES, _HALF_LIFE = 200, 50
 # Sizes of a bias, in error bars, with their prior probabilities.
@@ -113,7 +113,7 @@ def fit_line(
     probability that they are so all the same.
     """
     rows = np.flatnonzero(np.isfinite(predicted + values + sd) & (sd > 0))[-MAX_VALUES:]
-    if len(rows) < MIN_VALUES:
+    if len(rows) < FEWEST:
         return Line.none()
     rows, starts = _by_batch(rows, batches)
     predicted, values, sd = predicted[rows], values[rows], sd[rows]
@@ -122,8 +122,8 @@ def fit_line(
     sloped = _shows_slope(predicted, values, spread)
     design = np.c_[np.ones(len(rows)), (predicted - centre) / width * sloped]
     # The prior probability of a bias. With the cube, three values get a twentieth of the full one.
-    doubt = (1 - trust) * min(len(rows) / _FEW, 1) ** 3
-    hypotheses = _hypotheses(starts, doubt, sloped, independence)
+    of_bias = (1 - trust) * min(len(rows) / _FEW, 1) ** 3
+    hypotheses = _hypotheses(starts, of_bias, sloped, independence)
     residuals = values - predicted
     state, error, squares, logs = _filter(hypotheses, design, residuals / unit, sd / unit, starts)
 
@@ -178,17 +178,17 @@ def _recency(count: int) -> Array:
     return 0.5 ** (np.arange(count)[::-1] / _HALF_LIFE)
 
 
-def _hypotheses(starts: Array, doubt: float, sloped: bool, independence: float) -> _Hypotheses:
+def _hypotheses(starts: Array, of_bias: float, sloped: bool, independence: float) -> _Hypotheses:
     """List them for values of which ``starts`` marks each batch's first.
 
-    Those with a bias share the prior probability ``doubt``.
+    ``of_bias`` is the prior probability of all those that have a bias, together.
     """
     tables, shares = [], (0.0,) if starts.all() else _BATCH_SHARES
     slopes = {0: 1 - _SLOPED, 1: _SLOPED} if sloped else {0: 1.0}
     for rho in shares:
         # A jump must be followed by values enough to show it.
-        places = [k for k in range(1, len(starts) - MIN_VALUES + 1) if starts[k] or not rho]
-        rows: list[tuple[float, ...]] = [(1 - doubt, 0, 0, 0, 0, 0, rho)]
+        places = [k for k in range(1, len(starts) - FEWEST + 1) if starts[k] or not rho]
+        rows: list[tuple[float, ...]] = [(1 - of_bias, 0, 0, 0, 0, 0, rho)]
         for (size, of_size), (slope, of_slope) in product(_SIZES.items(), slopes.items()):
             prior = of_size * of_slope
             rows.append((_CONSTANT * prior, size, 0, 0, 0, slope, rho))
@@ -197,7 +197,7 @@ def _hypotheses(starts: Array, doubt: float, sloped: bool, independence: float) 
             for place, before in product(places, (0, size)):
                 rows.append((_JUMPS / 2 * prior / len(places), before, 0, size, place, slope, rho))
         table = np.array(rows)
-        table[1:, 0] *= doubt / table[1:, 0].sum()
+        table[1:, 0] *= of_bias / table[1:, 0].sum()
         if len(shares) > 1:
             table[:, 0] *= (1 - independence) / (len(shares) - 1) if rho else independence
         tables.append(table)

@@ -26,7 +26,8 @@ from .model import Model
 
 # With one standard held out, two are left to show how the instruments' difference varies.
 _MIN_STANDARDS = 3
-# More routine spectra than this only make the file larger, and more typical ones an update slower.
+# Bounds on a file's size and on the time: the routine spectra that an unpaired transfer keeps,
+# whose mean is then known to 3% of their spread, and those over which error bars are averaged.
 _MAX_ROUTINE, _MAX_TYPICAL = 1000, 100
 
 
@@ -125,7 +126,7 @@ def unpredictable(model: Model, instrument: str) -> dict[str, str]:
     differences = np.ma.masked_invalid(np.abs(profile.after - profile.primary))
     typical = np.ma.median(differences, axis=0).filled(0) if len(differences) else 0
     # A difference from the primary holds the primary's own error too, which a refit may avoid.
-    own = expected_error(model, model.instrument)
+    own = typical_sd(model, model.instrument)
     shown = np.sqrt(((SD_PER_MEDIAN * typical) ** 2 - own**2).clip(0))
     # Where the expected error says it already, quote that: it is the figure printed elsewhere.
     expected = profile.expected_error
@@ -150,7 +151,28 @@ def carry_over(parent: Model, model: Model) -> Model:
 
 
 def expected_error(model: Model, instrument: str) -> Array:
-    """Return the standard deviation that an instrument's predictions typically get."""
+    """Return the root mean square error to expect of an instrument's predictions.
+
+    On the primary it is the RMSECV, with any correction. The error bars of the calibration's own
+    spectra would understate it, since a flexible method is surest at the samples that it has seen.
+    """
+    calibration, correction = model.calibration, model.corrections.get(instrument)
+    known = calibration.data.references
+    if (
+        instrument != model.instrument
+        or known is None
+        or not hasattr(calibration.estimator, "rmsecv_")
+    ):
+        return typical_sd(model, instrument)
+    values = calibration.cross_evaluate().values
+    sd = np.broadcast_to(root_mean_square(values - known), values.shape)
+    if correction:
+        sd = correction.adjusted(values, sd, np.zeros(len(sd), dtype=bool))[1]
+    return root_mean_square(sd)
+
+
+def typical_sd(model: Model, instrument: str) -> Array:
+    """Return the error bar that an instrument's calibration spectra or standards typically get."""
     spectra = _some(model.template(instrument), _MAX_TYPICAL)
     return root_mean_square(model.evaluate(spectra.values, spectra.sd, instrument).sd)
 

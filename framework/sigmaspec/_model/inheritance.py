@@ -9,13 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from .bias import fit_line
+from .bias import TRUST_AFTER_BIAS, fit_line
 from .correction import Adjustment, Correction
 from .model import Model
 from .standards import places
-
-# The prior probability that an instrument which was matched to a biased one has no bias.
-_TRUST = 0.1
 
 
 def inherited(model: Model, name: str) -> Correction | None:
@@ -41,7 +38,7 @@ def inherited(model: Model, name: str) -> Correction | None:
     # Any spread of the standards may show a slope, and the error bars never narrow.
     columns = zip(predicted.T, model.evaluate(X, first.sd).values.T, sd.T, strict=True)
     adjustment = Adjustment.of(
-        [fit_line(x, y, s, spread=0, trust=_TRUST, least_scale=1) for x, y, s in columns]
+        [fit_line(x, y, s, spread=0, trust=TRUST_AFTER_BIAS, least_scale=1) for x, y, s in columns]
     )
     samples = replace(own.samples.take(none), spectra=second.take(none))
     return Correction(samples, own.predicted[none], own.outside[none], adjustment)

@@ -1,4 +1,10 @@
-"""Fits the correction that a model needs on one instrument: its shift, bias and error bars."""
+"""Fits the correction that a model needs on one instrument, from its laboratory values.
+
+1. If many recent spectra were outside the model, ``shift.py`` extends the limits to their like.
+2. ``_model/bias.py`` fits each property's bias and slope, and a factor on its error bars.
+3. If the shifted spectra are far outside, they are another state of the instrument, as after a new
+   lamp. Each state then gets its own bias, so that one isn't applied to the other's spectra.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -6,9 +12,10 @@ import numpy as np
 
 from .._arrays import Array, mean_of_known
 from .._data.evaluation import Evaluation
-from .._model.bias import MAX_VALUES, MIN_VALUES, Line, fit_line
+from .._data.wrong_references import FEWEST
+from .._model.bias import MAX_VALUES, TRUST_AFTER_BIAS, Line, fit_line
 from .._model.correction import Adjustment, Correction, excess
-from .._model.fleet import expected_error
+from .._model.fleet import typical_sd
 from .._model.model import Model
 from .._model.standards import places
 from .batches import batches_matter, named
@@ -17,8 +24,6 @@ from .shift import fit_shift
 
 # The prior probability of no bias. A transfer from a few standards always leaves some.
 _TRUST_IN_PRIMARY, _TRUST_IN_SECONDARY = 0.5, 0.3
-# The same after a refit, if there was a bias before. A few samples among many remove only part.
-_TRUST_AFTER_BIAS = 0.1
 # The prior probability that the samples of a batch share no error. Values that only came together
 # may span a season, and then their bias is real. With equal odds, cassava's would go uncorrected.
 _INDEPENDENCE, _INDEPENDENCE_IF_UNNAMED = 0.25, 0.95
@@ -34,8 +39,8 @@ _APART, _SHARE_APART = 2, 0.9
 class CorrectionFit:
     """The ``correction`` that a ``record`` gives an instrument.
 
-    ``corrected`` is the result for the record's new ``rows``. ``unchecked`` says that some property
-    has no value at all from the spectra of the shift.
+    ``corrected`` is the result for the record's new ``rows``, less any that remain outliers.
+    ``unchecked`` says that some property has no value at all from the spectra of the shift.
     """
 
     instrument: str
@@ -48,8 +53,8 @@ class CorrectionFit:
     def error_of(self, model: Model) -> Array:
         """Return the root mean square error to expect of a model, on samples like the new ones.
 
-        The corrected results stand for the truth, so it is their variance plus the model's squared
-        distance from them.
+        The true values are unknown, but the corrected results estimate them, with a known variance.
+        So a model's expected squared error is that variance plus its squared distance from them.
         """
         spectra = self.record.samples.spectra.take(self.rows)
         values = model.evaluate(spectra.values, spectra.sd, self.instrument).values
@@ -59,14 +64,14 @@ class CorrectionFit:
         """Say what the correction does to each property."""
         adjustment, found = self.correction.adjustment, []
         counts = np.isfinite(self.record.sound_values + self.record.predicted).sum(axis=0)
-        doubts = np.sqrt(adjustment.covariance[:, 0, 0])
-        for (bias, slope), scale, count, doubt in zip(
-            adjustment.terms, adjustment.scale, counts, doubts, strict=True
+        bias_sds = np.sqrt(adjustment.covariance[:, 0, 0])
+        for (bias, slope), scale, count, bias_sd in zip(
+            adjustment.terms, adjustment.scale, counts, bias_sds, strict=True
         ):
             parts = {
-                f"too few values to act on ({count})": count < MIN_VALUES,
+                f"too few values to act on ({count})": count < FEWEST,
                 f"corrected by {bias:+.3g}": bias != 0,
-                f"possible bias of size {doubt:.3g}: give more values": bias == 0 and doubt > 0,
+                f"possible bias of size {bias_sd:.3g}: give more values": bias == 0 < bias_sd,
                 f"slope × {1 + slope:.3f}": abs(slope) >= 0.0005,
                 f"error bars × {scale:.2f}": abs(scale - 1) >= 0.005,
                 "limits extended": self.correction.shift is not None,
@@ -94,7 +99,7 @@ def fit_correction(
     ratios, shifted = excess(result), np.zeros(len(rows), dtype=bool)
     if shift:
         result, shifted = shift.evaluate(spectra.values, spectra.sd, serve)
-    apart = np.sum(ratios[shifted] > _APART) >= max(MIN_VALUES, _SHARE_APART * shifted.sum())
+    apart = np.sum(ratios[shifted] > _APART) >= max(FEWEST, _SHARE_APART * shifted.sum())
 
     # The bias and slope: one fit to all the samples or, if the shifted spectra are so far ``apart``
     # as to be another state of the instrument, one fit to each state.
@@ -104,15 +109,16 @@ def fit_correction(
         return Adjustment.of(_lines(model, name, record, rows[part], result.sd[part], biased))
 
     def few(part: Array) -> Array:
-        return np.isfinite(values[part]).sum(axis=0) < MIN_VALUES
+        return np.isfinite(values[part]).sum(axis=0) < FEWEST
 
     ordinary = ~shifted if apart else np.ones(len(rows), dtype=bool)
     adjustment, within = fitted(ordinary), None
     if previous is not None:
         # A property with too few values in the usual state keeps the adjustment that it had there,
-        # such as one inherited from the primary. It doesn't keep one that was fitted to earlier
-        # values which have turned out to be of the shifted state.
-        keeps = few(ordinary) & (few(~record.new[rows]) | (previous.within is not None))
+        # if that can't have come from shifted spectra. That is so if too few earlier values exist
+        # to have fitted it, as when it was inherited, or if the states were told apart already.
+        not_from_shift = few(~record.new[rows]) | (previous.within is not None)
+        keeps = few(ordinary) & not_from_shift
         adjustment = adjustment.or_else(previous.within or previous.adjustment, keeps)
     if apart:
         adjustment, within = fitted(shifted).or_else(adjustment, few(shifted)), adjustment
@@ -120,7 +126,7 @@ def fit_correction(
     # The error bars, where spectra are shifted but few laboratory values vouch for them.
     beyond = shifted | record.outside[rows]
     counts = np.isfinite(values[beyond]).sum(axis=0)
-    if shift and (unknown := counts < MIN_VALUES).any():
+    if shift and (unknown := counts < FEWEST).any():
         # With too few values from the shifted spectra, all that the shift moves a prediction may
         # be a bias. The shift is a mean of spectra, so it also has their sampling error.
         moved = result.values - serve(spectra.values - shift.offset, spectra.sd).values
@@ -131,6 +137,9 @@ def fit_correction(
 
     correction = record.as_correction(adjustment, shift, within)
     new = record.new[rows] | ~record.new[rows].any()
+    # An outlier's error bar says nothing of the errors on spectra that the model will accept.
+    if (accepted := new & (np.array(result.status) == "ok")).any():
+        new = accepted
     corrected = Evaluation(*correction.adjusted(result.values[new], result.sd[new], shifted[new]))
     unchecked = shift is not None and not counts.all()
     return CorrectionFit(name, record, correction, corrected, rows[new], unchecked)
@@ -161,8 +170,8 @@ def _lines(
         # may narrow them, as far as the primary's.
         plain = replace(model, corrections={})
         trust = _TRUST_IN_SECONDARY
-        floor = expected_error(plain, model.instrument) / expected_error(plain, name)
-    lines, trusts = [], np.where(biased, _TRUST_AFTER_BIAS, np.full(len(floor), trust))
+        floor = typical_sd(plain, model.instrument) / typical_sd(plain, name)
+    lines, trusts = [], np.where(biased, TRUST_AFTER_BIAS, np.full(len(floor), trust))
     for j, spread in enumerate(_spread(model)):
         least = floor[j] * _LEAST_SCALE
         rest = values[:, j], sd[:, j], spread, trusts[j], least, shared, independence

@@ -10,7 +10,7 @@ from .._arrays import Array
 from .._data.dataset import Dataset
 from .._data.evaluation import Evaluation
 from .._model.correction import Adjustment, Correction, Serve, Shift, excess
-from .._model.fleet import expected_error
+from .._model.fleet import typical_sd
 from .._model.model import Model
 from .._model.standards import places
 from .batches import labelled, named
@@ -164,7 +164,7 @@ def screened(model: Model, name: str, record: Record) -> Record:
     reasons = {row: [why] for row, why in spoilt.items()}
     wrong = np.zeros(record.values.shape, dtype=bool)
     wrong[list(spoilt)] = True
-    values, usual = np.where(wrong, np.nan, record.values), expected_error(model, name)
+    values, usual = np.where(wrong, np.nan, record.values), typical_sd(model, name)
     for j, label in enumerate(model.properties):
         found = wrong_values(record.predicted[:, j], values[:, j], result.sd[:, j], usual[j])
         bias = np.ma.median(np.ma.masked_invalid(values[:, j] - record.predicted[:, j]))

@@ -116,4 +116,5 @@ def _without_each(calibration: Calibration, count: int) -> Array:
             data.take(np.r_[first, new[train]]), data.take(new[test])
         )
 
-    return hold_out(predict, calibration_folds(count, folds=_FEWEST_TO_REFIT))
+    # Each fold costs a whole fit, so there are five and not the usual ten.
+    return hold_out(predict, calibration_folds(count, folds=5))

@@ -20,7 +20,8 @@ from .batches import labelled, named
 
 # The names that a table or an array with none is given.
 _ROW_NUMBER = re.compile(r"((row|sample|scan|spectrum)[ _-]?)?\d{1,4}", re.IGNORECASE)
-# A mean lacks every channel that any replicate lacks. One may cost it this share of them.
+# A mean lacks every channel that any of its replicates lacks. So a replicate is left out if it
+# would lose the mean over this share of the channels, which as a single gap could hide a band.
 _MOST_LOST = 0.05
 
 
@@ -78,8 +79,9 @@ def _sound_replicates(
     measured = np.isfinite(spectra.values).reshape(len(distance), -1).mean(axis=1)
     kept, dropped = [], []
     for members in samples:
-        # A blank is far further from the mean spectrum than its twin. T² and Q see smaller faults,
-        # but can't rank replicates that are all outside the model, as after a new lamp.
+        # Replicates are compared by their distance from the mean spectrum, which finds a blank.
+        # T² and Q find smaller faults, but are used only if some replicate is near the model.
+        # After a new lamp, all are far outside it.
         rows = np.array(members)
         rows = rows[distance[rows] <= GROSS * max(distance[rows].min(), np.median(usual))]
         if (least := outside[rows].min()) <= GROSS:

@@ -13,11 +13,12 @@ from scipy.special import stdtrit
 
 from .._arrays import Array, mean_of_known
 from .._data.spectra import Spectra
+from .._data.wrong_references import FEWEST
 from .._model.correction import Serve, Shift
 
 # At a confidence of 0.99, three of twelve samples are outside the model by chance once in 5,000
 # times. The last thirty that were outside describe the shift.
-_RECENT, _FEWEST, _MOST = 12, 3, 30
+_RECENT, _MOST = 12, 30
 # However those samples scatter, a spectrum this many times further out than most isn't like them.
 _MAX_WIDENING = 4
 # A spectrum this many times further out than the third furthest is a mishap, such as a blank.
@@ -29,7 +30,7 @@ def fit_shift(spectra: Spectra, outside: Array, usual: Array, serve: Serve) -> S
 
     ``usual`` holds spectra that are within it.
     """
-    if outside[-_RECENT:].sum() < _FEWEST or not len(usual):
+    if outside[-_RECENT:].sum() < FEWEST or not len(usual):
         return None
     # Twelve samples in a row within the model end an earlier season. Only later ones count.
     inside = np.flatnonzero(np.convolve(outside, np.ones(_RECENT))[: len(outside)] == 0)
@@ -47,7 +48,7 @@ def fit_shift(spectra: Spectra, outside: Array, usual: Array, serve: Serve) -> S
 
 def _bound(ratios: Array) -> float:
     """Return what 99% of further ratios would stay below, if they are log-normal."""
-    if len(logs := np.log(ratios[ratios > 0])) < _FEWEST:
+    if len(logs := np.log(ratios[ratios > 0])) < FEWEST:
         return 1.0
     reach = stdtrit(len(logs) - 1, 0.99) * logs.std(ddof=1) * np.sqrt(1 + 1 / len(logs))
     return float(min(np.exp(logs.mean() + reach), _MAX_WIDENING * np.exp(np.median(logs))))
@@ -57,5 +58,5 @@ def isolated(ratios: Array) -> Array:
     """Mark the one or two spectra that are far further outside the model than any others."""
     ratios = np.nan_to_num(ratios)
     return ratios > _ISOLATED * max(
-        np.sort(ratios)[-_FEWEST] if len(ratios) >= _FEWEST else np.inf, 1
+        np.sort(ratios)[-FEWEST] if len(ratios) >= FEWEST else np.inf, 1
     )

@@ -33,7 +33,7 @@ from .record import Record, screened
 from .refitting import refit_primary, refit_secondary
 from .samples import conformed
 
-# Spectra enough to tell one instrument from another.
+# A bound on the time. Only the median of so many spectra's distances is needed.
 _MOST_CHECKED = 20
 
 

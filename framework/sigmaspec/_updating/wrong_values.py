@@ -15,7 +15,7 @@ from .._data.wrong_references import FEWEST, SD_PER_MEDIAN, SUSPECT, wrong_refer
 _WINDOW = 2 * FEWEST - 1
 # In standard deviations of one value, of which the median of five has about half.
 _MOVED = 2
-# The slope takes time as the square of the values, and this many fix it well.
+# A bound on the time of the slope, which grows as the square of the number of values.
 _MOST_FOR_SLOPE = 300
 
 
@@ -28,7 +28,8 @@ def wrong_values(predicted: Array, values: Array, sd: Array, usual_sd: float) ->
     some = slice(None, None, count // _MOST_FOR_SLOPE + 1)
     if len(np.unique(x[some])) > _WINDOW:
         residuals = residuals - siegelslopes(residuals[some], x[some])[0] * x
-    # After a new lamp all the error bars are wide, for a bias that is taken off here.
+    # After a new lamp every error bar is wide, to allow for a bias. The bias is taken off here, so
+    # the bars are scaled back to their usual size.
     sd = min(usual_sd, np.median(sd)) * (sd / np.median(sd)).clip(1)
     residuals = residuals - np.median(residuals)
     starts = (np.arange(count) - _WINDOW // 2).clip(0, max(count - _WINDOW, 0))
