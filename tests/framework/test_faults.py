@@ -88,3 +88,12 @@ def test_on_corn_a_spike_and_dead_channels_cost_no_accuracy(data):
         list(result.faults.values())
         == [{300: "spike"} | dict.fromkeys(range(500, 505), "dead")] * 20
     )
+
+
+def test_a_spike_does_not_hide_that_half_the_channels_are_dead(rng):
+    pure = bands(100, width=0.2)
+    model, (X, Y) = fit_model(MLPCR(3), dataset(*mixtures(rng, 40, pure))), mixtures(rng, 1, pure)
+    X[0, :50], X[0, 80] = 0, 5
+    result = model.evaluate(X)
+    assert (result.status, result.missing.tolist()) == (["ok"], [51])
+    assert np.all(np.abs(result.values - Y) < 4 * result.sd)

@@ -17,7 +17,7 @@ from .._data.evaluation import Evaluation
 from .._data.folds import Splits, hold_out
 from .._exceptions import SigmaspecError
 from .._noise.covariance import Covariance
-from .._subspace.faults import flag_flat_tops
+from .class_checks import flag_flat_tops
 from .spectral import SpectralEstimator
 
 # Even with no mistake among five samples, a class may be right only half the time: 0.55⁵ = 0.05.

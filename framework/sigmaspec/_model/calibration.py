@@ -18,12 +18,12 @@ from .._exceptions import SigmaspecError
 from .._interfaces.error_model import ErrorModel
 from .._interfaces.estimator import Estimator
 from .._interfaces.matrix_preprocessor import MatrixPreprocessor
+from .._methods.class_checks import flag_weak
 from .._methods.classifier import Classifier, with_labels
 from .._methods.sklearn_adapters import adapt
 from .._methods.spectral import SpectralEstimator
 from .._noise.covariance import Covariance
 from .._noise.precedence import applicable_errors
-from .._subspace.faults import flag_weak
 from .._subspace.imputer import mostly_measured
 from .._subspace.pca import estimate_noise
 from .._subspace.subspace import Subspace

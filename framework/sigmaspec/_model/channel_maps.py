@@ -8,6 +8,7 @@ from scipy.sparse import csr_array, eye_array
 from .._arrays import Array, ratio
 from .._interfaces.preprocessor import Preprocessor
 
+# A bound on the time. A step that fails is halved, and this many halvings exhaust double precision.
 _NEWTON_STEPS = 60
 
 

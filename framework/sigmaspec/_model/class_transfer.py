@@ -23,8 +23,9 @@ from .._interfaces.estimator import Estimator
 from .._interfaces.transfer import Standards, Transfer
 from .calibration import Calibration
 
-# A map may hide a foreign material, so the transfer judges each spectrum too. It gets this share of
-# the risk of a false alarm, which the classifier's limit keeps to by counting the noise twice.
+# A map may hide a foreign material, so the transfer judges each spectrum too, at this share of the
+# risk of a false alarm. The classifier's limit leaves room for that: its calibration spectra get a
+# standard's noise on top of their own, so it flags fewer spectra than its risk allows.
 _SHARE_OF_RISK = 0.1
 
 

@@ -1,4 +1,10 @@
-"""Steps for matrices in sequence, with the errors and the diagnostics following each cell."""
+"""Applies steps to matrices, and traces each processed cell back to the raw cell that it came from.
+
+Steps for matrices crop, mask and move cells, and never mix them. So a table of raw places, called
+``cells`` here, is enough to give each processed cell its error, and to report contributions to Q
+and imputed values on the raw axes. A step may also say how its own uncertainty, such as that of an
+alignment, would change the matrix. Its effect on the results is added to their error bars.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -19,7 +25,7 @@ from .._noise.covariance import Covariance
 
 @dataclass(frozen=True, eq=False)
 class MatrixPreprocessing:
-    """Fitted steps for matrices. Errors that aren't known stay unknown, for the method to judge."""
+    """Fitted steps for matrices. If no errors were stated, the method estimates them afterwards."""
 
     steps: tuple[MatrixPreprocessor, ...]
 
@@ -28,6 +34,7 @@ class MatrixPreprocessing:
         """Fit copies of the steps, each to what those before it leave."""
         _check_kinds(steps, data)
         planned, fitted = list(steps), []
+        # A step may rearrange the list, as an alignment does to take over the cropping of rows.
         for step in steps:
             planned = step.plan(planned)
         for step in planned:
@@ -69,6 +76,8 @@ class MatrixPreprocessing:
         processed, cells = self._process(X)
         noise = noise and noise._selected(cells)
         result = estimator.evaluate(processed.values, noise)
+        # Each ``change`` is one standard deviation of a step's own error. The matrices are
+        # evaluated again with it, and the difference is added to the error bars in quadrature.
         for change in () if processed.errors is None else processed.errors.swapaxes(0, 1):
             if len(rows := np.flatnonzero(change.any(axis=(1, 2)))):
                 moved = processed.values[rows] + change[rows]
@@ -83,7 +92,8 @@ class MatrixPreprocessing:
         # Cells that a step masked or dropped were measured, and so aren't imputed.
         gaps, used = np.isnan(X), ~np.isnan(processed.values)
         if isinstance(estimator, MatrixRegressor):
-            # Moving or offsetting cells ruffles a flat top, so it is sought in their raw values.
+            # Saturated cells are equal only until a step interpolates them or subtracts a blank.
+            # So they are sought among the raw values of the cells that the method used.
             sources = np.take_along_axis(X.reshape(len(X), -1), cells.reshape(len(cells), -1), 1)
             estimator._flag_clipped(result, np.where(used, sources.reshape(used.shape), np.nan))
         if result.contributions is not None:

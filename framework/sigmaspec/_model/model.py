@@ -17,14 +17,9 @@ from .._data.spectra import Spectra
 from .._exceptions import SigmaspecError, describe
 from .._interfaces.estimator import Estimator
 from .._interfaces.transfer import Profile
+from .._methods.class_checks import flag_flat_tops
 from .._methods.classifier import Classifier, class_summary
-from .._subspace.faults import (
-    baseline,
-    evaluate_past_zeros,
-    flag_flat_tops,
-    repair,
-    repair_flat_tops,
-)
+from .._subspace.faults import baseline, evaluate_past_zeros, repair, repair_flat_tops
 from .batch_errors import describe_blocks, too_few_batches, with_batch_errors
 from .calibration import Calibration
 from .correction import Correction

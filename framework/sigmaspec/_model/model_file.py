@@ -1,4 +1,9 @@
-"""The model file: a zip of ``manifest.json`` and ``.npy`` arrays."""
+"""Writes and reads the model file: a zip of ``manifest.json`` and numbered ``.npy`` arrays.
+
+The manifest holds the model's parts as ``state.py`` encodes them, and refers to arrays by number.
+Nothing is pickled, so opening a file runs none of its content. The model's hash is the SHA-256 of
+the manifest and the arrays, in that order. ``docs/model-file.md`` describes the format.
+"""
 
 import hashlib
 import io
@@ -22,6 +27,7 @@ from .state import NUMERIC_KINDS, decode, encode
 
 # The release that last changed the format. Every earlier one can be read.
 FORMAT_VERSION = 1.3
+# Bounds on the memory that a damaged or hostile file can claim, once it is unzipped.
 MAX_BYTES = 2 * 1024**3
 MAX_MANIFEST_BYTES = 64 * 1024**2
 
@@ -33,6 +39,7 @@ class _Manifest(BaseModel):
     instrument: str
     calibration: Any
     profiles: Any
+    # Files of release 1.0 lack these two. The defaults are an empty dict and list, as encoded.
     corrections: Any = {"dict": {}}
     lineage: Any = []
 

@@ -89,6 +89,8 @@ class Preprocessing:
 
     def apply(self, X: Array, noise: Covariance, keep_filled: bool = False) -> Processed:
         """Preprocess. Filled channels count as missing again, unless ``keep_filled``."""
+        # ``noise`` follows the exact errors. ``weights`` are those at the typical spectrum, which
+        # each spectrum's ``scale`` multiplies; see the class.
         raw, stated = X, noise
         imputation, weights, scale, gaps = None, noise, np.ones(1), None
         for place, step in enumerate(self.steps):
@@ -105,6 +107,7 @@ class Preprocessing:
             else:
                 weights = weights.through(jacobian)._weighting()
             noise = replace(weights, _exact=Propagated(noise, jacobian), _measured=noise._measured)
+        # A subclass ties the errors to the signal, as for counts, and survives a mere selection.
         if type(stated) is not Covariance and self._only_selects(raw, X):
             return Processed(X, stated._selected(self._raw_channels[None]))
         if len(scale) > 1 or scale[0] != 1:
@@ -150,7 +153,10 @@ class Preprocessing:
         return found.X, found.noise, record
 
     def _reopen(self, X: Array, noise: Covariance, gaps: Array) -> tuple[Array, Covariance]:
-        """Mark the outputs of missing channels as missing, and say how much of the rest is real."""
+        """Make gaps again of the outputs that come mostly from missing channels.
+
+        The errors that it returns hold the share of the other outputs' variance that was measured.
+        """
         real, total = 1.0 * ~gaps, np.ones((1, gaps.shape[1]))
         jacobians = []
         exact = noise._exact

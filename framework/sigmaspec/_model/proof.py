@@ -19,13 +19,14 @@ from .._data.spectra import Spectra
 from .._interfaces.component import Component
 from .model import Model
 
-# Differences below this share of an error bar, or of a statistic, change no decision. It is also
-# what a scikit-learn regressor may move by when loading fits it again.
+# Differences below this share of an error bar, or of a statistic, change no decision. Loading fits
+# a scikit-learn regressor again, and allows it to move by the same share.
 _NEGLIGIBLE = 0.01
 # Rounding error, as a share of a value, with room for the digits that a fit loses.
 _ROUNDING = 1e-9
+# The spectra compared for each instrument: one with a gap, one outlier, and a few ordinary ones.
 _SPECTRA = 5
-# What the framework computes again on demand, and so never loses.
+# Attributes that are computed again on demand, so that a file may lack them.
 _CACHES = ("hash", "_linearisation")
 
 
@@ -37,7 +38,7 @@ def find_loss(model: Model, copy: Model) -> str | None:
             expected, found = model.evaluate(*probes), copy.evaluate(*probes)
             if failed := found.rejected.keys() - expected.rejected.keys():
                 symptom = f"rejects measurements ({found.rejected[min(failed)]})"
-            # A method that draws random numbers doesn't repeat its own results either.
+            # The file is blamed only if the original repeats its results, as a random method won't.
             elif not _agree(expected, found) and _agree(expected, model.evaluate(*probes)):
                 symptom = "gives other results"
             else:
@@ -93,7 +94,7 @@ def _agree(expected: Evaluation, found: Evaluation) -> bool:
 
 
 def _blame(model: Model, copy: Model) -> str:
-    """Name the attributes that the file lost. A plugin's are likelier causes than our caches."""
+    """Name up to three attributes that the file lost, preferring those of third-party classes."""
     losses = list(_losses(model, copy, "the model", own=True, seen=set()))
     likeliest = [text for text, own in losses if not own] or [text for text, _ in losses]
     return f", because {' and '.join(list(dict.fromkeys(likeliest))[:3])}" * bool(likeliest)

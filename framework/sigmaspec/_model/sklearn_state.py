@@ -15,12 +15,16 @@ import numpy as np
 from .._exceptions import SigmaspecError
 
 _LIBRARIES = ("sklearn", "chemotools", "numpy")
-# The values with which scikit-learn marks a parameter that is about to change.
+# scikit-learn gives these defaults to a parameter that is about to change. They aren't saved, since
+# a later version would refuse them.
 _PLACEHOLDERS = ("deprecated", "warn")
 
 
 def describe(value: Any) -> tuple[list[str], dict[str, Any] | None] | None:
-    """Return a listed thing's library and name, and its arguments if it is an instance."""
+    """Return the library and name of a class or function, and an instance's arguments too.
+
+    Return None for anything that isn't in the list.
+    """
     named = inspect.isclass(value) or inspect.isfunction(value) or isinstance(value, np.ufunc)
     thing = value if named else type(value)
     library = "numpy" if isinstance(thing, np.ufunc) else thing.__module__.partition(".")[0]
@@ -51,7 +55,7 @@ def rebuild(library: str, name: str, arguments: dict[str, Any] | None) -> Any:
     if not inspect.isclass(thing) or library == "numpy":
         raise ValueError(f"{name} takes no arguments here")
     known = _parameters(thing)
-    # A cache would be a folder of pickles.
+    # A pipeline's ``memory`` names a folder of pickles, which a file must not make us load.
     return thing(**{k: v for k, v in arguments.items() if k in known and k != "memory"})
 
 

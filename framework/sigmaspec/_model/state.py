@@ -1,4 +1,14 @@
-"""Turns the parts of a model into JSON and numeric arrays, and back, without running their text."""
+"""Turns the parts of a model into JSON and numeric arrays, and back.
+
+What JSON lacks is written as an object whose key names its kind: ``{"array": 3}`` is the fourth
+array of the file, and ``{"tuple": [...]}`` a tuple. An instance of a class is its name and its
+``"state"``. The name is only ever looked up, in one of four places, and never imported:
+
+- ``"record"``: the framework's dataclasses, in ``_RECORDS``. The state is their public fields.
+- ``"adapter"``: the framework's own wrappers, in ``_ADAPTERS``, by ``get_state``.
+- ``"plugin"``: the registry of installed plugins, also by ``get_state``.
+- ``"listed"``: scikit-learn's and chemotools' classes, in ``sklearn_state``, by their parameters.
+"""
 
 from dataclasses import fields
 from typing import Any
@@ -25,6 +35,7 @@ from .matrix_preprocessing import MatrixPreprocessing
 from .preprocessing import Preprocessing
 from .sklearn_state import describe, rebuild
 
+# NumPy's codes for booleans, signed and unsigned integers, floats and complex numbers.
 NUMERIC_KINDS = "biufc"
 # The keys are part of the file format.
 _RECORDS: dict[str, Any] = {

@@ -9,7 +9,7 @@ from .._noise.jacobian import Jacobian
 
 
 def checked_application(step: Preprocessor, X: Array, names: list[str]) -> tuple[Array, Jacobian]:
-    """Return what ``apply`` does. If only some spectra make it fail, name them."""
+    """Return a step's output and derivative. If only some spectra make it fail, name them."""
     try:
         result = step._values(X)
     except ValueError as error:

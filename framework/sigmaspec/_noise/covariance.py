@@ -19,7 +19,10 @@ _BAD_VALUE = 100.0**2
 
 @dataclass(frozen=True, eq=False)
 class Propagated:
-    """``J source J.T``, plus ``F F.T`` for each ``F`` of ``added``, plus ``gaps``; unmultiplied."""
+    """The exact covariance after a step: ``J source J.T + Σ F F.T + gaps``, for ``F`` in ``added``.
+
+    It is kept in these parts, since the product would be a dense matrix for each spectrum.
+    """
 
     source: "Covariance"
     jacobian: Jacobian
@@ -152,7 +155,7 @@ class Covariance:
         )
 
     def separated(self) -> "tuple[Covariance, Array] | None":
-        """Return shared weights and each row's multiple of their variance, if rows differ so."""
+        """If rows differ only by a factor, return one shared covariance and those factors."""
         return self._separated
 
     def with_factors(self, factors: Array) -> "Covariance":
@@ -229,7 +232,7 @@ class Covariance:
             return first, np.ones(1)
         if self.dense is not None or not np.all(first.variance > 0):
             return None
-        # The last row alone settles it for most batches that differ.
+        # The last row is tried alone first, which rules out most batches at little cost.
         for rows in (self.variance[-1:], self.variance):
             scale = (relative := rows / first.variance)[:, 0]
             if not np.all((np.ptp(relative, axis=1) <= 1e-12 * scale) & (scale > 0)):
@@ -289,7 +292,10 @@ class Covariance:
         return Covariance(self.variance, self.factors, self.dense, exact, measured)
 
     def _redundancy(self) -> float:
-        """Sum the squared correlations of a typical channel that the weights leave out."""
+        """Return how many neighbouring channels a filter has made act as one.
+
+        That is the sum of a channel's squared correlations with all, as a median over 25 channels.
+        """
         if self._exact is None or self.factors is not None or self.dense is not None:
             return 1.0
         first, channels = self.take(np.zeros(1, dtype=int)), self.variance.shape[1]

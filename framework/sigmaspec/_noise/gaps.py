@@ -10,10 +10,11 @@ from .._arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Gap:
-    """Filled ``channels``, which miss their readings by ``factors @ factors.T + variance``.
+    """One pattern of missing ``channels``, and the errors of the values that fill them.
 
-    They are ``x * weights @ loadings @ slopes``, and a constant, so they follow the ``noise`` of
-    the measured channels in place of their own.
+    Those values differ from the lost readings with the covariance ``factors @ factors.T +
+    diag(variance)``. They are ``x * weights @ loadings @ slopes`` plus a constant, so they carry
+    the measured channels' errors, whose variance is ``noise``.
     """
 
     channels: Array
@@ -29,12 +30,10 @@ class Gap:
         return np.sqrt(np.sum(self.factors**2, axis=1) + self.variance)
 
     def added_variance(self, gains: Array) -> Array:
-        """Return what filling adds to the variance of ``g @ x``; it is never credited with less."""
+        """Return what filling adds to the variance of ``g @ x`` for each ``g``; never below 0."""
         own = gains[:, :, self.channels]
         missed = np.sum((own @ self.factors) ** 2, axis=2) + own**2 @ self.variance
-        flat, share = gains.reshape(-1, len(self.noise)), self.weights * self.noise
-        few = len(flat) < self.loadings.shape[1]
-        moved = flat * share @ self.loadings if few else flat @ (share[:, None] * self.loadings)
+        moved = gains.reshape(-1, len(self.noise)) * (self.weights * self.noise) @ self.loadings
         shared = np.sum(moved.reshape(*own.shape[:2], -1) * (own @ self.slopes.T), axis=2)
         # The filled values carry the measured channels' noise (``shared``), and lack that of the
         # lost ones. The two terms cancel for gains that weight the channels in the best way.

@@ -81,7 +81,8 @@ class Jacobian:
     def _variance_of(self, gains: Array, variance: Array) -> Array | None:
         """Return ``g J D J.T g`` without forming each spectrum's ``g J``.
 
-        It serves a normalisation, with gains that all spectra share; for the rest it gives None.
+        ``D`` is the diagonal of ``variance``. This halves the time to serve a model with a step
+        such as SNV. For other kinds of step, or gains that differ between spectra, it returns None.
         """
         left, right, scale = self.left, self.right, self.scale
         if left is None or right is None or scale is None:

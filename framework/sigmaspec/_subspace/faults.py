@@ -1,8 +1,15 @@
-"""Finds faulty channels that the instrument didn't mark.
+"""Finds faulty channels that the instrument didn't mark, and evaluates the spectrum without them.
 
-A spectrum is examined if it is outside the model, or has a flat top. A channel is blamed when it
-looks like a detector's fault, disagrees with the value that the others imply, and leaving it out
-helps. Chemistry moves neighbouring channels together, so a real band fails the first test.
+A channel is declared faulty if it passes three tests:
+
+1. It looks like a detector's fault: a spike, a run of equal values, a flat top, or an exact zero.
+   Chemistry moves neighbouring channels together, so a real band looks like none of these.
+2. Its reading is far from what the model imputes there from the other channels.
+3. Without it the spectrum is within the limits, or its Q is halved.
+
+Only spectra that are beyond a limit, read zero somewhere, or have a flat top are examined. The
+procedure is this project's own. ``evaluate``, an argument of several functions here, takes the
+rows' numbers in the batch and new values for them.
 """
 
 from collections.abc import Callable
@@ -11,20 +18,27 @@ from itertools import pairwise
 import numpy as np
 from scipy.ndimage import binary_dilation, median_filter
 
-from .._arrays import Array, mean_of_known
+from .._arrays import Array
 from .._data.evaluation import Evaluation
 
 _KINDS = ("", "spike", "stuck", "saturated", "dead")
 _SPIKE, _STUCK, _SATURATED, _DEAD = 1, 2, 3, 4
+# A reading is wrong if it is this many standard deviations from its imputed value. Normal errors go
+# that far in one channel of 1.7 million.
 _SIGMAS = 5
-# As for T² and Q, so many times beyond what the calibration saw is no matter of chance.
-_FAR_WEAKER = 3
+# In channels. A cosmic ray strikes one pixel, or falls between two; a wider peak may be a band.
 _MAX_SPIKE_WIDTH = 2
+# The fewest channels at the maximum that make a flat top. The two beside a band's centre may tie.
 _FLAT_TOP = 3
 
 
 def baseline(examples: Array) -> Array | None:
-    """Return the typical spectrum, or None where channels vary singly and a spike may be real."""
+    """Return the median of the calibration spectra, against which spikes are sought.
+
+    Return None for data that aren't smooth, such as mass spectra or a few filters' readings, where
+    a single high channel may be real. They are smooth if a quarter of the channels share half their
+    variance with the next one, which is a correlation of 0.7.
+    """
     if examples.ndim != 2 or len(examples) < 3 or examples.shape[1] < 20:
         return None
     typical = np.ma.median(np.ma.masked_invalid(examples), axis=0).filled(0)
@@ -37,18 +51,20 @@ def baseline(examples: Array) -> Array | None:
 def evaluate_past_zeros(
     X: Array, examples: Array, evaluate: Callable[[Array, Array], Evaluation]
 ) -> tuple[Array, Evaluation] | None:
-    """Evaluate the rows that read zero where no example did, as if those channels were dead.
+    """Treat as dead the channels that read zero, where no calibration spectrum (``examples``) did.
 
-    Returns the rows for which that proves right, and their results. It spares an instrument whose
-    channels stay dead the three evaluations of ``repair``, which would find the same.
+    Return the rows that are then ``ok``, and whose zeros all differ from the imputed values, with
+    their results. ``repair`` would find the same in three or four times as long, and an instrument
+    whose channels stay dead would pay that on every spectrum.
     """
     if X.ndim != 2 or not (zeros := X == 0).any():
         return None
     channels = np.flatnonzero(zeros.any(axis=0))
     zeros[:, channels] &= ~(examples[:, channels] == 0).any(axis=0)
-    rows, zeros = _with_any(np.arange(len(X)), zeros)
+    rows = _with_any(np.arange(len(X)), zeros * np.int8(_DEAD))[0]
     if not len(rows):
         return None
+    zeros = zeros[rows]
     gapped = np.where(zeros, np.nan, X[rows])
     trial = evaluate(rows, gapped)
     if trial.imputed is None or trial.imputed_sd is None:
@@ -72,7 +88,10 @@ def repair(
     stuck: Array | None,
     evaluate: Callable[[Array, Array], Evaluation],
 ) -> None:
-    """Replace the results that faults spoiled. ``evaluate`` takes rows and their values."""
+    """Apply the module's three tests to the outliers in ``result``, and replace those that pass.
+
+    ``typical`` is from ``baseline``, and ``stuck`` marks channels that have stopped changing.
+    """
     rows = np.flatnonzero((result.q > result.q_limit) | (result.t2 > result.t2_limit))
     if X.ndim != 2 or not len(rows):
         return
@@ -81,7 +100,7 @@ def repair(
     if not len(rows):
         return
 
-    # The neighbours are left out too, to see whether they share the deviation.
+    # A spike's neighbours are imputed too: if they deviate as well, it is a band.
     near = binary_dilation(suspects == _SPIKE, np.ones((1, 3))) | (suspects > 0)
     trial = evaluate(rows, np.where(near, np.nan, X[rows]))
     if trial.imputed is None or trial.imputed_sd is None:
@@ -106,11 +125,12 @@ def repair(
 def repair_flat_tops(
     result: Evaluation, X: Array, examples: Array, evaluate: Callable[[Array, Array], Evaluation]
 ) -> None:
-    """Impute the flat top of a spectrum that passed, where that moves its result.
+    """Evaluate ``ok`` spectra again without their flat tops, and keep that result if it differs.
 
-    A clipped band looks much like a smaller one, so the limits may not see it.
+    A clipped band looks much like a smaller one, so the limits may not see it. A result differs if
+    it is no longer ``ok``, or a value has moved by more than its error bar.
     """
-    if not (flat := _flat_tops(X, examples)).any():
+    if not (flat := flat_tops(X, examples)).any():
         return
     rows, top = np.flatnonzero(flat & (np.array(result.status) == "ok")), _top(X)
     for row in [row for row in rows.tolist() if row not in result.faults]:
@@ -122,58 +142,27 @@ def repair_flat_tops(
             result._put(np.array([row]), trial, X)
 
 
-def _flat_tops(X: Array, examples: Array) -> Array:
+def flat_tops(X: Array, examples: Array) -> Array:
     """Mark the spectra that have more channels at their maximum than rounding explains."""
     if X.ndim != 2 or not len(examples) or (ties := _top(X).sum(axis=1)).max(initial=0) < _FLAT_TOP:
         return np.zeros(len(X), dtype=bool)
-    # Rounding makes ties too, and then the examples have them.
+    # Coarsely rounded readings tie too, so it takes twice the examples' upper decile.
     return ties >= max(_FLAT_TOP, 2 * int(np.quantile(_top(examples).sum(axis=1), 0.9)))
 
 
-def flag_flat_tops(result: Evaluation, X: Array, examples: Array) -> None:
-    """Make outliers of saturated spectra, whose clipped bands may hide what material they are."""
-    for row in np.flatnonzero(_flat_tops(X, examples)).tolist():
-        result.outlier[row], result.flags[row] = True, ["saturated"]
-
-
-def flag_weak(result: Evaluation, X: Array, examples: Array, codes: Array) -> None:
-    """Make outliers of spectra far weaker than all the ``examples`` of their likeliest class.
-
-    A step that normalises turns a blank with a trace of the last sample into that sample. A
-    spectrum's strength is its standard deviation over the channels that it has.
-    """
-    chosen, known = np.nan_to_num(result.values).argmax(axis=1), np.isfinite(X)
-    strength = _strength(X, known)
-    for code in np.unique(chosen):
-        own, rows = examples[codes == code], np.flatnonzero(chosen == code)
-        own = np.where(np.isfinite(own), own, mean_of_known(own))
-        weakest = _strength(own, np.isfinite(own)).min()
-        for row in rows[_FAR_WEAKER * strength[rows] < weakest].tolist():
-            # A gap may hide the strongest bands, so the examples are measured without them too.
-            least = _strength(own, np.isfinite(own) & known[row]).min()
-            if _FAR_WEAKER * strength[row] < least:
-                result.outlier[row], result.flags[row] = True, ["weak"]
-
-
-def _strength(X: Array, known: Array) -> Array:
-    count = known.sum(axis=1).clip(1)
-    mean = np.sum(X, axis=1, where=known) / count
-    return np.sqrt(np.sum((X - mean[:, None]) ** 2, axis=1, where=known) / count)
-
-
 def _top(X: Array) -> Array:
+    """Mark the channels that equal their spectrum's maximum."""
     return np.fmax.reduce(X, axis=1, keepdims=True) == X
 
 
 def _with_any(rows: Array, kinds: Array) -> tuple[Array, Array]:
-    # Where most channels look faulty, the spectrum as a whole is wrong.
-    count = np.count_nonzero(kinds, axis=1)
-    chosen = (count > 0) & (count <= kinds.shape[1] // 2)
+    """Keep the rows with suspects, unless they are mostly flat or zero, and so beyond repair."""
+    chosen = kinds.any(axis=1) & (np.count_nonzero(kinds > _SPIKE, axis=1) <= kinds.shape[1] // 2)
     return rows[chosen], kinds[chosen]
 
 
 def _suspects(X: Array, typical: Array | None, stuck: Array | None) -> Array:
-    """Return the kind of fault that each channel looks like, or zero."""
+    """Return the kind of fault that each channel looks like, as a place in ``_KINDS``."""
     kinds = np.zeros(X.shape, dtype=np.int8)
     if stuck is not None:
         kinds[stuck] = _STUCK
@@ -193,14 +182,19 @@ def _suspects(X: Array, typical: Array | None, stuck: Array | None) -> Array:
 
 
 def _spikes(x: Array) -> Array:
-    """Mark the values that leave their neighbours by far more than the local steps."""
+    """Mark the values far from the median of their five nearest, given the roughness around."""
     roughness, steps = np.abs(x - median_filter(x, 5, mode="mirror")), np.abs(x[1:] - x[:-1])
-    # Eight median steps are about seven standard deviations of white noise.
+    # White noise has a median step of 0.95 standard deviations, so this limit is about 7.6 of them.
     return roughness > 8 * median_filter(np.append(steps, steps[-1]), 31)
 
 
 def _confirmed(kinds: Array, deviation: Array, sd: Array) -> Array:
-    """Keep each run of suspects that disagrees with the model in the way that its kind would."""
+    """Clear the ``kinds`` of one spectrum's suspects, unless their readings are wrong.
+
+    ``deviation`` is each reading less its imputed value, whose error is ``sd``. A run of dead or
+    stuck channels is confirmed by any one of them. A spike must also be narrow, and lack shoulders:
+    neighbours that deviate significantly, and by over a quarter of its height.
+    """
     kinds, size = kinds.copy(), np.nan_to_num(np.abs(deviation))
     edges = np.flatnonzero(np.diff(kinds, prepend=0, append=0))
     # If the detector has reached its ceiling, no reading at that ceiling is real.

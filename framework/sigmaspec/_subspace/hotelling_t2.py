@@ -45,8 +45,8 @@ def score_distribution(scores: Array, errors: Array) -> tuple[Array, Array]:
 def tail_covariance(centred: Array, t2: Array) -> Array | None:
     """Return what to add to the scores' covariance for heavy tails, or None if they aren't.
 
-    Real products stray far in a few directions. Stretching the limit along those, by the fourth
-    moments of the spectra that went there, keeps it tight against a shift in any other.
+    Real products stray far in a few directions. Spectra with a large T² add to the covariance along
+    their own directions, the more the further out they are. The limit then stays tight in the rest.
     """
     samples, rank = centred.shape
     if samples < rank + 3:
@@ -70,9 +70,9 @@ def hotelling_t2(centred: Array, covariance: Array) -> Array:
 def t2_limit(rank: int, samples: int, replication: float, risk: float) -> float:
     """Return the T² that a fresh spectrum exceeds with probability ``risk``, for normal scores.
 
-    The replicates of a sample count as one. Yet components may go to what differs between them,
-    such as a temperature, so the rank costs at most half of the distinct samples' freedom, as it
-    does in the error bars.
+    The replicates of a sample count as one. Each component costs a degree of freedom, but half of
+    the distinct samples' are always left, as in the error bars: some components describe what
+    differs between replicates, such as a temperature.
     """
     distinct = samples / replication
     dof = max(min(samples - rank, max(distinct - rank, distinct / 2)), 1)

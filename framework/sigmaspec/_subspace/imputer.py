@@ -1,8 +1,11 @@
 """Fills gaps with their conditional mean, under a probabilistic PCA (Tipping and Bishop 1999).
 
-A regression or a derivative may lean on components far weaker than those that monitoring keeps.
-So this model takes every component above the noise, and their prior keeps the weak ones from
-running away in a wide gap.
+With the factors ``F``, and weights ``W`` that are zero in the gaps, a spectrum ``x`` is filled from
+``mean + F (I + F' W F)⁻¹ F' W (x - mean)``.
+
+A regression or a derivative may depend on components far weaker than those that T² monitors. So
+this model takes every component above the noise. The ``I`` shrinks a score towards zero where the
+measured channels say little of it, which keeps a wide gap from being filled with noise.
 """
 
 from dataclasses import dataclass, replace
@@ -69,7 +72,8 @@ class Imputer:
         if len(np.unique(labels)) < 5:
             return whole
         train, test = calibration_folds(len(X), labels, folds=5)[0]
-        # Ten blocks that tile the axis are hidden in turn.
+        # To find ``inflation``, a fifth of the samples are held out, and each tenth of their axis
+        # is hidden in turn. A spectrum that is filled ten times worse than most doesn't count.
         blocks = np.arange(X.shape[1]) * 10 // X.shape[1] == np.arange(10)[:, None, None]
         hidden = np.where(blocks, np.nan, filled[test]).reshape(-1, X.shape[1])
         trial = cls._of(filled[train], known.mean(), stated).impute(
@@ -113,7 +117,8 @@ class Imputer:
         gapped = np.flatnonzero(~observed.all(axis=1))
         if not len(gapped):
             return Imputation(X, noise, np.zeros(X.shape))
-        # Errors near the usual ones count as those, so that spectra can share their solution.
+        # A variance under twice the usual counts as the usual one, so that spectra with the same
+        # gaps can share one solution.
         excess = noise.diagonal() - self.stated
         variance = self.variance + excess * (excess > self.stated)
         patterns = np.packbits(observed, axis=1)
@@ -140,10 +145,6 @@ class Imputer:
     def _solutions(self) -> dict[bytes, Gap]:
         return {}
 
-    @cached_property
-    def _gram(self) -> Array:
-        return self.factors.T / self.variance @ self.factors
-
     def _solution(self, key: bytes) -> Gap:
         """Solve for one pattern of weights, given as their bytes."""
         if known := self._solutions.get(key):
@@ -151,11 +152,8 @@ class Imputer:
         weights, rank = np.frombuffer(key), self.factors.shape[1]
         channels = np.flatnonzero(weights == 0)
         lost = self.factors[channels]
-        if np.count_nonzero(weights != 1 / self.variance) == len(channels) < len(weights) / 20:
-            gram = self._gram - lost.T / self.variance[channels] @ lost
-        else:
-            gram = self.factors.T * weights @ self.factors
-        # At unit diagonal, since the components' sizes span many decades.
+        gram = self.factors.T * weights @ self.factors
+        # It is inverted at unit diagonal, since the components' sizes span many decades.
         size = np.sqrt(np.diag(gram).clip(0) + 1)
         normal = (gram + np.eye(rank)) / np.outer(size, size) + 1e-13 * np.eye(rank)
         root = solve_triangular(np.linalg.cholesky(normal), np.diag(1 / size), lower=True).T

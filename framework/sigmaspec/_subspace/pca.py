@@ -1,4 +1,10 @@
-"""A quick weighted PCA, for monitoring around methods that have no subspace."""
+"""Principal component analysis (PCA) with each channel scaled by its noise.
+
+The loadings are the leading right singular vectors of ``(X - mean) / sd``, where ``sd`` is each
+channel's typical error and gaps are filled first. It gives T², Q and an estimate of the noise to
+methods that have no subspace of their own. It is MLPCA (Andrews 1997, chapter 4) for errors that
+all the spectra share, which needs no iteration.
+"""
 
 import numpy as np
 
@@ -7,11 +13,11 @@ from .._noise.covariance import Covariance
 from .imputer import cross_imputed
 from .svd import components_above_noise, truncated_svd
 
-# The most components that T² monitors, by choice; weaker ones are left to Q.
+# A bound on the time to serve a spectrum. Weaker components aren't lost: they count in Q.
 _MAX_RANK = 20
 # Each component is compared with the mean of those after it, so several of like size can pass for
-# noise. The search therefore goes this far, well beyond the rank that is kept.
-_SEARCHED = 60
+# noise. The search therefore goes well beyond the rank that is kept.
+_SEARCHED = 3 * _MAX_RANK
 
 
 def fill_gaps(X: Array, noise: Covariance) -> Array:
@@ -76,7 +82,7 @@ def signal_rank(X: Array, noise: Covariance, most: int = _MAX_RANK, *, centred: 
     """
     filled = fill_gaps(X, noise)
     scaled = (filled - centred * filled.mean(axis=0)) / np.sqrt(noise.typical().diagonal())
-    # The last few of a small set can't be told from noise, so at most half are looked at.
+    # The later components must show the level of the noise, so at most half are candidates.
     found = components_above_noise(
         scaled, min(_SEARCHED, max(min(X.shape) // 2, 1)), np.isfinite(X).mean() or 1
     )
@@ -110,7 +116,9 @@ def estimate_noise(X: Array, rank: int | None = None, shape: Covariance | None =
     shape = shape or Covariance.from_sd(1.0, X)
     filled, known = fill_gaps(X, shape), np.isfinite(X)
     rank = max(min(rank or signal_rank(filled, shape), len(X) - 2, X.shape[1] - 1), 0)
+    # The values, less the parameters of a mean spectrum and of a matrix of that rank.
     dof = known.sum() - X.shape[1] - rank * (len(X) - 1 + X.shape[1] - rank)
     squares = np.sum(principal_components(filled, shape, rank)[2] ** 2, where=known)
+    # Data without noise get that of rounding, which keeps every weight finite.
     size = np.abs(filled).max() / np.sqrt(shape.diagonal().mean())
     return float(max(np.sqrt(squares / max(dof, 1)), 1e-12 * size)) or 1.0

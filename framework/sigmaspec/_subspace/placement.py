@@ -79,10 +79,10 @@ class Placement:
 
     @cached_property
     def _shrinkage(self) -> Array | None:
-        """Factors of the bias towards the mean that gaps add to the scores.
+        """Factors, (spectra, loadings, rank), of the covariance of the bias that gaps give scores.
 
-        Loadings carry the calibration's noise. Where the channels left hold little signal, that
-        noise passes for information, and pulls the scores in as errors in a regressor do.
+        Loadings carry the calibration's noise. Where the channels that are left hold little signal,
+        that noise shrinks the scores towards their mean (regression dilution).
         """
         projection, subspace = self.projection, self.subspace
         if subspace.residuals is None or not projection._missing_indices.size:
@@ -155,7 +155,7 @@ class Placement:
         elif self.noise._exact and (gaps := self.noise._exact.gaps):
             result.imputed, result.imputed_sd = self.X.copy(), gaps.sd(channels)
         measured = self._measured_channels
-        # Gaps that leave no residual leave nothing by which to tell a foreign spectrum.
+        # If gaps leave only as many channels as components, any spectrum fits, and Q is blind.
         spare = measured - projection.loadings.shape[1]
         result.outlier = (spare == 0) & (measured < channels)
         for row in np.flatnonzero(~projection.determined | (spare < 0)).tolist():

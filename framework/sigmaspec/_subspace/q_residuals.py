@@ -1,7 +1,15 @@
 """What the residuals of fresh spectra look like, and hence the limit of Q.
 
 ``Q = r' W r``, for the residual ``r`` and the weights ``W``, is a weighted sum of chi-squares (Box
-1954). Its weights come from the residuals of held-out spectra, and ``q_limit`` gives its quantile.
+1954). The weights of that sum are the eigenvalues of ``W`` times the residual's covariance. They
+differ between spectra, with their gaps, errors and leverage, so each spectrum gets its own limit:
+
+1. ``_split`` divides the residuals of held-out spectra into a few minor components and a variance
+   for each channel. These make the covariance of ``ResidualModel``.
+2. ``_moments`` sums the first three powers of the eigenvalues, from which ``q_limit`` finds the
+   quantile.
+3. ``_corrected`` and ``tail_factor`` scale that limit by how the held-out spectra's own Q compare
+   with it, since real residuals are neither normal nor of one size.
 """
 
 from collections.abc import Sequence
@@ -22,12 +30,15 @@ from .tails import MIN_SPECTRA, gross_outliers, tail_factor
 
 # A spectrum's limits widen with its stated errors, up to five times the standard deviation of the
 # calibration's noisiest spectra. A spectrum that states more gets those spectra's limits, so that a
-# huge error can't excuse a foreign one. The factor is a choice.
+# huge error can't excuse a foreign one.
 _MAX_WIDENING = 5.0**2
 
 
 class HeldOutResiduals(NamedTuple):
-    """Spectra that a model was made without. ``measured`` is the share that wasn't filled in."""
+    """Spectra as projected by a model that was made without them, with their ``leverage`` in it.
+
+    ``measured`` is the share of each one's channels that wasn't filled in by an earlier step.
+    """
 
     projection: Projection
     leverage: Array
@@ -39,12 +50,16 @@ class ResidualModel:
     """The covariance of a fresh spectrum's residual, learned from held-out spectra.
 
     At leverage ``h`` a channel of stated variance ``v`` has the independent variance
-    ``noise * v + misfit + h * loading_error``. The ``minor_components``, (channels, rank), are too
-    large to pass for noise, and grow as ``1 + h``. ``scale``, ``dispersion`` and ``tail`` correct
-    the mean, the variance and the limit of Q for what that picture misses. ``redundancy`` is the
-    number of neighbouring channels that a filter has made into one. ``outliers`` are the places,
-    among the held-out spectra, of those that it doesn't describe. ``least_information`` is that of
-    the noisiest calibration spectra, relative to the ``usual`` variances.
+    ``noise * v + misfit + h * loading_error``. The ``minor_components``, (channels, rank), are
+    directions of the residuals that stand above the noise. Their variance grows as ``1 + h``.
+
+    - ``dof`` is the degrees of freedom of these estimates.
+    - ``redundancy`` is the number of neighbouring channels that a filter has made act as one.
+    - ``scale``, ``dispersion`` and ``tail`` are factors on the mean, the variance and the limit of
+      Q, for what that covariance misses.
+    - ``outliers`` are the places of the held-out spectra that were left out as gross outliers.
+    - ``usual`` is each channel's typical stated variance, and ``least_information`` is the
+      ``_information`` that nineteen in twenty calibration spectra exceed.
 
     With ``new_batches``, the minor components are how held-out batches departed from the others.
     The final subspace has seen those batches, and so holds most of these directions. The next batch
@@ -89,6 +104,8 @@ class ResidualModel:
 
         q = np.concatenate([fold.projection.q for fold in folds])
         size = q / np.concatenate([fold.projection._channel_counts for fold in folds]).clip(1)
+        # Up to a tenth of the spectra are suspects, if their Q for each channel is far above the
+        # median. A suspect is left out if it is also far beyond the limit that the others set.
         most = len(q) // 10 if len(q) >= MIN_SPECTRA and max_components else 0
         suspects = np.argsort(-size)[:most]
         suspects = suspects[size[suspects] > GROSS * np.median(size)]
@@ -117,6 +134,7 @@ class ResidualModel:
         weighted = np.vstack([projection.weighted for projection in projections])[kept]
         count = np.count_nonzero(weights, axis=0)
         variance = ratio(count, weights.sum(axis=0), 0)
+        # Each residual over its expected standard deviation, which grows with the leverage.
         standardised = ratio(weighted, np.sqrt(weights * (1 + leverage * variance * weights)), 0)
 
         channels, rank = projections[0].loadings.shape
@@ -149,11 +167,12 @@ class ResidualModel:
         terms = ratio(second**3, third**2, 1).clip(0.2, 1e6)
         excess = q_limit(first, second, third, terms * self.dof, 1 - risk) - first
         if self.dispersion > 1:
+            # The dispersion is itself an estimate, which Student's t allows for.
             excess *= stdtrit(self.dof, 1 - risk) / ndtri(1 - risk)
         return self.tail * self.scale * (first + excess)
 
     def restraint(self, projection: Projection) -> Array:
-        """Return the factor that keeps each spectrum's errors from widening its limits for ever."""
+        """Return the factor on each spectrum's limits: 1, unless it states huge errors."""
         information = _information(
             projection.precision.weights, projection._channel_counts, self._usual
         )
@@ -179,7 +198,7 @@ class ResidualModel:
         count, free = projection._channel_counts, (projection._channel_counts - rank).clip(0)
         rows, channels = np.divmod(projection._missing_indices, len(self.noise))
         noise = self.noise.sum() - np.bincount(rows, self.noise[channels], len(count))
-        # A filled value brings no noise of its own.
+        # Values that an earlier step filled in have no noise, so only the measured share counts.
         independent = (noise + weights @ self.misfit) * (1 if measured is None else measured)
         level = ratio(independent + leverage * (weights @ self.loading_error), count, 0)
 
@@ -213,6 +232,7 @@ class ResidualModel:
         return np.concatenate([fold.projection.q / self.limit(fold, risk) for fold in bounded])
 
     def _corrected(self, folds: Sequence[HeldOutResiduals], kept: Array) -> Self:
+        """Set ``scale`` and ``dispersion``, so that the ``kept`` spectra's Q fit their moments."""
         first, second, third = np.hstack([self._moments(self._probed(fold)) for fold in folds])
         q, usable = np.concatenate([fold.projection.q for fold in folds]), kept & (first > 0)
         if usable.sum() < 2 or not q[usable].any():
@@ -220,7 +240,8 @@ class ResidualModel:
         q, first, second, third = q[usable], first[usable], second[usable], third[usable]
         scale = q.sum() / first.sum()
         dispersion = np.sum((q / scale - first) ** 2 / (2 * second)) / (len(q) - 1)
-        # A variance from few skewed values is noisy, so it counts only if clearly too large.
+        # The dispersion counts only if it exceeds 1 at the 10% level. Skewed values estimate a
+        # variance less well than normal ones, which lowers its degrees of freedom.
         dof = len(q) / (1 + 6 * np.mean(third**2 / second**3))
         clear = dispersion > chdtri(dof, 0.1) / dof
         return replace(self, scale=float(scale), dispersion=float(dispersion) if clear else 1.0)
@@ -238,9 +259,9 @@ def _freedom_of_blocks(residuals: Array, block: Array, dof: float) -> float:
 
 
 def _information(weights: Array, measured: Array, usual: Array) -> Array:
-    """Return the weight of each spectrum's measured channels, as a share of the usual one.
+    """Return the mean weight of each spectrum's measured channels, as a share of the usual weight.
 
-    Precise channels don't make up for others.
+    Each channel counts for at most 1, so that a few precise ones can't hide many noisy ones.
     """
     return ratio(np.minimum(weights, ratio(np.ones(1), usual, 0)) @ usual, measured, 0)
 
@@ -248,7 +269,11 @@ def _information(weights: Array, measured: Array, usual: Array) -> Array:
 def _split(
     residuals: Array, count: Array, dof: float, max_components: int, redundancy: float
 ) -> tuple[Array, Array]:
-    """Split residuals into components above the noise, and a variance a channel."""
+    """Return the components of the residuals that exceed noise, and each channel's other variance.
+
+    ``count`` is the number of spectra that measured each channel. At most a third of the degrees of
+    freedom and of the channels go to components, so that the rest can show the noise.
+    """
     rows, channels = residuals.shape
     left, singular, right = truncated_svd(residuals, max_components)
     power, total, rank, bulk = singular**2, np.vdot(residuals, residuals), 0, 0.0
@@ -260,7 +285,7 @@ def _split(
     minor = right[:rank].T * np.sqrt((power[:rank] - bulk) / rows)
     remainder = residuals - left[:, :rank] * singular[:rank] @ right[:rank]
     profile = ratio(np.sum(remainder**2, axis=0), count, 0) * dof / (dof - rank)
-    # Shrink towards the mean by as much of the scatter as sampling alone explains.
+    # The variances scatter between channels partly by chance. That part is shrunk away.
     mean, scatter = profile[count > 0].mean(), profile[count > 0].var()
     chance = 2 * np.mean(profile[count > 0] ** 2) / (dof - rank + 2)
     kept = max(1 - chance / scatter, 0) if scatter > 0 else 0

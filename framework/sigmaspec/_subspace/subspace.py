@@ -163,8 +163,8 @@ class Subspace:
         ratios = np.concatenate([p.t2 / p.subspace._normal_t2_limit(own) for p in held_out])
         ratios[np.concatenate([~p.projection.determined for p in held_out])] = np.nan
         gross = np.union1d(gross_outliers(ratios, own), residuals.outliers).astype(int)
-        # Where T² has a heavy tail, its limit is set at the whole risk and not at its own share.
-        # That share would make the limit half as wide again, and hide a real shift of the product.
+        # A heavy tail of T² is cut at the whole risk, and not at T²'s share of it. That share would
+        # make the limit about 1.5 times as high, which would hide a real shift of the product.
         return replace(
             self,
             residuals=replace(residuals, outliers=tuple(gross.tolist())),
@@ -194,7 +194,7 @@ class Subspace:
         t2 = t2_limit(len(self.score_mean), samples, self.replication, (1 - _Q_SHARE) * risk)
         # The tail factor is from held-out groups, so it already allows for replicates.
         widened = max(t2, self.t2_tail * self._normal_t2_limit((1 - _Q_SHARE) * risk))
-        # A wild spectrum must not widen its own limit.
+        # Leverage widens Q's limit, but only up to that of a spectrum at the limit of T².
         leverage = np.minimum(placed.leverage, 1 / samples + t2 / max(samples - 1, 1))
         own = HeldOutResiduals(placed.projection, leverage, placed.noise._measured)
         restraint = self.residuals.restraint(placed.projection)

@@ -1,4 +1,12 @@
-"""The leading singular vectors of a matrix, at a fraction of the cost of a whole SVD."""
+"""The leading part of a singular value decomposition (SVD), and how much of it is signal.
+
+The eigenvectors of the smaller Gram matrix ``A A'`` span the leading singular vectors of ``A``, and
+cost a fraction of a whole SVD. Component ``k`` is signal if its singular value exceeds the largest
+that noise alone would give (``noise_edge``; Johnstone 2001), where the noise's variance is
+estimated from the components after it::
+
+    variance = Σ singular[k + 1 :]² / ((rows - k) (channels - k))
+"""
 
 import numpy as np
 from scipy.linalg import eigh
@@ -6,7 +14,9 @@ from scipy.linalg import eigh
 from .._arrays import Array, ratio
 from .._noise.edge import noise_edge
 
-# Further vectors, with which one step of subspace iteration wins back what squaring loses.
+# The Gram matrix squares the singular values, which blurs the weak ones. So this many further
+# eigenvectors are taken, and the matrix itself is decomposed within their span. Only the last
+# digits depend on it.
 _OVERSAMPLING = 5
 # The residual's degrees of freedom that are needed to judge a component. These give the standard
 # deviation of the noise to within 1 / √(2 × 60), or 9%.
@@ -55,19 +65,22 @@ def components_above_noise(
 ) -> tuple[Array, Array, Array]:
     """Return the SVD up to the last component that stands above the noise that follows it.
 
-    Only the share ``measured`` of the values have noise. Channels may differ in how much.
+    At most ``most`` components are considered. ``measured`` is the share of the values that weren't
+    filled in, since only those have noise.
     """
     rows, channels = max(len(centred) - 1, 1), centred.shape[1]
     ranks = np.arange(1, min(most + 1, rows, channels))
     judged = (rows - ranks) * (channels - ranks) >= min(_LEAST_DOF, rows * channels / 4)
     left, singular, right = truncated_svd(centred, int(judged.sum()))
+    # ``remainder[k]`` is each channel's sum of squares after the first k + 1 components.
     beyond = np.sum((centred - left * singular @ right) ** 2, axis=0)
     later = (singular[:, None] * right) ** 2
     remainder = np.cumsum(np.vstack([beyond, later[:0:-1]]), axis=0)[::-1][: len(singular)]
     taken = np.arange(len(singular)) + 1
     total = remainder.sum(axis=1)
     level = total / ((rows - taken) * (channels - taken) * measured)
-    # Quiet channels lower the mean level, but not the components that the others' noise makes.
+    # The largest singular value of noise depends on its loud channels, not on their mean. So the
+    # edge is raised by the ratio of the upper quartile of the channels' variances to their mean.
     loud = ratio(np.quantile(remainder, 0.75, axis=1) * channels, total, 1).clip(1)
     edge = noise_edge((rows - taken + 1) * loud, channels - taken + 1, level)
     rank = np.max(taken[(singular > edge) & (singular > 1e-7 * singular[:1])], initial=0)

@@ -14,8 +14,8 @@ at ``base.MappedTransfer.fit``:
 
 ``serving`` evaluates spectra with the result. ``unpaired`` finds a map with no standards.
 
-A constant whose comment names no source is a judgement. ``benchmarks/transfer.py`` measures their
-joint effect on real and simulated instruments, and varies those of the refit one at a time.
+``benchmarks/transfer.py`` measures the transfers on real and simulated instruments. The constants
+that no derivation fixes are varied there, or in ``benchmarks/constants.py``.
 """
 
 from sigmaspec import hookimpl

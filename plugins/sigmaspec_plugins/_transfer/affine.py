@@ -28,7 +28,7 @@ class Affine:
 
     @classmethod
     def blend(cls, maps: Sequence[Self], weights: Array) -> Self:
-        """Return the weighted sum, in which maps with the same ``left`` share their rank."""
+        """Return the weighted sum. Maps that share a ``left`` are merged, to keep the rank low."""
         bands = [weight * part.band for part, weight in zip(maps, weights, strict=True)]
         lefts = {id(part.left): part.left for part in maps}
         rights = dict.fromkeys(lefts, 0.0)

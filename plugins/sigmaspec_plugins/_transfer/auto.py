@@ -25,7 +25,8 @@ from .pds import PiecewiseStandardisation
 from .preparation import Preparation
 from .sst import SpectralSpaceTransformation
 
-# Fewer standards can't tell a refit from a map, and a map needs fewer to be right.
+# The refit's share comes from the standards' held-out errors. With fewer than this, their mean
+# square is uncertain by more than a factor of five, and only maps are tried.
 _FEWEST_FOR_REFIT = 5
 
 
@@ -70,7 +71,7 @@ class AutoTransfer(MappedTransfer):
     _shortlist: Collection[str] | None = None
 
     def carry_over(self, standards: Standards, calibration: Calibration) -> Self:
-        # The instruments differ as they did, so the candidates that lost would lose again.
+        # The instruments differ as they did, so only the candidates that won are tried again.
         fresh = clone(self)
         fresh._shortlist = [label for label, (weight, _) in self.candidates().items() if weight]
         if set(fresh._shortlist) <= {"refit"}:

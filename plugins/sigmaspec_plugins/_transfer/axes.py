@@ -23,7 +23,10 @@ def covers(source: Array, target: Array) -> Array:
 
 
 def interpolation(source: Array, target: Array) -> csr_array:
-    """Return the (target, source) matrix of cubic interpolation, level beyond each stretch."""
+    """Return the (target, source) matrix of cubic interpolation (Lagrange's formula).
+
+    A target beyond the source's ends, or in a gap, gets the value of the nearest channel.
+    """
     target = np.where(covers(source, target), target, source[nearest(source, target)])
     nodes, channels = np.unique(source, return_index=True)
     width = min(4, len(nodes))

@@ -20,7 +20,7 @@ from .preparation import Preparation, prepare
 from .serving import ServedTransfer
 from .solution import Solution, solve
 
-# Leaving standards out must leave enough to judge the result.
+# A standard is left out only if this many stay: one more than a transfer needs at all.
 _FEWEST_LEFT = 4
 
 

@@ -136,6 +136,7 @@ def _expectation(pairs: Pairs, response: Response, coupling: float) -> Affine:
     # lowered by two standard errors of white noise, whose level the highest band gives.
     white = levels[-1]
     levels -= 2 * white * np.sqrt(2 / (counts * (len(pairs) - 1)))
+    # The unit is the stated noise's variance. No band is quieter than that, or than the highest.
     rest = np.sqrt(np.repeat(levels.clip(max(levels[-1], 1)), counts.astype(int)))
 
     drift = dct(response.drift(pairs.secondary, sd).T, norm="ortho")

@@ -17,6 +17,7 @@ from .base import MappedTransfer, component_count
 from .blend import Candidates
 from .pairs import Pairs
 
+# A bound on the time. The rounds end sooner, once the misfit falls by less than one part in 10,000.
 _MAX_ROUNDS = 100
 
 
@@ -88,7 +89,7 @@ def _joint_loadings(first: Array, second: Array, rank: int) -> tuple[Array, Arra
     Both have unit noise. ``second`` is known only for the leading rows of ``first``.
     """
     first, second, known = first - first.mean(axis=0), second - second.mean(axis=0), len(second)
-    # Only the rows' coordinates matter to the scores, and there are fewer of them than channels.
+    # The scores depend only on the rows' inner products, which QR keeps in fewer columns.
     one, two = (np.linalg.qr(block.T).R.T for block in (first, second))
     scores, last = np.linalg.svd(one, full_matrices=False)[0][:, :rank], np.inf
     for _ in range(_MAX_ROUNDS):

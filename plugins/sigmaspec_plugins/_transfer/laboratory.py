@@ -14,7 +14,6 @@ from sigmaspec import (
     Standards,
     hold_out,
     sample_key,
-    validation_blocks,
     wrong_references,
 )
 
@@ -23,9 +22,12 @@ from .preparation import Preparation
 from .views import RefitData
 
 # Standards that only share their names with calibration samples are other samples, if the primary's
-# predictions miss those samples' values by this many error bars, in root mean square.
+# predictions miss those samples' values by this many error bars, in root mean square. Right error
+# bars are missed so widely by three values in 3 of 10,000 cases (chi-square), and by more values
+# more rarely still.
 _OTHER_SAMPLES = 2.5
 # To save refits of the calibration, standards are held out together, up to this share of its set.
+# The part of an error's variance that the calibration causes then grows by about the same share.
 _FOLD_SHARE = 0.02
 
 
@@ -33,11 +35,11 @@ _FOLD_SHARE = 0.02
 class Laboratory:
     """The reference values of the calibration set and of the standards.
 
-    ``references``, NaN where absent, and ``groups`` are for the calibration spectra of a transfer's
-    PCA. The rest are for the standards. Their ``values`` that aren't ``measured`` are the primary's
-    predictions, and their ``rows`` are their places in the calibration set, or -1. If the
-    calibration's errors are those of a batch that it hasn't seen, ``blocks`` numbers what it held
-    out, for each row of its set.
+    - ``references`` and ``groups`` belong to the calibration spectra in the transfer's PCA.
+    - ``values`` are the standards' references, or predictions where not ``measured``.
+    - ``rows`` are the standards' places in the calibration set, or -1.
+    - ``doubted`` names the standards whose references seemed wrong, and weren't used.
+    - ``blocks`` is the calibration's attribute of that name: what its validation held out together.
     """
 
     references: Array
@@ -71,14 +73,15 @@ class Laboratory:
             rows[~same], values[~same] = -1, np.nan
         if standards.references is not None:
             values = np.where(np.isfinite(standards.references), standards.references, values)
-        # They are judged among the calibration's samples, so that even all of them can be wrong.
+        # The standards' values are judged beside the calibration's held-out errors. Judged only
+        # against each other, they would pass if all were wrong alike.
         errors = np.r_[values - own.values, data.references - usual.values]
         wrong = wrong_references(errors, np.r_[own.sd, usual.sd])[: len(values)]
         doubted = [primary.samples[row] for row in np.flatnonzero(wrong.any(axis=1))]
         measured = np.isfinite(values) & ~wrong
         values = np.where(measured, values, own.values)
         references = data.references[prepared.rows]
-        return cls(references, groups, values, measured, rows, doubted, _blocks(calibration))
+        return cls(references, groups, values, measured, rows, doubted, calibration.blocks)
 
     def take(self, standards: Array) -> Self:
         values, measured = self.values[standards], self.measured[standards]
@@ -168,14 +171,6 @@ class Laboratory:
         return hold_out(
             predict, [(np.empty(0), np.flatnonzero(folds == k)) for k in np.unique(folds)]
         )
-
-
-def _blocks(calibration: Calibration) -> Array | None:
-    """Return the blocks that a calibration's errors rest on; None for independent samples."""
-    if calibration.batch_variance is None:
-        return getattr(calibration.estimator, "blocks_", None)
-    data = calibration.data
-    return validation_blocks(data.spectra.values, data.references, batches=data.batches)
 
 
 def _calibration_rows(standards: Spectra, calibration: Spectra) -> tuple[Array, Array]:

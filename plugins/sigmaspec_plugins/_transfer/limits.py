@@ -1,13 +1,14 @@
-"""Where a second instrument's spectrum stands, on its own channels and whatever predicts it.
+"""Hotelling's T², Q and the imputation of gaps for a second instrument, on its own channels.
 
-A transfer may map a contaminant out of sight, so Hotelling's T², Q and the imputation of gaps
-come from the calibration's subspace as that instrument would see it. What the standards show beyond
-that subspace is a correlated error::
+A map may turn a contaminant into something that looks ordinary. So a spectrum is judged before it
+is mapped, against the calibration's subspace as the secondary would see it::
 
     x₂ = offset + loadings @ scores + factors @ u + noise
 
-``loadings`` are the calibration's, passed through the secondary's fitted optics, and ``u`` has unit
-variance. T² is that of the scores and Q that of the rest, with limits from held-out standards.
+``loadings`` are the calibration's, passed through the secondary's fitted optics. ``factors`` are
+what the standards show beyond them, taken as a correlated error with amounts ``u`` of unit
+variance. T² is that of the scores and Q that of the rest, with limits from held-out standards. The
+model is this project's own, and builds on probabilistic PCA (Tipping and Bishop 1999).
 """
 
 from dataclasses import dataclass, fields, replace
@@ -37,10 +38,11 @@ _FEWEST_FOR_T2 = 30
 class ControlLimits:
     """A subspace, and errors of ``sd`` and ``factors``, (channels, terms), around it.
 
-    ``standards`` is their number, or 0 if there were none. The leading factors are combinations of
-    the standards' differences, and so hold the loadings' error at the standards' scores. A spectrum
-    with amounts ``u`` of them is thus free of that error if its scores are ``centre + u @
-    factor_scores``. Its squared distance from there, times ``loading_error``, raises its Q.
+    ``standards`` is their number, or 0 if there were none. The last three fields allow for the
+    error of the loadings, which raises Q by ``loading_error`` times the squared distance of a
+    spectrum's scores from a point where that error vanishes. It vanishes at the standards' mean
+    scores, ``centre``, because the offset was fitted there. The leading factors absorb it too, as
+    they are mixes of the standards: amounts ``u`` of them move that point by ``u @ factor_scores``.
     """
 
     subspace: Subspace
@@ -56,8 +58,9 @@ class ControlLimits:
         """``errors`` is the sd of each reading, and ``dispersion`` that of the calibration's Q."""
         sd = pairs.grid.secondary_sd
         if not pairs.grid.overlaps:
-            # Only the standards describe the secondary, and they were chosen to be extreme. Their
-            # spread is scaled by the ratio of the calibration set's to theirs on the primary.
+            # With no channels in common, only the standards describe the secondary. They were
+            # chosen to be extreme, so their scores' covariance is scaled by the ratio of the
+            # calibration set's variance to the standards' variance on the primary.
             own, share = cls.of_spectra(pairs, confidence), pairs.pca.spectra.var(axis=0).sum()
             spread = own.subspace.score_covariance * share / pairs.primary.var(axis=0, ddof=1).sum()
             samples = max(own.subspace.samples, len(pairs.pca.spectra))
@@ -67,6 +70,7 @@ class ControlLimits:
         whole = cls._span(pairs)
 
         def held_out(train: Array, test: Array) -> tuple[Placement, Array]:
+            """Place standards, and return their scores' squared errors beyond the expected."""
             fold = pairs.fold(train)
             part = cls._span(fold)
             placed, rank = part.place(pairs.secondary[test], errors[test]), len(part.centre)
@@ -79,6 +83,7 @@ class ControlLimits:
             placements, confidence, len(pairs) - 1, max_leftover=0
         )
         assert subspace.residuals is not None
+        # ``_inflation`` allows for the error of the loadings, so the subspace must not do so too.
         residuals = replace(subspace.residuals, loading_error=np.zeros(len(sd)))
         # The limit of Q is widened only if the standards' Q scatters more than extreme samples' do.
         if residuals.dispersion < _USUAL_DISPERSION:
@@ -88,7 +93,7 @@ class ControlLimits:
             limit = np.median(placed.evaluation(*np.zeros((2, len(pairs), 1))).q_limit)
             usual = np.median(np.concatenate([each.projection.q for each in placements]))
             residuals = replace(residuals, tail=max(residuals.tail, _LEAST_REACH * usual / limit))
-        # Errors that the factors lack move the small components' scores, which T² must allow.
+        # Errors that the factors miss add to the scores' unit variance, most in weak components.
         spread = np.diag(1 + excess.mean(axis=0).clip(0))
         subspace = replace(subspace, residuals=residuals, score_covariance=spread)
         return replace(whole, subspace=subspace)
@@ -107,29 +112,37 @@ class ControlLimits:
         """Fit the module's equation to the standards, as yet with no limits."""
         pca, response, sd = pairs.pca, pairs.response, pairs.grid.secondary_sd
         rank = max(min(pca.rank, int(pairs.grid.shared.sum()) - 1), 1)
-        samples, free = len(pca.spectra), len(pairs) - 1
+        samples, dof = len(pca.spectra), len(pairs) - 1
+
+        # The offset is the mean of what the standards' scores on the primary leave unexplained.
         loadings = response(pca.factors[:, :rank].T).T
         scores = pca.scores(pairs.primary)[:, :rank]
         differences = pairs.secondary - scores @ loadings.T
         offset, centre = differences.mean(axis=0), scores.mean(axis=0)
         subspace = Subspace(offset, loadings, np.zeros(rank), np.eye(rank), samples)
 
-        # Drift has known shapes, which unlike the standards' own are free of noise.
+        # The factors describe the scatter about that mean. Drift of the baseline and path length is
+        # taken out first, since its shapes are known and so free of noise. The other factors are
+        # the principal components of the rest that stand above white noise.
         drift, rest = response.drift(pairs.secondary, sd), (differences - offset) / sd
         amounts = rest @ drift
         rest -= amounts @ drift.T
-        mixes, noise = _components(rest)
-        size = np.sum(amounts**2, axis=0) - 2 * free * noise
-        factors = np.c_[rest.T @ mixes, drift[:, size > 0] * np.sqrt(size[size > 0])]
-        factors *= sd[:, None] / np.sqrt(free)
-        # The loadings were estimated from noisy spectra. ``share`` is the variance that this adds
-        # to a residual for each unit of squared score, and ``own`` is the secondary's noise.
+        mixes, white = _components(rest)
+        # A shape of drift is kept for what its sum of squares has beyond twice that of noise.
+        squares = np.sum(amounts**2, axis=0) - 2 * dof * white
+        factors = np.c_[rest.T @ mixes, drift[:, squares > 0] * np.sqrt(squares[squares > 0])]
+        factors *= sd[:, None] / np.sqrt(dof)
+
+        # The loadings were estimated from noisy spectra. As in a regression on the scores, that
+        # adds their residual variance, over the degrees of freedom, for each unit of squared score.
         residuals = response(pca.spectra - pca.denoised(pca.spectra, rank))
-        share = np.mean((residuals / sd) ** 2) * samples / (samples - 1)
-        share /= max(samples - 1 - rank, 1)
-        own = max(noise - share * np.sum((scores - centre) ** 2) / free, noise / 4)
-        factor_scores = mixes.T @ scores / np.sqrt(free)
-        return cls(subspace, sd, factors, len(pairs), centre, factor_scores, share / own)
+        per_score = np.mean((residuals / sd) ** 2) * samples / (samples - 1)
+        per_score /= max(samples - 1 - rank, 1)
+        # ``white`` includes that much, times the standards' mean squared score. What is left, but
+        # at least a quarter, is the secondary's own noise: the unit of ``loading_error``.
+        own = max(white - per_score * np.sum((scores - centre) ** 2) / dof, white / 4)
+        factor_scores = mixes.T @ scores / np.sqrt(dof)
+        return cls(subspace, sd, factors, len(pairs), centre, factor_scores, per_score / own)
 
     @cached_property
     def noise_level(self) -> float:
@@ -155,17 +168,21 @@ class ControlLimits:
     def evaluation(self, placed: Placement, values: Array, sd: Array) -> Evaluation:
         if self.standards:
             return placed.evaluation(values, sd, self._inflation(placed))
-        # A few spectra of the instrument's own can't vouch for one that is mostly imputed.
+        # These limits rest on a few spectra, too few to trust where most channels are imputed.
         result = placed.evaluation(values, sd)
         result.outlier |= placed.projection.observed.mean(axis=1) < 0.5
         return result
 
     def _inflation(self, placed: Placement) -> Array:
-        """Return the factor by which the noise of the standards and the loadings raises each Q."""
+        """Return the factor by which the errors of the fitted model raise each spectrum's Q.
+
+        The terms are its own noise, then that of the offset, the factors and the loadings.
+        """
         terms, free = len(self.factor_scores), self.standards - 1
         amounts = placed.projection.weighted @ self.factors[:, :terms]
         distance = placed.projection.scores - self.centre - amounts @ self.factor_scores
-        # A wild spectrum must not widen its own limit.
+        # Both terms are capped near their 99th percentiles, so that a foreign spectrum, with huge
+        # amounts or scores, can't widen its own limit.
         most = terms * fdtri(max(terms, 1), max(free - terms, 3), 0.99)
         mixing = np.sum(amounts**2, axis=1).clip(max=most) / free
         leverage = np.sum(distance**2, axis=1).clip(max=2 * chdtri(len(self.centre), 0.01))
@@ -179,11 +196,12 @@ class ControlLimits:
 
 
 def _components(differences: Array) -> tuple[Array, float]:
-    """Return the mixes of centred rows that stand above white noise, and the variance left."""
+    """Return the left singular vectors that stand above white noise, and that noise's variance."""
     rows, channels = differences.shape
     left, singular, _ = np.linalg.svd(differences, full_matrices=False)
     power = singular[: rows - 1] ** 2
-    # Either estimate of the noise is too high if the differences are rough, or fill every row.
+    # Noise is estimated from second differences along the axis, and from the least singular value
+    # (the lower Marchenko-Pastur edge). Signal can only raise either, so the smaller is used.
     rough = np.sum(np.diff(differences, 2) ** 2) / (6 * (rows - 1) * max(channels - 2, 1))
     least = power[-1] / max(np.sqrt(channels) - np.sqrt(rows - 1), 1) ** 2
     kept = int(np.sum(power > noise_edge(rows - 1, channels, min(rough, least)) ** 2))

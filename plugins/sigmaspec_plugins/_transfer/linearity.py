@@ -12,7 +12,8 @@ from sigmaspec import Array
 
 from .pairs import Pairs
 
-# Both faults flatten the top of the scale, as a sum of exponentials can.
+# Stray light and saturation both flatten the top of the scale. The rates grow about geometrically,
+# so that the terms bend anything from the whole scale to its top tenth.
 _RATES = np.array([1, 2, 3, 5, 8, 13])
 # A curve can always take up some misfit. It is kept only if it leaves less than this share.
 _MAX_SHARE = 0.35
@@ -41,7 +42,7 @@ def fit_curve(pairs: Pairs) -> Array | None:
 
     readings = top + span * np.linspace(-1.1, 0.2, 1024)
     linear = readings - amounts[-len(_RATES) :] @ (shapes(readings) - np.outer(slopes, readings))
-    # It must rise everywhere to be undone, and goes on in a straight line at each end.
+    # The curve must rise everywhere to have an inverse, and goes on in a straight line at each end.
     rise = (np.diff(linear) / np.diff(readings)).clip(0.1)
     readings[[0, -1]] += 1e3 * span * np.array([-1, 1])
     inner = linear[1] + np.r_[0, np.cumsum(rise[1:] * np.diff(readings[1:]))]

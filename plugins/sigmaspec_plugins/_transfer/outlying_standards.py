@@ -16,14 +16,15 @@ from .pairs import Pairs
 
 # In multiples of a typical standard's misfit. Repacking a powder can give four or five.
 _LIMIT = 6
-# The chance that some sound standard is named for its error.
+# The chance that some sound standard is named for its error: the customary level of Cochran's test.
 _RISK = 0.05
 
 
 def dominant(errors: Array, usual_variance: Array) -> tuple[Array, Array]:
     """Return each standard's largest share of a property's squared error, and mark any too large.
 
-    It must be beyond chance (Cochran 1941), and add over half to the predictions' variance.
+    A standard is marked if its error is beyond chance (Cochran 1941), and alone would raise the
+    predictions' variance by over half.
     """
     squares = np.nan_to_num(errors**2)
     count, total = len(squares), squares.sum(axis=0)
@@ -38,7 +39,8 @@ def dominant(errors: Array, usual_variance: Array) -> tuple[Array, Array]:
 def spectral_misfit(pairs: Pairs) -> tuple[Array, Array]:
     """Return each standard's distance from a fit to the best ones, and mark those too far.
 
-    Two standards with swapped names would each hide the other from a fit without only one.
+    The fit leaves out several standards at once. If it left out only one, two standards with
+    swapped names would hide each other.
     """
     core = np.arange(len(pairs))
     least = 3 if pairs.grid.overlaps else pairs.pca.rank + 3

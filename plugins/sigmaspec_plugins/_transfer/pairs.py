@@ -14,6 +14,7 @@ from .axes import covers, interpolation
 from .response import Response
 
 # With this many calibration samples, the PCA isn't fitted again for each standard that is held out.
+# A sample's mean leverage, rank / samples, is then about a twentieth, so it flatters a map little.
 _MANY = 200
 
 

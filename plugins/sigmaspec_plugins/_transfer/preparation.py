@@ -19,8 +19,9 @@ from sigmaspec import (
 from .axes import covers, nearest
 from .pairs import CalibrationPCA, Grid, Pairs
 
+# Channels that are differentiated at once, which bounds the memory.
 _BLOCK = 256
-# More calibration spectra than this add time, and nothing that a transfer could use.
+# A bound on the time. This many spectra give each component's variance to 7%, or sqrt(2 / 400).
 _MAX_SPECTRA = 400
 
 
@@ -201,7 +202,11 @@ def _stated_sd(secondary: Spectra, inputs: Array, otherwise: Array) -> Array:
 
 
 def _filled(secondary: Array, expected: Array, sd: Array) -> Array:
-    """Fill a standard's gaps with the mix of the others' differences that fits the rest of it."""
+    """Fill the gaps of the secondary's standards, given what the primary's lead one to expect.
+
+    A standard's difference from ``expected`` is regressed on the other standards' differences, over
+    the channels that it has. Five passes let standards with gaps improve each other.
+    """
     gaps, differences = np.isnan(secondary), (secondary - expected) / sd
     differences = np.where(gaps, np.nanmean(differences, axis=0), differences)
     for row in np.tile(np.flatnonzero(gaps.any(axis=1)), 5):

@@ -23,7 +23,8 @@ from .refit import Refit, error_weights, refit
 from .shortcut import Shortcut
 from .views import Term
 
-# A refit learns from at most this many of an instrument's latest samples.
+# A refit learns from at most this many of an instrument's latest samples. It bounds the time,
+# which grows as the cube of the rows.
 _MAX_SAMPLES = 300
 # The flag of a method that, like cls, makes an outlier of a spectrum for its residuals.
 _UNKNOWN = "unknown-species"

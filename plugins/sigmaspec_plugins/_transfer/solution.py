@@ -92,24 +92,27 @@ def solve(
 
 
 class _Errors(NamedTuple):
-    """Held-out errors from the laboratory, of the model's calibration or of the refit.
+    """One predictor's held-out errors from the laboratory: the calibration's, or the refit's.
 
-    ``second`` and ``first``, (standards, properties), are those of the standards as the secondary
-    and the primary read them. ``usual`` is the mean square over the whole calibration set.
+    ``on_secondary`` and ``on_primary``, (standards, properties), are those of the standards as each
+    instrument read them. ``usual`` is the mean square over the whole calibration set.
     """
 
-    second: Array
-    first: Array
+    on_secondary: Array
+    on_primary: Array
     usual: Array
 
     def losses(self) -> Array:
-        """Return each standard's squared error on the secondary, plus a steadier estimate of it.
+        """Return each standard's sum of two estimates of the squared error on the secondary.
 
-        Ten errors are a noisy guide. But each is the error on the primary, whose mean square the
-        whole calibration set shows, plus the difference between the instruments. That indirect sum
-        is too high where the secondary has useful channels that the primary lacks, so it is capped.
+        The direct estimate is the standard's own squared error there, which is unbiased but noisy.
+        The indirect one is the usual squared error on the primary, which many samples show, plus
+        the squared difference between the standard's two readings. Only ratios of losses are used,
+        so the sum serves as a mean. The indirect estimate is far too high where the secondary has
+        useful channels that the primary lacks, so it is scaled down if it would drown the other.
         """
-        direct, indirect = self.second**2, self.usual + (self.second - self.first) ** 2
+        direct = self.on_secondary**2
+        indirect = self.usual + (self.on_secondary - self.on_primary) ** 2
         most = _MOST_INDIRECT * direct.mean(axis=0) / indirect.mean(axis=0).clip(1e-300)
         return direct + np.nan_to_num(indirect * np.fmin(most, 1))
 
@@ -126,44 +129,47 @@ def _with_refit(
     validated = calibration.cross_evaluate()
     used = mostly_measured(np.isfinite(calibration.data.spectra.values[:, prepared.outputs]))
     usual = np.nanmean((validated.values - calibration.data.references)[used] ** 2, 0).clip(1e-300)
-    own = _Errors(mapped, primary, usual)
 
     # The refit's errors, on the primary's rows (the standards come first) and on the secondary's.
     data = laboratory.refit_data(pairs, prepared, calibration)
     found = refit(data, laboratory.blocks_of(data, calibration))
-    first, second = np.split(found.held_out - data.references, [len(data.first)])
-    if len(first):
+    on_primary, refitted = np.split(found.held_out - data.references, [len(data.first)])
+    if len(on_primary):
         # A standard with no laboratory value was given the primary's prediction. That is easier to
         # match than a real value, so it is left out of the refit's usual error.
-        squares = np.ma.masked_invalid(first**2)
+        squares = np.ma.masked_invalid(on_primary**2)
         squares[:count] = np.ma.masked_where(~laboratory.measured, squares[:count])
-        other = _Errors(second, first[:count], squares.mean(axis=0).filled(usual))
-        losses = np.array([own.losses(), other.losses()])
+        of_refit = _Errors(refitted, on_primary[:count], squares.mean(axis=0).filled(usual))
+        losses = np.array([_Errors(mapped, primary, usual).losses(), of_refit.losses()])
     else:
         # With no channels in common, the refit has the standards alone.
-        other, losses = _Errors(second, primary, usual), np.array([mapped, second]) ** 2
+        of_refit, losses = _Errors(refitted, primary, usual), np.array([mapped, refitted]) ** 2
     # ``nested`` is the share as found without each standard, so ``errors`` are truly held out.
     total = losses.sum(axis=1)
     share, nested = _share(total, count), _share(total[:, None] - losses, count)
-    errors = np.where(nested == 1, second, mapped + nested * (second - mapped))
+    errors = np.where(nested == 1, refitted, mapped + nested * (refitted - mapped))
 
-    # ``home`` is what the same mix of calibration and refit gets wrong of the primary's readings.
-    # ``scale`` is that mix's variance on the primary, as a multiple of the calibration's.
-    home = primary + nested * (other.first - primary)
-    scale = (1 + share * (_OPTIMISM * np.sqrt(other.usual / usual) - 1)) ** 2
-    # Two estimates of what the transfer adds are averaged. The squared difference from ``home`` is
-    # precise, but too high if the transfer avoids some of the primary's noise. The rise in the
-    # squared error from the laboratory is unbiased, but noisy.
-    added = ((errors - home) ** 2 - 2 * prepared.noise_variance + errors**2 - home**2) / 2
+    # The same mix of calibration and refit would make ``primary_errors`` on the primary's readings,
+    # and have ``scale`` times the calibration's variance there.
+    primary_errors = primary + nested * (of_refit.on_primary - primary)
+    scale = (1 + share * (_OPTIMISM * np.sqrt(of_refit.usual / usual) - 1)) ** 2
+    # Two estimates of what the transfer adds are averaged. The squared difference between the
+    # instruments is precise, but too high if the transfer avoids some of the primary's noise. The
+    # rise in the squared error from the laboratory is unbiased, but noisy.
+    differences = errors - primary_errors
+    added = (differences**2 - 2 * prepared.noise_variance + errors**2 - primary_errors**2) / 2
     # Standards are chosen to be extreme, so their errors are scaled to a typical sample's.
     width = validated.sd[laboratory.rows] / np.nanmedian(validated.sd, axis=0)
     width = np.where(laboratory.rows[:, None] >= 0, np.fmax(width, 1), 1)
     weights = [*(maps.weights * (1 - share.mean())).tolist(), float(share.mean())]
-    rows = zip([*maps.labels, "refit"], weights, [*each, second], strict=True)
+    rows = zip([*maps.labels, "refit"], weights, [*each, refitted], strict=True)
+    # A model compares ``held_out`` with the primary's fitted predictions. So it is those, plus how
+    # far the held-out prediction on the secondary is from the held-out one on the primary.
+    fitted = plain.held_out - plain.differences
     return replace(
         plain,
-        held_out=plain.held_out - plain.differences + errors - primary,
-        differences=errors - home,
+        held_out=fitted + errors - primary,
+        differences=differences,
         # A mix that is worse than the calibration adds a constant; a better one scales its bars.
         excess=added / width**2 + (scale - 1).clip(0) * usual,
         scale=scale.clip(max=1),

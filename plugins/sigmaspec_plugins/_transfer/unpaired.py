@@ -22,7 +22,7 @@ from .pairs import Pairs, posterior_gains
 from .preparation import prepare
 from .serving import ServedTransfer
 
-# With fewer, neither the mean nor the limits are worth having.
+# With fewer spectra, the mean's sampling error alone is over a third of the product's spread.
 _FEWEST = 10
 # The routine spectra's residuals show only the errors that lie outside the calibration's
 # subspace. Those within it are larger: this factor did best on held-out calibration samples.

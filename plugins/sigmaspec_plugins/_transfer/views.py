@@ -20,7 +20,8 @@ from sigmaspec import Array
 from .._auto.treatments import Treatment, whole_spectrum
 from .axes import banded
 
-# Dividing by less than this share of the usual scale would make one spectrum rule the fit.
+# A view isn't used if it would divide some spectrum by less than this share of the usual divisor.
+# That spectrum's noise would have 25 times the variance of the others', and rule the fit.
 _LEAST_SCALE = 0.2
 # A channel is scaled by the variance of the standards' differences plus this share of its own.
 _SIGNAL_SHARE = 0.1
