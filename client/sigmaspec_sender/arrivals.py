@@ -88,8 +88,9 @@ class Sighting(NamedTuple):
     overtaken: bool = False
     # False for a file that came with no such record, and may never be sent again.
     watched: bool = True
-    # It was already waiting when watching began.
+    # It was already waiting when watching began; or it came later, where no file had its name.
     found: bool = False
+    appeared: bool = False
     # A file that is too long for one message goes in parts. This is the byte at which the part
     # starts, and whether the file goes on after it.
     start: int = 0
@@ -104,7 +105,8 @@ class Arrival:
     status: os.stat_result
     ending: Ending
     # As in a ``Sighting``.
-    found: bool = False
+    found: bool
+    appeared: bool
     # Timed here, since the writer's clock may be another machine's.
     first_change: float = field(default_factory=time.monotonic)
     last_change: float = field(default_factory=time.monotonic)
@@ -143,6 +145,7 @@ class Arrival:
             looks_cut=self.ending.looks_cut,
             never_settles=trouble,
             found=self.found,
+            appeared=self.appeared,
         )
 
     def postpone(self, seconds: float) -> None:
@@ -223,7 +226,8 @@ class Arrivals:
     def _observe(self, name: str, status: os.stat_result) -> Arrival:
         arrival = self._waiting.get(name)
         if arrival is None:
-            return Arrival(name, status, self._ending(name, status.st_size), not self._has_scanned)
+            ending, found = self._ending(name, status.st_size), not self._has_scanned
+            return Arrival(name, status, ending, found, not found and name not in self.handled)
         if stamp_of(status) == arrival.stamp:
             arrival.still = time.monotonic() - arrival.last_change
             return arrival

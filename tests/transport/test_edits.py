@@ -38,6 +38,15 @@ class Desk(Roads):
         self.stored += samples.split()
         self.check([], live, state)
 
+    def begin_batch(self, batch):
+        """Return a time stamp within it."""
+        for road in ROADS:
+            with InstrumentClient(self.monitor.address, road, None, timeout=60) as client:
+                client.set_state(batch=batch)
+        # A stamp has whole milliseconds, and a file's time may lag by a tick of the system's clock.
+        time.sleep(0.1)
+        return stamp(time.time())
+
     def newest(self, column, count=1):
         """Return a column of the latest results, which must be the same by both roads."""
         sql = f"SELECT {column} FROM results WHERE instrument = ? ORDER BY id DESC LIMIT ?"
@@ -91,8 +100,7 @@ def test_no_edit_of_the_newest_file_is_live_and_each_new_scan_in_it_is(desk):
 def test_a_copy_is_stored_and_never_live_and_a_rename_adds_nothing(desk):
     rows, folder = [desk.row(k) for k in range(5)], desk.folder
     with desk.monitor, desk.forwarding():
-        for road in ROADS:
-            desk.monitor.tell(road, "--batch", "B")
+        desk.begin_batch("B")
         desk.write("scan1.csv", rows[2:3], "s2")
         desk.write("pair.csv", rows[:2], "s1")
         desk.write("scan2.csv", rows[3:4], "s3")
@@ -150,6 +158,10 @@ def test_an_instrument_that_rewrites_its_files_stays_live(desk):
         desk.write("a.csv", rows[17:18], "s16", DOUBTED)
         desk.write("b.csv", rows[18:19], "s18")
         desk.write("a.csv", rows[19:20], "s19")
+        # A name may come again once its file has been cleared away.
+        (desk.folder / "b.csv").unlink()
+        desk.write("c.csv", rows[24:25], "s24")
+        desk.write("b.csv", rows[25:26], "s25")
         # Below a fixed row, only its own time stamp tells a new scan from an edit.
         for k in (21, 22):
             line = changed(rows[k], name=(name := stamp(now + k)))
@@ -220,17 +232,10 @@ def test_a_log_longer_than_a_message_is_followed_to_its_edited_end(desk):
         desk.expect_event("long.txt")
 
 
+@pytest.mark.study
 def test_each_row_is_in_the_batch_of_its_own_time_or_column(desk):
-    def begin(batch):
-        for road in ROADS:
-            with InstrumentClient(desk.monitor.address, road, None, timeout=60) as client:
-                client.set_state(batch=batch)
-        # A stamp has whole milliseconds, and a file's time may lag by a tick of the system's clock.
-        time.sleep(0.1)
-        return stamp(time.time())
-
     with desk.monitor:
-        times = [begin(batch) for batch in "ABC"]
+        times = [desk.begin_batch(batch) for batch in "ABC"]
         lines = [changed(desk.row(k), name=each) for k, each in enumerate(times)]
         drop(desk.folder / "stamped.csv", desk.header + "".join(lines))
         with desk.forwarding():
@@ -240,9 +245,9 @@ def test_each_row_is_in_the_batch_of_its_own_time_or_column(desk):
             desk.write("named.csv", [desk.row(k).replace(",", f",D{k},", 1) for k in (3, 4)], "s4")
             assert desk.newest("batch", 2) == ["D3", "D4"]
         desk.monitor.stop()
-        drop(desk.folder / "old.csv", desk.header + "".join(lines := [
-            desk.row(k).replace(",", ",,", 1) for k in (5, 6)
-        ]))  # fmt: skip
+        # Rows with no time of their own, in a file that may have been growing for weeks.
+        lines = [desk.row(k).replace(",", ",,", 1) for k in (5, 6)]
+        drop(desk.folder / "old.csv", desk.header + "".join(lines))
         desk.monitor.start()
         with desk.forwarding():
             desk.check(lines, "s6")

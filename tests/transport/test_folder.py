@@ -123,8 +123,14 @@ def test_a_killed_monitor_stores_each_file_once_without_a_ledger(tmp_path, folde
         write_table(folder / "b.csv", X[:1, ::-1], AXIS[::-1], ["reversed"])
         monitor.start()
         monitor.wait_for(lambda: monitor.query("SELECT 1 FROM results WHERE sample = 'reversed'"))
-    assert sorted(monitor.column("SELECT sample FROM results")) == ["a0", "a1", "reversed"]
-    first, _, last = monitor.column("SELECT value FROM predictions ORDER BY sample")
+        stored = monitor.column("SELECT sample FROM results ORDER BY sample")
+        # So few numbers may recur by chance, so under the instrument's next name they are live.
+        for k, row in enumerate([3, 4, 3]):
+            drop(folder / f"c{k}.csv", HEADING + "same,{},{},{}\n".format(*X[row]))
+            monitor.wait_for(lambda k=k: len(monitor.query("SELECT 1 FROM results")) == 4 + k)
+        assert monitor.column("SELECT last_result FROM instruments") == [6]
+    assert stored == ["a0", "a1", "reversed"]
+    first, _, last, *_ = monitor.column("SELECT value FROM predictions ORDER BY sample")
     assert last == pytest.approx(first, abs=1e-9)
 
 

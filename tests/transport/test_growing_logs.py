@@ -1,7 +1,9 @@
+import os
 import sqlite3
 import time
 import zlib
 from contextlib import closing
+from datetime import UTC, datetime
 
 import numpy as np
 import pytest
@@ -375,6 +377,20 @@ def test_any_row_of_a_table_with_one_for_each_product_may_be_the_newest(log, sou
     table(0.3, 0.2)
     newest = bench.take(3)[2]
     assert (newest.product, newest.history, newest.doubt) == ("a", False, None)
+
+
+@pytest.mark.parametrize(
+    ("lag", "age", "batch"), [(20, 620, None), (20 - 5.5 * 3600, 620, None), (2400, 0, "")]
+)
+def test_stamps_date_rows_in_any_time_zone_unless_they_disagree_with_the_file(
+    log, watch, lag, age, batch
+):
+    written = int(time.time())
+    stamps = (datetime.fromtimestamp(written - lag - ago, UTC).isoformat() for ago in (600, 0))
+    log.write_text(HEADING + "".join(f"{each},1,2,3\n" for each in stamps))
+    os.utime(log, (written, written))
+    first, last = watch().take(2)
+    assert (written - first.time, first.batch, last.time) == (age, batch, written)
 
 
 def test_no_row_of_a_log_is_taken_for_bookkeeping():

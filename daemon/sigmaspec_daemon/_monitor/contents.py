@@ -23,14 +23,16 @@ from .likeness import is_rescaled, keeps_most, partial_checksums
 from .store import StorageBlocked, Store
 
 # Release 1.2 kept no marks, but a file's row has its file's name in its run. The first start marks
-# an instrument's latest rows. An older file is known only by its name, or by its time.
+# each instrument's latest rows. An older row is known only by its file's name or by its time.
 _EARLIER_ROWS = """
     SELECT substr(run, 1, length(run) - 17), ifnull(sample, ''), product, measured_at, data
     FROM results LEFT JOIN spectra ON result = id
     WHERE id IN (SELECT id FROM results WHERE instrument = ?1 ORDER BY measured_at DESC LIMIT ?3)
-        AND id <= ?2 AND seq = 0 AND substr(run, -17, 1) = '#' ORDER BY measured_at, id
+        AND id <= ?2 AND seq = 0 AND substr(run, -17, 1) = '#' ORDER BY id
 """
-_EARLIER_COUNT = 100_000
+# So many in all hold that start up by some 5 s, with 700 channels. An instrument with no file among
+# its last few rows is passed over.
+_EARLIER_COUNT, _LAST_FEW = 100_000, 100
 _MARKED_EARLIER = b"earlier rows are marked"
 _VALUES_AT = """
     SELECT data, '<' || dtype FROM results JOIN spectra ON result = id
@@ -119,6 +121,7 @@ class Contents:
         elif original is not None and newest is not None and self._time(_series(m)) == newest:
             # It lies where the instrument's next measurement would, so it may be one after all.
             if not parts:
+                # So few numbers recur by chance.
                 original = None
             elif original != newest:
                 record.doubt = f"{m.file} has the numbers of an earlier measurement"
@@ -172,10 +175,13 @@ class Contents:
     def _mark_earlier_rows(self) -> None:
         marks: dict[bytes, float] = {_MARKED_EARLIER: 0}
         db, last = self._store.db, self._store.before_fingerprints
-        for (instrument,) in db.execute("SELECT instrument FROM instruments").fetchall():
-            if not db.execute(_EARLIER_ROWS, [instrument, last, 100]).fetchone():
-                continue
-            rows = db.execute(_EARLIER_ROWS, [instrument, last, _EARLIER_COUNT])
+        names = [
+            name
+            for (name,) in db.execute("SELECT instrument FROM instruments").fetchall()
+            if db.execute(_EARLIER_ROWS, [name, last, _LAST_FEW]).fetchone()
+        ]
+        for instrument in names:
+            rows = db.execute(_EARLIER_ROWS, [instrument, last, _EARLIER_COUNT // len(names)])
             for file, sample, product, time, raw in rows:
                 # A sample that has its file's name may have it inside the file too.
                 for name in {sample, _own_name(sample, file)} if raw else ():

@@ -25,7 +25,7 @@ from .row_order import Look, Outline, arrange
 
 # An instrument may create its file as it begins to measure.
 _NOTHING_YET = re.compile(" (is empty|holds no samples);")
-# Two rows are used up in learning a log's form. A third shows that a bad last line is only that.
+# A table with fewer sound rows than this before a bad last line may have been saved in part.
 _ROWS_OF_A_LOG = 3
 
 
@@ -151,17 +151,7 @@ class Follower:
             return Reading(origin, fault=_older_rows(origin), needs_start=True)
         reading = self._read_from(last, path, size, origin, seen)
         if entry := reading.entry:
-            outline, rows = Outline(*before.outline if before else ()), reading.rows
-            if rows:
-                # A file of one spectrum is no part of a log. It has its own time, which orders it.
-                overtaken = seen.overtaken and (len(rows) > 1 or bool(entry.position.known_rows))
-                look = Look(
-                    entry.from_start, reading.has_more, before.rows if before else 0,
-                    entry.position.rows, overtaken or bool(reading.lost), seen.found,
-                    reading.is_by_product and not overtaken,
-                )  # fmt: skip
-                rows, outline = arrange(rows, outline, look)
-            reading.fresh = [row.measurement for row in rows if row.is_new]
+            outline = _put_in_order(reading, entry, before or Position(0, 0), seen)
             offset = entry.position.offset + seen.start
             entry.position = replace(entry.position, offset=offset, outline=list(outline))
         if reading.has_more and reading.fresh:
@@ -202,7 +192,6 @@ class Follower:
             if _is_passing(error) or not (start := log.find_start()):
                 raise
             step = log.step(start)
-            # A short table that ends in a bad line may be a file that was saved in part.
             short = step.is_last and step.after.rows < _ROWS_OF_A_LOG
             if short and step.ends_badly and not step.rest:
                 raise
@@ -248,6 +237,21 @@ class Follower:
         if from_start or reading.is_done or after != start:
             reading.entry = entry
         return reading
+
+
+def _put_in_order(reading: Reading, entry: Entry, before: Position, seen: Sighting) -> Outline:
+    """Fill a reading's ``fresh`` from its rows, and return what to remember of their order."""
+    rows, outline, now = reading.rows, Outline(*before.outline), entry.position
+    if rows:
+        # A file of one spectrum is no part of a log. It has its own time, which orders it.
+        is_outdated = reading.lost or (seen.overtaken and (len(rows) > 1 or now.known_rows))
+        look = Look(
+            seen, entry.from_start, reading.has_more, now.rows, before.rows, bool(is_outdated),
+            reading.is_by_product,
+        )  # fmt: skip
+        rows, outline = arrange(rows, outline, look)
+    reading.fresh = [row.measurement for row in rows if row.is_new]
+    return outline
 
 
 def _read_rest(log: Log, step: Step, seen: Sighting) -> tuple[Spectra | str | None, float]:

@@ -13,11 +13,15 @@ from datetime import datetime
 from itertools import pairwise
 from typing import NamedTuple
 
+from sigmaspec_sender.arrivals import Sighting
+
 from .file_reading import Row
 
-# A stamp and its file's time may be in different zones, but no zones are further apart than this.
-_ZONE_SECONDS = 26 * 3600
-# Names run one way if so many times more steps do than don't, as 1, 2, 3, 4, 1 does.
+# Time zones differ by whole half hours, but for a very few, and by 26 hours at most. A file that
+# was written within a minute of such a difference from its newest stamp is taken to show one.
+_ZONE_STEP, _ZONE_SPAN, _ZONE_SLACK = 1800, 26 * 3600, 60
+# Names run one way if so many times more steps do than don't. A judgement: four sampling points
+# in turn (1, 2, 3, 4, 1) just pass, and names in a random order seldom do.
 _MAJORITY = 3
 
 
@@ -39,18 +43,17 @@ class Outline(NamedTuple):
 class Look(NamedTuple):
     """How some rows of a file came to be read."""
 
+    seen: Sighting
     # They begin at the file's top; the file goes on below them.
     from_start: bool
     has_more: bool
-    # How many rows the file had at its last reading, and has so far in this one.
-    rows_before: int
+    # How many rows the file has so far, and how many it had at its last reading.
     rows_now: int
+    rows_before: int
     # A later measurement is known of: a last line that is unreadable, or a later part of the log.
     is_outdated: bool
-    # The file was there when watching began, so its rows may be of any age.
-    found: bool
     # It is a table with one row for each product, of which any may be the newest.
-    is_by_product: bool = False
+    is_by_product: bool
 
 
 def arrange(rows: list[Row], before: Outline, look: Look) -> tuple[list[Row], Outline]:
@@ -66,16 +69,20 @@ def arrange(rows: list[Row], before: Outline, look: Look) -> tuple[list[Row], Ou
     outline = Outline(top, rows[-1].fingerprint, rows[-1].stamp, on_top, credit, look.has_more)
     if not appended:
         _give_digest(rows, look)
-    if look.is_by_product:
+    if look.is_by_product and not look.is_outdated:
         for row in rows:
             row.measurement.history = False
         return rows, outline
     rows = rows[::-1] if on_top else rows
-    _give_places(rows, Outline() if look.from_start or on_top else before)
+    if look.from_start or on_top:
+        # A file that has only just appeared displaces nothing, even if its name was used before.
+        _give_places(rows, f"made at {rows[0].measurement.time}" if look.seen.appeared else "", "")
+    else:
+        _give_places(rows, before.bottom, before.stamp)
     has_newest = look.from_start if on_top else not look.has_more
     if has_newest and not look.is_outdated:
         _mark_newest(rows)
-    _date(rows, has_newest, may_be_old=look.found or look.has_more or before.has_more)
+    _date(rows, has_newest, may_be_old=look.seen.found or look.has_more or before.has_more)
     _cast_doubt(rows, before, look, end_is_clear)
     return rows, outline
 
@@ -89,7 +96,9 @@ def _newest_end(rows: list[Row], before: Outline, look: Look, appended: bool) ->
     if not kept:
         if order < 0:
             return True, all(row.stamp for row in rows)
-        return False, order > 0 or len(rows) == 1 or not look.found or before.log_credit > 0
+        # With nothing to go by, a file that was written just now is taken from top to bottom.
+        is_old_table = look.seen.found and len(rows) > 1 and not before.log_credit
+        return False, order > 0 or not is_old_table
     # A person may put a forgotten row on top, so it takes falling names or a second time.
     if rows[0].is_new and before.top in kept and not (before.log_credit or order > 0):
         return True, order < 0 or before.newest_on_top
@@ -122,14 +131,15 @@ def _order(rows: list[Row]) -> int:
     numbered = [[int(part) if k % 2 else part for k, part in enumerate(key)] for key in keys]
     rises = sum(a < b for a, b in pairwise(numbered))
     # Words may fall by chance, as "sample" and "reference" do. It takes numbers to show an order.
-    falls = sum(a > b and a[0] == b[0] for a, b in pairwise(numbered))
-    others = sum(a > b for a, b in pairwise(numbered)) - falls
-    if rises and rises >= _MAJORITY * (falls + others):
+    drops = [a[0] == b[0] for a, b in pairwise(numbered) if a > b]
+    falls = sum(drops)
+    if rises and rises >= _MAJORITY * len(drops):
         return 1
     return -1 if falls and falls >= _MAJORITY * rises else 0
 
 
 def _log_credit(rows: list[Row], before: Outline, look: Look) -> int:
+    """Return the file's new ``Outline.log_credit``."""
     if not rows[-1].is_new or before.has_more:
         return before.log_credit
     if not look.from_start or any(row.fingerprint == before.bottom for row in rows):
@@ -142,16 +152,14 @@ def _give_digest(rows: list[Row], look: Look) -> None:
     if len(rows) > 1:
         # One part of a long log stays the same while the log grows, so it can't show a copy.
         part = [] if look.from_start and not look.has_more else [rows[0].measurement.run]
-        digest = hashlib.sha256(
-            "".join([*part, *(r.fingerprint for r in rows)]).encode()
-        ).hexdigest()
+        joined = "".join([*part, *(row.fingerprint for row in rows)])
+        digest = hashlib.sha256(joined.encode()).hexdigest()
     for row in rows:
         row.measurement.file_digest = digest
 
 
-def _give_places(rows: list[Row], before: Outline) -> None:
+def _give_places(rows: list[Row], follows: str, stamp: str) -> None:
     """A row's place is its time stamp, if that has seconds, or else the row before it."""
-    follows, stamp = before.bottom, before.stamp
     for row in rows:
         is_distinct = row.stamp != stamp and row.stamp.count(":") > 1
         row.measurement.place = row.stamp if is_distinct else follows or None
@@ -169,21 +177,24 @@ def _mark_newest(rows: list[Row]) -> None:
 
 
 def _date(rows: list[Row], has_newest: bool, may_be_old: bool) -> None:
-    """Date the earlier rows by their stamps, back from the newest, which has its file's time.
+    """Date the earlier rows by their stamps, if the newest stamp agrees with the file's time.
 
     A row that can't be dated keeps the file's time, and is in no batch if it may be much older.
     """
     written, newest = rows[-1].measurement.time, _seconds(rows[-1].stamp)
-    if newest is not None and not (has_newest and abs(newest - written) < _ZONE_SECONDS):
-        newest, may_be_old = None, True
+    zone = _zone(written - newest) if newest is not None and has_newest else None
     for row in rows:
-        m = row.measurement
-        if not m.history:
-            continue
-        if newest is not None and (own := _seconds(row.stamp)) is not None:
-            m.time = written - max(newest - own, 0)
-        elif may_be_old:
+        m, own = row.measurement, _seconds(row.stamp)
+        if m.history and zone is not None and own is not None:
+            m.time = min(own + zone, written)
+        elif m.history and (may_be_old or own is not None):
             m.batch = m.batch or ""
+
+
+def _zone(lag: float) -> float | None:
+    """Return what to add to the stamps of a file that is ``lag`` later than the newest of them."""
+    zone = _ZONE_STEP * round(lag / _ZONE_STEP)
+    return zone if not zone or (abs(zone) <= _ZONE_SPAN and abs(lag - zone) < _ZONE_SLACK) else None
 
 
 def _seconds(stamp: str) -> float | None:

@@ -174,20 +174,9 @@ def decode(frames: list[bytes], max_bytes: int) -> Measurement | Special:
         sd = np.frombuffer(arrays[1], np.uint8) if len(arrays) > 1 else None
     # By position, which is quicker than by name.
     return Measurement(
-        *known,
-        values,
-        sd,
-        sample,
-        None,
-        None,
-        problem,
-        None,
-        None,
-        product,
-        batch,
-        check,
+        *known, values, sd, sample, None, None, problem, None, None, product, batch, check,
         waited=waited,
-    )
+    )  # fmt: skip
 
 
 def _instrument(frames: list[bytes]) -> str:
