@@ -11,9 +11,7 @@ from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
-from sigmaspec import SigmaspecError, find_plugin
-
-from ._status import StatusConfig
+from sigmaspec import SigmaspecError, check_exposure, find_plugin
 
 _MAX_BYTES = 16 * 1024**2
 
@@ -104,6 +102,20 @@ class InstrumentConfig(_Strict):
     def product_of(self, check: str) -> str | None:
         """Return the product whose model evaluates a check sample: by default the first model."""
         return self.checks[check].product or (None if self.model else next(iter(self.products)))
+
+
+class StatusConfig(_Strict):
+    """The table ``[status]``. Port 0 takes a free one."""
+
+    host: str = Field(default="127.0.0.1", min_length=1)
+    port: int = Field(default=8750, ge=0, le=65535)
+    allow_unauthenticated: bool = False
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        allowed = self.allow_unauthenticated
+        check_exposure(self.host, authenticated=False, allow_unauthenticated=allowed)
+        return self
 
 
 class Config(_Strict):

@@ -71,6 +71,9 @@ def test_a_backup_under_load_is_restored_after_a_crash_with_its_models(tmp_path,
 def test_a_restore_takes_the_records_back_but_not_the_plant(tmp_path, sim, rng):
     tile = {"values": {"c0": 1}, "tolerances": {"c0": 0.02}}
     instruments = {"nir": sim.instrument(checks={"tile": tile}), "other": sim.instrument()}
+    (tmp_path / "drop").mkdir()
+    cli.write_table(tmp_path / "drop" / "log.csv", sim.draw(rng, 3)[0], sim.axis)
+    folder = {"kind": "folder", "path": "drop", "instrument": "filed", "settle_seconds": 0.05}
     copy, gaps = tmp_path / "copy.db", "SELECT instrument, run, first_seq FROM gaps ORDER BY 1, 2"
 
     def restore(gone):
@@ -82,7 +85,8 @@ def test_a_restore_takes_the_records_back_but_not_the_plant(tmp_path, sim, rng):
         monitor.redial()
         return said
 
-    with forked_monitor(tmp_path, instruments) as monitor:
+    with forked_monitor(tmp_path, instruments | {"filed": sim.instrument()}, [folder]) as monitor:
+        monitor.wait_for(lambda: monitor.live("filed")[1])
         monitor.tell("nir", "--batch=A")
         for name in instruments:
             monitor.deliver(name, sim.steady(rng, 1))
@@ -97,7 +101,8 @@ def test_a_restore_takes_the_records_back_but_not_the_plant(tmp_path, sim, rng):
         assert monitor.column("SELECT batch FROM batches ORDER BY 1") == ["A", "B"]
 
         assert "state, product or batch" in restore(gone=True)
-        assert [row["instrument"] for row in monitor.query(gaps)] == ["nir", "other"]
+        # The folder source offers its files again.
+        monitor.wait_for(lambda: monitor.column(gaps) == ["nir", "other"])
         monitor.deliver("nir", sim.steady(rng, 1))
         monitor.deliver("other", sim.steady(rng, 1), run="b")
         exact, unknown = monitor.query(gaps)

@@ -4,8 +4,9 @@ import time
 
 from sigmaspec import Event, HttpServer, SigmaspecError
 
+from .._config import StatusConfig
 from .._plant import Plant
-from .._status import StatusConfig, serve_status
+from .._status import serve_status
 from .._text import log
 from .alarms import STALL_SECONDS, STORAGE
 
