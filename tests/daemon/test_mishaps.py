@@ -303,7 +303,8 @@ class Writer(Plant):
 )
 def test_restarts_reloads_states_checks_clocks_and_files(tmp_path, sim, machine, examples):
     names, seen, sources = [str(k) for k in range(2 * examples)], Counter(), []
-    own = {"silence": SILENCE} if machine is Sender else {}
+    # Five copies of the newest file in a row would rightly pass for a frozen instrument.
+    own = {"silence": SILENCE} if machine is Sender else {"max_repeats": 0}
     # The tile is scanned hundreds of times, and by default chance would then raise its alarm.
     checks = {"tile": {"pattern": "tile *", "tolerances": {"c0": 0.1, "c1": 0.1, "c2": 0.1}}}
     instruments = {name: sim.instrument(checks=checks, **own) for name in names}
