@@ -226,7 +226,8 @@ def test_correlated_errors_serve_new_measurements_that_have_none(rng, tmp_path, 
     dense = 1e-4 * 0.5 ** np.abs(places - places[:, None])
     Y = clean + 0.5 * rng.normal(size=clean.shape) @ np.linalg.cholesky(dense).T
     noise = Covariance(np.zeros((1, len(places))), dense=dense[None])
-    fit = VariableProjection("parallel-decays", START)
+    # Saving proves the model on pure noise, from which every restart would be tried in vain.
+    fit = VariableProjection("parallel-decays", START, restarts=0)
     if given == "by a data set":
         fit.calibrate(Dataset(Spectra(Y[None], T, ["a"]), noise=noise))
     else:

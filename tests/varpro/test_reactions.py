@@ -187,7 +187,7 @@ def joint_reference(Y):
 
 def test_experiments_with_their_own_times_and_amounts_share_a_rate_and_spectra(rng, tmp_path):
     Y, order = rng.normal(both(0.7) @ PURE, 0.005), rng.permutation(40)
-    fit = VariableProjection(RateScheme(["A + B -> C"]), [0.1], initial=INITIAL)
+    fit = VariableProjection(RateScheme(["A + B -> C"]), [0.1], initial=INITIAL, restarts=0)
     fit.fit(JOINED[order], Y[order], experiments=LABELS[order])
     x, errors = joint_reference(Y)
     assert fit.estimates_.remarks == {}

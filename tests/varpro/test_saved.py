@@ -197,7 +197,9 @@ def test_a_gap_is_filled_from_the_fitted_curve(rng):
 
 def test_a_bare_fit_is_saved_unless_its_basis_is_code(rng, tmp_path):
     Y, new = rng.normal(CLEAN, 0.01, (2, *CLEAN.shape))
-    save_model(VariableProjection("parallel-decays", START).fit(T, Y), tmp_path / "k.model")
+    save_model(
+        VariableProjection("parallel-decays", START, restarts=0).fit(T, Y), tmp_path / "k.model"
+    )
     model = load_model(tmp_path / "k.model")
     assert model.properties == ["rate_1", "rate_2"]
     assert_allclose(np.r_[model.predict([new], return_std=True)].T, reference(new), rtol=1e-5)
@@ -210,7 +212,9 @@ def test_a_position_is_not_saved_where_it_would_become_the_name_of_another_term(
     Y = rng.normal(scheme(T, RATES)[:, ::2] @ SPECTRA, 0.001)
     with pytest.raises(SigmaspecError, match="would mean the term '1'"):
         save_model(VariableProjection(scheme, START, fixed_coefficients={1: 0}).fit(T, Y), path)
-    save_model(VariableProjection(scheme, START, fixed_coefficients={"2": 0}).fit(T, Y), path)
+    save_model(
+        VariableProjection(scheme, START, fixed_coefficients={"2": 0}, restarts=0).fit(T, Y), path
+    )
     assert_allclose(load_model(path).predict([Y]), [RATES], rtol=0.01)
 
 

@@ -1,14 +1,33 @@
 """Remarks on a scheme's initial amounts: one that is assumed, and any that stop a step."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from sigmaspec import SigmaspecError
 
 from .design import JointDesign
 from .diagnosis import listed
+from .least_squares import Fit
 from .model import SeparableModel
 from .scheme import RateScheme
 
 
-def remarks_on_amounts(model: SeparableModel, experiments: Sequence[str] | None) -> dict[str, str]:
+def with_remarks_on_amounts(
+    solve: Callable[[], Fit], model: SeparableModel, experiments: Sequence[str] | None
+) -> Fit:
+    """Add the remarks to what ``solve`` finds, or to its failure, which they may explain."""
+    remarks = _remarks(model, experiments)
+    try:
+        found = solve()
+    except SigmaspecError as error:
+        if not remarks:
+            raise
+        raise SigmaspecError("; ".join([*remarks.values(), str(error)])) from None
+    remarks |= found.estimates.remarks
+    return replace(found, estimates=replace(found.estimates, remarks=remarks))
+
+
+def _remarks(model: SeparableModel, experiments: Sequence[str] | None) -> dict[str, str]:
     """Return them by flag. ``experiments`` names each point's, if there are several."""
     bases = {"": model.basis}
     if isinstance(model.design, JointDesign) and experiments:

@@ -6,13 +6,26 @@ by linear least squares, so only ``theta`` is searched for.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sigmaspec import Array, Component, SigmaspecError, make_plugin
 
-from .estimates import Estimates
+
+class Hints(NamedTuple):
+    """What a built-in basis can tell the fit about itself. The defaults suit any basis."""
+
+    # The range of each parameter, (parameters, 2), that the points can show. Restarts look there.
+    plausible: Array | None = None
+    # Marks, at given parameters, the positive ones in whose reciprocal the basis is nearly linear.
+    reciprocal: Callable[[Array], Array] | None = None
+    # How many of the first parameters might change places and leave the fit the same; None for all.
+    exchangeable: int | None = None
+    # The relative error of the basis's values.
+    accuracy: float = float(np.finfo(float).eps)
+    # Whether linearly dependent terms are to be expected, and so no reason to refuse a fit.
+    terms_may_depend: bool = False
 
 
 class Basis(Component, ABC):
@@ -35,8 +48,6 @@ class Basis(Component, ABC):
     >>> Power()(np.array([2.0, 3.0]), np.array([2.0])).tolist()
     [[4.0], [9.0]]
     """
-
-    _terms_may_depend: ClassVar[bool] = False
 
     @abstractmethod
     def __call__(self, t: Array, theta: Array) -> Array:
@@ -76,25 +87,8 @@ class Basis(Component, ABC):
         """Return the least and the greatest value that each parameter can have."""
         return [(-np.inf, np.inf)] * count
 
-    def _exchangeable(self, count: int) -> Array:
-        """Mark the parameters of which two might change places and leave the fit the same."""
-        return np.ones(count, dtype=bool)
-
-    def _reciprocal(self, theta: Array) -> Array:
-        """Mark the positive parameters in whose reciprocal the basis is nearly linear."""
-        return np.zeros(len(theta), dtype=bool)
-
-    def _plausible(self, t: Array, count: int) -> Array:
-        """Return the range of each parameter, (count, 2), that measurements at ``t`` can show."""
-        return np.tile([-np.inf, np.inf], (count, 1))
-
-    def _remarks(self, estimates: Estimates, counts: bool) -> dict[str, str]:
-        """Remark on the fit to one response, which may be of ``counts``."""
-        return {}
-
-    def _accuracy(self) -> float:
-        """Return the relative error of the basis's values."""
-        return float(np.finfo(float).eps)
+    def _hints(self, t: Array, count: int) -> Hints:
+        return Hints()
 
 
 class FunctionBasis(Basis):

@@ -14,7 +14,7 @@ from scipy.special import erfcx
 
 from sigmaspec import Array, SigmaspecError
 
-from .basis import Basis, numbered, one_predictor, spacing_and_span, with_baseline
+from .basis import Basis, Hints, numbered, one_predictor, spacing_and_span, with_baseline
 
 # This many widths from its centre, a Gaussian is below rounding error: exp(-81 / 2) is 3e-18.
 _GAUSSIAN_EXTENT = 9
@@ -38,7 +38,7 @@ def decays(t: Array, rates: Array, response: Array, out: Array | None = None) ->
     np.copyto(curves, 0, where=nothing)
     np.exp(curves, out=curves)
     np.copyto(curves, 0, where=nothing)
-    rise = _places(np.abs(z) < _GAUSSIAN_EXTENT)
+    rise = np.flatnonzero(np.abs(z) < _GAUSSIAN_EXTENT)
     lag = k - z[rise]
     sign = np.where(lag.real < 0, -1.0, 1.0)
     tails = sign * erfcx(sign * lag * 0.5**0.5) * (np.exp(z[rise] ** 2 * -0.5) * 0.5)
@@ -47,13 +47,6 @@ def decays(t: Array, rates: Array, response: Array, out: Array | None = None) ->
     if not width > 0:
         curves.fill(np.nan)
     return curves
-
-
-def _places(marked: Array) -> Array | slice:
-    """Return where ``marked`` is true; as a slice if it can be, which indexes without a copy."""
-    (places,) = marked.nonzero()
-    unbroken = len(places) and places[-1] - places[0] < len(places)
-    return slice(places[0], places[-1] + 1) if unbroken else places
 
 
 def decay_slopes(t: Array, rates: Array, response: Array) -> tuple[Array, Array]:
@@ -122,22 +115,19 @@ class Kinetics(Basis):
         signed = ("irf_centre", "chirp")
         return [(-np.inf if name.startswith(signed) else 0.0, np.inf) for name in self.names(count)]
 
-    def _exchangeable(self, count: int) -> Array:
-        return np.arange(count) < self._rates(count)
-
-    def _reciprocal(self, theta: Array) -> Array:
-        # A decay that is faster than the response merely delays it, by its lifetime.
-        rates, response = self._split(theta)
-        fast = rates * (response[1] if self.irf else 0) > 1
-        return np.r_[fast & (rates > 0), np.zeros(len(theta) - len(rates), dtype=bool)]
-
-    def _plausible(self, t: Array, count: int) -> Array:
-        ranges, (spacing, span) = super()._plausible(t, count), spacing_and_span(t)
+    def _hints(self, t: Array, count: int) -> Hints:
+        ranges, (spacing, span) = np.tile([-np.inf, np.inf], (count, 1)), spacing_and_span(t)
         if self._first_order():
             ranges[: self._rates(count)] = 1 / span, 1 / spacing
         if self.irf:
             ranges[self._rates(count)] = t.min(), t.max()
-        return ranges
+        return Hints(ranges, self._faster_than_response if self.irf else None, self._rates(count))
+
+    def _faster_than_response(self, theta: Array) -> Array:
+        """Mark such rates. Their decays merely delay the response, by their lifetimes 1 / rate."""
+        rates, (_, width) = self._split(theta)
+        fast = (rates * width > 1) & (rates > 0)
+        return np.r_[fast, np.zeros(len(theta) - len(rates), dtype=bool)]
 
     def _first_order(self) -> bool:
         return True

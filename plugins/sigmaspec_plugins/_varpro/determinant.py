@@ -15,6 +15,11 @@ from .diagnosis import involved, listed
 from .marquardt import Quadratic
 from .projection import Problem, ResponseProjection, triangulate
 
+# However coarsely the responses are rounded, a combination of them is no linear relation if it
+# keeps this share of the spread that independent errors would give it. In ``benchmarks.constants``,
+# half of this misses the relations in rounded data, and twice it refuses no independent responses.
+_INDEPENDENT = 0.1
+
 
 class Determinant:
     """The geometric mean of the eigenvalues of ``Z.T @ Z``, for the residuals ``Z`` at ``x``.
@@ -125,8 +130,7 @@ def check_independence(Y: Array, residuals: Array, names: Sequence[str]) -> None
         # A combination's spread, beside that of independent errors, and beside the last digit.
         relative = singular * np.sqrt(len(Y) / (len(Y) - len(names)))
         digit = np.linalg.norm(directions * _resolution(Y) / lengths, axis=1) * np.sqrt(len(Y))
-        # A judgement: a combination with over a tenth of the independent spread is no relation.
-        relations = directions[relative < np.clip(digit, 1e-6, 0.1)]
+        relations = directions[relative < np.clip(digit, 1e-6, _INDEPENDENT)]
     if len(relations):
         found = involved(np.linalg.norm(relations, axis=0), names)
         raise SigmaspecError(

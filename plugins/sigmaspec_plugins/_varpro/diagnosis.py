@@ -9,18 +9,21 @@ from scipy.special import fdtri
 from sigmaspec import Array
 
 from .._lapack import orthonormal
-from .marquardt import SINGULAR, SUSPECT, Descent, Point
+from .marquardt import SINGULAR, SUSPECT, Descent
 from .projection import ResponseProjection
 
 # The level of a fit's tests: how often noise alone may pass for a term, a better minimum, shared
 # noise or a gross error. It is the strictest of the customary levels, since the monitor fits every
 # measurement.
 FALSE_ALARMS = 0.001
-# A diagnosis names a parameter or term whose weight in a flat direction is at least this. A
-# judgement: a smaller one has under 1% of the direction's squared length.
+# The same level in standard errors, rounded: noise exceeds 3.09 in one direction that often.
+SIGNIFICANT = 3
+# A diagnosis names a parameter or term whose weight in a flat direction is at least this: 1% of the
+# direction's squared length. Halved or doubled, it changes nothing in ``benchmarks.constants``.
 _INVOLVED = 0.1
-# A ratio of the residuals' variance to the noise's. A judgement: residuals three times the size of
-# the noise are plain in a plot.
+# Residuals are far above the noise at this ratio of variances. Without that test, fits that lack a
+# term pass for good in ``benchmarks.constants`` where there are few points. Doubling it changes
+# none.
 _FAR_ABOVE = 10
 
 
@@ -29,7 +32,7 @@ def failure(descent: Descent[ResponseProjection]) -> str | None:
     point, model = descent.point, descent.point.problem.model
     if not np.isfinite(point.objective):
         return f"the model is not finite at {_where(point)}; start elsewhere, or set bounds"
-    if point.singular.size and not model.basis._terms_may_depend:
+    if point.singular.size and not model.hints.terms_may_depend:
         # One response may be seen too little for every term; only all of them are a failure.
         ratios = point.singular[:, -1] / point.singular[:, 0].clip(1e-300)
         # A ratio of 1e-11 leaves the coefficients five digits of sixteen.
@@ -61,7 +64,7 @@ def flat_parameters(descent: Descent[Any]) -> Array:
     )
 
 
-def redundant_parameters(point: Point) -> Array:
+def redundant_parameters(point: ResponseProjection) -> Array:
     """Mark the parameters that have any part in a move with no effect at all."""
     return point.quadratic.null_parts(SINGULAR) > SUSPECT
 

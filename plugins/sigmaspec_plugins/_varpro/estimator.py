@@ -4,11 +4,13 @@ It turns settings into a ``model``, and hands that to ``fitting``. There ``searc
 minimum of ``projection``'s objective by ``marquardt``'s descents, ``least_squares`` and
 ``jackknife`` give its errors, and ``identifiability`` marks what the data don't determine. The
 method is that of Golub and Pereyra (1973) and Kaufman (1975).
+
+For a saved model, ``layout`` finds the times in a file, ``refitting`` evaluates new measurements,
+and ``saving`` says what the model's file holds.
 """
 
 from collections.abc import Callable, Mapping
-from contextlib import suppress
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
@@ -18,7 +20,6 @@ from sklearn.utils.validation import check_is_fitted
 
 from sigmaspec import (
     Array,
-    Covariance,
     Dataset,
     ErrorModel,
     Estimator,
@@ -28,8 +29,8 @@ from sigmaspec import (
     applicable_errors,
 )
 
-from . import layout
-from .amounts import remarks_on_amounts
+from . import layout, saving
+from .amounts import with_remarks_on_amounts
 from .basis import Basis, resolve
 from .design import Experiments
 from .estimates import Estimates, probability
@@ -51,9 +52,6 @@ from .weights import Errors
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-# What a model file of release 1.0 lacks.
-_ADDED = {"axis_": None, "experiments_": None, "correlated_noise_": None, "whole_matrices_": False}
 
 
 def _estimate(name: str) -> Any:
@@ -289,7 +287,7 @@ class VariableProjection(Estimator):
         self.correlated_noise_ = correlated(errors.covariance) if errors else None
         if errors is None and self.error_model_ is not None:
             errors = stated_errors(self.error_model_.calibration_covariance(rows), Y)
-        self._learn(model, np.shape(y), self._solve_first(model, Y, errors, None))
+        self._learn(model, np.shape(y), partial(self._solve, model, Y, errors))
         if np.ndim(y) == 2 and not model.shared:
             coefficients = self.coefficients_.reshape(-1, Y.shape[1])
             self.estimates_: Estimates = replace(self.estimates_, coefficients=coefficients)
@@ -337,12 +335,7 @@ class VariableProjection(Estimator):
         X[np.isinf(X)] = np.nan
         if sd is None and self.correlated_noise_ is None:
             sd = self.typical_sd_
-        noise = applicable_errors(X, sd)
-        stated = noise or self.correlated_noise_ or self.error_model_ is not None
-        usual = self.misfit_ if stated else self.roughness_
-        model, confidence = self._fitted_model(), probability(self.confidence)
-        judge = Refitter(model, usual, self.estimates_, confidence, self.report_coefficients)
-        return judge.evaluate(X, partial(self._refit, model, noise))
+        return Refitter(self, applicable_errors(X, sd)).evaluate(X)
 
     def arrange(self, spectra: Spectra) -> Spectra:
         """Make one matrix of a time-resolved table or of experiments; leave anything else be."""
@@ -375,9 +368,10 @@ class VariableProjection(Estimator):
         t, Y, errors = layout.join(spectra, noise, single.shared)
         joined = self._model(t, self.start, self.experiments_, len(X))
         names = layout.response_names(spectra, single.shared)
-        self._learn(single, X.shape[1:], self._solve_first(joined, Y, errors, names))
+        self._learn(single, X.shape[1:], partial(self._solve, joined, Y, errors, names))
         if len(X) > 1:
-            self._learn_usual(X, noise)
+            # Measurements that differ in their parameters fit worse together than each alone.
+            self.misfit_, self.roughness_ = Refitter(self, noise).usual_misfits(X)
         return self
 
     def outputs(self, properties: list[str]) -> list[str]:
@@ -386,7 +380,7 @@ class VariableProjection(Estimator):
     def template(self) -> Spectra:
         """Return no measurements, on the axes that they must have."""
         check_is_fitted(self)
-        self._check_saveable()
+        saving.check_basis(self.basis)
         empty = np.empty((0, *self.shape_))
         if self.t_.ndim > 1:
             raise SigmaspecError("a model file has one axis of times; keep estimates_ instead")
@@ -413,23 +407,11 @@ class VariableProjection(Estimator):
         return plots(self.estimates_, data.spectra, shared, fitted)
 
     def get_state(self) -> dict[str, Any]:
-        self._check_saveable()
-        state = super().get_state()
-        for name in ("bounds", "fixed_coefficients", "initial"):
-            if isinstance(state[name], Mapping):
-                state[name] = {str(key): value for key, value in state[name].items()}
-        if "estimates_" in state:
-            self._check_positions()
-            state["estimates_"] = asdict(self.estimates_)
-        return state
+        return saving.to_saved(super().get_state())
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:
-        estimator = super().from_state(_ADDED | state if "estimates_" in state else state)
-        if "estimates_" in state:
-            estimator.estimates_ = Estimates(**state["estimates_"])
-            resolve(estimator.basis)
-        return estimator
+        return super().from_state(saving.from_saved(state))
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "estimates_")
@@ -438,23 +420,6 @@ class VariableProjection(Estimator):
         """Drop an earlier fit, which a failed one would leave with other errors and axes."""
         for name in [name for name in vars(self) if name.endswith("_")]:
             delattr(self, name)
-
-    def _check_saveable(self) -> None:
-        if not isinstance(self.basis, str | Basis):
-            raise SigmaspecError(
-                "a model file holds no code, so it can't hold a function as its basis; use a "
-                "built-in basis, or make yours a Basis and register it with register_bases"
-            )
-
-    def _check_positions(self) -> None:
-        """Refuse a position that is also a species' name, since keys are saved as text."""
-        terms = {term.partition("@")[0] for term in self.estimates_.terms}
-        for key in self.fixed_coefficients or ():
-            if not isinstance(key, str) and str(key) in terms:
-                raise SigmaspecError(
-                    f"in a model file, position {key} of fixed_coefficients would mean the term "
-                    f"'{key}'; give the term by its name"
-                )
 
     def _model(
         self,
@@ -483,27 +448,22 @@ class VariableProjection(Estimator):
         return self._model(self.t_, self.parameters_, self.experiments_)
 
     def _solve(
-        self, model: SeparableModel, Y: Array, errors: Errors | None, names: Any, usual: float = 1.0
+        self,
+        model: SeparableModel,
+        Y: Array,
+        errors: Errors | None,
+        names: Any = None,
+        usual: float = 1.0,
     ) -> Fit:
         names = names or self.responses or model.basis.responses()
         search = Search(self.max_iter, self.restarts, usual)
         return fit_separable(model, Y, errors, self.criterion, names, search)
 
-    def _solve_first(
-        self, model: SeparableModel, Y: Array, errors: Errors | None, names: Any
-    ) -> Fit:
-        """Fit a calibration, and remark on its initial amounts, which may be why it fails."""
-        remarks = remarks_on_amounts(model, self.experiments_)
-        try:
-            found = self._solve(model, Y, errors, names)
-        except SigmaspecError as error:
-            if not remarks:
-                raise
-            raise SigmaspecError("; ".join([*remarks.values(), str(error)])) from None
-        remarks |= found.estimates.remarks
-        return replace(found, estimates=replace(found.estimates, remarks=remarks))
-
-    def _learn(self, model: SeparableModel, shape: tuple[int, ...], found: Fit) -> None:
+    def _learn(
+        self, model: SeparableModel, shape: tuple[int, ...], solve: Callable[[], Fit]
+    ) -> None:
+        """Keep what ``solve`` finds, as the fit of ``model`` to measurements of that ``shape``."""
+        found = with_remarks_on_amounts(solve, model, self.experiments_)
         probability(self.confidence)
         if self.report_coefficients and not model.shared and np.prod(shape[1:]) > 1:
             raise SigmaspecError(
@@ -513,25 +473,3 @@ class VariableProjection(Estimator):
         self.estimates_, self.n_iter_ = found.estimates, found.iterations
         self.t_, self.shape_ = model.t, tuple(shape)
         self.misfit_, self.roughness_ = max(found.misfit, 1.0), max(found.roughness, 1.0)
-
-    def _learn_usual(self, X: Array, noise: Covariance | None) -> None:
-        """Measurements that differ in their parameters fit worse together, so fit a few alone."""
-        model, alone = self._fitted_model(), []
-        for row in range(0, len(X), len(X) // 9 + 1):
-            with suppress(SigmaspecError):
-                found = self._refit(model, noise, X[row], row)
-                alone.append([found.misfit, found.roughness])
-        self.misfit_, self.roughness_ = np.median(alone or [[1, 1]], axis=0).clip(1).tolist()
-
-    def _refit(
-        self, model: SeparableModel, noise: Covariance | None, values: Array, row: int
-    ) -> Fit:
-        Y = values.reshape(len(self.t_), -1)
-        errors = layout.errors_of(noise and noise.take(np.array([row])), values[None])
-        return self._solve(model, Y, errors or self._usual_errors(Y), None, self.roughness_)
-
-    def _usual_errors(self, Y: Array) -> Errors | None:
-        """Return the errors of a table that has none of its own."""
-        X = Y[None] if self.whole_matrices_ else Y if Y.shape[1] > 1 else Y.T
-        noise = applicable_errors(X, self.correlated_noise_, self.error_model_)
-        return layout.errors_of(noise, X) if self.whole_matrices_ else stated_errors(noise, Y)

@@ -20,6 +20,7 @@ from .jackknife import allow_for_shared_noise, note_influential_point
 from .least_squares import Fit, at_bounds, coefficients_of, embed, fit_least_squares
 from .marquardt import descend
 from .model import SeparableModel
+from .peaks import Peaks, remarks_on_peaks
 from .projection import Problem
 from .search import Minimum, Search
 from .weights import Errors
@@ -27,8 +28,8 @@ from .weights import Errors
 # Reweighting ends when no variance changes by more than this share. It gains a digit a round. The
 # standard errors are then settled to four digits.
 _SETTLED, _MAX_REWEIGHTINGS = 1e-4, 20
-# Averaged over this many points, a count has only a fifth of the say in its own weight. A
-# judgement: more would blur narrow peaks. It weights only the first round.
+# The first round's weights come from means of this many counts, so a count has only a fifth of the
+# say in its own. Halved or doubled, it leaves no peak silently wrong in ``benchmarks.constants``.
 _NEIGHBOURS = 5
 
 
@@ -59,8 +60,9 @@ def _least_squares(problem: Problem, search: Search) -> Fit:
     estimates = allow_for_shared_noise(minimum, fit.estimates, fit.variance)
     estimates = note_influential_point(minimum, estimates, fit.variance)
     estimates, model = mark_undetermined(minimum, estimates), problem.model
-    if estimates.coefficients.ndim == 1 and not isinstance(model.design, JointDesign):
-        remarks = model.basis._remarks(estimates, counts=_counts(problem) is not None)
+    one_response = estimates.coefficients.ndim == 1 and not isinstance(model.design, JointDesign)
+    if isinstance(model.basis, Peaks) and one_response:
+        remarks = remarks_on_peaks(estimates, counts=_counts(problem) is not None)
         estimates = replace(estimates, remarks=estimates.remarks | remarks)
     return replace(fit, estimates=estimates)
 
@@ -183,7 +185,8 @@ def _determinant_remarks(Y: Array, complete: Array) -> dict[str, str]:
     remarks, points, responses = {}, int(complete.sum()), Y.shape[1]
     if partial_rows := np.count_nonzero(np.isfinite(Y[~complete]).any(axis=1)):
         remarks["incomplete-points"] = f"{partial_rows} points with a missing cell are left out"
-    # Five points for each further response is a rule of thumb, and decides only the remark.
+    # With n = 5 (m - 1) points, the sample covariance of m responses understates the variance of
+    # their least variable combination by up to (1 - sqrt(1 / 5))², or threefold (Marchenko-Pastur).
     if points < 5 * (responses - 1):
         remarks["few-points"] = (
             f"{points} points are few for the covariance of {responses} responses, so the "

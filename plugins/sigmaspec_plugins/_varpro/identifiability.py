@@ -7,26 +7,28 @@ rules.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from sigmaspec import Array
 
-from .diagnosis import insignificant, listed
+from .diagnosis import SIGNIFICANT, insignificant, listed
 from .estimates import Estimates, inverse_gram, without_values
 from .least_squares import regular_factor
-from .merging import EXCLUDED, merged
-from .projection import Problem, ResponseProjection
-from .search import Minimum, descend_from
+from .marquardt import falls_below
+from .merging import merged
+from .projection import ResponseProjection
+from .search import Minimum
 
-# A term that changes by less than this share of its norm counts as the same curve. A judgement: its
-# coefficients then change by about as much, and still show its spectrum.
+# A term that changes by less than this share of its norm counts as the same curve, so its
+# coefficients keep their errors. Halved or doubled, it changes one term's in
+# ``benchmarks.constants``.
 _MATERIAL = 0.25
 # A rate that is almost too fast for the first times has a small linearised error, but no upper
-# limit. So at _FAR times its value, the fit must be worse by EXCLUDED standard errors. Judgements:
-# a rate that isn't known to a decade is of no use, and the other parameters start near their
-# minimum.
-_FAR, _PROFILE_ITERATIONS = 10, 3
+# limit. So at this multiple of its value, the fit must be significantly worse. In
+# ``benchmarks.constants``, half of it lets wrong rates through, and twice it loses a right one.
+_FAR = 10
 
 
 def mark_undetermined(minimum: Minimum, estimates: Estimates) -> Estimates:
@@ -94,7 +96,7 @@ def _open_ended(minimum: Minimum, errors: Array, variances: Array, lost: Array) 
     imprecise = (errors > point.x / _FAR) & (_FAR * point.x <= model.upper)
     for i in np.flatnonzero(positive & imprecise & ~spare).tolist():
         if _levels_off(point, i, errors[i]):
-            marked[i] = _profile_rise(point, i, spare) < EXCLUDED**2 * variances[i]
+            marked[i] = _fits_far_above(point, i, spare, SIGNIFICANT**2 * variances[i])
     return marked
 
 
@@ -114,13 +116,12 @@ def _levels_off(point: ResponseProjection, i: int, error: float) -> bool:
     return bool(np.linalg.norm(change) < _FAR * error * np.linalg.norm(point.slopes[:, i]))
 
 
-def _profile_rise(point: ResponseProjection, i: int, spare: Array) -> float:
-    """Return how much worse the best fit is with one parameter held far above its value."""
-    problem, moved = point.problem, np.arange(len(point.x)) == i
-    held = moved | spare
-    model = problem.model.holding(np.where(moved, _FAR * point.x, point.x), held)
-    start = ResponseProjection(Problem(model, problem.Y, problem.errors), point.x[~held])
-    return descend_from(start, _PROFILE_ITERATIONS, rough=True).point.objective - point.objective
+def _fits_far_above(point: ResponseProjection, i: int, spare: Array, limit: float) -> bool:
+    """Say whether a parameter can be far above its value, and worsen the fit by under ``limit``."""
+    moved = np.arange(len(point.x)) == i
+    start = point.problem.holding(np.where(moved, _FAR * point.x, point.x), moved | spare)
+    locate, model = partial(ResponseProjection, start.problem), start.problem.model
+    return falls_below(point.objective + limit, locate, start, model.lower, model.upper)
 
 
 def _dependent_terms(point: ResponseProjection) -> Array:

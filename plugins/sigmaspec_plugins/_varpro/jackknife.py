@@ -18,9 +18,9 @@ from .least_squares import embed, regular_factor
 from .projection import ResponseProjection
 from .search import Minimum
 
-# Leaving out a point that alone determines something would amplify its residual without limit. This
-# holds the factor, 1 / (1 - leverage), to 20, which is a judgement.
-_MAX_LEVERAGE = 0.95
+# Leaving out a point multiplies its residual by 1 / (1 - leverage), which has no limit for a point
+# that alone determines something. This is the limit; ``benchmarks.constants`` varies it.
+_MAX_GAIN = 20
 # A gross error matters if it moves the parameters by this many standard errors: the half width of a
 # 95% interval.
 _INFLUENTIAL = 2
@@ -118,14 +118,14 @@ def _jackknife(point: ResponseProjection, root: Array) -> tuple[Array, Array, Ar
     """
     outside, _, mixtures = point.kaufman
     (groups, rows, terms), points = point.span.shape, len(point.problem.Y)
-    cells = rows // points
+    cells, most = rows // points, 1 - 1 / _MAX_GAIN
     leverage = np.sum(point.span.reshape(groups, points, cells * terms) ** 2, axis=2, keepdims=True)
-    gain = 1 / (1 - leverage.repeat(cells, axis=1).clip(max=_MAX_LEVERAGE))
+    gain = 1 / (1 - leverage.repeat(cells, axis=1).clip(max=most))
 
     slopes = root.T @ outside.swapaxes(1, 2)
     gradients = _by_point(point, slopes @ (gain * (point.residuals @ mixtures))[..., None])
     shares = _by_point(point, gain[..., None] * slopes @ slopes.mT)
-    shares /= (np.linalg.norm(shares, axis=(1, 2), keepdims=True) / _MAX_LEVERAGE).clip(1)
+    shares /= (np.linalg.norm(shares, axis=(1, 2), keepdims=True) / most).clip(1)
     steps = np.linalg.solve(np.eye(len(root)) - shares, gradients)
 
     deleted_residuals = (steps.repeat(cells, axis=0).mT @ slopes)[:, :, 0] @ mixtures.T

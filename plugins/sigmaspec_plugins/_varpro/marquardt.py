@@ -6,8 +6,8 @@ minimises
     |r - R @ step|² + damping * |D @ step|²
 
 The diagonal scales ``D`` follow Moré (1978), and the damping Nielsen (1999). Numbers with no source
-beside them are judgements that shape the path, and not the minimum. With them all of NIST's
-problems reach their certified values (``python -m benchmarks varpro``).
+beside them shape the path, and not the minimum. With them all of NIST's problems reach their
+certified values in ``benchmarks.varpro``, and ``benchmarks.constants`` varies the named ones.
 """
 
 from collections.abc import Callable
@@ -19,18 +19,20 @@ from scipy.optimize import lsq_linear
 
 from sigmaspec import Array
 
-from .._lapack import eigh, least_squares
+from .._lapack import eigh
 
 # The squared distance to the minimum, in standard errors. A descent aims at the first. It has still
 # converged within the second, if rounding keeps the objective from being lowered any further. Their
 # roots are 1e-7 and 0.03 standard errors.
 _AIM, _ENOUGH = 1e-14, 1e-3
 # A valley may fall for ever, as when a rate grows without end. So a descent gives up when _STALL
-# iterations together gain less than one residual variance. With fewer than _STALL_DOF degrees of
-# freedom it goes on, since iterations are then cheap and may yet lead off a plateau.
+# iterations together gain less than one residual variance, which halves the time of the transient
+# absorption in ``benchmarks.varpro``. With fewer than _STALL_DOF degrees of freedom it goes on,
+# since iterations are then cheap and may yet lead off a plateau.
 _STALL, _STALL_DOF = 4, 5000
-# A gain below this share of the way to a goal is too slow to reach it in the iterations allowed.
-_HOPELESS = 0.1
+# A test of a hypothesis starts beside its minimum, and takes at most _SHORT iterations. It gives up
+# sooner if each gains under 1 / _SHORT of the way to its goal, as it then can't arrive.
+_SHORT = 10
 # One step takes at most this share off a reciprocal, which keeps it from passing through zero.
 _RECIPROCAL_STEP = 0.75
 # For a matrix with unit columns: a singular value below SINGULAR is zero but for rounding, and one
@@ -76,12 +78,8 @@ class Point(Protocol):
         """The rise in the objective at one standard error from its minimum."""
 
     @property
-    def quadratic(self) -> Quadratic:
-        """The objective near this point, from which the standard errors follow."""
-
-    @property
     def guide(self) -> Quadratic:
-        """The quadratic to step by, which may be a cheaper or a closer one."""
+        """The objective near this point, as a quadratic to step by."""
 
 
 P = TypeVar("P", bound=Point)
@@ -102,9 +100,10 @@ def descend(
     lower: Array,
     upper: Array,
     max_iter: int,
+    *,
     rough: bool = False,
     goal: float | None = None,
-    reciprocal: Callable[[Array], Array] = np.isnan,
+    reciprocal: Callable[[Array], Array] | None = None,
 ) -> Descent[P]:
     """Minimise from ``point``, with the damping of Nielsen (1999) and the scales of Moré (1978).
 
@@ -120,6 +119,7 @@ def descend(
             return Descent(point, False, iteration)
         lengths = np.linalg.norm(factor, axis=0)
         room = lower - point.x, upper - point.x
+        # What the quadratic expects is ``left`` to gain; at a bound, by a step that keeps to it.
         before, left = left, float(target @ target)
         if not (room[0].all() and room[1].all()):
             left = _step(factor, target, lengths, 1e-24, *room)[1]
@@ -130,10 +130,11 @@ def descend(
         stalled = _stalled(point, history) or (goal is not None and _decided(goal, history))
         if left <= aim or before <= left <= resolution or stalled or iteration == max_iter:
             break
+        # Gauss-Newton's curvature serves until the gains fall under 1% of the objective.
         near = min(left, gained) < 0.01 * point.objective
         factor, target = secant.corrected(point, near)
         scale, growth, longest = np.maximum(lengths, scale / 2), 2.0, np.inf
-        inverted = reciprocal(point.x)
+        inverted = reciprocal(point.x) if reciprocal else np.zeros(len(point.x), dtype=bool)
         room = room[0], np.fmin(room[1], np.where(inverted, _RECIPROCAL_STEP * point.x, np.inf))
         while damping < 1e30:
             step, promised = _step(factor, target, scale, damping, *room)
@@ -157,6 +158,16 @@ def descend(
     return Descent(point, left <= max(_ENOUGH * point.variance, point.rounding**2), iteration)
 
 
+def falls_below(
+    goal: float, locate: Callable[[Array], P], start: P, lower: Array, upper: Array
+) -> bool:
+    """Say whether a short descent from ``start`` takes the objective below ``goal``."""
+    if not np.isfinite(start.objective):
+        return False
+    end = descend(locate, start, lower, upper, _SHORT, rough=True, goal=goal)
+    return end.point.objective < goal
+
+
 def _decided(goal: float, history: list[tuple[float, float]]) -> bool:
     """Say whether the objective is below ``goal``, or plainly won't get there.
 
@@ -165,7 +176,7 @@ def _decided(goal: float, history: list[tuple[float, float]]) -> bool:
     """
     objective, left = history[-1]
     gained = history[-2][0] - objective if len(history) > 1 else np.inf
-    return objective < goal or max(gained, left) < _HOPELESS * (objective - goal)
+    return objective < goal or max(gained, left) < (objective - goal) / _SHORT
 
 
 def _stalled(point: Point, history: list[tuple[float, float]]) -> bool:
@@ -220,7 +231,7 @@ def _step(
     scale = np.where(scale > 0, scale, 1)
     system = np.concatenate([factor / scale, np.sqrt(damping) * np.eye(len(scale))])
     wanted = np.concatenate([target, np.zeros(len(scale))])
-    step = least_squares(system, wanted) / scale
+    step = np.linalg.lstsq(system, wanted)[0] / scale
     if (step < lower).any() or (step > upper).any():
         size = np.linalg.norm(target) / scale
         unit = wanted / np.linalg.norm(target)

@@ -17,7 +17,8 @@ from .reactions import Network
 
 # The integrator's relative tolerance, far below the noise of any measurement.
 ACCURACY = 1e-10
-# A limit on effort, by judgement, for the absurd rates that a search may try.
+# The integrator gives up after this many steps between two times, ten times scipy's default. It
+# bounds the time that is spent on the absurd rates that a search may try.
 _MAX_STEPS = 5000
 # Before scipy 1.17, LSODA keeps its state in static memory.
 _INTEGRATOR = threading.Lock()
@@ -37,17 +38,20 @@ def sensitivities(t: Array, rates: Array, network: Network) -> Array:
     For ``dc/dt = f(c, k)``, each ``s = dc/dk`` starts at zero and obeys ``ds/dt = f_c s + f_k``.
     """
     factors, changes = _factors(network), _padded(network.changes)
-    weighted, slots = changes * rates[:, None], np.arange(factors.shape[1])
-    cofactors = factors[:, [np.delete(slots, slot) for slot in slots]]
+    (steps, slots), width = factors.shape, changes.shape[1]
+    # The state is the amounts, and then each rate's sensitivities. Each term of its slope is a
+    # product of some of its entries, so the ``places`` of those are listed once, for speed. A term
+    # that doesn't apply reads the sensitivity of the padding, which is ``zero``.
+    zero, blocks = 2 * width - 1, width * np.arange(steps + 1)[:, None, None, None]
+    # By the product rule, f_c s has a term for each reactant, with its sensitivity in its place.
+    by_amount = factors + blocks * np.eye(slots, dtype=int)[:, None]
+    by_amount[0, 1:] = zero
+    by_rate = np.where(np.eye(steps + 1, steps, -1)[:, None, :, None], factors, zero)
+    places = np.concatenate([by_amount, by_rate], axis=1).reshape(steps + 1, -1, slots)
+    effects = np.r_[np.tile(changes * rates[:, None], (slots, 1)), changes]
 
     def slope(state: Array, _: float) -> Array:
-        state = state.reshape(len(rates) + 1, -1)
-        products = state[0][factors].prod(axis=1)
-        fluxes = (state[:, factors] * state[0][cofactors].prod(axis=2)).sum(axis=2)
-        fluxes[0] = products
-        result = fluxes @ weighted
-        result[1:] += products[:, None] * changes
-        return result.ravel()
+        return (state[places].prod(axis=2) @ effects).ravel()
 
     amounts, tolerance = _start(network)
     start = np.r_[amounts, np.zeros(changes.size)]

@@ -12,23 +12,20 @@ import numpy as np
 
 from sigmaspec import Array
 
-from .marquardt import Quadratic, descend
+from .diagnosis import SIGNIFICANT
+from .marquardt import Quadratic, falls_below
 from .projection import ResponseProjection, triangulate
 
 # Two parameters within _UNRESOLVED linearised standard errors of each other are merged outright,
 # and two beyond _DISTINCT are distinct. Between those, the tied fit is computed. Near a tie the fit
 # depends on the square of the difference, so linearised errors overstate its significance twofold:
-# _DISTINCT is that 2, times EXCLUDED, times a further 2 for safety.
+# _DISTINCT is that 2, times SIGNIFICANT, times a further 2 for safety. Halving or doubling either
+# changes nothing in ``benchmarks.constants``.
 _UNRESOLVED, _DISTINCT = 2, 12
-# The data rule out a tie, or a value, if the best fit with it is worse by this many standard
-# errors: the customary three sigma, or the 0.3% level.
-EXCLUDED = 3
 # Exactly equal rates would give identical terms. Tied ones keep this share of their distance, so
-# that their terms span the curves of the limit, such as exp(-k t) and t exp(-k t). The share is a
-# judgement: near the limit, yet far from rounding.
+# that their terms span the curves of the limit, such as exp(-k t) and t exp(-k t). With none,
+# merged rates pass for distinct in ``benchmarks.constants``; half or twice this serves as well.
 _APART = 0.02
-# A limit on effort, by judgement: the tied fit starts beside its minimum.
-_ITERATIONS = 10
 
 
 def merged(
@@ -40,26 +37,25 @@ def merged(
     spans all the others, and so says nothing against them.
     """
     x, own, groups = point.x, np.diag(covariance), [{i} for i in range(len(point.x))]
+    distinct: list[set[int]] = []
     model = point.problem.model
-    alike = np.flatnonzero(model.basis._exchangeable(len(model.free))[model.free]).tolist()
-    distinct: list[tuple[int, int]] = []
+    alike = range(model.free[: model.hints.exchangeable].sum())
     for i, j in sorted(combinations(alike, 2), key=lambda pair: abs(x[pair[0]] - x[pair[1]])):
-        gap, (low, high) = abs(x[i] - x[j]), sorted(x[[i, j]])
-        error = np.sqrt(max(own[i] + own[j] - 2 * covariance[i, j], 0))
+        gap, error = abs(x[i] - x[j]), np.sqrt(max(own[i] + own[j] - 2 * covariance[i, j], 0))
         members = sorted(groups[i] | groups[j])
         plain = gap <= _UNRESOLVED * min(error, _UNRESOLVED * np.sqrt(min(own[i], own[j])))
         spare = any(vague[k] and len(groups[k]) == 1 for k in (i, j))
         # To meet a farther parameter, one would have to pass a nearer that it is distinct from.
-        parted = any({i, j} & {a, b} and low <= min(x[[a, b]]) <= max(x[[a, b]]) <= high
-                     for a, b in distinct)  # fmt: skip
+        between = set(np.flatnonzero((x - x[i]) * (x - x[j]) <= 0).tolist())
+        parted = any(pair <= between and pair & {i, j} for pair in distinct)
         if j in groups[i] or not gap <= _DISTINCT * error or (not plain and (spare or parted)):
             continue
         if not _interchangeable(point, i, j):
             continue
-        if plain or _fits_tied(point, members, vague, EXCLUDED**2 * variances[members].max()):
+        if plain or _fits_tied(point, members, vague, SIGNIFICANT**2 * variances[members].max()):
             groups = [set(members) if k in members else group for k, group in enumerate(groups)]
         else:
-            distinct.append((i, j))
+            distinct.append({i, j})
     return [sorted(group) for i, group in enumerate(groups) if i == min(group) != max(group)]
 
 
@@ -80,10 +76,8 @@ def _fits_tied(point: ResponseProjection, members: list[int], vague: Array, limi
     mapping, kept = np.eye(len(x)), np.flatnonzero(free)
     mapping[members, members[0]] = 1
     locate = partial(_Tied, point, mapping[:, kept], offsets)
-    if not np.isfinite((start := locate(x[kept])).objective):
-        return False
-    bounds, goal = (model.lower[kept], model.upper[kept]), point.objective + limit
-    return descend(locate, start, *bounds, _ITERATIONS, True, goal).point.objective < goal
+    bounds = model.lower[kept], model.upper[kept]
+    return falls_below(point.objective + limit, locate, locate(x[kept]), *bounds)
 
 
 class _Tied:
@@ -98,10 +92,6 @@ class _Tied:
         return self._full.rounding
 
     @cached_property
-    def quadratic(self) -> Quadratic:
+    def guide(self) -> Quadratic:
         factor, target, norms = self._full.guide
         return Quadratic(*triangulate((factor @ self._mapping).T, target), norms @ self._mapping)
-
-    @property
-    def guide(self) -> Quadratic:
-        return self.quadratic

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from sigmaspec import Array, SigmaspecError
 
-from .basis import Basis, numbered
+from .basis import Basis, Hints, numbered
 from .design import Chirped, Design, Experiments, JointDesign
 from .differences import differentiate
 from .inputs import real_array
@@ -38,7 +38,7 @@ class SeparableModel:
     terms: list[str]
     responses: int | None
     chirp: bool
-    accuracy: float
+    hints: Hints
 
     @property
     def shared(self) -> bool:
@@ -52,7 +52,9 @@ class SeparableModel:
 
     def plausible(self) -> tuple[Array, Array]:
         """Return the range in which to look for each free parameter. It is infinite if unknown."""
-        low, high = self.basis._plausible(self.t, len(self.names))[self.free].T
+        if self.hints.plausible is None:
+            return self.lower, self.upper
+        low, high = self.hints.plausible[self.free].T
         low, high = np.maximum(low, self.lower), np.minimum(high, self.upper)
         return np.where(low < high, low, self.lower), np.where(low < high, high, self.upper)
 
@@ -64,7 +66,8 @@ class SeparableModel:
 
     def reciprocal(self, x: Array) -> Array:
         """Mark the free parameters in whose reciprocal the model is nearly linear at ``x``."""
-        return self.basis._reciprocal(self.theta(x))[self.free]
+        mark = self.hints.reciprocal
+        return mark(self.theta(x))[self.free] if mark else np.zeros(len(x), dtype=bool)
 
     def matrix(self, x: Array) -> Array:
         """Return the basis as (groups, rows, terms), where each cell of a point is a row."""
@@ -85,13 +88,6 @@ class SeparableModel:
             with suppress(ArithmeticError, np.linalg.LinAlgError):
                 return self.design.chirped(self.theta(x), self.free)
         return None
-
-    def holding(self, x: Array, fixed: Array) -> "SeparableModel":
-        """Return the model that starts at ``x``, with more of the free parameters ``fixed``."""
-        free = self.free.copy()
-        free[self.free] = ~fixed
-        lower, upper = self.lower[~fixed], self.upper[~fixed]
-        return replace(self, start=self.theta(x), free=free, lower=lower, upper=upper)
 
 
 def specify(
@@ -149,7 +145,7 @@ def specify(
         responses = len(single.powers)
     return SeparableModel(
         basis, design, t, order, start, free, lower[free], upper[free], _held(held, own, terms),
-        names, terms, responses, single.powers is not None, basis._accuracy(),
+        names, terms, responses, single.powers is not None, basis._hints(t, len(start)),
     )  # fmt: skip
 
 

@@ -10,17 +10,19 @@ import numpy as np
 
 from sigmaspec import Array
 
-from .basis import Basis, numbered, one_predictor, spacing_and_span, with_baseline
+from .basis import Basis, Hints, numbered, one_predictor, spacing_and_span, with_baseline
+from .diagnosis import SIGNIFICANT
 from .estimates import Estimates
 
-# Noise takes the height of an absent peak this many standard errors below zero once in 700 times.
-_CLEAR = 3
-# Below this many standard errors, noise can narrow a peak far beyond its width's own error, as
-# ``python -m benchmarks starts`` shows.
+# Below this many standard errors, noise can narrow a peak far beyond its width's own error. In
+# ``benchmarks.constants``, half of it leaves a peak silently wrong, and twice it doubts twice as
+# many.
 _STRONG = 4
 
 
-class _Peaks(Basis):
+class Peaks(Basis):
+    """Peaks of one shape, each with a centre and a width."""
+
     def __init__(self, baseline: bool = False) -> None:
         self.baseline = baseline
 
@@ -49,31 +51,33 @@ class _Peaks(Basis):
     def bounds(self, count: int) -> list[tuple[float, float]]:
         return [(-np.inf, np.inf), (0.0, np.inf)] * (count // 2)
 
-    def _remarks(self, estimates: Estimates, counts: bool) -> dict[str, str]:
-        remarks, widths = {}, estimates.standard_errors[1::2]
-        heights, errors = estimates.coefficients[: len(widths)], estimates.coefficient_errors
-        # The errors at known parameters, since those of a spurious peak are often undetermined.
-        least = np.sqrt(np.diag(estimates.conditional_covariance[0]))[: len(widths)]
-        positive = counts or np.any(heights > _CLEAR * least)
-        for k, name in enumerate(numbered("height", len(widths))):
-            if positive and least[k] > 0 and heights[k] < -_CLEAR * least[k]:
-                remarks[f"negative-peak:{name}"] = (
-                    f"{name} is negative; unless that peak is a dip, it has settled on the noise "
-                    "or on the flank of another, so bound its centre and its width"
-                )
-            if 0 < widths[k] < np.inf and abs(heights[k]) < _STRONG * errors[k]:
-                remarks[f"faint-peak:{name}"] = (
-                    f"{name} is within {_STRONG} standard errors of zero, so noise may have shaped "
-                    "that peak more than its errors show; fix its width, or measure for longer"
-                )
-        return remarks
-
-    def _plausible(self, t: Array, count: int) -> Array:
+    def _hints(self, t: Array, count: int) -> Hints:
         spacing, span = spacing_and_span(t)
-        return np.array([(t.min(), t.max()), (2 * spacing, span / 2)] * (count // 2))
+        return Hints(np.array([(t.min(), t.max()), (2 * spacing, span / 2)] * (count // 2)))
 
 
-class GaussianPeaks(_Peaks):
+def remarks_on_peaks(estimates: Estimates, counts: bool) -> dict[str, str]:
+    """Remark on the negative and the faint peaks of one response, which may be of ``counts``."""
+    remarks, widths = {}, estimates.standard_errors[1::2]
+    heights, errors = estimates.coefficients[: len(widths)], estimates.coefficient_errors
+    # The errors at known parameters, since those of a spurious peak are often undetermined.
+    least = np.sqrt(np.diag(estimates.conditional_covariance[0]))[: len(widths)]
+    positive = counts or np.any(heights > SIGNIFICANT * least)
+    for k, name in enumerate(numbered("height", len(widths))):
+        if positive and least[k] > 0 and heights[k] < -SIGNIFICANT * least[k]:
+            remarks[f"negative-peak:{name}"] = (
+                f"{name} is negative; unless that peak is a dip, it has settled on the noise "
+                "or on the flank of another, so bound its centre and its width"
+            )
+        if 0 < widths[k] < np.inf and abs(heights[k]) < _STRONG * errors[k]:
+            remarks[f"faint-peak:{name}"] = (
+                f"{name} is within {_STRONG} standard errors of zero, so noise may have shaped "
+                "that peak more than its errors show; fix its width, or measure for longer"
+            )
+    return remarks
+
+
+class GaussianPeaks(Peaks):
     """Gaussian peaks of unit height.
 
     The nonlinear parameters are each peak's centre and full width at half maximum, in turn.
@@ -100,7 +104,7 @@ class GaussianPeaks(_Peaks):
         return shape, -2 * np.log(16) * z * shape
 
 
-class LorentzianPeaks(_Peaks):
+class LorentzianPeaks(Peaks):
     """Lorentzian peaks of unit height.
 
     The nonlinear parameters are each peak's centre and full width at half maximum, in turn.

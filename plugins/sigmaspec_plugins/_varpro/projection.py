@@ -9,6 +9,7 @@ dC/dx @ B`` (Kaufman 1975), which also gives the parameters' covariance with the
 allowed for.
 """
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +17,6 @@ from scipy.linalg.lapack import dgeqrf
 
 from sigmaspec import Array, SigmaspecError
 
-from .._lapack import qr, svd, upper
 from .marquardt import Quadratic
 from .model import SeparableModel
 from .weights import Errors, weights_for
@@ -56,6 +56,14 @@ class Problem:
         ones = columns.sum(axis=0) if columns.ndim == 2 else columns
         self.held = np.nan_to_num(model.held)[:, None] * ones[: self.values.shape[2]]
 
+    def holding(self, x: Array, fixed: Array) -> "ResponseProjection":
+        """Return the fit at ``x``, as one in which the ``fixed`` parameters are no longer free."""
+        model, free = self.model, self.model.free.copy()
+        free[model.free] = ~fixed
+        lower, upper = model.lower[~fixed], model.upper[~fixed]
+        model = replace(model, start=model.theta(x), free=free, lower=lower, upper=upper)
+        return ResponseProjection(Problem(model, self.Y, self.errors), x[~fixed])
+
 
 class ResponseProjection:
     """The least-squares fit at the nonlinear parameters ``x`` (Golub and Pereyra 1973).
@@ -75,12 +83,11 @@ class ResponseProjection:
         if not problem.linear.all():
             target, terms = target - terms @ problem.held, terms[:, :, problem.linear]
         # Terms are scaled alike, so that the rank doesn't depend on their units.
-        sizes = np.maximum(
-            (terms := np.ascontiguousarray(terms.mT)).max(axis=2), -terms.min(axis=2)
-        )
+        terms = np.ascontiguousarray(terms.mT)
+        sizes = np.maximum(terms.max(axis=2), -terms.min(axis=2))
         self.scales = np.divide(1, sizes, out=np.zeros(sizes.shape), where=sizes > 1e-150)
         span, self.singular, self.directions, loss = _svd((terms * self.scales[..., None]).mT)
-        accuracy = problem.model.accuracy
+        accuracy = problem.model.hints.accuracy
         self.kept = self.singular > max(_RANK_TOLERANCE, 10 * accuracy) * self.singular[:, :1]
         self.span = span if self.kept.all() else span * self.kept[:, None]
         reciprocal = self.kept / np.where(self.kept, self.singular, 1)
@@ -124,7 +131,7 @@ class ResponseProjection:
         coefficients = self.coefficients
         mixtures = np.ones((1, 1))
         if coefficients.shape[2] > 1:
-            mixtures, triangle = qr(coefficients[0].T)
+            mixtures, triangle = np.linalg.qr(coefficients[0].T)
             coefficients = triangle.T[None]
         # Products are taken transposed, which keeps the long axis contiguous.
         if slopes := self._chirped:
@@ -153,8 +160,8 @@ class ResponseProjection:
         """The quadratic by which a descent steps: Kaufman's, but under chirp Golub and Pereyra's.
 
         Kaufman omits the term ``-pinv(C).T @ dC.T @ r``, which vanishes with the residuals ``r``.
-        A coherent artefact makes them large, and the term then saves iterations
-        (``python -m benchmarks varpro``). Steps need few digits, so this is built from each
+        A coherent artefact makes them large, and the term then halves the iterations
+        (``benchmarks.varpro``). Steps need few digits, so this is built from each
         wavelength's normal equations, without the whole Jacobian.
         """
         if not (slopes := self._chirped):
@@ -182,12 +189,12 @@ class ResponseProjection:
     def fitted(self) -> Array:
         """Return the fitted responses, in their own units, as (points, responses)."""
         coefficients = self.problem.weights.restore(self.coefficients)
-        return combine(self.problem.model.matrix(self.x), coefficients).reshape(
-            self.problem.Y.shape
-        )
+        values = combine(self.problem.model.matrix(self.x), coefficients)
+        return values.reshape(self.problem.Y.shape)
 
     def same_fit(self, other: "ResponseProjection") -> bool:
         """Say whether the two objectives differ by no more than rounding."""
+        # Reordering the terms changes the sum's last digits, of which five are allowed for.
         resolution = 1e-11 * self.objective + self.rounding * (self.objective**0.5 + self.rounding)
         return abs(other.objective - self.objective) <= resolution
 
@@ -199,12 +206,10 @@ class ResponseProjection:
 def _svd(matrices: Array) -> tuple[Array, Array, Array, int]:
     """Return thin SVDs, and the power of the condition number by which rounding is amplified.
 
-    Many small Gram matrices are several times quicker to decompose, if that loss can be borne.
+    Under chirp there is a matrix for each wavelength. Decomposing their Gram matrices, where that
+    loses few digits, saves a sixth of the fit's time.
     """
-    if len(matrices) == 1 and matrices.size:
-        left, singular, directions = svd(matrices[0])
-        return left[None], singular[None], directions[None], 1
-    if matrices.size:
+    if len(matrices) > 1 and matrices.size:
         values, vectors = np.linalg.eigh(matrices.mT @ matrices)
         if np.all(values[:, 0] > values[:, -1] / _GRAM_CONDITION**2):
             singular, directions = np.sqrt(values[:, ::-1]), vectors[..., ::-1].mT
@@ -223,4 +228,4 @@ def triangulate(jacobian: Array, residuals: Array) -> tuple[Array, Array]:
     """Reduce (parameters, observations) and the residuals to a triangular factor and a target."""
     count = len(jacobian)
     packed = dgeqrf(np.concatenate([jacobian, residuals[None]]).T, overwrite_a=True)[0]
-    return upper(packed[:count, :count]), packed[:count, count].copy()
+    return np.triu(packed[:count, :count]), packed[:count, count].copy()

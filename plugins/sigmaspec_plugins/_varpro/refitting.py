@@ -1,23 +1,29 @@
 """Evaluates a batch by fitting each measurement afresh, and judges each fit."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from contextlib import suppress
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sigmaspec import Array, Evaluation, SigmaspecError, q_limit
+from sigmaspec import Array, Covariance, Evaluation, SigmaspecError, applicable_errors, q_limit
 
-from .estimates import Estimates
+from .estimates import Estimates, probability
+from .inputs import stated_errors
+from .layout import errors_of
 from .least_squares import Fit
 from .model import SeparableModel
 from .projection import combine
+from .weights import Errors
+
+if TYPE_CHECKING:
+    from .estimator import VariableProjection
 
 # A result must be finite, even in single precision, so this stands for an infinite error.
 _NO_VALUE = 1e30
-# Rounded data repeat their largest value too. It counts as clipped only if it occurs _PILE_UP times
-# as often as any of the _NEIGHBOURS values just below it. Both are judgements: the tail of rounded
-# noise thins out towards its top, and clipping heaps it up.
+# Rounded data repeat their largest value too, but noise thins out towards its top, where clipping
+# heaps it up. So that value counts as clipped only if it occurs _PILE_UP times as often as any of
+# the _NEIGHBOURS values below it. Halving or doubling either changes nothing in
+# ``benchmarks.constants``.
 _NEIGHBOURS, _PILE_UP = 5, 3
 # What a fit to data with no noise may be off by, as a share of the signal. That is about ten times
 # the rounding of single precision.
@@ -26,24 +32,30 @@ _ROUNDING = 1e-6
 _CLEAR = 4
 
 
-@dataclass(frozen=True)
 class Refitter:
-    """Judges fits of ``model`` against the ``calibration`` and its ``misfit``."""
+    """Fits measurements from the parameters of a ``fit``. ``noise`` is their own errors, if any."""
 
-    model: SeparableModel
-    misfit: float
-    calibration: Estimates
-    confidence: float
-    coefficients: bool
+    def __init__(self, fit: "VariableProjection", noise: Covariance | None) -> None:
+        self.fit, self.noise, self.model = fit, noise, fit._fitted_model()
+        self.confidence = probability(fit.confidence)
 
-    def evaluate(self, X: Array, refit: Callable[..., Fit]) -> Evaluation:
-        """Collect ``refit(values, row)`` for each measurement."""
-        count = len(self.model.names) + len(self.model.terms) * self.coefficients
+    def usual_misfits(self, X: Array) -> list[float]:
+        """Return the median misfit and roughness of up to nine measurements, and at least 1."""
+        alone = []
+        for row in range(0, len(X), len(X) // 9 + 1):
+            with suppress(SigmaspecError):
+                found = self._refit(X[row], row)
+                alone.append([found.misfit, found.roughness])
+        return np.median(alone or [[1, 1]], axis=0).clip(1).tolist()
+
+    def evaluate(self, X: Array) -> Evaluation:
+        """Fit and judge each measurement."""
+        count = len(self.fit.outputs([]))
         result = Evaluation(*np.full((2, len(X), count), np.nan))
         imputed, imputed_sd = X.copy(), np.zeros(X.shape)
         for row, values in enumerate(X):
             try:
-                found, clipped = self._without_saturation(values, partial(refit, row=row))
+                found, clipped = self._without_saturation(values, row)
             except SigmaspecError as error:
                 result.reject(row, str(error))
                 continue
@@ -69,9 +81,20 @@ class Refitter:
             result.imputed, result.imputed_sd = imputed, imputed_sd
         return result
 
-    def _without_saturation(
-        self, values: Array, refit: Callable[[Array], Fit]
-    ) -> tuple[Fit, Array]:
+    def _refit(self, values: Array, row: int) -> Fit:
+        Y = values.reshape(len(self.model.t), -1)
+        errors = errors_of(self.noise and self.noise.take(np.array([row])), values[None])
+        errors = errors or self._usual_errors(Y)
+        return self.fit._solve(self.model, Y, errors, usual=self.fit.roughness_)
+
+    def _usual_errors(self, Y: Array) -> Errors | None:
+        """Return the errors of a table that has none of its own."""
+        whole = self.fit.whole_matrices_
+        X = Y[None] if whole else Y if Y.shape[1] > 1 else Y.T
+        noise = applicable_errors(X, self.fit.correlated_noise_, self.fit.error_model_)
+        return errors_of(noise, X) if whole else stated_errors(noise, Y)
+
+    def _without_saturation(self, values: Array, row: int) -> tuple[Fit, Array]:
         """Fit without the cells that a detector has clipped, and mark those.
 
         They pile up at the value farthest from zero, and unlike those of a rounded plateau they
@@ -83,34 +106,37 @@ class Refitter:
         chance = _PILE_UP * counts[-1 - _NEIGHBOURS : -1].max() if rounded else 1
         if len(levels) > 1 and counts[-1] > chance:
             clipped = sizes == levels[-1]
-            found = refit(np.where(clipped, np.nan, values))
+            found = self._refit(np.where(clipped, np.nan, values), row)
             fitted = curve(self.model, found.estimates)[0]
             margin = np.sqrt(_noise(found, fitted.shape)) + rounded * np.diff(levels).min()
             beyond = ~(np.abs(fitted) - margin <= (1 + _ROUNDING) * levels[-1])
             if beyond.reshape(values.shape)[clipped].any():
                 return found, clipped
-        return refit(values), np.zeros(values.shape, dtype=bool)
+        return self._refit(values, row), np.zeros(values.shape, dtype=bool)
 
     def _limit(self, found: Fit, gaps: Array) -> float:
-        """Without stated errors ``q`` is a ratio of two mean squares, each from the points."""
-        terms, dof = found.estimates.dof, np.inf
+        """Return the limit of ``q``, as a multiple of the calibration's own."""
+        usual, terms, dof = self.fit.misfit_, found.estimates.dof, np.inf
         if found.errors is None:
+            # Then q is a ratio of two mean squares, each with a degree of freedom for each point.
             terms = dof = int(np.sum(~gaps.reshape(len(gaps), -1).all(axis=1)))
-        return self.misfit * float(q_limit(1, 1 / terms, dof=dof, confidence=self.confidence))
+        if not (self.noise or self.fit.correlated_noise_ or self.fit.error_model_ is not None):
+            usual = self.fit.roughness_
+        return usual * float(q_limit(1, 1 / terms, dof=dof, confidence=self.confidence))
 
     def _near_zero(self, found: Estimates) -> list[str]:
         """Flag the rates and widths that were clearly positive, and no longer are.
 
         A stuck or wholly saturated detector gives a flat trace, which a rate of zero fits well.
         """
-        usual, errors = self.calibration, found.standard_errors
+        usual, errors = self.fit.estimates_, found.standard_errors
         clear = self.model.positive & (usual.parameters > 2 * _CLEAR * usual.standard_errors)
         gone = clear & (found.parameters < _CLEAR * errors) & np.isfinite(errors)
         return [f"near-zero:{name}" for name in np.array(found.names)[gone]]
 
     def _doubtful(self, flag: str) -> bool:
         if flag.startswith(("at-bound:", "influential-point", "negative-peak:", "faint-peak:")):
-            return flag not in self.calibration.remarks
+            return flag not in self.fit.estimates_.remarks
         return flag.startswith(("poor-fit", "saturated", "undetermined:", "near-zero:"))
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from sigmaspec import Array, SigmaspecError
 
 from . import first_order, mass_action
-from .basis import numbered, one_predictor, with_baseline
+from .basis import Hints, numbered, one_predictor, with_baseline
 from .decays import Kinetics, as_factors
 from .reactions import Network, Step, check_amounts, parse_steps, positions
 
@@ -136,8 +136,6 @@ class RateScheme(_Reactions):
     [[0.25, 0.25, 0.75]]
     """
 
-    # Species that a mass balance ties together leave their spectra open, but not the rates.
-    _terms_may_depend = True
     # The steps are read at every evaluation, and one warning is enough.
     _labels_warned_of: Sequence[str] = ()
 
@@ -173,8 +171,10 @@ class RateScheme(_Reactions):
     def _first_order(self) -> bool:
         return self._network(0).first_order
 
-    def _accuracy(self) -> float:
-        return super()._accuracy() if self._first_order() else mass_action.ACCURACY
+    def _hints(self, t: Array, count: int) -> Hints:
+        # Species that a mass balance ties together leave their spectra open, but not the rates.
+        hints = super()._hints(t, count)._replace(terms_may_depend=True)
+        return hints if self._first_order() else hints._replace(accuracy=mass_action.ACCURACY)
 
     def _steps(self) -> list[Step]:
         if self.initial is not None:

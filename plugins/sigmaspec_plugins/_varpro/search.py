@@ -33,12 +33,12 @@ from .marquardt import SUSPECT, Descent, descend
 from .projection import Problem, ResponseProjection
 from .starts import other_start, relabelled_as_start
 
-# Limits on effort, by judgement: how often held parameters are let go again, and the iterations of
-# the first, rough fit of a chirp.
-_RELEASES, _CHIRP_ITERATIONS = 3, 15
+# How often held parameters are let go again, before the search tries elsewhere. It bounds the time;
+# once is enough for every case of ``benchmarks.constants``.
+_RELEASES = 3
 # Restarts cost up to twelve more fits. So in a table of more than _SMALL cells, a pattern in the
 # residuals brings them only if it is over the share _UNEXPLAINED of the data, or far above noise.
-# Both are judgements of cost. They never decide whether a fit is called poor.
+# Neither decides whether a fit is called poor, and ``benchmarks.constants`` varies both.
 _SMALL, _UNEXPLAINED = 5000, 0.01
 
 
@@ -67,11 +67,12 @@ class Minimum(NamedTuple):
 def minimise(problem: Problem, search: Search) -> Minimum:
     """Return the best minimum, or failing that one for some parameters; or raise the diagnosis."""
     start = problem.model.start[problem.model.free]
-    origin = ResponseProjection(problem, _with_chirp(problem, start))
+    origin = ResponseProjection(problem, _with_chirp(problem, start, search.max_iter))
     first = descend_from(origin, search.max_iter)
     if diagnosis := failure(first):
         found = _settle_others(first, search.max_iter) or _hold_runaways(origin, first, search)
-        doubtful = found is None or _worth_searching(found.point) or not _one_runs_away(found)
+        # One flat parameter is usually a spare term. Several are a sign of a wrong minimum.
+        doubtful = found is None or _worth_searching(found.point) or found.flat.sum() != 1
     else:
         found, doubtful = _minimum(first), _doubtful(first.point, search.usual)
     if doubtful and len(start) and (other := _restart(first, found, search)):
@@ -82,16 +83,13 @@ def minimise(problem: Problem, search: Search) -> Minimum:
     return found._replace(point=point, flat=found.flat[order])
 
 
-def _with_chirp(problem: Problem, start: Array) -> Array:
+def _with_chirp(problem: Problem, start: Array, max_iter: int) -> Array:
     """Fit the instrument response first if the chirp starts at zero, or the rates absorb it."""
     model, x = problem.model, start.copy()
     names = np.array(model.names)[model.free]
     chirp, rates = (np.char.startswith(names, stem) for stem in ("chirp", "rate"))
     if model.chirp and chirp.any() and not start[chirp].any():
-        rest = Problem(model.holding(start, rates), problem.Y, problem.errors)
-        x[~rates] = descend_from(
-            ResponseProjection(rest, x[~rates]), _CHIRP_ITERATIONS, True
-        ).point.x
+        x[~rates] = descend_from(problem.holding(start, rates), max_iter, rough=True).point.x
     return x
 
 
@@ -147,6 +145,8 @@ def _settle_others(descent: Descent[ResponseProjection], max_iter: int) -> Minim
         free, x = descent, descent.point.x.copy()
         if not np.isfinite(free.point.quadratic.factor).all():
             return None
+        # Redundant parameters are held at once, and then one more after each descent, until the
+        # last descent has left none flat.
         flat = redundant_parameters(free.point)
         while True:
             if descent is not free or not flat.any():
@@ -155,8 +155,7 @@ def _settle_others(descent: Descent[ResponseProjection], max_iter: int) -> Minim
                 return None
             if len(descent.point.x) == np.sum(~flat):
                 break
-            rest = Problem(problem.model.holding(x, flat), problem.Y, problem.errors)
-            descent = descend_from(ResponseProjection(rest, x[~flat]), max_iter, rough=True)
+            descent = descend_from(problem.holding(x, flat), max_iter, rough=True)
             x[~flat], iterations = descent.point.x, iterations + descent.iterations
         if not descent.converged:
             return None
@@ -186,8 +185,7 @@ def _hold_runaways(
     distances = np.where(bounded, np.inf, np.nan_to_num(np.abs(end / x - 1)))
     for i in np.argsort(-distances)[:-1].tolist():
         held[i] = True
-        rest = Problem(model.holding(origin.x, held), problem.Y, problem.errors)
-        descent = descend_from(ResponseProjection(rest, origin.x[~held]), search.max_iter)
+        descent = descend_from(problem.holding(origin.x, held), search.max_iter)
         if _beyond_chance(descent.point, failed.point):
             break
         if not failure(descent):
@@ -208,17 +206,6 @@ def _vaguest(descent: Descent[ResponseProjection]) -> Array:
     return flat & (np.arange(len(flat)) == np.where(flat, effect, np.inf).argmin())
 
 
-def _one_runs_away(found: Minimum) -> bool:
-    """Say whether just one parameter is flat, unmerged, and fits no better nearer its start."""
-    point, model = found.point, found.point.problem.model
-    # Judgements: within 20% of another it may have merged, and a probe a decade is enough.
-    if found.flat.sum() != 1 or np.isclose(point.x, point.x[found.flat], 0.2, 0).sum() > 1:
-        return False
-    values = model.start[model.free] * np.geomspace(1e-3, 1, 4)[:, None]
-    probes = np.where(found.flat, values, point.x).clip(model.lower, model.upper)
-    return not any(_gains(point, ResponseProjection(point.problem, x)) for x in probes)
-
-
 def _gains(point: ResponseProjection, other: ResponseProjection, variances: float = 1.0) -> bool:
     """Say whether ``other`` is better, by more than rounding and so many residual variances."""
     if not np.isfinite(point.objective + other.objective):
@@ -235,7 +222,7 @@ def descend_from(
         return Descent(point, False, 0)
     problem, model = point.problem, point.problem.model
     locate, bounds = partial(ResponseProjection, problem), (model.lower, model.upper)
-    return descend(locate, point, *bounds, max_iter, rough, reciprocal=model.reciprocal)
+    return descend(locate, point, *bounds, max_iter, rough=rough, reciprocal=model.reciprocal)
 
 
 def _worth_searching(point: ResponseProjection) -> bool:
@@ -247,8 +234,8 @@ def _worth_searching(point: ResponseProjection) -> bool:
 
 
 def _doubtful(point: ResponseProjection, usual: float) -> bool:
+    """Say whether a minimum has a term that is lost in the noise, or patterned residuals."""
     # Two standard deviations of the ratio for pure noise, or less where points are very few.
     limit = usual * min(1 + 2 / np.sqrt(len(point.problem.Y)), 1.5)
-    return bool(insignificant(point)) or (
-        roughness_ratio(point) > limit and _worth_searching(point)
-    )
+    patterned = roughness_ratio(point) > limit and _worth_searching(point)
+    return patterned or bool(insignificant(point))

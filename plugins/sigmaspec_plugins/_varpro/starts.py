@@ -12,15 +12,15 @@ from .projection import ResponseProjection
 # Each restart in turn: the point that it varies, and by how many powers of ten. A local minimum
 # is often a better guide than the start, with all its rates off by one factor, or with most terms
 # right and one misplaced, which None draws afresh. The widest scatter finds a wrong unit of time.
-# ``python -m benchmarks starts`` counts how often these reach the best minimum.
+# ``benchmarks.starts`` counts how often these reach the best minimum.
 _WIDEST = 4.0
 _TURNS = (
     *(("lowest", 0.5), ("start", 2.0), ("lowest", None), ("lowest", 1.0)),
     *(("start", _WIDEST), ("lowest", 0.5), ("lowest", None), ("start", 0.1)),
     *(("lowest", 1.0), ("start", 1.0), ("lowest", None), ("lowest", 0.5)),
 )
-# Each start is the best of this many probes for each parameter, which cost about one descent. The
-# count is a judgement, which the same benchmark tries.
+# Each start is the best of this many probes for each parameter, which cost about one descent.
+# Halved or doubled, it changes nothing in ``benchmarks.constants``.
 _PROBES = 4
 
 
