@@ -1,7 +1,6 @@
 """Decompositions of one small real matrix, where numpy's checks cost more than the arithmetic."""
 
 from collections.abc import Callable
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,27 +9,9 @@ from scipy.linalg import lapack
 from sigmaspec import Array
 
 
-def qr(matrix: Array) -> tuple[Array, Array]:
-    """Return the thin QR decomposition."""
-    if not matrix.size or len(matrix) < len(matrix.T):
-        return np.linalg.qr(matrix)
-    packed, factors, *_ = lapack.dgeqrf(matrix)
-    return lapack.dorgqr(packed, factors)[0], upper(packed[: len(factors)])
-
-
 def orthonormal(vectors: Array) -> Array:
     """Return the Q of a thin QR decomposition."""
     return lapack.dorgqr(*lapack.dgeqrf(vectors)[:2])[0]
-
-
-def upper(square: Array) -> Array:
-    """Return a square matrix's upper triangle."""
-    return np.where(_below(len(square)), 0, square)
-
-
-def svd(matrix: Array) -> tuple[Array, Array, Array]:
-    """Return the thin singular value decomposition."""
-    return _checked(*lapack.dgesdd(matrix, full_matrices=False))
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
@@ -54,17 +35,6 @@ def leading_eigenvectors(gram: Array, wanted: Callable[[Array], int]) -> Array:
             vectors[1:] = lapack.dormqr("L", "N", packed[1:, :-1], factors, vectors[1:], size)[0]
             return vectors[:, ::-1].copy()
     return eigh(gram)[1][:, ::-1][:, :count].copy()
-
-
-def least_squares(matrix: Array, target: Array) -> Array:
-    """Return the shortest solution of a system that has no more unknowns than equations."""
-    found = lapack.dgelss(matrix, target, cond=len(matrix) * np.finfo(float).eps)
-    return _checked(*found)[1][: len(matrix.T)]
-
-
-@lru_cache(maxsize=16)
-def _below(size: int) -> Array:
-    return np.tri(size, k=-1, dtype=bool)
 
 
 def _checked(*results: Any) -> Any:

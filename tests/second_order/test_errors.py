@@ -12,9 +12,19 @@ from tests.second_order.simulation import DESIGN, REGRESSIONS, draws, mixtures, 
 
 
 @pytest.mark.parametrize("errors", simulation.ERRORS)
-@pytest.mark.parametrize("variant", simulation.VARIANTS)
+@pytest.mark.parametrize("variant", ["lorber", "sanchez-kowalski", "hybrid"])
 def test_gram_errors_match_the_spread(rng, variant, errors):
     assert_allclose(simulation.gram_study(rng, variant, errors), 1, atol=0.1)
+
+
+@pytest.mark.parametrize("modulation", ["additive", "relative"])
+def test_wilsons_variant_has_the_hybrids_values_and_errors(rng, modulation):
+    clean = mixtures([[1.5, 0], [0.8, 1]])
+    Z, results = rng.normal(clean, sd := 0.001 + 0.01 * clean), []
+    for variant in ("wilson", "hybrid"):
+        model = GRAM(2, variant=variant, modulation=modulation, modulation_sd=0.004)
+        results.append(model.fit(Z[:1], [1.5], sd[:1]).predict(Z[1:], sd[1:], return_std=True))
+    assert_allclose(*results, rtol=1e-12)
 
 
 @pytest.mark.parametrize("errors", simulation.ERRORS)

@@ -69,6 +69,15 @@ def test_the_analyte_of_an_impure_standard_is_the_one_shared_constituent(rng):
     assert "any of 2 constituents" in found.rejected[1]
 
 
+def test_an_impurity_that_follows_wrong_references_best_does_not_pass_for_the_analyte(rng):
+    series = measure(rng, [[0.5, 0.17, 0], [1, 0.31, 0], [1.5, 0.42, 0]])
+    specimen = measure(rng, [[0.6, 1, 0]])
+    misled, exact = (GRAM().fit(series, C) for C in ([0.55, 1.06, 1.39], [0.5, 1, 1.5]))
+    assert misled.evaluate(specimen).flags == {0: ["poor-match:1"]}
+    assert exact.evaluate(specimen).status == ["ok"]
+    assert_allclose(exact.predict(specimen), 0.6, atol=0.02)
+
+
 def test_complex_and_coinciding_eigenvalues_are_reported_and_cost_no_other_specimen():
     (X, Y), N = profiles(2), mixtures([[1, 1]])
     rotated = X @ [[0.5, 0.2], [-0.2, 0.5]] @ Y.T

@@ -27,15 +27,15 @@ from .crop import Crop, bounds, row_axis, window
 from .peak_template import Template
 from .retention import Drift, locate
 
-# The default limit is the peaks' usual drift, but at most this share of the run. A judgement: after
-# a larger shift, under half of the run overlaps the standards'.
+# The default limit is the peaks' usual drift, but at most this share of the run: after a larger
+# shift, most of the run lies outside the standards'.
 _SHARE = 0.5
 # The usual range of a diode-array detector, in nm. It decides only a warning.
 _SHORTEST, _LONGEST = 190, 1100
-# A judgement: fewer can't hold a peak and both its flanks.
+# A peak's summit, two rows on each flank, and one for it to move by.
 _FEWEST_ROWS = 6
-# Rows read beyond those that are wanted, which keep the ends of an interpolation from ringing. The
-# ringing dies away with distance, and the count is a judgement.
+# Rows read beyond those that are wanted, which keep the ends of an interpolation from ringing. Half
+# or twice as many serve as well in ``benchmarks.constants``.
 _MARGIN = 8
 
 

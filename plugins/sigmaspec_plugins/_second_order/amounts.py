@@ -5,24 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sigmaspec import Array, SigmaspecError
+from sigmaspec import Array, SigmaspecError, noise_edge
 
 from .._lapack import orthonormal
-from .bilinear import (
-    Dyads,
-    NormalEquations,
-    alike,
-    decompose,
-    dyads,
-    fit_low_rank,
-    inner,
-)
+from .bilinear import Dyads, NormalEquations, alike, decompose, dyads, fit_low_rank, inner
 
-# A limit on effort, by judgement: a fit that converges needs only a few.
+# A fit that needs more steps has failed. Half as many are enough in ``benchmarks.constants``.
 _MAX_STEPS = 30
-# The least share of an interferent's profile that must lie outside those of the analytes. A
-# judgement: with less, an error in the profiles is amplified over thirtyfold. With zero,
-# tests/second_order/test_trust.py fails.
+# The least share of an interferent's profile that must lie outside those of the analytes. With
+# less, an error in the profiles is amplified over thirtyfold. With zero,
+# tests/second_order/test_trust.py fails; half or twice this changes nothing in
+# ``benchmarks.constants``.
 _DISTINCT = 0.03
 
 
@@ -115,9 +108,7 @@ def _is_drift(found: Dyads, profiles: tuple[Array, Array], variance: float) -> b
         own = sides[axis] @ (sides[1 - axis].T @ orthonormal(sides[1 - axis]))
         outside = own - profiles[axis] @ np.linalg.lstsq(profiles[axis], own)[0]
         whole, new = np.linalg.svd([own, outside], compute_uv=False)[:, -1]
-        # Noise alone gives a profile of n values the norm sqrt(n * variance). Half as much again is
-        # allowed, by judgement.
-        if new < _DISTINCT * whole + 1.5 * np.sqrt(len(own) * variance):
+        if new < _DISTINCT * whole + noise_edge(len(own), 1, variance):
             return True
     return False
 

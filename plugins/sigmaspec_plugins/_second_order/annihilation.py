@@ -15,6 +15,11 @@ from .misfit import MISMATCH, hidden_variance
 from .pencil import Components
 from .spaces import Spaces
 
+# The mismatch of a faint analyte is measured against this share of the top standard, or every blank
+# would be one. In ``benchmarks.constants``, half of it flags more good results, and twice it passes
+# a wrong one.
+_FAINT = 0.25
+
 
 @dataclass(frozen=True, eq=False)
 class Analyte:
@@ -80,9 +85,7 @@ def annihilate(
         noise = down[1:] @ xi**2 + relative * (xi**2 @ modulated)
         scatter = lack_of_fit(amounts[1:] - slope * concentrations, noise, spare)
         variance += scatter * (shares @ shares)
-    # A faint analyte is measured against a quarter of the top standard, by judgement, or every
-    # blank would be a mismatch.
-    strongest = max(abs(amounts[0]), np.abs(amounts[1:]).max() / 4)
+    strongest = max(abs(amounts[0]), _FAINT * np.abs(amounts[1:]).max())
     mismatched = bool(hidden > (MISMATCH * strongest) ** 2 * (profile @ profile))
     xi, eta = xi * stack.scales[0], eta * stack.scales[1]
     return Analyte(

@@ -23,8 +23,8 @@ PRECISION = 1e-7
 That is the precision of single floats, and ten times that of ``decompose``.
 """
 
-# A judgement of cost: a fit that ends sooner never pays for a Newton step. With no such steps, the
-# poor design in tests/second_order/test_regression.py fails.
+# A fit that ends sooner never pays for a Newton step, and the minimum is the same with any number.
+# With no such steps, the poor design in tests/second_order/test_regression.py fails.
 _SWEEPS_PER_NEWTON_STEP = 25
 
 

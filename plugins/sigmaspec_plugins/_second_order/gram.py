@@ -5,73 +5,34 @@ profiles ``X`` and column profiles ``Y``. Within the spaces that those span, the
 
     M @ eta = eigenvalue * N @ eta
 
-are the ratios ``m / n``, whatever else the specimen holds. ``spaces`` finds the spaces, ``pencil``
-solves the problem, ``matching`` finds the analyte's component, and ``annihilation`` its errors.
-Equation numbers are the paper's.
+are the ratios ``m / n``, whatever else the specimen holds. This module prepares the standards, and
+``specimen`` solves the problem for each specimen. Equation numbers are the paper's.
 """
 
 import warnings
-from contextlib import suppress
-from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from sigmaspec import (
-    Array,
-    Dataset,
-    ErrorModel,
-    MatrixFit,
-    MatrixStack,
-    SigmaspecError,
-    Spectra,
-)
+from sigmaspec import Array, Dataset, ErrorModel, MatrixFit, MatrixStack, SigmaspecError, Spectra
 
-from .annihilation import Analyte, annihilate
 from .base import SecondOrderMethod
 from .bilinear import unit
-from .design import (
-    SINGULAR,
-    check_spectra,
-    refuse_absent,
-    refuse_proportional,
-)
-from .matching import TRACE, match
-from .pencil import resolve
+from .design import SINGULAR, check_spectra, refuse_absent, refuse_proportional
+from .misfit import TRACE
 from .profile_plots import profile_plots
 from .rank import Completion, covered, leading, own_fit
-from .spaces import Spaces, balance, common_spaces, scale
+from .spaces import balance
+from .specimen import Resolution, quantify, resolution
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _VARIANTS = ("hybrid", "wilson", "sanchez-kowalski", "lorber")
-# The highest rank at which gaps are filled, if n_components doesn't say. A limit on effort, by
-# judgement.
+# The highest rank at which gaps are filled, unless n_components says otherwise. It bounds the time.
 _MAX_RANK = 10
-
-
-@dataclass(frozen=True, eq=False)
-class Resolution:
-    """Profiles of unit length, (I, n) and (J, n): the analytes', then other constituents'.
-
-    ``ratios`` is each one's amount in the specimen over its mean amount in the standards.
-    ``flags`` are those of the evaluation.
-    """
-
-    row_profiles: Array
-    column_profiles: Array
-    ratios: Array
-    flags: list[str]
-
-
-class _Annihilation(NamedTuple):
-    spaces: Spaces
-    analytes: list[Analyte]
-    flags: list[str]
-    outlier: bool
 
 
 class GRAM(SecondOrderMethod):
@@ -188,28 +149,7 @@ class GRAM(SecondOrderMethod):
             raise SigmaspecError(
                 f"resolve takes one matrix, not {len(specimens)}; call it for each"
             )
-        spaces = self._spaces(specimens[0].values, specimens[0].variance)
-        spaces, analytes, flags, _ = self._annihilate(spaces)
-        mean = np.full(len(self.standards_), 1 / len(self.standards_))
-        found, chosen = (
-            resolve(spaces.cores, mean[None])[0],
-            [(a.found, a.component) for a in analytes],
-        )
-        known = [np.argmax(analyte.cosines(found)) for analyte in analytes]
-        for k in np.setdiff1d(np.arange(spaces.rank), known).tolist():
-            others = set(range(spaces.rank)) - {k}
-            if found.complex[k]:
-                flags.append("unresolved:complex-eigenvalues")
-            elif any(found.coinciding(k, other, mean, spaces.noise) for other in others):
-                flags.append("unresolved:coinciding-eigenvalues")
-            else:
-                chosen.append((found, k))
-        rows, columns = (
-            np.reshape([spaces.profile(*each, axis) for each in chosen], (-1, size)).T
-            for axis, size in enumerate(self.usable_.shape)
-        )
-        ratios = np.array([part.amounts[0, k] / part.amounts[1:, k].mean() for part, k in chosen])
-        return Resolution(rows, columns, ratios, list(dict.fromkeys(flags)))
+        return resolution(self, specimens[0])
 
     def summary(self, data: Dataset) -> dict[str, str]:
         rank = str(self.n_components or "found for each specimen")
@@ -248,6 +188,11 @@ class GRAM(SecondOrderMethod):
         # The lack of fit is that of a resolved component, and so is found for each specimen.
         self.noise_ = standards.noise.scaled(np.sqrt(level))
         self._isolate_analytes()
+
+    def solve(self, specimen: MatrixStack) -> MatrixFit:
+        if not self.candidates_.any():
+            raise SigmaspecError("the standards have no concentrations; fit with some")
+        return quantify(self, specimen)
 
     def _fit_standards(self, standards: MatrixStack) -> tuple[Array, list[int]]:
         """Fit each standard on its own, to fill its gaps and to learn the noise."""
@@ -324,118 +269,3 @@ class GRAM(SecondOrderMethod):
             Completion(*fit, (self.usable_ & ~gaps) / variance, gaps) if gaps.any() else None
             for fit, variance, gaps in parts
         ]
-
-    def _spaces(self, matrix: Array, variance: Array) -> Spaces:
-        """Fill a specimen's gaps, and find the spaces that it and the standards share."""
-        observed, completion = self.usable_ & ~np.isnan(matrix), None
-        if not observed.all():
-            kept = covered(observed[None], max(self.n_components or self.n_analytes_, 2))
-            observed &= kept
-            matrix = np.where(observed, matrix, 0)
-            if (gaps := kept & ~observed).any():
-                found = own_fit(matrix, observed / variance, 1, self._most)
-                completion = Completion(found.rows, found.columns, observed / variance, gaps)
-                matrix = np.where(gaps, found.rows @ found.columns.T, matrix)
-        completions = [completion, *self._completions]
-        matrices = np.concatenate([matrix[None], self.standards_])
-        variances = np.array(np.broadcast_arrays(variance, *self._variances))
-        stack = scale(matrices, variances, completions, observed, self.balanced, self.misfit_)
-        least = max(
-            int(np.count_nonzero(self.candidates_)), len(completion.rows.T) if completion else 1
-        )
-        shares = self.misfit_ / self.signal_, self.noise_growth_
-        return common_spaces(stack, self.variant, self.n_components, least, *shares)
-
-    def _annihilate(self, spaces: Spaces) -> _Annihilation:
-        """Find the analytes. If slight components spoil that, count those as misfit instead."""
-        found, failure = [], None
-        try:
-            found.append(self._analytes(spaces))
-            if not found[0].outlier or spaces.rank < spaces.needed:
-                return found[0]
-        except SigmaspecError as error:
-            failure = error
-        for fewer in spaces.narrower(max(int(np.count_nonzero(self.candidates_)), 1)):
-            with suppress(SigmaspecError):
-                trial = self._analytes(fewer)
-                trial.flags.append(f"rank-lowered:{fewer.rank}")
-                found += [trial] * bool(failure or not trial.outlier)
-        if failure and not found:
-            raise failure
-        return min(
-            found, key=lambda one: (one.outlier, np.prod([a.variance for a in one.analytes]))
-        )
-
-    def _analytes(self, spaces: Spaces) -> _Annihilation:
-        """Annihilate each analyte, at the rank that the spaces have."""
-        analytes: list[Analyte] = []
-        low = spaces.rank < spaces.needed
-        flags = [f"rank-too-low:{spaces.needed}"] * low
-        flags += [f"rank-too-high:{spaces.rank}"] * (spaces.rank < (self.n_components or 0))
-        outlier = low
-        held = np.flatnonzero(self.candidates_)
-        for r, found in zip(held, resolve(spaces.cores, self.contrasts_[held]), strict=True):
-            contrast, C, label = self.contrasts_[r], self.concentrations_[:, r], self.labels_[r]
-            likeness = None
-            if self.pure_spectra_ is not None:
-                likeness = spaces.likeness(found, self.pure_spectra_[r])
-            try:
-                chosen = match(found, C, contrast, self.candidates_[r], spaces.noise, likeness)
-                analyte = annihilate(
-                    spaces, found, chosen.component, C, self.modulation_sd, self.modulation
-                )
-                # Within a degree, which by judgement is one component found twice.
-                if any(other.cosines(found)[chosen.component] > 0.9999 for other in analytes):
-                    raise SigmaspecError("it resolves to the same profiles as another analyte")
-            except SigmaspecError as error:
-                cause = f"n_components is too low, as {spaces.needed} constituents show"
-                raise SigmaspecError(f"{label} isn't found: {cause if low else error}") from None
-            doubts = chosen.doubts + ["profile-mismatch"] * analyte.mismatched
-            name = label.strip("'").removeprefix("constituent ")
-            flags += [f"{flag}:{name}" for flag in doubts + chosen.remarks]
-            outlier |= bool(doubts)
-            analytes.append(analyte)
-        return _Annihilation(spaces, analytes, flags, outlier)
-
-    def solve(self, specimen: MatrixStack) -> MatrixFit:
-        if not self.candidates_.any():
-            raise SigmaspecError("the standards have no concentrations; fit with some")
-        spaces = self._spaces(specimen.values, specimen.variance)
-        completion = spaces.stack.completions[0]
-        spaces, analytes, flags, outlier = self._annihilate(spaces)
-
-        # Eqs. 24 and 45, for concentrations: each matrix acts through one dyad for each analyte.
-        gains = np.array([a.xi[:, None].dot(a.eta[None]) for a in analytes])
-        shares = np.array([analyte.shares for analyte in analytes]).T
-        own = completion.measured_gains(gains) if completion else gains
-        theirs = gains[None]
-        if any(self._completions):
-            theirs = np.array([c.measured_gains(gains) if c else gains for c in self._completions])
-        products = shares[:, :, None] * shares[:, None]
-        found = specimen.propagate(own) * products[0]
-        found += np.sum(self._standards.propagate(theirs) * products[1:], axis=0)
-
-        held = np.flatnonzero(self.candidates_)
-        values = np.full(self.n_analytes_, np.nan)
-        covariance = np.full((self.n_analytes_, self.n_analytes_), np.nan)
-        values[held] = [analyte.concentration for analyte in analytes]
-        covariance[held[:, None], held] = found + np.diag([a.variance for a in analytes])
-        derivatives = np.zeros((self.n_analytes_, *specimen.values.shape))
-        derivatives[held] = own * shares[0, :, None, None]
-        residual, contributions, dof = spaces.residual()
-        fitted = specimen.values - residual
-        if completion:
-            np.copyto(fitted, completion.rows @ completion.columns.T, where=completion.gaps)
-            flags.append(f"imputed:{completion.gaps.sum()}")
-        others = spaces.sizes()[len(held) :] if spaces.rank > len(held) else []
-        return MatrixFit(
-            values,
-            derivatives,
-            fitted,
-            covariance,
-            contributions,
-            (dof, dof),
-            others,
-            flags,
-            outlier,
-        )

@@ -3,19 +3,21 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.special import fdtri
 
 from sigmaspec import Array, SigmaspecError
 
+from .misfit import MISMATCH, TRACE
 from .pencil import Components
 
-# A component with under this share of the main one's signal is an impurity of the standard. A
-# judgement: it allows a standard that is 95% pure.
-TRACE = 0.05
-# Limits on the sine of the angle between a component's amounts in the standards and the analyte's
-# concentrations. Within _CLOSE (2 degrees) it is a candidate; beyond _POOR (17) the match is poor.
-# Both are judgements: the sine is about the relative error of the concentrations, and 3% is
-# ordinary where 30% is not.
-_CLOSE, _POOR = 0.03, 0.3
+# Halving or doubling these three leaves no more results silently wrong in ``benchmarks.constants``.
+# The sine of the angle between a component's amounts in the standards and the analyte's
+# concentrations is about their relative disagreement. This much is ordinary for concentrations.
+_CLOSE = 0.03
+# The largest sine of the angle between a rough spectrum and the true one.
+_ROUGH = 0.44
+# A component whose ratio to the standards is under this share of another's is leakage from it.
+_LEAKAGE = 0.01
 # A component is present in a matrix if its amount is this many standard deviations from zero. Noise
 # gets so far under once in a million times. The margin is wide because the components were fitted
 # to that noise.
@@ -45,10 +47,7 @@ def match(
     single mixed standard, each one's ``likeness`` to a rough spectrum decides, or else which is in
     the specimen too. ``noise`` is the variance of a cell of the specimen and of each standard.
     """
-    amounts, direction = (
-        found.amounts[1:],
-        concentrations / np.sqrt(concentrations @ concentrations),
-    )
+    amounts, direction = found.amounts[1:], concentrations / np.linalg.norm(concentrations)
     net = np.abs(contrast @ amounts)
     held = np.argsort(-net)[:count]
     held = held[(net[held] > _SIGMAS * np.sqrt(contrast**2 @ noise[1:])) | (held == held[0])]
@@ -56,15 +55,17 @@ def match(
     sine = np.sqrt(np.abs(1 - (direction @ amounts[:, held] / size) ** 2))
     # What noise could explain, at three standard deviations, doesn't count.
     excess = sine - 3 * np.sqrt(np.abs(1 - direction**2) @ noise[1:]) / size
-    rivals, poor = held[excess <= max(_CLOSE, 3 * excess.min())], excess.min() > _POOR
+    # The rivals follow the concentrations closely, or within three times the best one's miss.
+    rivals, poor = held[excess <= max(_CLOSE, 3 * excess.min())], excess.min() > MISMATCH
 
-    remarks = []
+    remarks, gross = [], net * np.linalg.norm(found.profiles, axis=1).prod(axis=0)
+    # With few standards, errors in the concentrations can make an impurity follow them best.
+    others = ~np.isin(held, rivals) & (gross[held] >= TRACE * gross[rivals].max())
+    doubtful = likeness is None and _within_chance(excess[others], excess.min(), len(amounts) - 1)
     if likeness is not None:
         rivals = rivals[[np.argmax(likeness[rivals])]]
-        # A judgement: even a rough spectrum is within 26 degrees of the true one.
-        poor |= likeness[rivals[0]] < 0.9
+        poor |= 1 - likeness[rivals[0]] ** 2 > _ROUGH**2
     elif len(rivals) > 1:
-        gross = net * np.linalg.norm(found.profiles, axis=1).prod(axis=0)
         rivals = rivals[gross[rivals] >= TRACE * gross[rivals].max()]
     if found.complex[held if poor else rivals].any():
         raise SigmaspecError(
@@ -75,8 +76,7 @@ def match(
     if len(rivals) > 1:
         ratios = np.abs(found.amounts[0, rivals] / (direction @ amounts[:, rivals]))
         present = np.abs(found.amounts[0, rivals]) > _SIGMAS * np.sqrt(noise[0])
-        # By judgement, a ratio under 1% of the largest is leakage from another component.
-        shared = rivals[present & (ratios > ratios.max() * TRACE / 5)]
+        shared = rivals[present & (ratios > _LEAKAGE * ratios.max())]
         chosen, remarks = shared[0] if len(shared) else chosen, ["matched-by-elimination"]
         if not all(found.coinciding(chosen, other, contrast, noise) for other in shared[1:]):
             raise SigmaspecError(
@@ -84,6 +84,13 @@ def match(
                 "standard of another composition, or give a rough spectrum in pure_spectra"
             )
     same = any(found.coinciding(chosen, other, contrast, noise) for other in held[held != chosen])
-    return Match(
-        int(chosen), ["coinciding-eigenvalues"] * same + ["poor-match"] * int(poor), remarks
-    )
+    doubts = ["coinciding-eigenvalues"] * same + ["poor-match"] * bool(poor or doubtful)
+    return Match(int(chosen), doubts, remarks)
+
+
+def _within_chance(sines: Array, least: float, dof: int) -> bool:
+    """Say whether any of ``sines`` may be the analyte's, though another one is the ``least``.
+
+    It must be within three ordinary errors, and no worse than the least by an F test at 1%.
+    """
+    return bool(np.any((sines <= 3 * _CLOSE) & (sines <= np.sqrt(fdtri(dof, dof, 0.99)) * least)))

@@ -4,19 +4,18 @@ import numpy as np
 
 from sigmaspec import Array, q_limit
 
+# The share of a signal's norm that may differ from the standards'. A Gaussian peak that moves by d
+# standard deviations changes by about d / sqrt(2), so this allows a third of one. In
+# ``benchmarks.constants``, half of it flags twice as many results, and twice it passes a wrong one.
 MISMATCH = 0.25
-"""The share of a signal's norm that may differ from the standards'.
-
-A Gaussian peak that moves by d standard deviations changes by about d / sqrt(2). So this allows a
-third of one, which is a judgement.
-"""
+# A component with under this share of the main one's signal counts as an impurity or as scatter,
+# which allows a standard that is 95% pure. In ``benchmarks.constants``, half of it flags more good
+# results, and twice it changes none.
+TRACE = 0.05
 
 # The confidence at which a profile's error is held to be more than noise. It is the strictest of
 # the customary levels, so that data which obey the model keep the errors of theory.
 _SURE = 0.999
-# The limit of one squared normal value, over its mean. No sum of several has a higher ratio, so a
-# sum that is beyond this multiple of its mean is beyond its own limit too.
-_ONE_MODE = float(q_limit(1, 1, confidence=_SURE))
 
 
 def hidden_variance(residual: Array, variance: Array, gain: Array, basis: Array) -> float:
@@ -32,11 +31,10 @@ def hidden_variance(residual: Array, variance: Array, gain: Array, basis: Array)
     outside, variance = residual - basis @ (residual @ basis), variance * free_share(basis)
     total, expected = residual @ residual, variance.sum()
     shown = outside @ outside
-    if shown <= expected or (
-        shown <= _ONE_MODE * expected
-        and shown <= q_limit(expected, variance @ variance, confidence=_SURE)
-    ):
+    if shown <= expected or shown <= q_limit(expected, variance @ variance, confidence=_SURE):
         return 0.0
+    # Neighbouring values of a smooth error are alike, so their products sum to its sum of squares.
+    # That counts where it is over twice its own standard deviation.
     products = residual[1:] * residual[:-1]
     alike = float(products.sum())
     smooth = min(alike if alike > 2 * (products @ products) ** 0.5 else 0, total - expected)

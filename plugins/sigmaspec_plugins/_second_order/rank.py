@@ -12,9 +12,16 @@ from .._lapack import leading_eigenvectors, orthonormal
 from .bilinear import PRECISION, Dyads, NormalEquations, alike, fit_low_rank, invert
 
 # Scatter gives singular values that fall off gradually. So a component counts as a constituent only
-# if it is this many times the noise edge that the smaller components would imply. A judgement:
-# tests/second_order/test_gram.py passes with half or twice this, and fails with a quarter.
+# if it is this many times the noise edge that the smaller components would imply. Half or twice
+# this flags a few more good results in ``benchmarks.constants``.
 _STANDS_OUT = 2.2
+# A rank must leave this share of a matrix's degrees of freedom, to tell the noise by. With none,
+# ``benchmarks.constants`` counts noise as constituents; half or twice this serves as well.
+_LEAST_ROOM = 0.15
+# A component that is this many times larger in the gaps than in the measured cells is a runaway
+# extrapolation. Keeping those loses results in ``benchmarks.constants``; half or twice this loses
+# none.
+_RUNAWAY = 10.0
 
 
 def unequal_noise_edge(down: Array, across: Array, cells: float) -> Array:
@@ -49,9 +56,7 @@ def leading(matrix: Array, least: int = 0) -> Leading:
     rows, columns = (int(np.count_nonzero(sums)) or 1 for sums in (down, across))
     ranks = np.arange(1, min(rows, columns))
     room = (rows - ranks) * (columns - ranks) / (rows * columns)
-    # The share of the degrees of freedom that each rank leaves. By judgement, under 15% is too
-    # little to tell the noise by.
-    room = room[room > 0.15]
+    room = room[room > _LEAST_ROOM]
 
     def wanted(squares: Array) -> int:
         # Even noise has the lowest edge, so nothing under that can stand out.
@@ -147,10 +152,8 @@ def own_fit(matrix: Array, weights: Array, least: int, most: int) -> Dyads:
         gained, before = before - squares.sum(), squares.sum()
         room = np.prod(1 - rank / np.array(matrix.shape))
         edge = unequal_noise_edge(squares.sum(axis=1), squares.sum(axis=0), squares.size)
-        # A component that lies almost wholly in the gaps is a runaway extrapolation. By judgement,
-        # that is one ten times as large there as in the measured cells.
         grown = np.sum(trial**2 - fitted**2, where=gaps)
-        measured = grown < 100 * np.sum((trial - fitted) ** 2, where=~gaps)
+        measured = grown < _RUNAWAY**2 * np.sum((trial - fitted) ** 2, where=~gaps)
         if measured and gained * room > (_STANDS_OUT * edge) ** 2:
             best, fitted = found, trial
         elif gained < before / 2:

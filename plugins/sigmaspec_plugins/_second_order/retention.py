@@ -20,27 +20,28 @@ from sigmaspec import Array, noise_edge
 from .bilinear import decompose
 from .peak_template import Template, local_noise, noise_level
 
+# These thresholds have no derivation. ``benchmarks.constants`` halves and doubles each, which
+# changes the outcome of at most a tenth of its hard cases.
+#
 # An interferent is seen only by its part outside the standards' spectra. Its part inside them is
 # taken to be up to _OVERLAP times as large when peaks are compared. The final fit allows
-# _ANY_OVERLAP, so that the shift doesn't rest on that guess. Both are judgements, and stand for
-# spectra 18 and 2 degrees from the standards'.
+# _ANY_OVERLAP, so that the shift doesn't rest on that guess. They stand for spectra 18 and 2
+# degrees from the standards'.
 _OVERLAP, _ANY_OVERLAP = 3.0, 30.0
-# The share of a signal by which peaks may differ in shape, until a fit has shown by how much. A
-# judgement; doubled, it fails the test of a small analyte in tests/second_order/test_steps.py.
+# The share of a signal by which peaks may differ in shape, until a fit has shown by how much.
+# Doubled, it fails the test of a small analyte in tests/second_order/test_steps.py.
 _SHAPE = 0.02
 # The least score of a match, and of one that is beyond doubt. A peak that stands alone scores 1 /
-# (_OVERLAP * tan(angle))², so they mean a spectrum within 13 and 4 degrees of the standards'. Both
-# are judgements; the same test fails if _FOUND is halved.
+# (_OVERLAP * tan(angle))², so they mean a spectrum within 13 and 4 degrees of the standards'. The
+# same test fails if _FOUND is halved.
 _FOUND, _CERTAIN = 2.0, 20.0
 # A match is ambiguous if another peak has the share _AS_GOOD of its score, or if a less shifted one
-# has the share _NEARER. Scores are squares, so those are peaks 0.84 and 0.45 times as high. Both
-# are judgements. That test fails if _NEARER is halved, and the test of a larger like peak if
-# _AS_GOOD is halved or doubled.
+# has the share _NEARER. Scores are squares, so those are peaks 0.84 and 0.45 times as high.
 _AS_GOOD, _NEARER = 0.7, 0.2
 # A run may be stretched by up to _STRETCH, if that divides its residual sum of squares by _WORTH.
-# Both are judgements: a stretch can also mimic an interferent, so it must gain much.
+# A stretch can also mimic an interferent, so it must gain much.
 _STRETCH, _WORTH = 0.1, 2.0
-# A limit on effort: four steps can cross the whole leeway.
+# It bounds the time. Four steps can cross the whole range that a refinement is allowed.
 _MAX_STEPS = 25
 
 

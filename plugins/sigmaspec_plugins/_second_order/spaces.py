@@ -7,15 +7,15 @@ import numpy as np
 
 from sigmaspec import Array, SigmaspecError
 
-from .._lapack import orthonormal, svd
+from .._lapack import orthonormal
 from .bilinear import PRECISION, unit
-from .misfit import MISMATCH, free_share
+from .misfit import MISMATCH, TRACE, free_share
 from .pencil import Components
 from .rank import Completion, leading, unequal_noise_edge
 
-# Where the standards show any misfit, a component under this share of the first may be scatter. A
-# judgement. It keeps such components from being demanded, not from being fitted.
-_SCATTER = 0.02
+# A component plainly shows if it exceeds the noise and this many times the standards' misfit.
+# Halved or doubled, it leaves no more results silently wrong in ``benchmarks.constants``.
+_MISFITS = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,7 +131,7 @@ class Spaces:
 
     def sizes(self) -> list[float]:
         """Return the sum of squares of each of the specimen's principal components, in noise."""
-        return (svd(self.cores[0])[1] ** 2 / self.noise[0]).tolist()
+        return (np.linalg.svdvals(self.cores[0]) ** 2 / self.noise[0]).tolist()
 
     def residual(self) -> tuple[Array, Array, float]:
         """Return the specimen's unscaled residual, each cell's share of Q, and its dof.
@@ -175,9 +175,10 @@ def common_spaces(
         total.size,
     )
     edge = max(float(highest), PRECISION * singular[0])
-    # A plain component exceeds the noise and, by judgement, twice the usual misfit's norm.
-    plain = np.sqrt(edge**2 + 4 * misfit * np.vdot(total, total))
-    scatter = _SCATTER * singular[0] * (misfit > 0)
+    plain = np.sqrt(edge**2 + _MISFITS**2 * misfit * np.vdot(total, total))
+    # Where the standards show misfit, a trace may be scatter. It can be fitted, but isn't needed.
+    scatter = TRACE * singular[0] * (misfit > 0)
+    # The rank is the number of plain components, or with ``most`` of all that aren't noise.
     signal, large, major = (
         int(np.count_nonzero(singular > level)) for level in (edge, plain, scatter)
     )
