@@ -7,7 +7,8 @@ import numpy as np
 
 from sigmaspec import Array, Covariance, project
 
-# Beyond this, the linear approximation to leaving out a value is no guide.
+# Leaving out a value moves its fit by leverage / (1 - leverage) times its residual. This keeps that
+# within the residual itself, beyond which the linear approximation is no guide.
 _MAX_LEVERAGE = 0.5
 
 

@@ -16,9 +16,11 @@ from sigmaspec import Array, Covariance, ErrorModel, SigmaspecError, noise_edge,
 from .._counts import CountCovariance
 
 # The least variance, in counts. A fit can't tell a smaller mean from zero, where the weight would
-# be infinite and one stray count an outlier.
+# be infinite and one stray count an outlier. Half of it flags more good spectra in
+# ``benchmarks.constants``.
 _FLOOR = 0.5
-# Rounds of Fisher scoring. A fixed number gives a row the same errors alone as in a batch.
+# Rounds of Fisher scoring. A fixed number gives a row the same errors alone as in a batch. Twice as
+# many change nothing in ``benchmarks.constants``.
 _FITTING_ROUNDS, _PROJECTION_ROUNDS = 6, 3
 # As for the framework's other automatic ranks. A higher one can be asked for by number.
 _MAX_AUTO_RANK = 20
@@ -110,8 +112,9 @@ class PoissonError(ErrorModel):
         variance = self._variance(expected).reshape(len(X), -1)
         return CountCovariance(variance, law=self._variance, components=self.components_)
 
-    def _variance(self, expected: Array, floor: float = _FLOOR) -> Array:
-        counts = np.fmax(expected / self.gain + (self.read_noise / self.gain) ** 2, floor)
+    def _variance(self, expected: Array, cells: int = 1) -> Array:
+        """Return the variance of values whose expectation was estimated from so many ``cells``."""
+        counts = np.fmax(expected / self.gain + (self.read_noise / self.gain) ** 2, _FLOOR / cells)
         return self.gain**2 * counts
 
     def _expected(self, X: Array, loadings: Array) -> Array:
@@ -133,7 +136,7 @@ class PoissonError(ErrorModel):
         filled = np.where(seen, X, expected)
         # The scales are means over many cells, so their floor can be far lower. The usual floor
         # would overstate the noise of nearly empty channels, and hide their components.
-        rows, columns = _biwhitening(self._variance((filled + expected) / 2, _FLOOR / len(X)))
+        rows, columns = _biwhitening(self._variance((filled + expected) / 2, len(X)))
         left, singular, right = np.linalg.svd(filled / rows / columns, full_matrices=False)
         rank = _rank(singular, *X.shape) if self.rank == "auto" else int(self.rank)
         scores, loadings = left[:, :rank] * singular[:rank] * rows, (right[:rank] * columns).T

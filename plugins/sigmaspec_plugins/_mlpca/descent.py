@@ -19,6 +19,10 @@ from .surface import Point, Surface
 _FAST_RATE = 0.05
 # The most Hessian products in one Newton step, which only bounds its time.
 _MAX_PRODUCTS = 250
+# Far from a minimum, Gauss-Newton's Hessian leads to better minima than the exact one. Near it,
+# with large residuals, only the exact one converges quickly. It takes over once a step gains under
+# this share of S². Half or twice this finds the same minima in ``benchmarks.constants``.
+_NEAR = 1e-3
 
 
 class Minimum(NamedTuple):
@@ -61,10 +65,7 @@ def descend(surface: Surface, start: Factors, tol: float, max_iter: int) -> Mini
             radius = step.length / 4
         elif gain + resolution > 0.75 * step.gain:
             radius = max(radius, 3 * step.length)
-        # Far from a minimum, Gauss-Newton's Hessian leads to better minima than the exact one. Near
-        # it, with large residuals, only the exact one converges quickly. Where to change over is a
-        # judgement.
-        if not exact and abs(gain) < 1e-3 * point.objective:
+        if not exact and abs(gain) < _NEAR * point.objective:
             exact, radius = True, min(radius, 10 * step.length)
         if gain > -resolution:
             point = trial
@@ -97,16 +98,13 @@ def newton_step(
 
     The Hessian is never formed. Lengths are in the metric of the preconditioner.
     """
-    step, slope, precondition = (
-        np.zeros(negative_gradient.shape),
-        negative_gradient,
-        point.preconditioner(True),
-    )
+    step, slope = np.zeros(negative_gradient.shape), negative_gradient
+    precondition = point.preconditioner(coupled=True)
     direction = precondition(slope)
     power = float(np.vdot(slope, direction))
     if accuracy is None:
-        # An inexact Newton step: solve more closely as the gradient falls. The limits, a judgement,
-        # trade products against steps.
+        # An inexact Newton step: solve more closely as the gradient falls. ``power`` is a squared
+        # length, so each step gains one to two digits. That affects the time, and not the minimum.
         accuracy = min(max((max(power, 0) / point.objective) ** 0.5, 1e-4), 1e-2)
     enough, gain = accuracy * power, 0.0
     # The metric's products of the step and the direction follow from recurrences.

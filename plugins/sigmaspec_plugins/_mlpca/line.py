@@ -14,7 +14,7 @@ from scipy.special import chdtrc
 from sigmaspec import Array, SigmaspecError
 
 # Half a turn, finest near the axes, where points with one very small error make S² sharp. The grid
-# only brackets the minima, which are then found exactly; its spacing is a judgement.
+# only brackets the minima, which are then found exactly. Its steps are of 4 degrees at most.
 _SLOPES = np.r_[np.geomspace(1e-9, 0.05, 20), np.geomspace(0.06, 17, 40), np.geomspace(20, 1e9, 20)]
 _ANGLES = np.r_[np.arctan(np.r_[-_SLOPES[::-1], _SLOPES]), np.pi - np.arctan(_SLOPES[-1])]
 

@@ -340,7 +340,7 @@ class MLPCA(TransformerMixin, base.SpectralEstimator):
 
     def _restarts(self, X: Array) -> int:
         if self.restarts is None:
-            # A limit on effort, by judgement: each restart costs about cells times components.
+            # Each restart costs about cells times components, so this bounds their time.
             return min(20, 10**6 // (X.size * self.n_components))
         if not isinstance(self.restarts, Integral) or self.restarts < 0:
             raise SigmaspecError(f"restarts is {self.restarts!r}; give a whole number, 0 or more")

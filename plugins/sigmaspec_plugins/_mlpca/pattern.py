@@ -45,8 +45,9 @@ def check_linked(observed: Array, form: Form) -> None:
     point = Surface(X, weights, form, scales).at(loadings, np.zeros(channels))
     probe = point.preconditioner(coupled=False)(rng.normal(size=point.negative_gradient.shape))
     found = newton_step(point, point.curvature(probe, False), False, np.inf, accuracy=1e-14)
-    # If the pattern fixes the fit, the probe comes back but for rounding. If not, it loses its part
-    # in the flat directions. The threshold is a judgement between the two.
+    # If the pattern fixes the fit, the probe comes back to about 1e-7, the root of that accuracy.
+    # If not, it loses its part in the flat directions: for one among n, about 1 / sqrt(n) of its
+    # length, which is over 1e-3 for up to a million loadings.
     if found.complete and np.linalg.norm(found.change - probe) > 1e-3 * np.linalg.norm(probe):
         raise SigmaspecError(
             f"the observed values overlap too little to fix {form.rank} components; use fewer, "

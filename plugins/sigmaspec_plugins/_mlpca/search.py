@@ -19,13 +19,17 @@ from .weights import LowRankWeights, RowDenseWeights, SharedDenseWeights, Weight
 # Loadings and column offsets.
 Guess: TypeAlias = tuple[Array, Array]
 
-# A descent that ends within this many iterations is trusted, and no other start is tried. A
-# judgement: rival minima come with weak components, which also make a descent slow. Trusting every
-# descent fails the test of false valleys in tests/mlpca/test_solver.py.
+# A descent that ends within this many iterations is trusted, and no other start is tried: rival
+# minima come with weak components, which also make a descent slow. In ``benchmarks.constants``,
+# trusting every descent leaves a false minimum, and half of this only takes twice the time.
 _EASY = 10
 # Minima closer than this share of S² are the same one. S² is about its degrees of freedom, so up to
 # a million cells that is less than one unit of chi-squared.
 _SAME = 1e-6
+# Annealing first adds this multiple of the typical variance to every value's. It only makes a
+# start, which is kept if it leads lower. Half or twice this serves as well in
+# ``benchmarks.constants``.
+_FIRST_FLOOR = 300.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +55,8 @@ class Problem:
         if guess or best.iterations <= _EASY:
             return best
         rng = np.random.default_rng(0)
-        for attempt in range(-self._independent, restarts):
+        # Attempt -1 is the annealed start, which needs independent errors and is no restart.
+        for attempt in range(-1 if self._independent else 0, restarts):
             start = (
                 self._annealed_start() if attempt < 0 else self._perturbed_start(best, attempt, rng)
             )
@@ -87,8 +92,7 @@ class Problem:
     def _annealed_start(self) -> Factors:
         """Fit under a falling floor on the variances, as very precise values make local minima."""
         fit, typical = None, np.outer(*self.scales) ** 2
-        # The schedule is a judgement. It only makes a start, which is kept if it leads lower.
-        for floor in (300, 10, 0.1):
+        for floor in _FIRST_FLOOR / np.array([1, 30, 3000]):
             noise = Covariance(self.noise.variance + floor * typical)
             annealed = replace(
                 self, noise=noise, scales=error_scales(noise.variance, self.observed)

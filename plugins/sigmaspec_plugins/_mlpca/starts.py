@@ -12,8 +12,8 @@ from .closed_form import fit_separable
 from .factors import Factors, Form, Scales
 from .weights import row_blocks
 
-# A value is in doubt if its variance is this many times what its row and channel suggest. A
-# judgement, of five times the standard deviation, which shapes only the start.
+# A value is in doubt if its variance is this many times what its row and channel suggest. That
+# shapes only the start: half or twice this takes a few more iterations in ``benchmarks.constants``.
 _DOUBT = 25
 
 

@@ -56,10 +56,7 @@ class Surface:
             if not passes_left or np.vdot(step, slope) <= 1e-20 * objective + 10 * self.rounding:
                 break
             steps.append(step)
-        whole = weighted if len(self.weights.blocks) == 1 else None
-        return Point(
-            self, basis, offset, steps, scores, design, objective, gradient.T, solve, whole
-        )
+        return Point(self, basis, offset, steps, scores, design, objective, gradient.T, solve)
 
     def residuals(self, basis: Array, offset: Array, steps: list[Array], rows: slice) -> Array:
         """Return a block's residuals. Each of ``steps`` corrects the last one's rounding."""
@@ -87,12 +84,9 @@ class Point:
     objective: float
     negative_gradient: Array
     solve_scores: Solver
-    _weighted: Array | None
 
     def weighted(self, rows: slice) -> Array:
-        """Return the precision times a block's residuals. Only a small matrix's are kept."""
-        if self._weighted is not None:
-            return self._weighted
+        """Return the precision times a block's residuals."""
         residuals = self.surface.residuals(self.basis, self.offset, self.steps, rows)
         return self.surface.weights.times(residuals, rows)
 

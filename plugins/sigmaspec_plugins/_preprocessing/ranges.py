@@ -77,9 +77,8 @@ class SelectRange(Preprocessor):
         return self
 
     def apply(self, X: Array) -> tuple[Array, Jacobian]:
-        return X[:, self.channels_], _selection(
-            X.shape[1], self.channels_.astype(np.int64).tobytes()
-        )
+        channels = self.channels_.astype(np.int64).tobytes()
+        return X[:, self.channels_], _selection(X.shape[1], channels)
 
 
 @lru_cache(maxsize=16)

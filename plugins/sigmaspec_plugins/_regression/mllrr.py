@@ -94,8 +94,13 @@ class MLLRR(LatentRegressor):
             sd = np.broadcast_to(np.sqrt(np.nansum(squares, axis=0) / dof.clip(1)), Y.shape)
         elif np.isnan((sd := self.reference_errors(given, Y))[np.isfinite(Y)]).any():
             raise SigmaspecError("a reference value has no standard deviation; fill them all in")
-        # An exact reference would have infinite weight.
-        return np.fmax(sd, 1e-6 * np.where(self.reference_spread_ > 0, self.reference_spread_, 1))
+        # An exact reference would have infinite weight. This floor's square is 1e-12 of the
+        # references' variance, which is still above rounding.
+        return np.fmax(sd, 1e-6 * self._spread)
+
+    @property
+    def _spread(self) -> Array:
+        return np.where(self.reference_spread_ > 0, self.reference_spread_, 1)
 
     def _solve(
         self, X: Array, Y: Array, noise: Covariance, reference_sd: Array | None, start: Any
@@ -105,16 +110,10 @@ class MLLRR(LatentRegressor):
         variance = reference_sd[:1] ** 2 if np.ptp(reference_sd, 0).max() == 0 else reference_sd**2
         rows = max(len(variance), len(noise.variance))
         # References are put in units of the spectra's noise, to keep the loadings well scaled.
-        unit = self.typical_sd_.mean() / np.where(
-            self.reference_spread_ > 0, self.reference_spread_, 1
-        )
+        unit = self.typical_sd_.mean() / self._spread
+        parts = noise.variance, variance * unit**2
         joint = Covariance(
-            np.hstack(
-                [
-                    np.broadcast_to(v, (rows, v.shape[1]))
-                    for v in (noise.variance, variance * unit**2)
-                ]
-            ),
+            np.hstack([np.broadcast_to(part, (rows, part.shape[1])) for part in parts]),
             None if noise.factors is None else np.pad(noise.factors, ((0, 0), (0, extra), (0, 0))),
             None if noise.dense is None else np.pad(noise.dense, ((0, 0), (0, extra), (0, extra))),
         )

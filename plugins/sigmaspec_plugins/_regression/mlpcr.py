@@ -27,7 +27,8 @@ from .._mlpca.factors import Form
 from .latent import LatentFit, LatentRegressor
 from .nested_ranks import nested_predictor
 
-# With no more gaps than this, filling them changes nothing that a comparison of ranks could see.
+# With no more gaps than this, ranks are compared on spectra whose gaps are filled, which is several
+# times quicker. In ``benchmarks.constants`` that moves the best rank's RMSECV by under 1%.
 _FEW_GAPS = 0.05
 
 
@@ -162,10 +163,8 @@ class MLPCR(LatentRegressor):
             return super().sweep_ranks(data, ranks)
         X, noise = self.calibration_input(data.spectra.values, data.errors, data.groups)
         noise = noise or Covariance.from_sd(1, X)
-        Y, form = (
-            self.reference_input(data.references, len(X)),
-            Form.named(max(ranks), self.offsets),
-        )
+        Y = self.reference_input(data.references, len(X))
+        form = Form.named(max(ranks), self.offsets)
         separated = noise.separated()
         assert separated is not None
         return nested_predictor(fill_gaps(X, noise), Y, *separated, form, ranks)

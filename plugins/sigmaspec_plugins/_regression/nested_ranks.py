@@ -8,7 +8,7 @@ samples, every fold takes its decomposition from one matrix of the rows' product
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy.linalg import eigh, qr, solve_triangular
+from scipy.linalg import eigh, solve_triangular
 
 from sigmaspec import Array, Covariance, truncated_svd
 
@@ -84,11 +84,6 @@ def _scores_from_gram(
         return None
     left, singular = vectors[:, ::-1], np.sqrt(values[::-1])
     return left * singular / roots, cross.T @ left / singular
-
-
-def narrowed(X: Array) -> Array:
-    """Rotate wide spectra into as many columns as there are rows, which changes no regression."""
-    return np.ascontiguousarray(qr(X.T, mode="r")[0][: len(X)].T) if len(X) < X.shape[1] else X
 
 
 def _by_rank(scores: Array, Y: Array, new: Array, centred: bool) -> Array:

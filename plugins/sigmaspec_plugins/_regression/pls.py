@@ -20,8 +20,7 @@ from sigmaspec import Array, Covariance, Dataset, ErrorModel, HeldOut, fill_gaps
 from .._inputs import check_rank, property_ranks
 from .few_samples import regression_rank
 from .linear import LinearRegressor
-from .nested_ranks import narrowed
-from .pls_factors import pls_factors
+from .pls_factors import narrowed, pls_factors
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -146,12 +145,10 @@ class PLS(TransformerMixin, LinearRegressor):
             self.fit_imputer(X, noise, data.groups)
             X = self.impute_gaps(X, noise)[0]
         X = narrowed(fill_gaps(X, noise or Covariance.from_sd(1, X)))
-        separately = self.property_components
+        highest, separately = np.full(Y.shape[1], most), self.property_components is not None
 
         def predict(train: Array, test: Array) -> Array:
-            fits = pls_factors(
-                X[train], Y[train], np.full(Y.shape[1], most), separately is not None
-            )
+            fits = pls_factors(X[train], Y[train], highest, separately)
             return np.dstack([fit.by_rank(X[test]).take(ranks, 1, mode="clip") for fit in fits])
 
         return predict

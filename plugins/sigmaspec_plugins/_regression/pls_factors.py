@@ -8,6 +8,7 @@ to the earlier scores. Several properties together are fitted by scikit-learn.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import qr
 from sklearn.cross_decomposition import PLSRegression
 
 from sigmaspec import Array
@@ -48,6 +49,11 @@ def pls_factors(X: Array, Y: Array, ranks: Array, separately: bool) -> list[Fact
             centred = {has.tobytes(): (np.subtract(part, mean, out=part), mean)}
         fits.append(_pls1(*centred[has.tobytes()], y[has], rank))
     return fits
+
+
+def narrowed(X: Array) -> Array:
+    """Rotate wide spectra into as many columns as there are rows, which changes no regression."""
+    return np.ascontiguousarray(qr(X.T, mode="r")[0][: len(X)].T) if len(X) < X.shape[1] else X
 
 
 def _pls2(X: Array, Y: Array, rank: int) -> Factors:

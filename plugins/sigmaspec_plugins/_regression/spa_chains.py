@@ -9,9 +9,11 @@ from sigmaspec import Array
 
 # Chains are grown in blocks of about this many (start, channel) pairs, which bounds the memory.
 _BLOCK = 2**17
-# A channel whose squared length has shrunk to this share of the longest adds nothing new.
+# A channel whose squared length has shrunk to this share of the longest adds nothing new: its
+# length, 1e-11 of that one's, is five digits above rounding.
 _EXHAUSTED = 1e-22
-# Downdated lengths lose digits as they shrink; at this share they are computed afresh.
+# Downdated lengths lose digits as they shrink; at this share seven are left, and they are
+# computed afresh.
 _STALE = 1e-9
 
 
@@ -85,6 +87,9 @@ def _grow(X: Array, Y: Array, n: int, starts: Array, length: int) -> tuple[Array
 
 
 def contrasting_channels(pure_spectra: Array, axis: Array) -> Array:
-    """Mark where some pair of pure spectra differs steeply (Araújo and others 2001, 3.2)."""
+    """Mark where the difference of some two pure spectra has over a tenth of its steepest slope.
+
+    The rule and the tenth are those of Araújo and others (2001, 3.2).
+    """
     slopes = np.abs([np.gradient(a - b, axis) for a, b in combinations(pure_spectra, 2)])
     return np.any(slopes > 0.1 * slopes.max(axis=1, keepdims=True), axis=0)
