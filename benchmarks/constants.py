@@ -6,7 +6,8 @@ one of the words.
 A study is a seeded simulation of hard cases, which returns a few named figures. The studies are in
 ``_constants``, where each module's ``STUDIES`` maps a study to the constants that it exercises. A
 study's first row has its figures as the code stands, and each further row those that change. This
-shows how much rests on a value. It doesn't show that the value is the best one.
+shows how much rests on a value. It doesn't show that the value is the best one, nor that a
+constant which changes nothing is needless: the study may lack the case that it guards against.
 """
 
 import importlib
