@@ -89,10 +89,9 @@ def test_a_row_with_too_few_channels_is_nan_with_a_warning(uneven):
     np.testing.assert_array_equal(filled, X)
 
 
-@pytest.mark.parametrize("scale", [1e-7, 1e7])
 @pytest.mark.parametrize("offsets", ["columns", "both"])
 @pytest.mark.parametrize("stated", [True, False])
-def test_results_do_not_depend_on_units(uneven, rng, scale, offsets, stated):
+def test_results_do_not_depend_on_units(uneven, rng, offsets, stated):
     X, _, sd = uneven
     X[rng.random(X.shape) < 0.03] = np.nan
 
@@ -103,7 +102,9 @@ def test_results_do_not_depend_on_units(uneven, rng, scale, offsets, stated):
         sized = np.c_[found.values, found.sd, found.imputed] / unit
         return np.r_[fit.objective_, np.c_[sized, found.t2, found.q, found.q_limit].ravel()]
 
-    np.testing.assert_allclose(results(scale), results(1), rtol=1e-6, atol=1e-8)
+    expected = results(1)
+    for scale in (1e-7, 1e7):
+        np.testing.assert_allclose(results(scale), expected, rtol=1e-6, atol=1e-8)
 
 
 def test_the_score_is_the_normal_log_likelihood(uneven):

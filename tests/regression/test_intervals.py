@@ -23,7 +23,9 @@ STEPS = {
 }
 
 
-def coverage(rng, estimator, steps="raw", missing=0.0, stated=True, misfit=0.0):
+def assert_covers(rng, estimator, steps="raw", missing=(0, 0.3), stated=True, misfit=0.0):
+    """Twelve calibrations each predict new spectra, with each share of their values ``missing``."""
+
     def draw(count):
         X, Y = mixtures(rng, count, PURE, 0)
         if steps in ("snv", "msc"):
@@ -32,37 +34,37 @@ def coverage(rng, estimator, steps="raw", missing=0.0, stated=True, misfit=0.0):
         sd = SD if stated else SD.mean()
         return X + sd * rng.normal(size=X.shape), Y + misfit * rng.normal(size=Y.shape)
 
-    covered = []
+    covered = {share: [] for share in missing}
     for _ in range(12):
         data = dataset(*draw(40))
         if stated:
             data = replace(data, spectra=replace(data.spectra, sd=np.tile(SD, (40, 1))))
         model = fit_model(estimator, data, preprocessing=STEPS[steps])
         X, Y = draw(150)
-        X[rng.random(X.shape) < missing] = np.nan
-        values, sd = model.predict(X, return_std=True)
-        covered.append(np.mean(np.abs(values - Y) < 1.96 * sd))
-    return np.mean(covered)
+        chance = rng.random(X.shape)
+        for share, found in covered.items():
+            values, sd = model.predict(np.where(chance < share, np.nan, X), return_std=True)
+            found.append(np.mean(np.abs(values - Y) < 1.96 * sd))
+    for share, found in covered.items():
+        assert 0.92 <= np.mean(found) <= 0.98, f"with {share:.0%} missing"
 
 
-@pytest.mark.parametrize("missing", [0, 0.3])
 @pytest.mark.parametrize("steps", STEPS)
 @pytest.mark.parametrize("stated", [True, False])
 @pytest.mark.study
-def test_mlpcr_intervals_cover_with_gaps_and_preprocessing(rng, steps, missing, stated):
-    assert 0.92 <= coverage(rng, MLPCR(3), steps, missing, stated) <= 0.98
+def test_mlpcr_intervals_cover_with_gaps_and_preprocessing(rng, steps, stated):
+    assert_covers(rng, MLPCR(3), steps, stated=stated)
 
 
-@pytest.mark.parametrize("missing", [0, 0.3])
 @pytest.mark.parametrize("misfit", [0, 0.02])
 @pytest.mark.parametrize("estimator", [MLPCR(3), MLLRR(3), PLS(3)], ids=str)
 @pytest.mark.study
-def test_each_methods_intervals_cover_with_lack_of_fit(rng, estimator, misfit, missing):
-    assert 0.92 <= coverage(rng, estimator, missing=missing, misfit=misfit) <= 0.98
+def test_each_methods_intervals_cover_with_lack_of_fit(rng, estimator, misfit):
+    assert_covers(rng, estimator, misfit=misfit)
 
 
 def test_spa_intervals_cover_although_the_samples_chose_the_channels(rng):
-    assert 0.92 <= coverage(rng, SPA(8)) <= 0.98
+    assert_covers(rng, SPA(8), missing=[0])
 
 
 @pytest.mark.parametrize("width", [40, 60, 75])

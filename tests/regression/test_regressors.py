@@ -39,9 +39,8 @@ def test_pls_is_scikit_learns(rng):
 
 
 @METHODS
-@pytest.mark.parametrize("scale", [1e-7, 1e7])
 @pytest.mark.parametrize("stated", [True, False])
-def test_results_do_not_depend_on_units(rng, method, scale, stated):
+def test_results_do_not_depend_on_units(rng, method, stated):
     sd = rng.uniform(0.005, 0.02, (30, 60))
     X, Y = mixtures(rng, 30, PURE, sd)
     X[rng.random(X.shape) < 0.03] = np.nan
@@ -51,7 +50,9 @@ def test_results_do_not_depend_on_units(rng, method, scale, stated):
         found = clone(method).fit(X * x_unit, Y * y_unit, errors).evaluate(X * x_unit, errors)
         return np.c_[found.values / y_unit, found.sd / y_unit, found.t2, found.q, found.q_limit]
 
-    np.testing.assert_allclose(results(scale, 1 / scale), results(1, 1), rtol=1e-4)
+    expected = results(1, 1)
+    for scale in (1e-7, 1e7):
+        np.testing.assert_allclose(results(scale, 1 / scale), expected, rtol=1e-4)
 
 
 @METHODS
@@ -148,15 +149,15 @@ def test_one_huge_sd_in_the_calibration_does_not_blind_its_channel(rng):
 
 
 @METHODS
-@pytest.mark.parametrize("left", [0, 4])
 @pytest.mark.filterwarnings("ignore:.*too few values")
-def test_a_calibration_spectrum_that_is_nearly_all_gaps_does_no_harm(rng, method, left):
+def test_a_calibration_spectrum_that_is_nearly_all_gaps_does_no_harm(rng, method):
     (X, Y), (new, truth) = mixtures(rng, 40, PURE), mixtures(rng, 200, PURE)
     usual = np.std(clone(method).fit(X, Y).predict(new) - truth)
-    X[3, left:] = np.nan
-    result = clone(method).fit(X, Y).evaluate(new)
-    assert np.std(result.values - truth) < 1.3 * usual
-    assert result.status.count("ok") > 190
+    for left in (4, 0):
+        X[3, left:] = np.nan
+        result = clone(method).fit(X, Y).evaluate(new)
+        assert np.std(result.values - truth) < 1.3 * usual
+        assert result.status.count("ok") > 190
 
 
 def test_a_property_with_too_few_references_is_refused(rng):
