@@ -27,6 +27,8 @@ FORMS = {
     "01.03.2026 06:30,lot101,10.1,3.1\n01.03.2026 08:30,lot102,10.7,\n",
     "serial dates first": "Time,Batch No,water %,fat g/kg\n"
     "46082.27,lot101,10.1,3.1\n46082.35,lot102,10.7,\n",
+    "serial dates and hours": "Sampled,Time,Order,water %,fat g/kg\n"
+    "46082,0.27,lot101,10.1,3.1\n46082,0.35,lot102,10.7,\n",
     "the plant first": "Plant,Lot,water %,fat g/kg\nNorth,lot101,10.1,3.1\nNorth,lot102,10.7,\n",
 }
 

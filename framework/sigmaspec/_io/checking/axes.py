@@ -81,16 +81,15 @@ def _unstated(spectra: Spectra, ordered: list[int], stated: list[int]) -> list[i
     for row in sorted(set(ordered) - set(axes)):
         line, name = X[row], names[row]
         in_a_series = row > first and name and row not in alone
-        if in_a_series or PLAIN.search(name) or not _is_regular(line):
+        if in_a_series or PLAIN.search(name) or not _is_exact(line):
             continue
-        above, exact = line.min() > 10 * peak, _is_exact(line)
+        above = line.min() > 10 * peak
         # Programs write the wavelengths before the samples.
         heading = row < first and line.min() >= _LEAST_AXIS and _is_numbered(spectra)
-        proven = heading and (above or (exact and row in alone))
-        proven = proven or _repeats(line, spectra.axis) or converts(line, spectra.axis)
+        proven = (heading and (above or row in alone)) or _repeats(line, spectra.axis)
         if proven and (row in alone or (row < first and not name)):
             axes.append(row)
-        elif proven or exact:
+        else:
             # A ramp among absorbances, and of their size, may be a sloping background.
             ramp = np.abs(line).max() < min(2 * peak, OPAQUE)
             refuse = proven or above or heading or (row in alone and not ramp)
@@ -99,40 +98,27 @@ def _unstated(spectra: Spectra, ordered: list[int], stated: list[int]) -> list[i
 
 
 def _first_measurement(X: Array, axes: list[int]) -> int | None:
-    """Return the first sample with bands or noise, beside which a regular line stands out."""
+    """Return the first sample with bands or noise, beside which an exact line stands out."""
     for row in range(len(X)):
         steps = np.diff(X[row])
-        if row not in axes and not _is_regular(X[row]) and np.nansum(np.abs(steps)) > 0:
+        if row not in axes and not _is_exact(X[row]) and np.nansum(np.abs(steps)) > 0:
             # Beside a curve that only rises or falls, as in kinetics, it doesn't stand out.
             return row if (steps > 0).any() and (steps < 0).any() else None
     return None
 
 
-def _is_regular(line: Array, straight: bool = False, within: float = 0.25) -> bool:
-    """Say whether values run one way along a polynomial, as a spectrometer's calibration does.
-
-    They may stray from it by ``within`` of a step, which allows for rounding. A cubic suits a
-    grating's wavelengths; their inverse needs a higher degree, given points enough to test it.
-    """
+def _is_exact(line: Array) -> bool:
+    """Say whether values run one way with no noise, as a spectrometer's calibration does."""
     if len(line) < LEAST_POINTS or not is_monotonic(line):
         return False
-    places, steps = np.linspace(-1, 1, len(line)), (line - line[0]) / (line[-1] - line[0])
-    if not np.isfinite(steps).all():
-        return False
-    degree = 1 if straight else int(np.clip(len(line) // 4, 3, 9))
-    misfit = steps - np.polyval(np.polyfit(places, steps, degree), places)
-    return bool(np.abs(misfit).max() * (len(line) - 1) < within)
-
-
-def _is_exact(line: Array) -> bool:
-    """Say whether a regular line is free of noise, and either straight or of an axis's size."""
-    # Rounding to the last digit leaves third differences of four units of it at most.
-    units = (10.0**-k for k in range(9) if np.allclose(line.round(k), line, rtol=1e-12, atol=0))
-    if np.abs(np.diff(line, 3)).max() > 4 * next(units, 0) + np.abs(np.diff(line)).max() / 50:
-        return False
-    # A short flank of a real band may be regular too, but not to a hundredth of a step.
-    within = 0.25 if len(line) >= 3 * LEAST_POINTS else 0.01
-    return _is_regular(line, straight=np.abs(line).max() < _LEAST_AXIS, within=within)
+    digits = (10.0**-k for k in range(9) if np.allclose(line.round(k), line, rtol=1e-12, atol=0))
+    digit, step = next(digits, 0), np.abs(np.diff(line)).max()
+    # Wavelengths and wavenumbers bend along a detector, so only their third differences are small.
+    # Smaller numbers, such as times, must be straight.
+    order, bend = (3, step / 50) if np.abs(line).max() >= _LEAST_AXIS else (2, 0)
+    # Rounding adds up to half a digit to each of the 2^order terms of a difference.
+    rounding = min(2 ** (order - 1) * digit, step / 2) + step / 1000
+    return bool(np.abs(np.diff(line, order)).max() <= rounding + bend)
 
 
 def _repeats(line: Array, axis: Array) -> bool:

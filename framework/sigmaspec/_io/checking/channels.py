@@ -14,6 +14,7 @@ from .findings import (
     FULL_SCALE,
     LEAST_POINTS,
     OPAQUE,
+    SMOOTH,
     called,
     doubt,
     form,
@@ -63,15 +64,16 @@ def _among_variables(spectra: Spectra, names: list[str]) -> _Faults:
     """Find the counters and serial numbers among channels that have names of their own."""
     X = spectra.values
     counters = [j for j in _counters(X) if not _TIME.fullmatch(names[j][:100])]
-    counters *= 2 * len(counters) <= len(names)
+    if 2 * len(counters) > len(names):  # A log has more measurements than counters.
+        counters = []
     # A variable such as an age or a dose may run 1, 2, 3 too, unless the others are a spectrum.
     # Where the rows have no names, one that begins again or at zero is a scan's log.
     rest = np.delete(X[:100], counters, axis=1)
-    spectrum = rest.shape[1] >= LEAST_POINTS and roughness(rest) < 1 / 4
+    spectrum = rest.shape[1] >= LEAST_POINTS and roughness(rest) < SMOOTH
     log = not re.search(r"[^\W\d]", spectra.samples[0])
     faults = {j: (_COUNTS, spectrum or (log and X[-1, j] < len(X))) for j in counters}
     for j, name in enumerate(names):
-        if _COUNTER.fullmatch(name[:100]) and (j in counters or _counts_slowly(X[:, j])):
+        if _COUNTER.fullmatch(name[:100]) and _counts(X[:, j], pauses=True):
             faults[j] = _COUNTS, True
     # Size alone proves nothing, since each may have its own unit. But serial numbers, dates and
     # clock times have seven digits or more, of which the first stay, and they never fall.
@@ -102,22 +104,17 @@ def _counters(X: Array) -> list[int]:
     """Return the channels that count the rows, throughout or over and over."""
     if len(X) < 4:
         return []
-
-    def counts(column: Array) -> bool:
-        onward = np.diff(column) == 1
-        if column[0] in (0, 1):
-            return bool((onward | (column[1:] == column[0])).all())
-        return len(column) >= LEAST_POINTS and bool(onward.all())
-
-    rising = np.flatnonzero((X[0] % 1 == 0) & (X[1] - X[0] == 1) & (X[2] - X[1] == 1)).tolist()
-    return [j for j in rising if counts(X[:, j])]
+    rising = np.flatnonzero((X[1] - X[0] == 1) & (X[2] - X[1] == 1)).tolist()
+    return [j for j in rising if _counts(X[:, j])]
 
 
-def _counts_slowly(column: Array) -> bool:
-    """Say whether a column counts from 0 or 1, perhaps with pauses, as a map's rows do."""
+def _counts(column: Array, pauses: bool = False) -> bool:
+    """Say whether a column counts. From 0 or 1 it may begin again, or pause as a map's rows do."""
     steps = np.diff(column)
-    counts = (np.isin(steps, (0, 1)) | (column[1:] == column[0])).all()
-    return bool(column[0] in (0, 1) and counts and steps.any())
+    if column[0] not in (0, 1):
+        return column[0] % 1 == 0 and len(column) >= LEAST_POINTS and bool((steps == 1).all())
+    allowed = (steps == 1) | (column[1:] == column[0]) | (pauses & (steps == 0))
+    return bool(allowed.all() and steps.any())
 
 
 def _far_above(X: Array) -> list[int]:

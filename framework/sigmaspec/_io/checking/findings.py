@@ -19,6 +19,8 @@ FAR = 100
 LEAST_POINTS = 8
 # An absorbance this high leaves 1 part in 100,000 of the light, which is less than strays in.
 OPAQUE = 5
+# A `roughness` below this is a spectrum's, and one above twice this is that of mere noise.
+SMOOTH = 1 / 4
 # The counts of a saturated detector, for converters of 12 to 16 bits.
 FULL_SCALE = {2**bits - 1 for bits in range(12, 17)}
 # Names for what is meant to be flat, straight or faint. They only ever excuse a sample.

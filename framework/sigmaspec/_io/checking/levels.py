@@ -4,7 +4,18 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._data.spectra import Spectra
-from .findings import FAR, FULL_SCALE, LEAST_POINTS, OPAQUE, PLAIN, called, doubt, loners, roughness
+from .findings import (
+    FAR,
+    FULL_SCALE,
+    LEAST_POINTS,
+    OPAQUE,
+    PLAIN,
+    SMOOTH,
+    called,
+    doubt,
+    loners,
+    roughness,
+)
 
 # One order of magnitude. A line is steady if it varies by less than its size over this, and stands
 # apart if it is this much higher or lower than all the others.
@@ -32,7 +43,7 @@ def check_levels(spectra: Spectra) -> None:
 def _is_measured(line: Array) -> bool:
     """Say whether a line is surely a signal: it has a dozen values, or a few that are smooth."""
     distinct = len(np.unique(line[np.isfinite(line)]))
-    return distinct >= 12 or (distinct == len(line) and roughness(line) < 1 / 4)
+    return distinct >= 12 or (distinct == len(line) and roughness(line) < SMOOTH)
 
 
 def _check_steady(spectra: Spectra, row: int, lowest: float, highest: float, usual: float) -> None:
@@ -51,9 +62,8 @@ def _check_steady(spectra: Spectra, row: int, lowest: float, highest: float, usu
         # A bright spectrum is about as flat as the others, and on a short stretch may be flatter.
         # A clear one transmits about 100 %.
         steadier = 1 - line.min() / level < usual / _APART
-        refuse = (
-            steadier and (len(line) > LEAST_POINTS or highest < OPAQUE) and not 80 < level < 110
-        )
+        clear, long = 80 < level < 110, len(line) > LEAST_POINTS
+        refuse = steadier and not clear and (long or highest < OPAQUE)
     else:
         return
     problem = f"stays at about {np.nanmean(spectra.values[row]):.6g}, like a setting or dark signal"
@@ -73,7 +83,7 @@ def _check_counts(
     small = FAR * peak < floor[counts]
     for row in np.flatnonzero(small).tolist():
         # A blank, or a scan with the lamp off, is all noise about zero.
-        blank = roughness(X[row]) >= 1 / 2 or PLAIN.search(names[row])
+        blank = roughness(X[row]) >= 2 * SMOOTH or PLAIN.search(names[row])
         if _is_measured(X[row]) and not blank and (counts in suspects or row in suspects):
             # Among several strong samples, and no dark signal, it may be a dilute one.
             refuse = (~small).sum() == 1 or steady[~small].any()

@@ -27,7 +27,7 @@ is_sample = _Kind(
     r"(id|name|no|nr|number|code)?|names?|id|identifier"
 )
 is_time = _Kind(r"t|(retention)?time(stamp)?(s|ms|ps|ns|sec|min|h)?|date(time)?")
-is_date = _Kind("(sampl(e|ed|ing))?(date|datetime|timestamp)(sampled)?|datum|sampled(at|on)")
+is_date = _Kind("(sampl(e|ed|ing))?(date|datetime|timestamp)(sampled)?|datum|sampled(at|on)?")
 # Columns that describe the experiment, and are labels even if they hold numbers.
 is_label = _Kind(r"rep(licate|eat)?s?(no|id)?|batch|group(code)?|class|product|rowaxis")
 # What a laboratory calls its samples by, where no column is headed as `is_sample` would have it.

@@ -176,7 +176,7 @@ class Rows:
     def _role(self, j: int) -> Role:
         """Tell numbers from notes. Text in a column that seems meant for numbers is refused."""
         grid, heading = self.grid, self.top[j]
-        if headings.is_date(heading) or (headings.is_time(heading) and self._has_serial_dates(j)):
+        if headings.is_date(heading) or (headings.is_time(heading) and self._is_excel_time(j)):
             return Role.NOTE
         excused = self.lenient or headings.is_label(heading) or headings.is_sample(heading)
         if self.words[j] and not excused:
@@ -196,9 +196,10 @@ class Rows:
             raise SigmaspecError(f"{grid.cell(0, j)} is no heading for its numbers; add one")
         return Role.NOTE
 
-    def _has_serial_dates(self, j: int) -> bool:
-        """Say whether a column has Excel's numbers for the days from 2000 to 2050."""
-        return bool(((self.body[:, j] >= 36526) & (self.body[:, j] < 54789)).all())
+    def _is_excel_time(self, j: int) -> bool:
+        """Say whether a column has Excel's days from 2000 to 2050 or, after a date, its hours."""
+        x, dated = self.body[:, j], j > 0 and headings.is_date(self.top[j - 1])
+        return bool((((x >= 36526) & (x < 54789)) | ((x >= 0) & (x < 1) & dated)).all())
 
     def _tell_channels_from_properties(self, spectra: bool) -> None:
         """Beside a series like ``X1`` to ``X100``, the other numbers are properties."""
