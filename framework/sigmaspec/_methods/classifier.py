@@ -20,7 +20,8 @@ from .._noise.covariance import Covariance
 from .class_checks import flag_flat_tops
 from .spectral import SpectralEstimator
 
-# Even with no mistake among five samples, a class may be right only half the time: 0.55⁵ = 0.05.
+# A class with fewer samples is named as too small to validate. Even five that are all right show
+# only, at 95% confidence, that it is right 55% of the time: 0.55⁵ = 0.05.
 _FEWEST_SAMPLES = 5
 # So many spectra are kept, to show whether rounding alone gives ties at a maximum.
 _EXAMPLES = 20

@@ -1,4 +1,9 @@
-"""The parts of a prediction's variance that held-out errors reveal."""
+"""The parts of a prediction's variance that held-out errors reveal; see ``regressor.py``.
+
+A variance that is estimated with ``ν`` degrees of freedom is multiplied by ``ν / (ν - 2)``, the
+variance of Student's t. The functions here find that factor, for samples or for batches, and the
+factors for replicates and for references that cover only a part of the calibration.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -48,8 +53,9 @@ class HeldOut:
 def extrapolation(scores: Sequence[Array], known: Array) -> Array:
     """Return the factor on each property's leverage. ``known`` is (samples, properties).
 
-    Held-out errors show what references cost that are absent at random. The factor adds the rest
-    of the mean leverage that all the samples have in a regression on the known ones.
+    If a property is known only for some samples, its regression extrapolates to the others. The
+    factor is 1 if they are absent at random, which held-out errors allow for already. It grows by
+    any further mean leverage that all the samples have in a regression on the known ones.
     """
     factors = np.ones(known.shape[1])
     for column, own in enumerate(scores):
@@ -65,7 +71,7 @@ def extrapolation(scores: Sequence[Array], known: Array) -> Array:
 
 
 def replication(references: Array, groups: Any) -> float:
-    """Count the spectra of each sample. Those that share their references are one to a fit."""
+    """Return the mean number of spectra of a sample. Rows whose references differ count apart."""
     if groups is None:
         return 1.0
     distinct = len(np.unique(np.nan_to_num(references), axis=0))

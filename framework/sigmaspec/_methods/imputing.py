@@ -19,9 +19,10 @@ from .._subspace.subspace import Subspace
 from .error_bars import HeldOut
 from .regressor import Regressor
 
-# The calibration spectra at which a regression is differentiated.
+# Bounds on the time. A regression is differentiated at so many calibration spectra, though one is
+# enough for a linear one.
 _GRADIENTS = 4
-# More spectra than this add time to the limits, and no accuracy.
+# The limits are set on at most so many spectra, of which 25 are beyond the 99th percentile.
 _MAX_MONITORED = 2500
 
 
@@ -91,7 +92,7 @@ class ImputingRegressor(Regressor):
 
     def gradients(self, X: Array) -> Array:
         """Differentiate the predictions at a few of the spectra: (few, properties, channels)."""
-        # Steps as long as these cross a tree's thresholds.
+        # The steps are long, since a decision tree has no slope until a step crosses a threshold.
         size = np.maximum(X.std(axis=0) / 10, self.typical_sd_)
         gradients = []
         for x in X[np.linspace(0, len(X) - 1, _GRADIENTS).astype(int)]:

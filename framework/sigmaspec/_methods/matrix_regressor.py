@@ -1,4 +1,13 @@
-"""The base of second-order methods: their input, their noise, error bars and limits."""
+"""The base of second-order methods: their input, their noise, error bars and limits.
+
+A method fits a specimen's matrix, and gives the derivative ``g`` of each concentration by the
+cells. With the cells' covariance ``Σ`` and the leverage ``h`` among the standards::
+
+    variance = (g Σ g' + lack of fit) (1 + h)
+
+Real matrices also have *misfit*: smooth residuals, as from drifting peaks or scatter, that don't
+average out as noise does (``matrix_residuals``). It raises both this variance and the limit of Q.
+"""
 
 import warnings
 from abc import abstractmethod
@@ -170,7 +179,7 @@ class MatrixRegressor(Estimator):
             found = hold_out(predict, calibration_folds(len(C)))
             errors, variances = found[np.isfinite(found).all(axis=(1, 2))].transpose(1, 2, 0)
             if count := errors.shape[1]:
-                # Held-out residuals are many, but no freer than the design leaves them.
+                # Each standard has a held-out residual, but only the spare ones are free.
                 dof = min(count, len(C) - self.design_rank_)
                 pairs = zip(errors * np.sqrt(dof / count), variances, strict=True)
                 self.lack_of_fit_ = np.array([lack_of_fit(e, v, dof) for e, v in pairs])
@@ -184,7 +193,8 @@ class MatrixRegressor(Estimator):
             fitted, measured = np.where(used, [fitted, measured], 0)
         residual = measured - fitted
         contributions = residual**2 if fit.contributions is None else fit.contributions
-        # All in units of this specimen's noise. No signal counts beyond the calibration's reach.
+        # Sums of squares are in units of this specimen's noise, which ``quieter`` converts the
+        # standards' to. A signal widens the limit only up to REACH times the standards' norm.
         quieter = self.noise_inflation_ * float((self._typical_variance * precision).mean())
         usual, own = self.signal_ * quieter, float(np.vdot(fitted, fitted))
         signal = min(own, REACH**2 * usual)
@@ -195,16 +205,17 @@ class MatrixRegressor(Estimator):
             shown = mean_of_known(roughness(np.where(used, residual, np.nan)).reshape(-1, 1))[0]
             limit *= min(max(GROSS**2 * quieter, 2 * shown), 1)
         # A specimen may show twice the standards' misfit: its own, and theirs in the responses.
-        # It is given the widest spread that it can have, that of a single mode.
+        # That is taken as a chi-square of one degree of freedom, whose tail is the longest.
         ordinary = max(usual, signal) * min(2 * self.misfit_ / self.signal_, _SMALL_MISFIT**2)
         limit += ordinary * self._one_mode
         tolerance = signal * (_SMALL_MISFIT if self.spare_ else _UNCHECKED_MISFIT) ** 2
 
-        # The lack of fit already holds what ordinary misfit does, but not beside an interferent.
+        # Ordinary misfit is in the lack of fit already, so only the rest is added to the variance.
+        # If an interferent was fitted, or no spare standard gave a lack of fit, all of it is added.
         misfit = smooth_misfit(residual) - ordinary * bool(self.spare_ and not fit.interferents)
         if misfit > 0:
             misfit = min(misfit, first_mode(residual))
-        # Where the standards show misfit, a slight interferent may be more of it, fitted away.
+        # If the standards show misfit, a small fitted interferent may really be misfit too.
         slight = own * _SMALL_MISFIT**2 * bool(self.misfit_)
         misfit = max([0, misfit, *(size for size in fit.interferents if size < slight)])
         covariance, q = self._covariance(specimen, fit, misfit), float(contributions.sum())
@@ -429,7 +440,7 @@ class MatrixRegressor(Estimator):
         return float(values @ self.design_inverse_ @ values)
 
     def _q_moments(self, values: Array, cells: int) -> tuple[float, float]:
-        """Return them for responses whose every cell carries the standards' noise."""
+        """Return Q's mean and half its variance, if the standards' noise is in every cell."""
         dof, size = cells - len(values), 1 + self._leverage(values)
         return dof * size, dof * size**2
 

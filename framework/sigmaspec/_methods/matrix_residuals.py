@@ -77,7 +77,8 @@ def smooth_misfit(residual: Array) -> float:
 
     Products of diagonal neighbours hold none of an error that is independent along either axis.
     """
-    # Unravelled, the neighbours are a fixed distance apart, which is several times quicker.
+    # In the flattened matrix, diagonal neighbours are a fixed distance apart. The products that
+    # would wrap round a row's end are zeroed.
     cells, width = residual.ravel(), residual.shape[1]
     products = cells[width + 1 :] * cells[: -width - 1]
     products += cells[width:-1] * cells[1:-width]

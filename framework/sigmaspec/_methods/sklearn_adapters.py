@@ -48,7 +48,7 @@ class SklearnRegressor(ImputingRegressor):
         self._fitted = [_seeded(self.estimator).fit(x.copy(), y.copy()) for x, y in tables]
 
     def predict_complete(self, X: Array) -> Array:
-        # One of our own methods in a pipeline would warn of the outliers that this class judges.
+        # A sigmaspec method inside a pipeline would warn of outliers, which this class reports.
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
             return np.column_stack([model.predict(X.copy()) for model in self._fitted])
 

@@ -11,7 +11,7 @@ from .._arrays import Array
 from .._data.spectra import Spectra
 from .._exceptions import SigmaspecError
 from .._noise.covariance import Covariance
-from .._subspace.pca import principal_components, signal_rank
+from .._subspace.pca import fill_gaps
 
 # Rows whose distances to all the others are held in memory at once.
 _BLOCK = 1024
@@ -59,7 +59,8 @@ def select_standards(X: Array, count: int = 10, method: str = "kennard-stone") -
             f"can't choose {count} standards from {len(rows)} usable spectra; ask for at least 2, "
             "and no more than there are"
         )
-    return rows[methods[method](_centred(X[rows]), count)].tolist()
+    filled = fill_gaps(X[rows], Covariance.from_sd(1.0, X[rows]))
+    return rows[methods[method](filled - filled.mean(axis=0), count)].tolist()
 
 
 def places(spectra: Spectra, among: Spectra) -> Array:
@@ -71,19 +72,6 @@ def places(spectra: Spectra, among: Spectra) -> Array:
 def fingerprint(values: Array) -> bytes:
     """Return what identifies some values, even once they have been kept in single precision."""
     return np.where(np.isfinite(values), values, np.inf).astype(np.float32).tobytes()
-
-
-def _centred(X: Array) -> Array:
-    """Centre the spectra, and fill their gaps from their principal components."""
-    observed = np.isfinite(X)
-    if observed.all():
-        return X - X.mean(axis=0)
-    noise = Covariance.from_sd(1.0, X)
-    mean, loadings, _ = principal_components(X, noise, signal_rank(X, noise))
-    centred = np.where(observed, X - mean, 0)
-    for _ in range(20):
-        centred = np.where(observed, centred, centred @ loadings @ loadings.T)
-    return centred
 
 
 def _kennard_stone(X: Array, count: int) -> list[int]:

@@ -20,11 +20,14 @@ Member: TypeAlias = Discriminant | KernelRegression
 class Blend:
     """The probabilities are ``softmax(votes @ scores + bias)``, over the ``members``' scores.
 
-    ``scales`` would make each member's scores log-probabilities on their own. The mean of log d²,
-    weighted by ``judges``, is held to ``limit``. The first two members are discriminants on
-    untreated spectra. One is held to the far wider ``guard``, since derivatives and the standard
-    normal variate can't see that a spectrum is far too weak, too strong or offset. The other makes
-    the ``first_guess``.
+    ``scales`` would turn each member's scores into log-probabilities, if it were used alone.
+
+    A spectrum is none of the classes if its log d² from the likeliest class, averaged over the
+    members with the weights ``judges``, is beyond ``limit``.
+
+    The first two members are discriminants on untreated spectra. The first is held to the far wider
+    limit ``guard``, since derivatives and the standard normal variate can't see that a spectrum is
+    far too weak, too strong or offset. The second makes the ``first_guess``.
     """
 
     members: tuple[Member, ...]

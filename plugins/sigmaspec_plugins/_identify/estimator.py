@@ -36,8 +36,8 @@ from .members import feature_variance
 from .samples import FEWEST_SAMPLES, Design, distinct, unnamed_replicates
 from .search import Found, search
 
-# As multiples of the calibration's variance: a stated error counts from twice the usual standard
-# deviation, and from ten times the reading is worthless, as it is to the imputer.
+# Multiples of the calibration's variance. A stated error is allowed for once it is twice the usual
+# standard deviation. At ten times, a reading has a hundredth of the weight, and counts as missing.
 _NOISY, _WORTHLESS = 4.0, 100.0
 
 
@@ -195,7 +195,7 @@ class AutoClassifier(base.Classifier):
         if noise is None:
             noise = self.assume_noise(estimate_noise(residuals[:: len(X) // 1000 + 1]), X)
             self.imputer_ = self.imputer_.with_errors_scaled(self.typical_sd_[0])
-        # The held-out distances have allowed for errors as large as most of the calibration's.
+        # The limit was set on spectra with errors up to these, so only larger ones are an excess.
         self.usual_variance_ = np.quantile(noise.diagonal(), 0.9, axis=0)
         return np.where(known, X, residuals + self.means_[codes]), known.mean(axis=1)
 

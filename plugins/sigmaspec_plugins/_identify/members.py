@@ -14,7 +14,8 @@ from .._auto.ridge import Groups, RidgePath
 from .._auto.treatments import Treated, Treatment, treat
 from .scatter import Scatter
 
-# A kernel regression costs the cube of this to fit. More rows are fitted through so many of them.
+# A bound on the time, which grows as the cube of the rows. With more, a kernel is approximated from
+# this many of them (the Nyström method).
 _MOST_LANDMARKS = 1000
 # A component whose scatter is below this share of the ridge changes a distance by less than that.
 _NEGLIGIBLE = 1e-3
@@ -32,7 +33,7 @@ def feature_variance(treatment: Treatment, variance: Array) -> Array:
 class _Metric(NamedTuple):
     """With ``z = features * weights``, a squared length is ``|z|² - |z @ shrink|²``.
 
-    It is then multiplied by ``scale``, so that it averages what it does for a usual spectrum.
+    ``scale`` multiplies it, so that its mean is the same as for a spectrum with the usual errors.
     """
 
     weights: Array | float

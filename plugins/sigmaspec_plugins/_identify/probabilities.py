@@ -11,8 +11,8 @@ from scipy.special import expit, log_softmax, softmax
 
 from sigmaspec import Array
 
-# The doubt of a label is this over the samples plus two. Platt has 1, which on clearly separate
-# classes gave three times the log loss; `python -m benchmarks identify_settings` compares them.
+# A label is wrong with the probability DOUBT / (samples + 2). Platt has 1, which on clearly
+# separate classes gives three times the log loss in benchmarks/identify_settings.py.
 DOUBT = 0.3
 # Newton's method starts below the scale and rises to it. More steps change no choice.
 _NEWTON_STEPS = 14
@@ -42,7 +42,7 @@ def calibrated(scores: Array, codes: Array, samples: int) -> tuple[float, Array]
     """Return the scale of (rows, classes) scores, and their biases under a unit normal prior."""
     own, doubt = np.eye(scores.shape[1], dtype=bool)[codes], DOUBT / (samples + 2)
     targets = np.where(own, 1 - doubt, doubt * softmax(np.where(own, -np.inf, scores), axis=1))
-    # Replicates are no further evidence.
+    # The loss sums over rows, so the prior is multiplied by the rows that each sample has.
     prior = len(codes) / samples
 
     def loss(parameters: Array) -> tuple[float, Array]:

@@ -1,8 +1,9 @@
 """Tries discriminants and kernel regressions on each view, and blends the best.
 
-A candidate's weight is a power of its held-out log loss, as in ``auto``. The distance that says
-"none of these" is chosen apart, from the discriminants that keep each sample furthest from the
-other classes: those classes are the only examples that there are of an unknown material.
+The *voters* give the probabilities. Each has the weight ``(least loss / loss) ** sqrt(samples)``,
+from its held-out log loss, as in ``auto``. The *judges* give the distance that says "none of
+these". They are the discriminants that keep each sample furthest from the other classes, since
+those classes are the only examples that there are of an unknown material.
 """
 
 from dataclasses import dataclass
@@ -25,14 +26,14 @@ from .scatter import Scatter
 
 # As shares of the total scatter within the classes: from no regularisation to plain distances.
 _RIDGES = np.logspace(-7, 0, 8)
-# See `python -m benchmarks identify_settings`. One voter is clearly worse than eight, and more gain
-# little for their time to serve. The number of judges matters little there. A single class has no
-# others to choose by, so it takes a middling place in _RIDGES, and views of every kind.
+# In benchmarks/identify_settings.py one voter is clearly worse than eight, more gain little for
+# their time to serve, and the number of judges matters little. A single class has no others by
+# which to choose judges. It gets views of every kind, each at this middling place in _RIDGES.
 MOST_VOTERS, MOST_JUDGES, RIDGE_OF_ONE_CLASS = 8, 4, 3
-# So do fewer samples than this, since the judges that look best on so few do so by luck, and set
-# too tight a limit. The same benchmark shows the false alarms with and without this rule.
+# A library of fewer samples gets those judges too. Any that it chose would look good by luck, and
+# set too tight a limit. The same benchmark shows the false alarms with and without this rule.
 FEWEST_TO_CHOOSE = 12
-# A kernel costs the cube of the rows. Beyond so many it is tried only on the best few views.
+# Bounds on the time: with more rows than this, kernels are tried only on the best few views.
 _MANY_ROWS, _VIEWS_OF_MANY = 500, 4
 # The weights are chosen again without each of so many folds, before the scale is fitted.
 _FOLDS = 5
@@ -86,7 +87,8 @@ def search(
     ridges = _RIDGES if classes > 1 else _RIDGES[[RIDGE_OF_ONE_CLASS]]
     jobs = [(view, X, measured, design, ridges) for view in views]
     voters, judges = map(list, zip(*work.part(0.6).run(_discriminants, jobs), strict=True))
-    # The largest ridge leaves plain distances, in which a change of level isn't lost among details.
+    # The guard takes the largest ridge, which gives Euclidean distances. A smaller one would stress
+    # the fine detail, and a spectrum's overall level would count for little.
     coarse = _discriminants(views[0], X, measured, design, _RIDGES[-1:])[0]
     plain, votes, bias = judges[0].candidate, dict[Candidate, float](), np.zeros(classes)
     if _can_choose(design):

@@ -12,10 +12,10 @@ from sigmaspec import Array
 from .constraints import non_negative
 from .factors import Curves
 
-# Noise alone makes the constraints cost less than one for each parameter, in units of its variance.
-# A rotation is given up where they cost so many times that.
+# With noise alone, non-negativity adds less than one variance to the squared residuals for each
+# value in the profiles and spectra. A rotation is replaced if it adds this many times as much.
 _TOO_COSTLY = 5
-# The fit only has to come near its minimum, as its rotation is all that is kept.
+# Iterations. Only the fit's rotation is kept, so it need not converge.
 _ROUNDS = 30
 
 

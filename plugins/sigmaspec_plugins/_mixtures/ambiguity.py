@@ -17,16 +17,16 @@ from sigmaspec import Array
 from .factors import Curves
 from .rotation import free_elements, newton_step, purest_points
 
-# Both are in standard deviations: how far below zero a feasible curve may go, and the noise that
-# is added around the bands, within which all of a run's 500 or so amounts lie 97 times in 100.
-# ``python -m benchmarks mixtures`` measures the coverage they give.
+# Both are in standard deviations. A feasible curve may go _WALL below zero, as noise
+# does once in 700 values. _NOISE is added around the bands: all of a run's 500 or so amounts are
+# within that 97 times in 100. ``benchmarks/mixtures.py`` measures the coverage that they give.
 _WALL, _NOISE = 3.0, 4.0
-# As species grow alike their noise grows, and would in the end excuse any solution. So the walls
-# follow a curve's noise only up to this multiple of the reported curve's.
+# As a rotation makes two species alike their noise grows, and in the end any curve would be
+# feasible. So no curve's noise counts as more than this multiple of the reported curve's.
 _NOISIER = 3
 # Longer curves constrain the search at so many evenly spaced points, and at their purest ones.
 _POINTS = 100
-# The pull towards an extreme grows by this factor in each step, to a million times the barrier's.
+# The objective's weight against the barrier grows by this factor in each step, to about a million.
 _GROWTH, _STEPS = 1.36, 45
 # Searches that are made at once, which bounds the memory.
 _BLOCK = 64
@@ -137,9 +137,10 @@ class _Walls:
     def __init__(self, curves: Curves) -> None:
         self.curves = curves
         reported = curves.rotated(np.eye(len(curves.values))[None])
-        # Where the reported solution goes lower, other solutions may go as low.
+        # Where the reported solution is itself below the wall, the wall is moved just beyond it.
         self._sds = np.maximum(_WALL, 0.5 - self._values(reported) / reported.sd)
-        self._sds[..., curves.values.shape[1] :] += 1  # A rim is itself the highest of many points.
+        # A valley is measured from the highest of many noisy points, so it may seem deeper.
+        self._sds[..., curves.values.shape[1] :] += 1
         self.margins, self._most_sd = np.zeros(1), _NOISIER * reported.sd
 
     def barrier(self, rotations: Array) -> tuple[Array, Array]:

@@ -39,10 +39,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _BASELINES = ("none", "offset", "linear", "quadratic", "cubic")
-# As for every other method, a spectrum can't widen its limits without end by claiming large errors.
-# Beyond five times the standards', it is judged by twice the noise that it shows.
+# As for every other method, a spectrum can't widen its limits without end by stating large errors.
+# If they are over five times the standards', its limits allow for twice the noise that it shows.
 _MAX_WIDENING = 5.0**2
-# Standards are warned of where their amounts leave this share of their signal unexplained.
+# There is a warning if the standards' amounts leave this share of their signal unexplained, which
+# is ten times ``factors.NEGLIGIBLE_MISFIT``. It changes no number.
 _GROSS_MISFIT = 0.1
 
 
@@ -173,7 +174,8 @@ class CLS(RegressorMixin, base.SpectralEstimator):
         axis = np.arange(X.shape[1]) if data is None else data.spectra.axis
         places = 2 * (axis - axis.min()) / (np.ptp(axis) or 1) - 1
         self.baselines_ = np.vander(places, _BASELINES.index(self.baseline), increasing=True).T
-        # Derivatives and centred spectra are as much negative as positive.
+        # If the known spectra are mostly positive, an unknown's is taken to be so too. That isn't
+        # true of derivatives or centred spectra.
         spectra = self.components_
         self.positive_ = bool(np.nansum(spectra) > np.nansum(np.abs(spectra)) / 2)
         found = project(self._usable(X), noise, self._basis)
@@ -208,7 +210,12 @@ class CLS(RegressorMixin, base.SpectralEstimator):
     def _learn_errors(
         self, X: Array, amounts: Array, noise: Covariance, found: Projection, stated: bool
     ) -> None:
-        """Settle the level of the noise, and learn any misfit that spare standards show."""
+        """Set the level of the noise, and learn any misfit that spare standards show.
+
+        The level is a multiple of the variance ``noise``. It comes from the residuals if there are
+        more standards than species, and is never below what was ``stated``. ``visible_share_`` is
+        the part of it that is rough, and so is noise and not misfit.
+        """
         (rows, count), terms = amounts.shape, found.scores.shape[1]
         dof = (found.observed.sum() - rows * terms) * (rows - count) / rows
         signal = np.nansum(X**2 * found.precision.weights)
@@ -272,7 +279,7 @@ class CLS(RegressorMixin, base.SpectralEstimator):
                 usable[rows], noise.take(rows), inflation[rows], self._basis, count, self.positive_
             )
         amounts = scores[:, :count]
-        # The misfit of spare standards holds the errors of their amounts, so the larger counts.
+        # The lack of fit includes the errors in the standards' amounts. So the two aren't added.
         leverage = np.sum(amounts @ self.design_ * amounts, axis=1, keepdims=True)
         preparation = np.einsum("nk,nl,klj->nj", amounts, amounts, self.preparation_)
         standards = np.maximum(self.lack_of_fit_ * (1 + leverage), preparation)
@@ -294,12 +301,13 @@ class CLS(RegressorMixin, base.SpectralEstimator):
         self, X: Array, noise: Covariance, estimated: bool
     ) -> tuple[Projection, Covariance, Array]:
         """Return the projection, the errors it used, and each residual's variance over those."""
-        # Weights follow the signal of the neighbours, as a value's own error would bias them.
+        # Counts are weighted by the smoothed signal. Weights from their own values would favour the
+        # counts that happen to be low, and bias the amounts.
         signal = smoothed(X)
         noise = noise.at(signal) if isinstance(noise, CountCovariance) else noise
         found, variance = project(X, noise, self._basis), noise.diagonal()
         if estimated:
-            # The roughness of the residuals holds the noise of the standards too.
+            # The residuals hold the standards' noise too, so there is no further inflation.
             levels = roughness(np.where(found.observed, found.residuals, np.nan), noise, signal)
             size = np.nanmax(np.abs(X) / np.sqrt(variance), axis=1, initial=1e-9, keepdims=True)
             noise = noise.through(Jacobian(scale=np.maximum(levels, 1e-10 * size)))
@@ -315,7 +323,10 @@ class CLS(RegressorMixin, base.SpectralEstimator):
     def _look_for_unknowns(
         self, found: Projection, noise: Covariance, inflation: Array, estimated: bool
     ) -> tuple[Array, Array, Array]:
-        """Return Q's limit, which spectra show an unknown, and the widening for one unseen."""
+        """Return Q's limit, which spectra show an unknown, and a factor on the amounts' variance.
+
+        The factor allows for an unknown that is too weak to be detected.
+        """
         measured, restraint = found.observed.sum(axis=1), np.ones(len(inflation))
         claimed = restraint * np.median(noise.diagonal() / self.typical_sd_**2, axis=1)
         if not estimated and len(rows := np.flatnonzero(claimed > _MAX_WIDENING)):
@@ -345,7 +356,7 @@ class CLS(RegressorMixin, base.SpectralEstimator):
         variance = np.einsum("nii->ni", left).clip(0) + broken[:, None] * moved**2
         result = Evaluation(values, np.sqrt(variance))
         _flag(result, broken, "constraints-broken")
-        # A spectrum that is upside down fits as well as any other, once it has a baseline.
+        # An inverted spectrum, as from a swapped reference, fits perfectly with negative amounts.
         z = amounts / np.sqrt(np.einsum("nii->ni", whole))
         _flag(result, (z.max(axis=1) < 0) & (z.min(axis=1) < ndtri(self._risk**2)), "negative")
         return result
@@ -359,7 +370,7 @@ class CLS(RegressorMixin, base.SpectralEstimator):
             result.imputed = np.where(gaps, scores @ basis.T, X)
             variance = variance + np.sum(basis @ found.covariance * basis, axis=2)
             result.imputed_sd = gaps * np.sqrt(variance)
-        # Gaps that leave no residual leave nothing by which to tell a foreign spectrum.
+        # If gaps leave only as many channels as terms, any spectrum fits, and Q is blind.
         result.outlier |= (measured == basis.shape[1]) & (measured < X.shape[1])
         for row in np.flatnonzero(~found.determined).tolist():
             left = f"{measured[row]} of {X.shape[1]}"

@@ -25,7 +25,7 @@ from .constraints import valley_rims
 # the noise's largest, and vectors of which 1/s² is noise. This factor is s = 2.6, or 15% noise.
 # Weaker components can't be resolved, and in real data are mostly the baseline's errors.
 _RESOLVABLE = 1.5
-# No real instrument is linear to much better than this share of the signal.
+# Misfit below this share of the signal is put down to the instrument, and not to a species.
 NEGLIGIBLE_MISFIT = 0.01
 
 
@@ -66,9 +66,10 @@ class Curves:
         return np.sqrt(np.diagonal(self.covariance, axis1=-2, axis2=-1))[..., None]
 
     def valleys(self) -> Array:
-        """Return how far each curve rises from species j's rims, (stack, j, curve, points).
+        """Return each curve less its value at species j's rims, (stack, j, curve, points).
 
-        It is in the unit of ``values``, and negative for curve j where that isn't unimodal.
+        It is in the unit of ``values``. For curve j itself it is negative in a valley between two
+        peaks, which unimodality forbids; see ``valley_rims``.
         """
         curves = self.values * self.sizes
         rims = valley_rims(curves, self.runs)
@@ -124,7 +125,7 @@ def _noise_level(residuals: Array, observed: Array, found: Projection) -> float:
     squares = np.einsum("ij,ij->i", residuals, residuals)
     level = np.sqrt(squares.sum() / max(observed.sum() - rank * (rows + channels - rank), 1))
     direction = residuals[squares.argmax()]
-    for _ in range(3):  # Power iteration finds a value that stands out at once.
+    for _ in range(3):  # Power iteration converges quickly if a singular value stands out.
         direction = residuals @ direction @ residuals
         direction /= np.linalg.norm(direction) or 1
     largest = np.linalg.norm(residuals @ direction) / (np.sqrt(rows) + np.sqrt(channels))

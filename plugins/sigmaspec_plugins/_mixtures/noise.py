@@ -1,4 +1,10 @@
-"""What spectra show of their own noise, and what preprocessing does to that noise."""
+"""Estimates noise from the roughness of spectra, where no errors were stated.
+
+Differences of order ``k`` along the axis remove smooth bands, and multiply the variance of white
+noise by ``comb(2 k, k)``. So ``sd ≈ rms(diff(x, k)) / sqrt(comb(2 k, k))``, once the few large
+differences that narrow bands leave have been clipped. The module also finds spikes, and what a
+filter does to the tests for an unknown species. The procedures are this project's own.
+"""
 
 from math import comb
 
@@ -15,11 +21,14 @@ from .unknown_species import trial_bands
 _DIFFERENCES = 6
 # Medians of so many differences of white noise differ by this factor in 1 spectrum of 100.
 _WINDOW, _UNEVEN = 31, 6
-# Sixth differences are correlated, and about so many are as good as one independent value.
+# Sixth differences of white noise are correlated. Their squared correlations sum to 3.2, and
+# clipping loses a little more, so this many are worth one independent value.
 STEPS_FOR_ONE = 4
-# Even noise seems to grow by two standard errors in about 1 spectrum of 50.
+# Noise counts as growing with the signal at two standard errors, which even noise reaches in about
+# 1 spectrum of 50. The fit of that growth is reweighted so many times.
 _CLEAR_GROWTH, _ROUNDS = 2.0**2, 5
-# A run's noise is judged on so many rows, half of which can hold all the species that are sought.
+# A run's noise is judged on so many rows. Half of their components hold the species, of which there
+# are at most 20, and the other half show the noise.
 _ROWS = 40
 # A median of five channels passes over a spike of two. The spike must be five times what is usual
 # there, which for white noise is about ten standard deviations.

@@ -10,8 +10,8 @@ for the profiles, plus the same for the spectra under ``R'⁻¹``. The first ter
 to within the noise. The others are the likelihood of independent component analysis, for amounts
 that follow a gamma distribution whose shape is fitted too. A shape below one draws amounts to zero,
 as between a chromatogram's peaks; one above it keeps them away from zero, as in a designed set of
-mixtures. The constants of the search were chosen on simulated runs, like those with which
-``python -m benchmarks mixtures`` measures it.
+mixtures. The search is this project's own. Its constants were chosen on simulated runs, and
+``benchmarks/constants.py`` varies them.
 """
 
 from functools import partial
@@ -141,7 +141,7 @@ def _descend(
         cost = first[0] + second[0] + (channels - rows) * np.linalg.slogdet(rotations)[1]
         return [cost, newton_step(first[1] - second[1].mT, first[2], second[2], free)]
 
-    # With profiles of one size, the elements of a step can be compared with one.
+    # No step may add more than half of its own size to a profile from any other.
     sizes = np.linalg.norm(rotations @ profiles.values, axis=2, keepdims=True)
     costs, steps = assess(rotations)
     lengths, active = np.ones(len(rotations)), np.arange(len(rotations))
@@ -176,7 +176,8 @@ def _cost(curves: Curves, weight: float, blur: float) -> tuple[Array, Array, Arr
     z = values / sd
     negative = np.minimum(z, 0)
 
-    # The gamma distribution is of a smooth stand-in for z, which noise can't take below one.
+    # A gamma distribution needs positive values. So it is fitted to a smooth ramp of z, which tends
+    # to z + 1 for large z, and to 1 for negative z.
     root = np.sqrt(z * z + 4)
     ramp = (z + root) / 2
     slope, positive = ramp / root, ramp + 1

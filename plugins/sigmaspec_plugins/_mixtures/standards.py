@@ -1,4 +1,8 @@
-"""What classical least squares learns from its standards: the species' spectra, and misfit."""
+"""What classical least squares learns from its standards: the species' spectra, and misfit.
+
+With the standards' amounts ``A`` and weights ``W``, each channel's values ``x`` give the species'
+spectra there as ``(A' W A)⁻¹ A' W x``, with the covariance ``(A' W A)⁻¹``.
+"""
 
 from dataclasses import replace
 
@@ -68,7 +72,7 @@ def misfit(found: Projection, amounts: Array, noise: Covariance) -> tuple[Array,
     """
     (rows, count), terms = amounts.shape, found.scores.shape[1]
     spare = rows - count
-    # A variance counts by as much as it is over two standard errors too large.
+    # Only what exceeds the expected variance by over two standard errors counts as misfit.
     chance = 1 + 2 * np.sqrt(2 / spare)
     bands = np.sum(match_bands(found, np.ones(1))[0] ** 2, axis=0) / spare / chance
     expected = noise.variance_of(found.gains(np.eye(terms, count))).mean(axis=0)

@@ -4,8 +4,8 @@ An unknown species leaves smooth, positive residuals. Q sums over all channels a
 one, so residuals are also matched against Gaussian bands of every place and width. Where either
 test finds something, iteratively reweighted least squares takes the weight from the channels that
 it covers. A broad unknown, such as fluorescence, covers them all, so that fit is repeated with
-smooth backgrounds, and the fits are averaged. The constants here were chosen on simulated mixtures,
-and ``python -m benchmarks mixtures`` measures what they achieve together.
+smooth backgrounds, and the fits are averaged. The procedure is this project's own. Its constants
+were chosen on simulated mixtures, and ``benchmarks/constants.py`` varies them.
 """
 
 from functools import lru_cache
@@ -17,12 +17,12 @@ from scipy.special import expit, log_ndtr, logsumexp, softmax
 
 from sigmaspec import Array, Covariance, Projection, project
 
-# A hidden band's typical ratio of signal to noise. A stronger band is found outright.
+# The prior for an undetected band: the standard deviation of its ratio of signal to noise.
 _STRENGTH = 10.0
-# The odds of a hidden species are the Bayes factor for one band, to this power. That spares the
-# error bars of most clean spectra, whose 95% intervals then cover about 96%.
+# The odds of an undetected species are the Bayes factor for one band, to this power. A power over 1
+# keeps most clean spectra's error bars from widening; their 95% intervals then cover about 96%.
 _POWER = 4
-# A hidden species adds this multiple of the noise's variance to that of each amount.
+# An undetected species adds this multiple of the noise's variance to that of each amount.
 _HIDDEN_VARIANCE = 12.0
 # A residual counts as an unknown's beyond three standard deviations, or if the mean of this many
 # neighbouring channels stands out. It then adds a multiple of its square to its channel's variance.
@@ -88,14 +88,14 @@ def despite_unknowns(
         first = project(X, noise, terms)
         found, signal = _reweighted(X, first, noise, inflation, positive)
         gains = found.gains(np.eye(terms.shape[1], count))
-        # All that is seen of the unknown may pull an amount the same way, and half as much as the
-        # reweighting mended may be left unseen.
+        # The unknown adds two terms. Its visible signal might all push an amount the same way. And
+        # its invisible part is taken to bias an amount by half of what the reweighting removed.
         variance = noise.variance_of(gains * np.sqrt(inflation)[:, None])
         variance = variance + (np.abs(gains) @ signal[:, :, None])[:, :, 0] ** 2
         variance = (variance + ((found.scores - first.scores)[:, :count] / 2) ** 2).clip(1e-300)
         fits.append(found.scores)
         covariances.append(with_variance(found.covariance[:, :count, :count], variance))
-        # A background must leave residuals by which to judge it.
+        # A background is used only with twice as many channels as terms, or it would fit anything.
         judged = found.determined & (found.observed.sum(axis=1) >= 2 * terms.shape[1])
         prior = 0.0 if terms is basis else np.where(judged, np.log(_BACKGROUND_WEIGHT), -np.inf)
         log_weights.append(prior - np.log(variance).mean(axis=1))
@@ -136,6 +136,8 @@ def _reweighted(
             below = np.sum(z * z - 1, axis=1, where=z < 0).clip(0)
             misfit = slopes * (below / np.sum(slopes, axis=1, where=z < 0).clip(1e-300))[:, None]
             z, smooth = z.clip(0), smooth.clip(0)
+        # The unknown's squared signal: what z² has beyond 3², or the running mean's square beyond
+        # twice its variance, less what two standard deviations of shifted bands would explain.
         excess = (np.maximum(z * z - 9, smooth**2 - 2 / _WINDOW) - 4 * misfit).clip(0)
         extra = variance * (misfit + (_DISTRUST if positive else 1) * excess)
         own = Covariance(noise.variance * inflation + extra, noise.factors, noise.dense)
