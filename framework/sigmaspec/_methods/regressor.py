@@ -126,13 +126,6 @@ class Regressor(RegressorMixin, SpectralEstimator):
         finally:
             del self._calibrating
 
-    def predict(self, X: Any, sd: Any = None, return_std: bool = False) -> Any:
-        """Return predictions shaped as ``y`` was, and their standard deviations if asked."""
-        values, errors = super().predict(X, sd, return_std=True)
-        if self.one_dimensional_:
-            values, errors = values[:, 0], errors[:, 0]
-        return (values, errors) if return_std else values
-
     def score(self, X: Any, y: Any, sample_weight: Any = None, sd: Any = None) -> float:
         """Return R², averaged over the properties. Absent references are passed over."""
         Y, found = (np.column_stack([np.asarray(a, dtype=float)]) for a in (y, self.predict(X, sd)))

@@ -71,6 +71,13 @@ class SpectralEstimator(Estimator):
         """The standard deviation of each channel in ``typical_noise_``."""
         return np.sqrt(self.typical_noise_.diagonal()[0])
 
+    def predict(self, X: Any, sd: Any = None, return_std: bool = False) -> Any:
+        """Return the values, shaped as any ``y`` was, and their standard deviations if asked."""
+        values, errors = super().predict(X, sd, return_std=True)
+        if getattr(self, "one_dimensional_", False):
+            values, errors = values[:, 0], errors[:, 0]
+        return (values, errors) if return_std else values
+
     def unlike_rows(self, data: Dataset) -> Array:
         """Return the calibration rows whose held-out spectra were too far out to set the limits."""
         subspace = getattr(self, "subspace_", None)

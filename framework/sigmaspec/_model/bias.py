@@ -43,12 +43,8 @@ _CONSTANT, _DRIFTS, _JUMPS, _SLOPED = 0.85, 0.05, 0.1, 0.3
 _BATCH_SHARES = (0.0, 0.5, 0.8, 0.95)
 # The values of ``scale``. They reach beyond the largest bias, so that noise never passes for drift.
 _SCALES = 2.0 ** (np.arange(-12, 25) / 2)
-# The prior probability that the error bars are right: if there is no bias, and if there is one.
-_BARS_RIGHT = 0.5, 0.25
 # Error bars are narrowed only to this upper bound of ``scale``, and widened to its estimate.
 _NARROWING_CONFIDENCE = 0.9
-# Fewer values than this fit no slope, and by their scatter widen the error bars by at most half.
-_SOME = 5
 # Below this many values, the prior leans further towards leaving things alone.
 _FEW = 8
 # A slope is fitted only where the predictions explain this much of the values' variance. Noise in
@@ -131,12 +127,11 @@ def fit_line(
     scales = _SCALES[np.fmin(least_scale, 1) <= _SCALES]
     count = _recency(len(rows)).sum()
     score = -0.5 * (logs[:, None] + squares[:, None] / scales**2) - count * np.log(scales * unit)
-    score += np.log(hypotheses.prior[:, None] * _prior_of_scales(scales, hypotheses.unbiased))
+    score += np.log(hypotheses.prior[:, None] * _prior_of_scales(scales))
     evidence = float(logsumexp(score))
     posterior = np.exp(score - evidence)  # (hypotheses, scales)
 
     weights, scale = posterior.sum(axis=1), _scale(scales, posterior.sum(axis=0))
-    scale = scale if len(rows) >= _SOME else min(scale, 1.5)
     if weights[hypotheses.unbiased].sum() > 0.5:
         # A few values that agree may be too few to act on, but the error bars must allow for them.
         standard_error = max(unit, residuals.std(ddof=1)) / np.sqrt(len(rows))
@@ -163,7 +158,7 @@ def _by_batch(rows: Array, batches: Array | None) -> tuple[Array, Array]:
 
 def _shows_slope(predicted: Array, values: Array, spread: float) -> bool:
     """Whether the values vary enough to show a slope, and show it without the most extreme one."""
-    if len(values) < _SOME:
+    if len(values) - 1 <= FEWEST:
         return False
     others = np.arange(len(values)) != np.argmax(np.abs(predicted - np.median(predicted)))
     x, y = predicted[others], values[others]
@@ -204,11 +199,10 @@ def _hypotheses(starts: Array, of_bias: float, sloped: bool, independence: float
     return _Hypotheses._make(np.vstack(tables).T)
 
 
-def _prior_of_scales(scales: Array, unbiased: Array) -> Array:
-    """Return it as (hypotheses, scales). Away from 1 it is a Cauchy distribution of log2(scale)."""
+def _prior_of_scales(scales: Array) -> Array:
+    """Give even odds that the error bars are right, and else a Cauchy prior on log2(scale)."""
     others = (scales != 1) / (1 + np.log2(scales) ** 2)
-    right = np.where(unbiased, *_BARS_RIGHT)[:, None]
-    return np.where(scales == 1, right, (1 - right) * others / others.sum())
+    return ((scales == 1) + others / others.sum()) / 2
 
 
 def _scale(scales: Array, posterior: Array) -> float:

@@ -22,8 +22,6 @@ from .batches import batches_matter, named
 from .record import Record, serving
 from .shift import fit_shift
 
-# The prior probability of no bias. A transfer from a few standards always leaves some.
-_TRUST_IN_PRIMARY, _TRUST_IN_SECONDARY = 0.5, 0.3
 # The prior probability that the samples of a batch share no error. Values that only came together
 # may span a season, and then their bias is real. With equal odds, cassava's would go uncorrected.
 _INDEPENDENCE, _INDEPENDENCE_IF_UNNAMED = 0.25, 0.95
@@ -164,14 +162,14 @@ def _lines(
     batches, values = record.samples.batches[rows], record.sound_values[rows]
     shared = batches if batches_matter(model.calibration.data, record.samples) else None
     independence = _INDEPENDENCE if named(record.samples).any() else _INDEPENDENCE_IF_UNNAMED
-    trust, floor = _TRUST_IN_PRIMARY, np.ones(len(model.properties))
+    floor = np.ones(len(model.properties))
     if name != model.instrument:
         # A transfer's error bars allow for a bias that the values now measure. So even one batch
         # may narrow them, as far as the primary's.
         plain = replace(model, corrections={})
-        trust = _TRUST_IN_SECONDARY
         floor = typical_sd(plain, model.instrument) / typical_sd(plain, name)
-    lines, trusts = [], np.where(biased, TRUST_AFTER_BIAS, np.full(len(floor), trust))
+    # The prior odds of a bias are even, unless there was one before a refit.
+    lines, trusts = [], np.where(biased, TRUST_AFTER_BIAS, np.full(len(floor), 0.5))
     for j, spread in enumerate(_spread(model)):
         least = floor[j] * _LEAST_SCALE
         rest = values[:, j], sd[:, j], spread, trusts[j], least, shared, independence

@@ -256,13 +256,6 @@ class CLS(RegressorMixin, base.SpectralEstimator):
     def _usable(self, X: Array) -> Array:
         return np.where(np.isfinite(X) & np.isfinite(self.components_[0]), X, np.nan)
 
-    def predict(self, X: Any, sd: Any = None, return_std: bool = False) -> Any:
-        """Return the amounts, shaped as ``y`` was, and their standard deviations if asked."""
-        values, errors = super().predict(X, sd, return_std=True)
-        if self.one_dimensional_:
-            values, errors = values[:, 0], errors[:, 0]
-        return (values, errors) if return_std else values
-
     def evaluate(self, X: Any, sd: Any = None) -> Evaluation:
         X, noise = self.new_input(X, sd)
         usable, count = self._usable(X), len(self.components_)

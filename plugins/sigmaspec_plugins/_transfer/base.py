@@ -77,7 +77,7 @@ class MappedTransfer(ServedTransfer):
         errors = prepared.pairs.grid.secondary_sd * slope(
             prepared.pairs.secondary[rows], found.curve
         )
-        limits = ControlLimits.fit(found.pairs, errors, prepared.confidence, prepared.dispersion)
+        limits = ControlLimits.fit(found.pairs, errors, prepared.confidence)
         self._adopt(prepared, limits, found.pairs, calibration)
         self._learn_misfit(prepared.widened(found.maps.spectra[0, ~capped]), calibration)
         return self

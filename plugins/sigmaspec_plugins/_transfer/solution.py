@@ -29,9 +29,6 @@ from .refit import Refit, refit
 
 # The indirect estimate in ``_Errors.losses`` counts for at most this many times the direct one.
 _MOST_INDIRECT = 5
-# The refit's candidates were weighted by the same held-out errors that measure it, which flatters
-# it. Its error is multiplied by this factor.
-_OPTIMISM = 1.1
 # A smaller share isn't worth the time that the refit takes to apply.
 _MIN_SHARE = 0.1
 
@@ -152,7 +149,7 @@ def _with_refit(
     # The same mix of calibration and refit would make ``primary_errors`` on the primary's readings,
     # and have ``scale`` times the calibration's variance there.
     primary_errors = primary + nested * (of_refit.on_primary - primary)
-    scale = (1 + share * (_OPTIMISM * np.sqrt(of_refit.usual / usual) - 1)) ** 2
+    scale = (1 + share * (np.sqrt(of_refit.usual / usual) - 1)) ** 2
     # Two estimates of what the transfer adds are averaged. The squared difference between the
     # instruments is precise, but too high if the transfer avoids some of the primary's noise. The
     # rise in the squared error from the laboratory is unbiased, but noisy.
