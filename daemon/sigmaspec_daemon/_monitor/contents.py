@@ -5,12 +5,9 @@
 A row that is stored already, and only comes again or under another name, is left out. A copy or an
 edit is stored as ``repeated``, and a row in another's place as in doubt. Neither is ever live.
 
-The table ``fingerprints`` is the memory, and outlasts restarts and expiry. It gives a time for each
-*mark*, which is the hash of one fact about a row, such as "the newest row of log.csv".
+The evidence is kept as ``marks``, in the database, so it outlasts restarts and expiry.
 """
 
-import hashlib
-import re
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -19,24 +16,14 @@ import numpy as np
 from sigmaspec import Measurement
 
 from .._record import Record
-from .likeness import is_rescaled, keeps_most, partial_checksums
+from . import marks
+from .likeness import is_rescaled, keeps_most
 from .store import StorageBlocked, Store
 
-# Release 1.2 kept no marks, but a file's row has its file's name in its run. The first start marks
-# each instrument's latest rows. An older row is known only by its file's name or by its time.
-_EARLIER_ROWS = """
-    SELECT substr(run, 1, length(run) - 17), ifnull(sample, ''), product, measured_at, data
-    FROM results LEFT JOIN spectra ON result = id
-    WHERE id IN (SELECT id FROM results WHERE instrument = ?1 ORDER BY measured_at DESC LIMIT ?3)
-        AND id <= ?2 AND seq = 0 AND substr(run, -17, 1) = '#' ORDER BY id
-"""
-# So many in all hold that start up by some 5 s, with 700 channels. An instrument with no file among
-# its last few rows is passed over.
-_EARLIER_COUNT, _LAST_FEW = 100_000, 100
 _MARKED_EARLIER = b"earlier rows are marked"
 _VALUES_AT = """
     SELECT data, '<' || dtype FROM results JOIN spectra ON result = id
-    WHERE instrument = ? AND measured_at = ? ORDER BY id DESC LIMIT 1
+    WHERE instrument = ? AND measured_at = ? AND product IS ? ORDER BY id DESC LIMIT 1
 """
 
 
@@ -57,7 +44,7 @@ class Contents:
         self._store = store
         # The marks that renamed files have gained. They are written with the next record.
         self._unwritten: dict[bytes, float] = {}
-        # Each instrument's latest, so that it applies to the rest of that version's rows.
+        # Each instrument's last rewrite, which applies to the rest of that file's rows too.
         self._rewrites: dict[str, _Rewrite] = {}
         if store.before_fingerprints and store.last_seen(_MARKED_EARLIER) is None:
             self._mark_earlier_rows()
@@ -65,14 +52,14 @@ class Contents:
     def is_known(self, record: Record) -> bool:
         """Say whether a record is stored or in flight. If it isn't, judge it and give it marks."""
         m = record.measurement
-        record.digest = _mark(m.instrument, m.fingerprint)
+        record.digest = marks.row(m)
         stored_at = self._time(record.digest)
         if stored_at is None and self._store.before_fingerprints:
             stored_at = self._stored_by_earlier_release(record)
         if stored_at is not None and not self._comes_anew(m, stored_at):
             if m.file and not m.history:
-                marks = _file_marks(m, stored_at).items()
-                self._unwritten |= {mark: time for mark, time in marks if self._time(mark) is None}
+                gained = [each for each in _file_marks(m) if self._time(each) is None]
+                self._unwritten |= dict.fromkeys(gained, stored_at)
             return True
         record.marks = {record.digest: m.time}
         if m.file and not m.problem:
@@ -96,29 +83,28 @@ class Contents:
         """
         if not m.file_digest:
             return bool(m.place)
-        if self._time(_version(m)) is not None:
+        if self._time(marks.version(m)) is not None:
             return False
-        original = stored_at if _is_alone(m) else self._time(_row_of_file(m))
+        original = stored_at if _is_alone(m) else self._time(marks.row_of_table(m))
         return original is not None and m.time > original
 
     def _judge(self, record: Record, stored_at: float | None) -> None:
         """Find whether a row is ``repeated`` or in doubt, and give it its marks."""
         m = record.measurement
-        name = _own_name(m.sample or "", m.file or "")
-        parts = [_mark(m.instrument, name, *each) for each in partial_checksums(m.values)]
+        parts = marks.most_values(m)
         # A test rig may fill a log with a few spectra under ever new names. A file of one spectrum
         # has no such evidence that it is new, so its numbers are looked for under any name.
-        whole = [_by_values(m.instrument, None, record.raw)] if parts else []
+        whole = [marks.values(m.instrument, None, record.raw)] if parts else []
         times = map(self._time, parts + whole if _is_alone(m) else parts)
         # When its numbers were first measured, if that was before.
         original = next((time for time in times if time is not None), stored_at)
-        newest = self._time(_newest(m))
+        newest = self._time(newest_mark := marks.newest(m.instrument, m.product))
         if rewrite := self._rewrite_with(m, newest):
             if original is None:
                 original = self._find_edited(record)
             if original is None:
                 record.doubt = record.doubt or rewrite.doubt
-        elif original is not None and newest is not None and self._time(_series(m)) == newest:
+        elif original is not None and newest is not None and self._time(marks.series(m)) == newest:
             # It lies where the instrument's next measurement would, so it may be one after all.
             if not parts:
                 # So few numbers recur by chance.
@@ -127,14 +113,14 @@ class Contents:
                 record.doubt = f"{m.file} has the numbers of an earlier measurement"
         record.repeated = original is not None
         record.marks |= dict.fromkeys(parts + whole, m.time if original is None else original)
-        record.marks |= _file_marks(m, m.time)
+        record.marks |= dict.fromkeys(_file_marks(m), m.time)
         if m.file_digest and not _is_alone(m):
-            record.marks[_row_of_file(m)] = m.time
+            record.marks[marks.row_of_table(m)] = m.time
         # An edit of the newest file leaves it the newest.
         keeps_lead = rewrite and self._time(_latest_in_file(m)) == newest
         if not (m.history or m.check) and (original is None or keeps_lead):
-            reuse = [_reuse(m)] if rewrite and rewrite.of_older_file else []
-            record.marks |= dict.fromkeys([_newest(m), _series(m), *reuse], m.time)
+            reuse = [marks.reuse(m)] if rewrite and rewrite.of_older_file else []
+            record.marks |= dict.fromkeys([newest_mark, marks.series(m), *reuse], m.time)
 
     def _rewrite_with(self, m: Measurement, newest: float | None) -> _Rewrite | None:
         """Return the rewrite that brings a row, if it or one before it displaces a stored row."""
@@ -143,14 +129,14 @@ class Contents:
         rewrite = self._rewrites.get(m.instrument)
         if rewrite and rewrite[:2] == (m.file, m.file_digest):
             return rewrite
-        displaced = self._time(_place(m) if m.place else _latest_in_file(m))
+        displaced = self._time(marks.place(m) if m.place else _latest_in_file(m))
         if displaced is None:
             return None
         doubt, of_older_file = None, not m.place and displaced != newest
         if m.place:
             doubt = f"{m.file} has had a row replaced"
         # Some instruments overwrite one file with each scan, and some use a few names in turn.
-        elif of_older_file and self._time(_reuse(m)) != newest:
+        elif of_older_file and self._time(marks.reuse(m)) != newest:
             doubt = f"{m.file} has been overwritten, and isn't the newest file"
         self._rewrites[m.instrument] = rewrite = _Rewrite(
             m.file, m.file_digest, doubt, of_older_file
@@ -162,7 +148,7 @@ class Contents:
         m = record.measurement
         if m.history or (time := self._time(_latest_in_file(m))) is None:
             return None
-        stored = self._store.db.execute(_VALUES_AT, [m.instrument, time]).fetchone()
+        stored = self._store.db.execute(_VALUES_AT, [m.instrument, time, m.product]).fetchone()
         new = m.values.ravel().astype(float)
         if not stored or len(old := np.frombuffer(*stored).astype(float)) != len(new):
             return None
@@ -173,34 +159,19 @@ class Contents:
         return time if keeps_most(new, old) else None
 
     def _mark_earlier_rows(self) -> None:
-        marks: dict[bytes, float] = {_MARKED_EARLIER: 0}
-        db, last = self._store.db, self._store.before_fingerprints
-        names = [
-            name
-            for (name,) in db.execute("SELECT instrument FROM instruments").fetchall()
-            if db.execute(_EARLIER_ROWS, [name, last, _LAST_FEW]).fetchone()
-        ]
-        for instrument in names:
-            rows = db.execute(_EARLIER_ROWS, [instrument, last, _EARLIER_COUNT // len(names)])
-            for file, sample, product, time, raw in rows:
-                # A sample that has its file's name may have it inside the file too.
-                for name in {sample, _own_name(sample, file)} if raw else ():
-                    marks[_by_values(instrument, name, raw)] = time
-                marks[_mark(instrument, "latest", file, product)] = time
-                marks[_mark(instrument, "newest", product)] = time
+        found = marks.of_earlier_release(self._store.db.conn, self._store.before_fingerprints)
+        rows = [*sorted(found.items()), (_MARKED_EARLIER, 0)]
         # On a full disk, the next start tries again.
         with suppress(StorageBlocked):
-            self._store.commit(
-                [("INSERT OR IGNORE INTO fingerprints VALUES (?, ?)", sorted(marks.items()))]
-            )
+            self._store.commit([("INSERT OR IGNORE INTO fingerprints VALUES (?, ?)", rows)])
 
     def _stored_by_earlier_release(self, record: Record) -> float | None:
         m = record.measurement
         # This finds a renamed file even if its raw values have expired.
         if self._store.has_with_same_time(record):
             return m.time
-        name = _own_name(m.sample or "", m.file or "")
-        return self._store.last_seen(_by_values(m.instrument, name, record.raw))
+        name = marks.own_name(m.sample, m.file)
+        return self._store.last_seen(marks.values(m.instrument, name, record.raw))
 
     def _time(self, mark: bytes) -> float | None:
         if record := self.in_flight.get(mark):
@@ -212,55 +183,13 @@ def _is_alone(m: Measurement) -> bool:
     return m.file_digest == m.fingerprint
 
 
-def _file_marks(m: Measurement, measured_at: float) -> dict[bytes, float]:
-    """Return the marks that tie a row to its file's name."""
-    marks = [_place(m)] if m.place else []
-    if not m.history:
-        marks += [_latest_in_file(m), _version(m)] if m.file_digest else [_latest_in_file(m)]
-    return dict.fromkeys(marks, measured_at)
-
-
-def _place(m: Measurement) -> bytes:
-    return _mark(m.instrument, "place", m.file, m.place)
-
-
 def _latest_in_file(m: Measurement) -> bytes:
-    return _mark(m.instrument, "latest", m.file, m.product)
+    return marks.latest_in(m.instrument, m.file, m.product)
 
 
-def _version(m: Measurement) -> bytes:
-    return _mark(m.instrument, "version", m.file, m.file_digest)
-
-
-def _reuse(m: Measurement) -> bytes:
-    """Mark the newest measurement that overwrote an older file."""
-    return _mark(m.instrument, "reuse", m.product)
-
-
-def _row_of_file(m: Measurement) -> bytes:
-    return _mark(m.instrument, "row", m.file_digest, m.fingerprint)
-
-
-def _newest(m: Measurement) -> bytes:
-    return _mark(m.instrument, "newest", m.product)
-
-
-def _series(m: Measurement) -> bytes:
-    """Mark the newest of the files whose names differ only in digits, as scan7 and scan8 do."""
-    return _mark(m.instrument, "series", re.sub("[0-9]+", "0", m.file or ""))
-
-
-def _by_values(instrument: str, sample: str | None, raw: bytes) -> bytes:
-    return _mark(instrument, "values", sample, hashlib.blake2b(raw).hexdigest())
-
-
-def _own_name(sample: str, file: str) -> str:
-    """Return a sample's name, or nothing if it is only named after its file."""
-    stem = file.rpartition("/")[2].partition(".")[0]
-    # A table's unnamed rows are numbered, as in "log 7".
-    is_the_files = sample.startswith(stem) and re.fullmatch(r"(\..*| \d+)?", sample[len(stem) :])
-    return "" if is_the_files else sample
-
-
-def _mark(*parts: object) -> bytes:
-    return hashlib.blake2b(ascii(parts).encode(), digest_size=16).digest()
+def _file_marks(m: Measurement) -> list[bytes]:
+    """Return the marks that tie a row to its file's name."""
+    found = [marks.place(m)] if m.place else []
+    if not m.history:
+        found += [_latest_in_file(m), marks.version(m)] if m.file_digest else [_latest_in_file(m)]
+    return found
