@@ -20,6 +20,7 @@ from sigmaspec import (
 )
 
 from .._counts import CountCovariance
+from .._inputs import check_confidence
 from .decomposition import Decomposition
 
 
@@ -37,8 +38,7 @@ class PendingSubspace:
     blocks: bool = False
 
     def __post_init__(self) -> None:
-        if not 0.5 < self.confidence < 1:
-            raise SigmaspecError(f"confidence is {self.confidence}; give a fraction such as 0.99")
+        check_confidence(self.confidence)
 
     @cached_property
     def without_limits(self) -> Subspace:

@@ -1,7 +1,8 @@
 """Corrects drifting retention times, by moving each run to match the standards.
 
 Row ``t`` of the result is read at ``t + shift + stretch * (t - centre)`` in the specimen, and
-multiplied by ``1 + stretch`` to keep the peaks' areas. ``retention`` finds the two.
+multiplied by ``1 + stretch`` to keep the peaks' areas. ``retention`` finds the two. Prazen,
+Synovec and Kowalski (1998) align runs before calibration too, but by another search.
 """
 
 import warnings

@@ -1,4 +1,8 @@
-"""The concentrations in one matrix, given the analytes' responses."""
+"""The concentrations in one matrix, given the analytes' responses.
+
+The matrix is fitted as ``sum(amounts[r] * responses[r])`` by weighted least squares. Residual
+bilinearisation (Öhman, Geladi and Wold 1990) adds a matrix of low rank, for unknown constituents.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -51,9 +55,8 @@ def bilinearise(
 ) -> AmountsFit | None:
     """Fit ``rank`` unexpected constituents beside the analytes, or return None if that fails.
 
-    This is residual bilinearisation (Öhman, Geladi and Wold 1990). Each step regresses on the part
-    of the responses that no small change of the interferents could mimic. That is a Gauss-Newton
-    step, so it needs a few rounds where plain alternation needs thousands.
+    Each step regresses on the part of the responses that no small change of the interferents could
+    mimic. That is a Gauss-Newton step, so a few serve where plain alternation needs thousands.
     """
     responses = dyads(*profiles)
 

@@ -135,6 +135,7 @@ def fit_low_rank(matrix: Array, weights: Array, rank: int, start: Array | None =
     down, across = weights.sum(axis=1), weights.sum(axis=0)
     if np.abs(np.outer(down, across / across.sum()) - weights).max() <= 1e-12 * weights.max():
         # A row's weight times a column's, as when whole rows are missing, only scales the SVD.
+        # Alternation can take six times as long.
         scales = [np.sqrt(side)[:, None] for side in (down, across)]
         found = fit_low_rank(matrix * scales[0] * scales[1].T, np.ones((1, 1)), rank)
         rows, columns = (

@@ -30,7 +30,8 @@ class Components:
     def coinciding(self, first: int, second: int, contrast: Array, noise: Array) -> bool:
         """Whether two eigenvalues of a ``contrast``'s pencil meet within four standard errors.
 
-        ``noise`` holds the variance of a cell of each matrix.
+        Noise parts equal ones by more at most once in 16,000 times. ``noise`` holds the variance of
+        a cell of each matrix.
         """
         total = np.r_[1, np.full(len(contrast), 1 / len(contrast))]
         pair, contrast = self.amounts[:, [first, second]], np.r_[0, contrast]
@@ -52,6 +53,7 @@ def resolve(cores: Array, contrasts: Array) -> list[Components]:
     xi = unit(np.linalg.inv(total @ eta).mT)
     rows, columns = np.linalg.inv([xi, eta]).mT
     amounts = np.einsum("rac,kab,rbc->rkc", xi, cores, eta)
+    # Rounding can split a double eigenvalue into a complex pair, with a tiny imaginary part.
     imaginary = np.abs(values.imag) > 1e-9 * np.abs(values).max(axis=1, keepdims=True)
     return [
         Components((rows[r], columns[r]), (xi[r], eta[r]), amounts[r], imaginary[r])

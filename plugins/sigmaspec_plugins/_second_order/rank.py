@@ -59,6 +59,7 @@ def leading(matrix: Array, least: int = 0) -> Leading:
     room = room[room > _LEAST_ROOM]
 
     def wanted(squares: Array) -> int:
+        """Return how many vectors to compute, given all the squared singular values."""
         # Even noise has the lowest edge, so nothing under that can stand out.
         rest = squares[::-1].cumsum()[::-1][1 : len(room) + 1]
         edge = noise_edge(rows, columns, rest / (rows * columns * room))
@@ -136,7 +137,11 @@ class Completion:
 
 
 def own_fit(matrix: Array, weights: Array, least: int, most: int) -> Dyads:
-    """Fit a matrix at its evident rank, kept between ``least`` and ``most``."""
+    """Fit a matrix at its evident rank, kept between ``least`` and ``most``.
+
+    Under unequal weights the rank grows by one at a time, and the last that stands out is kept. The
+    search ends at a component that neither stands out nor removes a third of the residual.
+    """
     if weights.size == 1:
         rank = np.clip(leading(matrix).evident, least, most)
         return fit_low_rank(matrix, weights, rank)

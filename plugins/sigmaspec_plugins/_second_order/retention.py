@@ -247,6 +247,7 @@ class _Search:
                 step.clip(-leeway / 4, leeway / 4), guess - leeway - drift, guess + leeway - drift
             )
             drift, before = drift + step, floor
+            # The floor follows the smooth misfit, which products of neighbouring rows measure.
             floor = np.sqrt(max(residual[rank:] @ residual[:-rank], 0) + self.noise**2)
             # Converged, if the step is under a tenth of a standard error and the floor has settled.
             if (step**2 < 0.01 * covariance.diagonal()).all() and floor > before / 2:

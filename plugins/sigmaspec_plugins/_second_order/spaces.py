@@ -207,7 +207,10 @@ def _pooled(variances: Array) -> Array:
 
 
 def _augmented(matrices: Array, start: Array) -> Array:
-    """Return the leading left singular vectors of matrices set side by side (eq. 46)."""
+    """Return the leading left singular vectors of matrices set side by side (eq. 46).
+
+    Subspace iteration refines ``start``, until a round turns it by under 0.2 degrees.
+    """
     start = np.ascontiguousarray(start)
     for _ in range(20):
         basis = orthonormal((matrices @ (matrices.mT @ start)).sum(axis=0))
@@ -228,7 +231,10 @@ def balance(sd: Array) -> tuple[Array, Array]:
 
 
 def _discount(ratio: Array) -> tuple[Array, Array]:
-    """Return scales that bring the mean of ``ratio``, a variance, to 1 in each row and column."""
+    """Return scales that bring the mean of ``ratio``, a variance, to 1 in each row and column.
+
+    Rows and columns are scaled in turn. The errors hold for any scales, so these needn't be exact.
+    """
     columns = np.ones(ratio.shape[1])
     for _ in range(10):
         rows = len(columns) / (ratio @ columns)

@@ -4,7 +4,8 @@ With ``z = (t - centre) / width`` and ``k = rate * width``, the convolution of t
 
     exp(k * (k / 2 - z)) * erfc((k - z) / sqrt(2)) / 2
 
-It is computed through the scaled function ``erfcx``, so that no factor overflows.
+It is computed through the scaled function ``erfcx``, so that no factor overflows. The model is that
+of van Stokkum, Larsen and van Grondelle (2004).
 """
 
 from abc import abstractmethod

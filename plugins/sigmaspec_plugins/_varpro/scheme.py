@@ -1,7 +1,8 @@
 """Bases whose terms are the species of a scheme of reactions.
 
 The concentrations obey ``dc/dt = (rates * prod(c**orders)) @ changes``, for a ``Network``'s orders
-and changes. ``first_order`` solves that exactly, and ``mass_action`` numerically.
+and changes. ``first_order`` solves that exactly (Bates and Watts 1988), and ``mass_action``
+numerically.
 """
 
 import warnings
