@@ -23,8 +23,8 @@ STEPS = {
 }
 
 
-def assert_covers(rng, estimator, steps="raw", missing=(0, 0.3), stated=True, misfit=0.0):
-    """Twelve calibrations each predict new spectra, with each share of their values ``missing``."""
+def coverage(rng, estimator, steps="raw", missing=0.0, stated=True, misfit=0.0):
+    """Return the share of values within their intervals, for one share ``missing`` or for each."""
 
     def draw(count):
         X, Y = mixtures(rng, count, PURE, 0)
@@ -34,7 +34,7 @@ def assert_covers(rng, estimator, steps="raw", missing=(0, 0.3), stated=True, mi
         sd = SD if stated else SD.mean()
         return X + sd * rng.normal(size=X.shape), Y + misfit * rng.normal(size=Y.shape)
 
-    covered = {share: [] for share in missing}
+    covered = []
     for _ in range(12):
         data = dataset(*draw(40))
         if stated:
@@ -42,29 +42,32 @@ def assert_covers(rng, estimator, steps="raw", missing=(0, 0.3), stated=True, mi
         model = fit_model(estimator, data, preprocessing=STEPS[steps])
         X, Y = draw(150)
         chance = rng.random(X.shape)
-        for share, found in covered.items():
+        for share in np.ravel(missing):
             values, sd = model.predict(np.where(chance < share, np.nan, X), return_std=True)
-            found.append(np.mean(np.abs(values - Y) < 1.96 * sd))
-    for share, found in covered.items():
-        assert 0.92 <= np.mean(found) <= 0.98, f"with {share:.0%} missing"
+            covered.append(np.mean(np.abs(values - Y) < 1.96 * sd))
+    return np.reshape(covered, (-1, *np.shape(missing))).mean(axis=0)
 
 
 @pytest.mark.parametrize("steps", STEPS)
 @pytest.mark.parametrize("stated", [True, False])
 @pytest.mark.study
 def test_mlpcr_intervals_cover_with_gaps_and_preprocessing(rng, steps, stated):
-    assert_covers(rng, MLPCR(3), steps, stated=stated)
+    whole, gapped = coverage(rng, MLPCR(3), steps, (0, 0.3), stated)
+    assert 0.92 <= whole <= 0.98
+    assert 0.92 <= gapped <= 0.98
 
 
 @pytest.mark.parametrize("misfit", [0, 0.02])
 @pytest.mark.parametrize("estimator", [MLPCR(3), MLLRR(3), PLS(3)], ids=str)
 @pytest.mark.study
 def test_each_methods_intervals_cover_with_lack_of_fit(rng, estimator, misfit):
-    assert_covers(rng, estimator, misfit=misfit)
+    whole, gapped = coverage(rng, estimator, missing=(0, 0.3), misfit=misfit)
+    assert 0.92 <= whole <= 0.98
+    assert 0.92 <= gapped <= 0.98
 
 
 def test_spa_intervals_cover_although_the_samples_chose_the_channels(rng):
-    assert_covers(rng, SPA(8), missing=[0])
+    assert 0.92 <= coverage(rng, SPA(8)) <= 0.98
 
 
 @pytest.mark.parametrize("width", [40, 60, 75])
