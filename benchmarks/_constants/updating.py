@@ -102,7 +102,7 @@ def updates():
 
 PACKAGE = "sigmaspec._updating"
 STUDIES = {
-    bias: {"sigmaspec._model.bias": "_HALF_LIFE _DRIFTS _JUMPS _SLOPED _SOME _FEW"},
+    bias: {"sigmaspec._model.bias": "_HALF_LIFE _DRIFTS _JUMPS _SLOPED _FEW"},
     muddles: {
         f"{PACKAGE}.pairing": "_ODDS _MOST_COUNTED _LEAST_SIGNAL _TOLERATED",
         f"{PACKAGE}.wrong_values": "_MOVED",

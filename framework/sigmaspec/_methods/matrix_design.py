@@ -7,8 +7,9 @@ from .._arrays import Array, ratio
 from .._data.evaluation import GROSS
 
 # In multiples of each analyte's highest standard. The methods are additive, so any mixture up to
-# _WITHIN is inside the calibration; however few the standards, none beyond REACH is. The first is a
-# judgement, which keeps noise from making an outlier of a specimen at the top of the range.
+# _WITHIN is inside the calibration; however few the standards, none beyond REACH is. The first is
+# over 1 so that noise doesn't make an outlier of a specimen at the top of the range. Halved or
+# doubled, it changes nothing in benchmarks.constants.
 _WITHIN, REACH = 1.25, GROSS
 
 

@@ -11,18 +11,22 @@ from .matrix_stack import MatrixStack
 IMPOSSIBLE = 4
 """A number of standard deviations that noise exceeds three times in 100,000.
 
-By judgement it also serves as the factor by which a signal or its noise has plainly fallen.
+It also serves as the factor by which a signal or its noise has plainly fallen. Doubled, it lets
+wrong results pass in benchmarks.constants; halved, it changes nothing.
 """
 
-# A share of a squared signal. A matrix is mostly missing if its measured cells cover less, and
-# saturated if more lies in gaps above its highest cell. A judgement: it is half of the norm.
+# A share of a squared signal, which is half of its norm. A matrix is mostly missing if its measured
+# cells cover less, and saturated if more lies in gaps above its highest cell. Halved or doubled, it
+# flags a few more good results in benchmarks.constants.
 _SHARE = 0.25
 # A top is flat if over _TIES cells equal the highest, since a peak that is symmetric along both
-# axes can have four. They must also hold the share _FLAT of the squared signal, a judgement.
+# axes can have four. They must also hold the share _FLAT of the squared signal. Halved or doubled,
+# it changes nothing in benchmarks.constants.
 _TIES, _FLAT = 4, 0.05
 # Other units lower the signal and the noise by one factor, whereas dilution lowers the noise less.
 # So a matrix is rescaled if its noise fell by _ALIKE times the signal's factor, or by _QUIETEST.
-# Both are judgements: the first leaves room for the error of a noise estimate.
+# The first is under 1 to allow for the error of a noise estimate: doubled, it lets wrong results
+# pass in benchmarks.constants. Halving it, or changing the second twofold, changes nothing.
 _ALIKE, _QUIETEST = 0.7, 100
 
 

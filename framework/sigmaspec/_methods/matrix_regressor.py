@@ -48,8 +48,9 @@ from .matrix_residuals import (
 from .matrix_stack import MatrixFit, MatrixStack
 
 # The share of a signal's norm that may be misfit: _SMALL_MISFIT beyond what spare standards have
-# shown, or _UNCHECKED_MISFIT if there are none. Both are judgements. A Gaussian peak that moves by
-# d standard deviations changes by about d / sqrt(2), so they allow d of 0.07 and 0.35.
+# shown, or _UNCHECKED_MISFIT if there are none. A Gaussian peak that moves by d standard deviations
+# changes by about d / sqrt(2), so they allow d of 0.07 and 0.35. Halved, they flag up to a tenth of
+# the good results in benchmarks.constants; doubled, they pass no wrong one.
 _SMALL_MISFIT, _UNCHECKED_MISFIT = 0.05, 0.25
 
 
@@ -456,8 +457,8 @@ class MatrixRegressor(Estimator):
         factor = 1 - (1 - counted) * max(1 - fitted.size / first, 0) if first > 0 else 1
         first, second = first * factor, second * factor**2
         if growth := 2 * self.noise_growth_:
-            # Twice, as the standards' fit absorbed up to half of the noise at their peaks. By
-            # judgement, a tenth of the noise at least is taken not to grow.
+            # Twice, as the standards' fit absorbed up to half of the noise at their peaks. At
+            # least a tenth of the noise is taken not to grow, which keeps its level positive.
             level, squares = max(1 - growth * usual / fitted.size, 0.1), fitted**2
             slope = growth * counted
             rise = slope * squares.sum() / squares.size

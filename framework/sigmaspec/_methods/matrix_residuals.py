@@ -12,8 +12,8 @@ from .._arrays import Array
 from .._subspace.q_limit import q_limit
 
 # Noise is ruled out at the confidence _SURE, the strictest of the customary levels. A sum of
-# products has heavier tails than a normal value, so by judgement it needs _SIGMAS standard errors
-# where that level would ask for 3.1.
+# products has heavier tails than a normal value, so it needs _SIGMAS standard errors where that
+# level would ask for 3.1. Halved or doubled, it changes no verdict in benchmarks.constants.
 _SURE, _SIGMAS = 0.999, 4
 
 

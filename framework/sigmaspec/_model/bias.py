@@ -17,8 +17,9 @@ linear model (Harrison and Stevens 1976).
 Where ``rho`` isn't zero, the bias changes only between batches. Errors within a batch are then
 small, and two poor samples there would otherwise pass for a jump.
 
-The prior probabilities are judgements, not fitted values. ``benchmarks/updating.py`` measures what
-they gain where there is a bias, and what they cost where there is none.
+The priors weren't fitted. ``benchmarks/constants.py`` varies the main ones, and
+``benchmarks/updating.py`` measures on real data what they gain where there is a bias, and what they
+cost where there is none.
 """
 
 from dataclasses import dataclass
@@ -37,7 +38,8 @@ TRUST_AFTER_BIAS = 0.1
 MAX_VALUES, _HALF_LIFE = 200, 50
 # Sizes of a bias, in error bars, with their prior probabilities.
 _SIZES = {1: 0.6, 3: 0.25, 10: 0.1, 100: 0.04, 1000: 0.01}
-# The prior probabilities of its course in time, and that it comes with a slope.
+# The prior probabilities of its course in time, and that it comes with a slope. Halving or doubling
+# the last three, or the half-life, changes the errors in benchmarks.constants by 2% at most.
 _CONSTANT, _DRIFTS, _JUMPS, _SLOPED = 0.85, 0.05, 0.1, 0.3
 # The values of ``rho`` that are tried where samples come in batches.
 _BATCH_SHARES = (0.0, 0.5, 0.8, 0.95)
@@ -45,7 +47,8 @@ _BATCH_SHARES = (0.0, 0.5, 0.8, 0.95)
 _SCALES = 2.0 ** (np.arange(-12, 25) / 2)
 # Error bars are narrowed only to this upper bound of ``scale``, and widened to its estimate.
 _NARROWING_CONFIDENCE = 0.9
-# Below this many values, the prior leans further towards leaving things alone.
+# Below this many values, the prior leans further towards leaving things alone. At half of it,
+# benchmarks.constants corrects a real bias better, but adds 1% to the error of a steady instrument.
 _FEW = 8
 # A slope is fitted only where the predictions explain this much of the values' variance. Noise in
 # the predictions of a steady product would otherwise flatten the calibration (regression dilution).

@@ -24,6 +24,7 @@ from .channel_maps import channel_origins, raw_values
 from .step_checks import checked_application
 
 # A step may scale a spectrum's weights this far beyond what it did to any calibration spectrum.
+# Doubled, it changes nothing in benchmarks.constants; below 1, it flags good spectra.
 _SCALE_MARGIN = 1.2
 
 

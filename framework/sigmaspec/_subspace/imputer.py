@@ -28,7 +28,7 @@ _MAX_ROUNDS = 8
 # A reading with ten times the usual standard deviation has a hundredth of the usual weight, and is
 # better imputed from the other channels. This is that ratio of variances.
 _WORTHLESS = 10.0**2
-# More spectra than this add time, and no accuracy.
+# A bound on the time. This many spectra give each variance to 3%, or sqrt(2 / 2000).
 _MAX_SPECTRA = 2000
 # How many patterns of gaps are remembered. An instrument's dead channels repeat for months.
 _REMEMBERED = 32

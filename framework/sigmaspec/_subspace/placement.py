@@ -13,6 +13,7 @@ from .._noise.jacobian import Jacobian
 from .projection import Projection, project
 
 # A bias below this share of a score's distance from the mean isn't worth a second projection.
+# Halved or doubled, it changes nothing in benchmarks.constants.
 _SMALL_BIAS = 1e-3
 
 

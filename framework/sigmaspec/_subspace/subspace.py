@@ -18,8 +18,8 @@ from .projection import Projection, project
 from .q_residuals import HeldOutResiduals, ResidualModel
 from .tails import gross_outliers, tail_factor
 
-# The two limits share the risk of a false alarm, 1 - confidence (Bonferroni). Q gets this part,
-# by choice, since most faults show in Q.
+# The two limits share the risk of a false alarm, 1 - confidence (Bonferroni). Any split keeps that
+# total. Q gets this part, since most faults show in Q.
 _Q_SHARE = 0.75
 
 

@@ -22,14 +22,18 @@ from .batches import batches_matter, named
 from .record import Record, serving
 from .shift import fit_shift
 
-# The prior probability that the samples of a batch share no error. Values that only came together
-# may span a season, and then their bias is real. With equal odds, cassava's would go uncorrected.
+# The prior probability that the samples of a batch share no error. Halved or doubled, it changes
+# the RMSEP by under 2% in benchmarks.constants. Values that merely came together may span a season,
+# and then their bias is real. No simulation can say how often that is so: the second figure was
+# raised from even odds because cassava's test samples went uncorrected.
 _INDEPENDENCE, _INDEPENDENCE_IF_UNNAMED = 0.25, 0.95
 # Error bars go below the calibration's own only on values from this many batches. However well
-# those agree, the bars keep this share of it, since the next season may be less kind.
+# those agree, the bars keep this share of it, since the next season may be less kind. Halving or
+# doubling either changes the error bars in benchmarks.constants by 3% at most.
 _BATCHES_TO_NARROW, _LEAST_SCALE = 5, 0.6
 # If nine in ten of a shift's spectra are this many times beyond a limit, the instrument is in
-# another state, as with a new lamp, and not just at the edge of the usual one.
+# another state, as with a new lamp, and not just at the edge of the usual one. Halved or doubled,
+# the first changes nothing in benchmarks.constants.
 _APART, _SHARE_APART = 2, 0.9
 
 

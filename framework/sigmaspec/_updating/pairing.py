@@ -31,17 +31,19 @@ from .record import Record
 
 # The furthest that a table is tried as having slipped, in rows.
 _FURTHEST = 12
-# Another pairing is believed at these odds, which sound tables of held-out calibration samples
-# reach about once in several thousand times.
+# Another pairing is believed at these odds. Halving or doubling them moves the share of slipped
+# tables that benchmarks.constants refuses by 4 percentage points, and refuses no more sound ones.
 _ODDS = 100
 # A longer table counts as this many values. Otherwise a slight gain, as from the lag of a slow
-# process, would reach those odds.
+# process, would reach those odds. Doubled, it refuses 1% more slipped tables there.
 _MOST_COUNTED = 12
 # Values follow their predictions if those explain half the variance of their steps.
 _LEAST_CORRELATION = np.sqrt(0.5)
-# Predictions that vary by fewer error bars than this give the values nothing to follow.
+# Predictions that vary by fewer error bars than this give the values nothing to follow. Doubled, it
+# passes a third of the shuffled tables that benchmarks.constants refuses.
 _LEAST_SIGNAL = 1.5
 # A misfit of this many error bars is usual on a new season. Chance adds more, the fewer the steps.
+# Halved, it refuses 3% of the sound tables there, and not 0.5%.
 _TOLERATED = 1.5
 
 

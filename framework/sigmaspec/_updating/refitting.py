@@ -25,8 +25,10 @@ from .samples import extended
 _FEWEST_TO_REFIT = 5
 # The prior odds on a refit. Samples that add a twentieth to the calibration set nearly always help,
 # by less than a few held-out errors can show. Fewer help less than a fresh fit varies by chance.
+# With even odds, the RMSEP in benchmarks.constants changes by under 1%.
 _SUBSTANTIAL, _ODDS_IF_SUBSTANTIAL, _ODDS_OTHERWISE = 0.05, 5, 0.1
 # A refit may not multiply the held-out error on the original calibration set by more than this.
+# benchmarks.constants varies it.
 _MOST_HARM = 1.2
 
 

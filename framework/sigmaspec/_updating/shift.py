@@ -22,6 +22,7 @@ _RECENT, _MOST = 12, 30
 # However those samples scatter, a spectrum this many times further out than most isn't like them.
 _MAX_WIDENING = 4
 # A spectrum this many times further out than the third furthest is a mishap, such as a blank.
+# benchmarks.constants varies this and the last.
 _ISOLATED = 10
 
 

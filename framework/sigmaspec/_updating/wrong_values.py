@@ -13,7 +13,8 @@ from .._data.wrong_references import FEWEST, SD_PER_MEDIAN, SUSPECT, wrong_refer
 
 # The shortest window in which three values are a majority.
 _WINDOW = 2 * FEWEST - 1
-# In standard deviations of one value, of which the median of five has about half.
+# In standard deviations of one value, of which the median of five has about half. Halved or
+# doubled, it changes the verdict on very few values in benchmarks.constants.
 _MOVED = 2
 # A bound on the time of the slope, which grows as the square of the number of values.
 _MOST_FOR_SLOPE = 300

@@ -13,7 +13,8 @@ from sigmaspec import Array
 from .._auto.ridge import Groups
 
 # Unnamed replicates are looked for among so many nearest spectra. Those ahead of a jump in distance
-# by this factor are taken for replicates; among independent spectra such jumps are rare.
+# by this factor are taken for replicates; among independent spectra such jumps are rare. Halving or
+# doubling either changes the log loss in benchmarks.constants by about 1% at most.
 _NEIGHBOURS, _JUMP = 10, 2.0
 # The fewest held-out samples that have a spread, and leave some over to choose by.
 FEWEST_SAMPLES = 3

@@ -35,7 +35,8 @@ MOST_VOTERS, MOST_JUDGES, RIDGE_OF_ONE_CLASS = 8, 4, 3
 FEWEST_TO_CHOOSE = 12
 # Bounds on the time: with more rows than this, kernels are tried only on the best few views.
 _MANY_ROWS, _VIEWS_OF_MANY = 500, 4
-# The weights are chosen again without each of so many folds, before the scale is fitted.
+# The weights are chosen again without each of so many folds, before the scale is fitted. Halved or
+# doubled, it changes the log loss by 2% at most in benchmarks.constants.
 _FOLDS = 5
 
 

@@ -14,6 +14,7 @@ from .factors import Curves
 
 # With noise alone, non-negativity adds less than one variance to the squared residuals for each
 # value in the profiles and spectra. A rotation is replaced if it adds this many times as much.
+# benchmarks.constants varies this and the next.
 _TOO_COSTLY = 5
 # Iterations. Only the fit's rotation is kept, so it need not converge.
 _ROUNDS = 30

@@ -22,11 +22,15 @@ from .rotation import free_elements, newton_step, purest_points
 # within that 97 times in 100. ``benchmarks/mixtures.py`` measures the coverage that they give.
 _WALL, _NOISE = 3.0, 4.0
 # As a rotation makes two species alike their noise grows, and in the end any curve would be
-# feasible. So no curve's noise counts as more than this multiple of the reported curve's.
+# feasible. So no curve's noise counts as more than this multiple of the reported curve's. Halved or
+# doubled, it changes the bands' width by under 1% in benchmarks.constants.
 _NOISIER = 3
 # Longer curves constrain the search at so many evenly spaced points, and at their purest ones.
+# Halved or doubled, it changes the bands' width by 3% at most in benchmarks.constants.
 _POINTS = 100
 # The objective's weight against the barrier grows by this factor in each step, to about a million.
+# With half the steps, benchmarks.constants finds the bands far too narrow; twice as many don't
+# widen them.
 _GROWTH, _STEPS = 1.36, 45
 # Searches that are made at once, which bounds the memory.
 _BLOCK = 64

@@ -17,19 +17,24 @@ from scipy.special import expit, log_ndtr, logsumexp, softmax
 
 from sigmaspec import Array, Covariance, Projection, project
 
-# The prior for an undetected band: the standard deviation of its ratio of signal to noise.
+# The prior for an undetected band: the standard deviation of its ratio of signal to noise. At half
+# of it, the 95% intervals of clean spectra in benchmarks.constants cover 99%.
 _STRENGTH = 10.0
 # The odds of an undetected species are the Bayes factor for one band, to this power. A power over 1
 # keeps most clean spectra's error bars from widening; their 95% intervals then cover about 96%.
 _POWER = 4
-# An undetected species adds this multiple of the noise's variance to that of each amount.
+# An undetected species adds this multiple of the noise's variance to that of each amount. Halved or
+# doubled, it changes the error bars by a tenth in benchmarks.constants.
 _HIDDEN_VARIANCE = 12.0
 # A residual counts as an unknown's beyond three standard deviations, or if the mean of this many
 # neighbouring channels stands out. It then adds a multiple of its square to its channel's variance.
+# Halving or doubling either, or the rounds of reweighting, changes the RMSEP in
+# benchmarks.constants by 7% at most.
 _WINDOW, _DISTRUST = 7, 3.0
 _ROUNDS = 20
 # The backgrounds are cubic splines of so many pieces. They can imitate broad known species, so a
-# fit with one counts as much as the fit without only if its variance is ten times smaller.
+# fit with one counts as much as the fit without only if its variance is ten times smaller. Halving
+# or doubling that weight changes the same RMSEP by 6% at most.
 _PIECES, _BACKGROUND_WEIGHT = (2, 4, 8), 0.1
 
 

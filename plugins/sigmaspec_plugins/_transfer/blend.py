@@ -21,7 +21,8 @@ from .pairs import Pairs
 
 Candidates = dict[str, Callable[[Pairs], Affine]]
 
-# A smaller share of the best map's weight isn't worth the time that it takes to apply.
+# A smaller share of the best map's weight isn't worth the time that it takes to apply. Halved or
+# doubled, it changes the RMSEP by under 1% in benchmarks.constants.
 _MIN_WEIGHT = 0.03
 # Prior weights, against 1. Standards seldom tell the maps apart where refilling the cup changes a
 # spectrum more than the instruments differ. That is so of corn, on which error-covariance is the

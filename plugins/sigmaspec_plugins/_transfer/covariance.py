@@ -24,7 +24,8 @@ from .pairs import Pairs, held_out_residuals, posterior_gains
 from .response import Response
 
 # Drift of the baseline and path length is already among the standards' differences. Its noise-free
-# shapes are added to the error covariance too, with only this share of their variance.
+# shapes are added to the error covariance too, with only this share of their variance. Halved or
+# doubled, it changes the RMSEP by under 1% in benchmarks.constants.
 _DRIFT_SHARE = 0.25
 
 

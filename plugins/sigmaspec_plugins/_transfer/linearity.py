@@ -15,7 +15,8 @@ from .pairs import Pairs
 # Stray light and saturation both flatten the top of the scale. The rates grow about geometrically,
 # so that the terms bend anything from the whole scale to its top tenth.
 _RATES = np.array([1, 2, 3, 5, 8, 13])
-# A curve can always take up some misfit. It is kept only if it leaves less than this share.
+# A curve can always take up some misfit. It is kept only if it leaves less than this share. Halved
+# or doubled, it changes nothing in benchmarks.constants.
 _MAX_SHARE = 0.35
 
 

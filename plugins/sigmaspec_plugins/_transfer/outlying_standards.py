@@ -14,7 +14,8 @@ from sigmaspec import Array
 from .axes import octaves
 from .pairs import Pairs
 
-# In multiples of a typical standard's misfit. Repacking a powder can give four or five.
+# In multiples of a typical standard's misfit. Repacking a powder can give four or five. At half of
+# this, the RMSEP in benchmarks.constants rises by a tenth.
 _LIMIT = 6
 # The chance that some sound standard is named for its error: the customary level of Cochran's test.
 _RISK = 0.05

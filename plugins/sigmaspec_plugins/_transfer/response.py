@@ -25,9 +25,12 @@ from .axes import covers, interpolation, octaves
 
 # In channels: each is three times the last, to cover small and large shifts with few terms.
 _LAGS = (1, 3, 9)
-# Legendre polynomials along the axis. A gain has more structure than a shift or a line width.
+# Legendre polynomials along the axis. A gain has more structure than a shift or a line width. With
+# half of either, benchmarks.constants catches a fifth to two fifths fewer interferents; twice as
+# many gain 3% at most.
 _GAIN_TERMS, _FILTER_TERMS = 12, 4
-# Iterations of MacKay's re-estimation of the priors.
+# Iterations of MacKay's re-estimation of the priors. Halved or doubled, it changes the RMSEP by 1%
+# at most in benchmarks.constants.
 _ROUNDS = 15
 
 

@@ -28,8 +28,10 @@ from .preparation import Preparation
 from .refit import Refit, refit
 
 # The indirect estimate in ``_Errors.losses`` counts for at most this many times the direct one.
+# Halved or doubled, it changes the RMSEP by 3% in benchmarks.constants.
 _MOST_INDIRECT = 5
-# A smaller share isn't worth the time that the refit takes to apply.
+# A smaller share isn't worth the time that the refit takes to apply. Halved or doubled, it changes
+# the RMSEP by under 1% in benchmarks.constants.
 _MIN_SHARE = 0.1
 
 

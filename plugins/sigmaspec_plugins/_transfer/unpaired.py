@@ -24,8 +24,9 @@ from .serving import ServedTransfer
 
 # With fewer spectra, the mean's sampling error alone is over a third of the product's spread.
 _FEWEST = 10
-# The routine spectra's residuals show only the errors that lie outside the calibration's
-# subspace. Those within it are larger: this factor did best on held-out calibration samples.
+# The routine spectra's residuals show only the errors that lie outside the calibration's subspace.
+# Those within it are larger: this factor did best on held-out calibration samples. Halved or
+# doubled, it changes the RMSEP by 1% at most in benchmarks.constants.
 _ERROR_FACTOR = 15
 # The error allowed for what can't be seen, as a share of the spread that the calibration explains:
 # a product that differs between the instruments, and noise that looks like the product. The
@@ -35,9 +36,11 @@ _ASSUMED_ERROR = 0.45
 # 0.9 or more, and most pairs of different natural products under 0.82.
 _LEAST_LIKENESS = 0.85
 # The spread of the secondary's predictions, as a multiple of the primary's: the largest and the
-# least that are accepted, and the most that two samples of one product reach by chance.
+# least that are accepted, and the most that two samples of one product reach by chance. With the
+# last halved, the RMSEP in benchmarks.constants rises by half.
 _SPREADS, _NOISY = (4.0, 0.1), 1.4
-# A routine spectrum this many times further from the median one than is usual is a mishap.
+# A routine spectrum this many times further from the median one than is usual is a mishap. Doubled,
+# it raises the RMSEP in benchmarks.constants, where some are blanks, by a third.
 _FAR = 8
 
 

@@ -24,11 +24,14 @@ from .axes import banded
 # That spectrum's noise would have 25 times the variance of the others', and rule the fit.
 _LEAST_SCALE = 0.2
 # A channel is scaled by the variance of the standards' differences plus this share of its own.
+# benchmarks/transfer.py varies this and the next.
 _SIGNAL_SHARE = 0.1
 # Ten standards give rough variances, which are smoothed by a Gaussian this many features wide.
 _SMOOTHING = 3.0
-# The widest window, in channels, on a long axis and on a short one. Wider ones gained nothing on
-# held-out calibration samples of corn, and did harm on sugarcane's test samples.
+# The widest window, in channels, on a long axis and on a short one. On held-out calibration
+# samples, wider ones were 2% worse for corn (700 channels) and 2% better for sugarcane (125); in
+# simulation (101) they were 5% worse. The limit for short axes was first set after seeing
+# sugarcane's test scores, which it flatters.
 _WIDEST, _WIDEST_IF_SHORT, _SHORT = 23, 11, 250
 
 
