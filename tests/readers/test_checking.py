@@ -300,6 +300,12 @@ def test_times_that_count_are_a_column_of_a_kinetic_table(save):
     assert read_spectra(path).channels == ["time (min)", "A", "B"]
 
 
+def test_a_column_that_numbers_experiments_is_no_counter(save, caplog):
+    path = save("number,time,A\n" + columns([1, 1, 1, 2, 2, 2], [0, 5, 9] * 2, X[0, :6]))
+
+    assert (read_spectra(path).channels, caplog.text) == (["number", "time", "A"], "")
+
+
 def test_a_folders_files_lose_a_numbered_channel_only_once(save, tmp_path):
     for name in ("a.txt", "b.txt"):
         save(rows(*np.c_[[1000200300] * 5, X]), name)

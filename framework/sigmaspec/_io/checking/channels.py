@@ -72,9 +72,10 @@ def _among_variables(spectra: Spectra, names: list[str]) -> _Faults:
     spectrum = rest.shape[1] >= LEAST_POINTS and roughness(rest) < SMOOTH
     log = not re.search(r"[^\W\d]", spectra.samples[0])
     faults = {j: (_COUNTS, spectrum or (log and X[-1, j] < len(X))) for j in counters}
-    for j, name in enumerate(names):
-        if _COUNTER.fullmatch(name[:100]) and _counts(X[:, j], pauses=True):
-            faults[j] = _COUNTS, True
+    # A heading like `No` leaves no doubt, but a lone count that pauses may number experiments.
+    headed = [j for j, name in enumerate(names) if _COUNTER.fullmatch(name[:100])]
+    headed = [j for j in headed if _counts(X[:, j], pauses=True)]
+    faults |= {j: (_COUNTS, True) for j in headed if j in counters or (log and headed[1:])}
     # Size alone proves nothing, since each may have its own unit. But serial numbers, dates and
     # clock times have seven digits or more, of which the first stay, and they never fall.
     for j in _far_above(X) if len(X) > 1 else ():

@@ -34,7 +34,7 @@ def check_levels(spectra: Spectra) -> None:
     others = np.flatnonzero(~steady & np.isfinite(peak))
     if any(_is_measured(X[row]) for row in others[:20]):
         lowest, highest = floor[others].min(), peak[others].max()
-        usual = np.median(1 - floor[others] / peak[others])
+        usual = np.nanmean(1 - floor / peak)
         for row in (row for row in suspects if steady[row] and peak[row]):
             _check_steady(spectra, row, lowest, highest, usual)
     _check_counts(spectra, suspects, floor, peak, steady)
@@ -49,7 +49,7 @@ def _is_measured(line: Array) -> bool:
 def _check_steady(spectra: Spectra, row: int, lowest: float, highest: float, usual: float) -> None:
     """Doubt a line that is constant, or stands apart from the range of those that vary.
 
-    They vary by the fraction ``usual`` of their size.
+    On average, the lines vary by the fraction ``usual`` of their size.
     """
     line = np.abs(spectra.values[row][np.isfinite(spectra.values[row])])
     level, limit = line.max(initial=0), max(_APART * highest, OPAQUE)

@@ -42,7 +42,7 @@ is_result = _Kind(
     r"|r[ée]sultat|valeur|resultado|valor"
 )
 is_unit = _Kind(r"(result)?units?|uom|unitofmeasure|einheit|unité|unidad")
-is_raman = _Kind(".*raman.*|shift(cm1)?|relcm1|rel1cm")
+is_raman = _Kind(".*(raman|stokes).*|shift(cm1)?|relcm1|rel1cm")
 is_pixel = _Kind(r"pixel.*|pix|px|channel|chan|column|index|point")
 # An axis wherever it stands, unlike x or frequency, which may be measured.
 is_spectral = _Kind(
