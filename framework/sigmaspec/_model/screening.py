@@ -17,9 +17,10 @@ from .._methods.classifier import Classifier
 from .._methods.spectral import SpectralEstimator
 from .calibration import Calibration
 
-# With fewer samples, a fit without the suspects has too few left to judge them.
+# Both figures are judgements, which tests/trust/test_bad_samples.py exercises. With fewer samples
+# than the first, a fit without the suspects has too few left to judge them.
 _MIN_SAMPLES = 6
-# With more, no single sample can hide by bending the fit towards itself.
+# With more than this, no single sample can hide by bending the fit towards itself.
 _MANY = 30
 
 

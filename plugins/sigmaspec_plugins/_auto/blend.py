@@ -15,8 +15,8 @@ from .novelty import Novelty
 from .ridge import Groups
 from .treatments import Treated, Treatment
 
-# A member's share in a prediction is divided by its novelty to this power. Powers from 1 to 3
-# do alike in nested cross-validation, and the highest best on spectra far from the calibration.
+# A member's share in a prediction is divided by its novelty to this power. Without that, the error
+# on disturbed spectra is a tenth larger in benchmarks/auto_constants.py.
 _SHYNESS = 3
 
 

@@ -18,20 +18,17 @@ from .members import Member
 from .ridge import BLOCK, RIDGES, Groups
 from .treatments import Treated, treat
 
-# Each spectrum that is served costs the square of this.
+# It bounds the time to serve a spectrum, which grows with the square of the landmarks.
 _MOST_LANDMARKS = 250
-# The calibration's edge is this multiple of the squared distance that this share of the landmarks
-# are within. Beyond it the error bars grow faster (benchmarks/auto_constants.py).
-_MARGIN, _INSIDE = 2, 0.98
 
 
 @dataclass(frozen=True, eq=False)
 class Distance:
     """A member's kernel on principal components, for landmarks whose scores are ``scores``.
 
-    What the components leave of a spectrum counts as unlike anything in any other. The landmarks'
-    own is in ``nuggets``, with the ``ridge``. ``stretch`` turns scores into the Matérn kernel's.
-    ``edge`` is the squared distance from the mean at which the calibration ends.
+    A spectrum's residual from the components is treated as independent noise. ``nuggets`` are the
+    landmarks' squared residuals plus the ``ridge``. ``stretch`` gives the Matérn kernel's scores.
+    ``edge`` is the squared distance from the mean of the farthest landmark.
     """
 
     view: View
@@ -58,7 +55,7 @@ class Distance:
             scores,
             (np.diag(geometry.gram) - np.sum(scores**2, axis=1)).clip(0) + ridge,
             ridge,
-            _MARGIN * float(np.quantile(np.diag(geometry.gram), _INSIDE)),
+            float(np.diag(geometry.gram).max()),
         )
         if groups.blocks:
             held_out, labels = np.empty(len(X)), groups.blocks.labels

@@ -35,10 +35,11 @@ from .work import shown_work
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# The calibration spectra at which the blend is differentiated.
+# The calibration spectra at which the blend is differentiated. Their mean slope sizes the noise's
+# part of an error bar, and each costs time whenever a spectrum is served.
 _GRADIENTS = 4
 # MLPCR's share follows each spectrum's errors unless that raises the held-out loss by this factor.
-# A smaller rise may be chance.
+# The figure is a judgement: a root mean square of 200 errors is itself uncertain by 5%.
 _HARM = 1.05
 
 

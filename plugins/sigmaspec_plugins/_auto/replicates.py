@@ -9,6 +9,7 @@ from .ridge import BLOCK
 from .treatments import whole_spectrum
 
 # With fewer groups, what was found is the levels of a design, and nothing could be validated.
+# The figure is a judgement.
 _FEWEST_GROUPS = 8
 
 

@@ -55,12 +55,12 @@ class Groups:
         return self.of(self.labels[rows], self.blocks.labels[rows] if self.blocks else None)
 
     def only(self, rows: Array) -> Self:
-        """Keep the groups that these rows make up, so that no work goes on holding out others."""
+        """Hold out only the groups that these rows make up, where no other's errors are needed."""
         stacks = [stack[np.isin(stack[:, 0], rows)] for stack in self.stacks]
         return replace(self, stacks=[stack for stack in stacks if len(stack)])
 
     def folds(self, count: int = 10) -> list[tuple[Array, Array]]:
-        """Deal out the blocks, or without any the groups."""
+        """Return folds of whole blocks or, if there are none, of whole groups."""
         return calibration_folds(len(self.labels), (self.blocks or self).labels, count)
 
     def sample(self, most: int) -> Array:

@@ -11,14 +11,17 @@ from sigmaspec import Array, axis_gaps
 
 from .._preprocessing.savgol import SavitzkyGolay
 
-# Each Savitzky-Golay window, with the fewest channels that make it worth trying.
+# Savitzky-Golay windows, each about twice the last so that one suits any width of band. Beside
+# each is the fewest channels at which it is tried: on a shorter axis it would blur the bands.
 _WINDOWS = {5: 12, 11: 40, 23: 90, 47: 250, 95: 900}
-# A filtered spectrum is smooth, so this many outputs in each window's length say all of it.
+# A filtered spectrum is smooth, so this many outputs in each window's length say all of it:
+# twice as many give no lower errors in benchmarks.constants.
 _OUTPUTS_IN_A_WINDOW = 7
 # With fewer channels, the offset and the scale that SNV removes are most of what there is.
 _FEWEST_FOR_SNV = 5
-# In eighths of the axis: three halves that overlap, and the four quarters.
-_REGIONS = ((0, 4), (2, 6), (4, 8), (0, 2), (2, 4), (4, 6), (6, 8))
+# In quarters of the axis: three overlapping windows, each half of it.
+_REGIONS = ((0, 2), (1, 3), (2, 4))
+# With fewer channels, a region is hardly wider than the windows of its derivatives.
 _FEWEST_FOR_REGIONS = 40
 
 
@@ -110,7 +113,7 @@ def regions(whole: Treatment) -> list[Treatment]:
     if whole.stop < _FEWEST_FOR_REGIONS:
         return []
     found = []
-    for start, stop in (np.array(_REGIONS) * whole.stop // 8).tolist():
+    for start, stop in (np.array(_REGIONS) * whole.stop // 4).tolist():
         inside = ((whole.channels >= start) & (whole.channels < stop)).all(axis=1)
         channels, weights = whole.channels[inside] - start, whole.weights[inside]
         found.append(Treatment(start, stop, whole.derivative, whole.snv, channels, weights))

@@ -6,8 +6,8 @@ and the root mean square, which sees a rare wild prediction. With n samples,
 
     weight ∝ (error × exp(2 / √freedom)) ^ −min(1.5 √n, 24)
 
-In a process, the error also takes in how the candidate carries over to a new batch. The constants
-were chosen by nested cross-validation, which benchmarks/auto_constants.py repeats.
+In a process, the error also takes in how the candidate carries over to a new batch. The figures
+beside the constants are from the nested cross-validation in benchmarks/auto_constants.py.
 """
 
 from collections.abc import Sequence
@@ -24,25 +24,31 @@ from .kernels import LINEAR, Kernel, View
 from .ridge import Groups
 
 # The power on the loss is the first of these times the root of the samples, and at most the second.
+# Half the first does as well on average, but far worse on one set. The second is a judgement, which
+# keeps a set of over 256 samples from staking all on one candidate.
 _SHARPNESS, _SHARPEST = 1.5, 24.0
 # The logarithm of a mean error is raised by this over the root of its degrees of freedom, since
-# the least of some thousands of estimates is a few of its standard errors too low.
+# the least of some thousands of estimates is a few of its standard errors too low. It
+# matters on the smallest sets, by about 5% of the error.
 _CAUTION = 2.0
 # With this many blocks, the errors on held-out blocks count as much as those on held-out samples.
 # With k blocks their share is k / (k + this), since a few can size an error but not choose a model.
+# Ignoring the blocks raises the error by 1%. Trusting them alone lowers it by 3% on the process
+# corpus, but is a gamble where there are only a few, so the figure is a judgement between the two.
 _EVEN_BLOCKS = 10
 # In a process, a candidate's loss is multiplied by its sensitivity to this power: one that is ten
-# times as sensitive must have errors a sixth smaller.
+# times as sensitive must have errors a sixth smaller. That gains nothing on the calibration's own
+# batches, but 2% on disturbed spectra.
 _STURDINESS = 0.075
-# The most members that stand for all the candidates, and how many of the best they are picked from.
-_MOST_MEMBERS = 10
-_SHORTLIST = 60
 # A member that changes the blend's squared error by a smaller share isn't worth its time to serve.
+# Ten times the share makes the error bars less apt.
 _LEAST_GAIN = 1e-3
-# A candidate with a smaller weight is so much worse that it is no use in reserve.
+# A candidate with a smaller weight is no use in reserve. Reserves gain under 1% in that benchmark,
+# but much where made-up solutions calibrate a fermentation (benchmarks/process.py).
 _LEAST_RESERVE = 1e-4
 # The limit of the correction in ``cross_weighted_errors``. A handful of samples can be fitted so
-# well by chance that a first-order correction would be far too large.
+# well by chance that a first-order correction would be far too large. Without a limit, the
+# error bars are less apt on the smallest sets.
 _MOST_STRETCH = 1.5
 
 
@@ -152,12 +158,11 @@ def _thin(errors: Array, weights: Array) -> Array:
     ``errors`` is (candidates, rows). Only differences between candidates enter, so this fits
     nothing to the references.
     """
-    shortlist = np.argsort(-weights, kind="stable")[:_SHORTLIST]
     blend = weights @ errors
     # In units of the blend's own error.
-    offsets = (errors[shortlist] - blend) / (np.linalg.norm(blend) or 1.0)
-    chosen, found = [0], np.ones(1)
-    while len(chosen) < _MOST_MEMBERS:
+    offsets = (errors - blend) / (np.linalg.norm(blend) or 1.0)
+    chosen, found = [int(weights.argmax())], np.ones(1)
+    while len(chosen) < len(weights):
         miss = found @ offsets[chosen]
         steps = offsets - miss
         gain = (-steps @ miss).clip(0) ** 2 / np.sum(steps**2, axis=1).clip(1e-300)
@@ -170,5 +175,5 @@ def _thin(errors: Array, weights: Array) -> Array:
         found = nnls(system, np.r_[np.zeros(len(blend)), 1], maxiter=1000)[0]
         found /= found.sum()
     result = np.zeros(len(weights))
-    result[shortlist[chosen]] = found
+    result[chosen] = found
     return result
