@@ -3,7 +3,7 @@
 import numpy as np
 
 from sigmaspec import fit_model
-from sigmaspec_plugins import MLLRR, MLPCR, PLS, ReplicateError
+from sigmaspec_plugins import MLLRR, MLPCR, PLS
 from tests.framework.test_limits import SD, false_alarms
 from tests.framework.test_settings_and_ranks import against_pls
 from tests.regression.test_intervals import STEPS, coverage
@@ -25,9 +25,7 @@ def interpolated(X):
 
 
 def as_fitted(split, method, **settings):
-    """Evaluate as the command line does, where --replicates also gives the error model."""
-    errors = None if split.calibration.groups is None else ReplicateError()
-    return served(split, method, error_model=errors, **settings)
+    return served(split, method, error_model=split.error_model, **settings)
 
 
 def corpus_rows():

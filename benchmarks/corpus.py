@@ -11,7 +11,7 @@ import warnings
 
 import numpy as np
 
-from sigmaspec_plugins import AutoRegressor, ReplicateError
+from sigmaspec_plugins import AutoRegressor
 from tests.auto import studies
 from tests.support import corpus
 
@@ -50,13 +50,7 @@ def peer(split):
 
 
 def accuracy(splits):
-    # As on the command line, where --replicates also makes the replicates the error model.
-    scores = {
-        split.name: studies.score(
-            split, None if split.calibration.groups is None else ReplicateError()
-        )
-        for split in splits
-    }
+    scores = {split.name: studies.score(split) for split in splits}
     for split, score in zip(splits, scores.values(), strict=True):
         pairs = zip(split.test.properties, score.rmsep, split.pls_rmsep, strict=True)
         errors = "; ".join(f"{name} {ours:.3g}, {pls:.3g}" for name, ours, pls in pairs)

@@ -19,8 +19,8 @@ class Score(NamedTuple):
     gap_cost: float
 
 
-def score(split, error_model=None):
-    model = fit_model(AutoRegressor(), split.calibration, error_model=error_model)
+def score(split):
+    model = fit_model(AutoRegressor(), split.calibration, error_model=split.error_model)
     X = split.test.spectra.values
     result, mean = model.evaluate(X), np.nanmean(split.calibration.references, axis=0)
     assert not result.rejected

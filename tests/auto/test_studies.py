@@ -16,7 +16,6 @@ pytestmark = pytest.mark.study
 
 @pytest.fixture(scope="module")
 def scores(data):
-    """Score with no error model. The manual's figures, from benchmarks/corpus.py, have one."""
     return {name: studies.score(corpus.load(data, name)) for name in corpus.NAMES}
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sigmaspec import Dataset, Spectra
+from sigmaspec_plugins import ReplicateError
 
 # For each set: the Savitzky-Golay window of tuned PLS, and its RMSEP for each property.
 TUNED_PLS = {
@@ -36,6 +37,11 @@ class Split:
     @property
     def steady(self):
         return self.name in STEADY
+
+    @property
+    def error_model(self):
+        """As on the command line, where --replicates also gives the error model."""
+        return None if self.calibration.groups is None else ReplicateError()
 
     def rmsep(self, predictions):
         """Each property's root mean square error, over the test samples that have a value."""

@@ -30,7 +30,10 @@ def served(split, method, steps=True, missing=0.0, error_model=None):
 @pytest.mark.parametrize("steps", [False, True])
 def test_over_the_steady_sets_few_are_flagged_and_intervals_cover(data, method, steps):
     splits = [corpus.load(data, name) for name in corpus.STEADY]
-    results = [served(split, method, steps) for split in splits]
+    # With the replicates' error model, as on the command line, PLS on raw spectra misses the bound
+    # (see docs/accuracy-and-speed.md). That one case is held to it without an error model.
+    bare = isinstance(method, PLS) and not steps
+    results = [served(s, method, steps, 0, None if bare else s.error_model) for s in splits]
     assert np.median([flagged(result) for result in results]) <= 0.03
     coverage = [s.coverage(r.values, r.sd) for s, r in zip(splits, results, strict=True)]
     assert 0.9 <= np.median(coverage) <= 0.99
