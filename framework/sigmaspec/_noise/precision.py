@@ -32,11 +32,6 @@ def weighted_gram(weights: Array, left: Array, right: Array) -> Array:
     """Return ``left.T diag(w) right`` for each row ``w``; the bases may be one for each row."""
     if left.ndim == right.ndim == 2 and len(weights) > right.shape[1]:
         # One product with the table of column products serves the whole batch.
-        if left is right:
-            i, j = np.triu_indices(left.shape[1])
-            place = np.empty((left.shape[1],) * 2, dtype=int)
-            place[i, j] = place[j, i] = np.arange(len(i))
-            return (weights @ (left.T[i] * left.T[j]).T)[:, place]
         table = (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)
         return (weights @ table).reshape(len(weights), left.shape[1], right.shape[1])
     return (left.mT * weights[:, None, :]) @ right

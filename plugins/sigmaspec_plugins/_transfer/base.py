@@ -10,7 +10,7 @@ import numpy as np
 
 from sigmaspec import Array, Calibration, SigmaspecError, Standards
 
-from .blend import Candidates
+from .blend import Candidates, overall_loss
 from .laboratory import Laboratory
 from .limits import ControlLimits
 from .linearity import fit_curve, slope, straightened
@@ -77,7 +77,7 @@ class MappedTransfer(ServedTransfer):
         errors = prepared.pairs.grid.secondary_sd * slope(
             prepared.pairs.secondary[rows], found.curve
         )
-        limits = ControlLimits.fit(found.pairs, errors, prepared.confidence)
+        limits = ControlLimits.fit(found.pairs, errors, prepared.confidence, prepared.dispersion)
         self._adopt(prepared, limits, found.pairs, calibration)
         self._learn_misfit(prepared.widened(found.maps.spectra[0, ~capped]), calibration)
         return self
@@ -97,7 +97,9 @@ class MappedTransfer(ServedTransfer):
         self.held_out_, suspect = found.held_out, odd | leading
         if self._drops_standards and suspect.any() and np.sum(~suspect) >= _FEWEST_LEFT:
             other = solved(rows[~suspect])
-            if odd.any() or _loss(other.differences) < _loss(found.differences[~suspect]):
+            if odd.any() or overall_loss(other.differences) < overall_loss(
+                found.differences[~suspect]
+            ):
                 self.summary_["left out of the fit"] = ", ".join(names[suspect])
                 self.left_out_ = rows[suspect].tolist()
                 found, rows = other, rows[~suspect]
@@ -124,11 +126,6 @@ def _verdict(
         size = f"{shares[worst]:.0%} of a property's held-out squared error"
         lines["largest error"] = f"{names[worst]}, with {size}"
     return lines
-
-
-def _loss(errors: Array) -> float:
-    """Return the log of the product of the properties' mean squares, in which no unit matters."""
-    return float(np.sum(np.log(np.mean(errors**2, axis=0) + 1e-300)))
 
 
 def mean_of_held_out(squares: Array) -> Array:

@@ -77,11 +77,16 @@ def blend(
         Affine.blend(maps, weights[weights > 0]),
         values,
         np.concatenate([held_out[None], mapped]),
-        float(np.mean(np.log(np.mean((values - target) ** 2, axis=0) + 1e-300))),
+        overall_loss(values - target),
         list(candidates),
         weights,
         np.sqrt(np.mean(errors**2, axis=1)),
     )
+
+
+def overall_loss(errors: Array) -> float:
+    """Return the mean logarithm of the properties' mean squares, in which no unit matters."""
+    return float(np.mean(np.log(np.mean(errors**2, axis=0) + 1e-300)))
 
 
 def _weights(prior: Array, errors: Array, scores: Array) -> Array:

@@ -26,6 +26,11 @@ from .pairs import Pairs
 # and reach this much where fresh spectra have 1. At half of this, benchmarks.constants catches 83%
 # of its interferents, and not 92%.
 _USUAL_DISPERSION = 2.5
+# A calibration set with more dispersion than the first of these has a Q that depends on how each
+# sample was packed, and ten standards may miss its long tail. The limit is then at least the second
+# times the standards' median Q: on the calibration samples of real instruments 99% stay within
+# three times the median, and ten standards show the median to within a third.
+_PACKING_DISPERSION, _LEAST_REACH = 1.5, 4.0
 # With fewer spectra than this, the limit of T² would allow a spectrum three times too large.
 _FEWEST_FOR_T2 = 30
 
@@ -50,8 +55,8 @@ class ControlLimits:
     loading_error: float
 
     @classmethod
-    def fit(cls, pairs: Pairs, errors: Array, confidence: float) -> Self:
-        """Fit to the standards, whose readings on the secondary have the sd ``errors``."""
+    def fit(cls, pairs: Pairs, errors: Array, confidence: float, dispersion: float) -> Self:
+        """``errors`` is the sd of each reading, and ``dispersion`` that of the calibration's Q."""
         sd = pairs.grid.secondary_sd
         if not pairs.grid.overlaps:
             # With no channels in common, only the standards describe the secondary. They were
@@ -84,6 +89,11 @@ class ControlLimits:
         # The limit of Q is widened only if the standards' Q scatters more than extreme samples' do.
         if residuals.dispersion < _USUAL_DISPERSION:
             residuals = replace(residuals, dispersion=1.0)
+        elif dispersion > _PACKING_DISPERSION:
+            placed = replace(whole, subspace=subspace).place(pairs.secondary)
+            limit = np.median(placed.evaluation(*np.zeros((2, len(pairs), 1))).q_limit)
+            usual = np.median(np.concatenate([each.projection.q for each in placements]))
+            residuals = replace(residuals, tail=max(residuals.tail, _LEAST_REACH * usual / limit))
         # Errors that the factors miss add to the scores' unit variance, most in weak components.
         spread = np.diag(1 + excess.mean(axis=0).clip(0))
         subspace = replace(subspace, residuals=residuals, score_covariance=spread)

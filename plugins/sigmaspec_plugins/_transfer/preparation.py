@@ -33,6 +33,7 @@ class Preparation:
     ``gains`` is the calibration's derivative at the ``typical`` spectrum, (properties, outputs),
     and ``noise_variance`` is what the primary's noise gives a prediction. ``predictions`` are the
     primary's of the standards, and ``prediction_variance`` is their usual variance.
+    ``dispersion`` is the variance of the calibration's Q, over what noise alone would give.
     """
 
     pairs: Pairs
@@ -46,6 +47,7 @@ class Preparation:
     predictions: Array
     prediction_variance: Array
     confidence: float
+    dispersion: float
 
     def widened(self, mapped: Array) -> Array:
         return widened(mapped, self.outputs, self.typical)
@@ -138,6 +140,7 @@ def prepare(
         own.values,
         np.nanmedian(own.sd**2, axis=0),
         getattr(calibration.estimator, "confidence", 0.99),
+        subspace.residuals.dispersion if subspace.residuals else 1.0,
     )
 
 

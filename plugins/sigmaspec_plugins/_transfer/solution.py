@@ -30,6 +30,10 @@ from .refit import Refit, refit
 # The indirect estimate in ``_Errors.losses`` counts for at most this many times the direct one.
 # Halved or doubled, it changes the RMSEP by 3% in benchmarks.constants.
 _MOST_INDIRECT = 5
+# The refit's candidates were weighted by the same held-out errors that measure it, which flatters
+# it. Its error is multiplied by this factor. Without it, the 95% intervals of held-out calibration
+# samples of corn and sugarcane cover about one percentage point less.
+_OPTIMISM = 1.1
 # A smaller share isn't worth the time that the refit takes to apply. Halved or doubled, it changes
 # the RMSEP by under 1% in benchmarks.constants.
 _MIN_SHARE = 0.1
@@ -151,7 +155,7 @@ def _with_refit(
     # The same mix of calibration and refit would make ``primary_errors`` on the primary's readings,
     # and have ``scale`` times the calibration's variance there.
     primary_errors = primary + nested * (of_refit.on_primary - primary)
-    scale = (1 + share * (np.sqrt(of_refit.usual / usual) - 1)) ** 2
+    scale = (1 + share * (_OPTIMISM * np.sqrt(of_refit.usual / usual) - 1)) ** 2
     # Two estimates of what the transfer adds are averaged. The squared difference between the
     # instruments is precise, but too high if the transfer avoids some of the primary's noise. The
     # rise in the squared error from the laboratory is unbiased, but noisy.
