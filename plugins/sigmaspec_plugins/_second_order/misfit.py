@@ -10,7 +10,7 @@ from sigmaspec import Array, q_limit
 MISMATCH = 0.25
 # A component with under this share of the main one's signal counts as an impurity or as scatter,
 # which allows a standard that is 95% pure. In ``benchmarks.constants``, half of it flags more good
-# results, and twice it changes none.
+# results, and twice it one fewer.
 TRACE = 0.05
 
 # The confidence at which a profile's error is held to be more than noise. It is the strictest of
