@@ -40,7 +40,16 @@ def pls_factors(X: Array, Y: Array, ranks: Array, separately: bool) -> list[Fact
     rows = known.any(axis=1)
     if Y.shape[1] > 1 and known[rows].all() and not separately and np.ptp(Y[rows], axis=0).any():
         return [_pls2(X[rows], Y[rows], int(ranks[0]))]
-    return [_pls1(X[has], y[has], rank) for y, has, rank in zip(Y.T, known.T, ranks, strict=True)]
+    # Properties with the same rows share the centred spectra, which are slow to copy.
+    centred: dict[bytes, tuple[Array, Array]] = {}
+    fits = []
+    for y, has, rank in zip(Y.T, known.T, ranks, strict=True):
+        if has.tobytes() not in centred:
+            part = X[has]
+            mean = part.sum(axis=0) / max(len(part), 1)
+            centred = {has.tobytes(): (np.subtract(part, mean, out=part), mean)}
+        fits.append(_pls1(*centred[has.tobytes()], y[has], rank))
+    return fits
 
 
 def narrowed(X: Array) -> Array:
@@ -59,10 +68,10 @@ def _pls2(X: Array, Y: Array, rank: int) -> Factors:
     return Factors(X.mean(axis=0), Y.mean(axis=0), *parts)
 
 
-def _pls1(X: Array, y: Array, rank: int) -> Factors:
+def _pls1(X: Array, x_mean: Array, y: Array, rank: int) -> Factors:
     """Deflate only ``y`` (Dayal and MacGregor 1997), in two passes a factor over the centred X."""
-    x_mean, y_mean = X.sum(axis=0) / max(len(X), 1), y.sum(keepdims=True) / max(len(y), 1)
-    X, y, rank = X - x_mean, y - y_mean, max(min(rank, len(X) - 1), 0)
+    y_mean = y.sum(keepdims=True) / max(len(y), 1)
+    y, rank = y - y_mean, max(min(rank, len(X) - 1), 0)
     weights, rotations = np.zeros((2, rank, X.shape[1]))
     scores, sizes, slopes = np.zeros((rank, len(X))), np.ones(rank), np.zeros(rank)
     covariance = y @ X
