@@ -6,7 +6,7 @@ eigenvalue problem, ``matching`` finds each analyte's component, and ``annihilat
 
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,9 +17,7 @@ from .matching import match
 from .pencil import resolve
 from .rank import Completion, covered, own_fit
 from .spaces import Spaces, common_spaces, scale
-
-if TYPE_CHECKING:
-    from .gram import GRAM
+from .standards import GramCalibration
 
 # Two analytes are one component, found twice, if the cosine between them is this near to 1. That is
 # under a degree, at which telling two apart would amplify the noise seventyfold.
@@ -47,7 +45,7 @@ class _Annihilation(NamedTuple):
     outlier: bool
 
 
-def quantify(gram: "GRAM", specimen: MatrixStack) -> MatrixFit:
+def quantify(gram: GramCalibration, specimen: MatrixStack) -> MatrixFit:
     """Return a specimen's concentrations, with their covariance."""
     spaces = _spaces(gram, specimen)
     completion = spaces.stack.completions[0]
@@ -82,7 +80,7 @@ def quantify(gram: "GRAM", specimen: MatrixStack) -> MatrixFit:
     )
 
 
-def resolution(gram: "GRAM", specimen: MatrixStack) -> Resolution:
+def resolution(gram: GramCalibration, specimen: MatrixStack) -> Resolution:
     """Return the analytes' profiles, and those of any other constituent that is resolved."""
     spaces, analytes, flags, _ = _annihilate(gram, _spaces(gram, specimen))
     mean = np.full(len(gram.standards_), 1 / len(gram.standards_))
@@ -105,7 +103,7 @@ def resolution(gram: "GRAM", specimen: MatrixStack) -> Resolution:
     return Resolution(rows, columns, ratios, list(dict.fromkeys(flags)))
 
 
-def _spaces(gram: "GRAM", specimen: MatrixStack) -> Spaces:
+def _spaces(gram: GramCalibration, specimen: MatrixStack) -> Spaces:
     """Fill a specimen's gaps, and find the spaces that it and the standards share."""
     matrix, variance = specimen.values, specimen.variance
     observed, completion = gram.usable_ & ~np.isnan(matrix), None
@@ -128,7 +126,7 @@ def _spaces(gram: "GRAM", specimen: MatrixStack) -> Spaces:
     return common_spaces(stack, gram.variant, gram.n_components, least, *shares)
 
 
-def _annihilate(gram: "GRAM", spaces: Spaces) -> _Annihilation:
+def _annihilate(gram: GramCalibration, spaces: Spaces) -> _Annihilation:
     """Find the analytes. If slight components spoil that, count those as misfit instead."""
     found, failure = [], None
     try:
@@ -147,7 +145,7 @@ def _annihilate(gram: "GRAM", spaces: Spaces) -> _Annihilation:
     return min(found, key=lambda one: (one.outlier, np.prod([a.variance for a in one.analytes])))
 
 
-def _analytes(gram: "GRAM", spaces: Spaces) -> _Annihilation:
+def _analytes(gram: GramCalibration, spaces: Spaces) -> _Annihilation:
     """Annihilate each analyte, at the rank that the spaces have."""
     analytes: list[Analyte] = []
     low = spaces.rank < spaces.needed

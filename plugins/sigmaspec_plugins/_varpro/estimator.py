@@ -20,6 +20,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from sigmaspec import (
     Array,
+    Covariance,
     Dataset,
     ErrorModel,
     Estimator,
@@ -335,7 +336,7 @@ class VariableProjection(Estimator):
         X[np.isinf(X)] = np.nan
         if sd is None and self.correlated_noise_ is None:
             sd = self.typical_sd_
-        return Refitter(self, applicable_errors(X, sd)).evaluate(X)
+        return self._refitter(applicable_errors(X, sd)).evaluate(X)
 
     def arrange(self, spectra: Spectra) -> Spectra:
         """Make one matrix of a time-resolved table or of experiments; leave anything else be."""
@@ -371,7 +372,7 @@ class VariableProjection(Estimator):
         self._learn(single, X.shape[1:], partial(self._solve, joined, Y, errors, names))
         if len(X) > 1:
             # Measurements that differ in their parameters fit worse together than each alone.
-            self.misfit_, self.roughness_ = Refitter(self, noise).usual_misfits(X)
+            self.misfit_, self.roughness_ = self._refitter(noise).usual_misfits(X)
         return self
 
     def outputs(self, properties: list[str]) -> list[str]:
@@ -458,6 +459,22 @@ class VariableProjection(Estimator):
         names = names or self.responses or model.basis.responses()
         search = Search(self.max_iter, self.restarts, usual)
         return fit_separable(model, Y, errors, self.criterion, names, search)
+
+    def _refitter(self, noise: Covariance | None) -> Refitter:
+        """Return what fits new measurements, whose own errors are ``noise``."""
+        model = self._fitted_model()
+        stated = noise or self.correlated_noise_ or self.error_model_ is not None
+        return Refitter(
+            model,
+            partial(self._solve, model, usual=self.roughness_),
+            noise,
+            lambda X: applicable_errors(X, self.correlated_noise_, self.error_model_),
+            self.whole_matrices_,
+            self.estimates_,
+            self.misfit_ if stated else self.roughness_,
+            probability(self.confidence),
+            self.report_coefficients,
+        )
 
     def _learn(
         self, model: SeparableModel, shape: tuple[int, ...], solve: Callable[[], Fit]

@@ -1,22 +1,20 @@
 """Evaluates a batch by fitting each measurement afresh, and judges each fit."""
 
+from collections.abc import Callable
 from contextlib import suppress
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
 
 import numpy as np
 
-from sigmaspec import Array, Covariance, Evaluation, SigmaspecError, applicable_errors, q_limit
+from sigmaspec import Array, Covariance, Evaluation, SigmaspecError, q_limit
 
-from .estimates import Estimates, probability
+from .estimates import Estimates
 from .inputs import stated_errors
 from .layout import errors_of
 from .least_squares import Fit
 from .model import SeparableModel
 from .projection import combine
 from .weights import Errors
-
-if TYPE_CHECKING:
-    from .estimator import VariableProjection
 
 # A result must be finite, even in single precision, so this stands for an infinite error.
 _NO_VALUE = 1e30
@@ -32,12 +30,23 @@ _ROUNDING = 1e-6
 _CLEAR = 4
 
 
+@dataclass(frozen=True)
 class Refitter:
-    """Fits measurements from the parameters of a ``fit``. ``noise`` is their own errors, if any."""
+    """Fits measurements by ``solve``, and judges them against the ``calibration``'s ``misfit``.
 
-    def __init__(self, fit: "VariableProjection", noise: Covariance | None) -> None:
-        self.fit, self.noise, self.model = fit, noise, fit._fitted_model()
-        self.confidence = probability(fit.confidence)
+    ``noise`` is their own errors, if any. Otherwise ``usual_noise`` gives them, for a batch of
+    ``whole_matrices`` or else of rows. A result has the coefficients too if ``coefficients``.
+    """
+
+    model: SeparableModel
+    solve: Callable[[Array, Errors | None], Fit]
+    noise: Covariance | None
+    usual_noise: Callable[[Array], Covariance | None]
+    whole_matrices: bool
+    calibration: Estimates
+    misfit: float
+    confidence: float
+    coefficients: bool
 
     def usual_misfits(self, X: Array) -> list[float]:
         """Return the median misfit and roughness of up to nine measurements, and at least 1."""
@@ -50,7 +59,7 @@ class Refitter:
 
     def evaluate(self, X: Array) -> Evaluation:
         """Fit and judge each measurement."""
-        count = len(self.fit.outputs([]))
+        count = len(self.model.names) + len(self.model.terms) * self.coefficients
         result = Evaluation(*np.full((2, len(X), count), np.nan))
         imputed, imputed_sd = X.copy(), np.zeros(X.shape)
         for row, values in enumerate(X):
@@ -84,15 +93,13 @@ class Refitter:
     def _refit(self, values: Array, row: int) -> Fit:
         Y = values.reshape(len(self.model.t), -1)
         errors = errors_of(self.noise and self.noise.take(np.array([row])), values[None])
-        errors = errors or self._usual_errors(Y)
-        return self.fit._solve(self.model, Y, errors, usual=self.fit.roughness_)
+        return self.solve(Y, errors or self._usual_errors(Y))
 
     def _usual_errors(self, Y: Array) -> Errors | None:
         """Return the errors of a table that has none of its own."""
-        whole = self.fit.whole_matrices_
-        X = Y[None] if whole else Y if Y.shape[1] > 1 else Y.T
-        noise = applicable_errors(X, self.fit.correlated_noise_, self.fit.error_model_)
-        return errors_of(noise, X) if whole else stated_errors(noise, Y)
+        if self.whole_matrices:
+            return errors_of(self.usual_noise(Y[None]), Y[None])
+        return stated_errors(self.usual_noise(Y if Y.shape[1] > 1 else Y.T), Y)
 
     def _without_saturation(self, values: Array, row: int) -> tuple[Fit, Array]:
         """Fit without the cells that a detector has clipped, and mark those.
@@ -116,27 +123,25 @@ class Refitter:
 
     def _limit(self, found: Fit, gaps: Array) -> float:
         """Return the limit of ``q``, as a multiple of the calibration's own."""
-        usual, terms, dof = self.fit.misfit_, found.estimates.dof, np.inf
+        terms, dof = found.estimates.dof, np.inf
         if found.errors is None:
             # Then q is a ratio of two mean squares, each with a degree of freedom for each point.
             terms = dof = int(np.sum(~gaps.reshape(len(gaps), -1).all(axis=1)))
-        if not (self.noise or self.fit.correlated_noise_ or self.fit.error_model_ is not None):
-            usual = self.fit.roughness_
-        return usual * float(q_limit(1, 1 / terms, dof=dof, confidence=self.confidence))
+        return self.misfit * float(q_limit(1, 1 / terms, dof=dof, confidence=self.confidence))
 
     def _near_zero(self, found: Estimates) -> list[str]:
         """Flag the rates and widths that were clearly positive, and no longer are.
 
         A stuck or wholly saturated detector gives a flat trace, which a rate of zero fits well.
         """
-        usual, errors = self.fit.estimates_, found.standard_errors
+        usual, errors = self.calibration, found.standard_errors
         clear = self.model.positive & (usual.parameters > 2 * _CLEAR * usual.standard_errors)
         gone = clear & (found.parameters < _CLEAR * errors) & np.isfinite(errors)
         return [f"near-zero:{name}" for name in np.array(found.names)[gone]]
 
     def _doubtful(self, flag: str) -> bool:
         if flag.startswith(("at-bound:", "influential-point", "negative-peak:", "faint-peak:")):
-            return flag not in self.fit.estimates_.remarks
+            return flag not in self.calibration.remarks
         return flag.startswith(("poor-fit", "saturated", "undetermined:", "near-zero:"))
 
 
