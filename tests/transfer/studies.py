@@ -16,6 +16,11 @@ SINGLE = ("offset", "ds", "pds", "sst", "mlpca", "error-covariance", "response")
 CORN_PAIRS = list(permutations(("m5", "mp5", "mp6"), 2))
 
 
+@cache
+def _linear_corn_model(data, name):
+    return fit_model(MLPCR(corn.RANK), corn.load(data, name).take(corn.TRAIN), name)
+
+
 @dataclass(frozen=True)
 class CornPair:
     """A calibration on one instrument, and its ten standards on both."""
@@ -28,7 +33,7 @@ class CornPair:
     @classmethod
     def load(cls, data, first, second):
         one, two = corn.load(data, first), corn.load(data, second)
-        model = fit_model(MLPCR(corn.RANK), one.take(corn.TRAIN), first)
+        model = _linear_corn_model(data, first)
         rows = corn.TRAIN[select_standards(model.template().values, 10)]
         return cls(model, one.spectra.take(rows), two.spectra.take(rows), two)
 

@@ -1,3 +1,4 @@
+import copy
 from dataclasses import replace
 
 import pytest
@@ -31,6 +32,11 @@ class Works:
         return Dataset(replace(spectra, samples=names), values, ["a", "b", "c"])
 
 
-@pytest.fixture
-def works():
+@pytest.fixture(scope="session")
+def calibrated_works():
     return Works()
+
+
+@pytest.fixture
+def works(calibrated_works):
+    return copy.deepcopy(calibrated_works)

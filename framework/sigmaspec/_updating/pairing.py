@@ -23,7 +23,7 @@ from typing import Self
 
 import numpy as np
 
-from .._arrays import Array, root_mean_square
+from .._arrays import Array
 from .._data.wrong_references import FEWEST, SUSPECT
 from .._exceptions import SigmaspecError
 from .._model.model import Model
@@ -72,7 +72,8 @@ class Pairing:
         many = (wrong >= FEWEST) & (wrong > np.isfinite(given).sum(axis=0) / 4)
         values = np.where(many, given, values)
         sd = model.evaluate(spectra.values, spectra.sd, instrument).sd
-        sd = root_mean_square(np.where(np.isnan(values), np.nan, sd))
+        # The median, since one outlier's wide error bar would otherwise excuse the whole table.
+        sd = np.ma.median(np.ma.masked_invalid(sd + 0 * values), axis=0).filled(np.nan)
         return cls(instrument, model.properties, record.predicted[rows], values, given, sd)
 
     def check_order(self) -> None:
