@@ -36,6 +36,8 @@ CONSTANTS = [
     (weighting, "_EVEN_BLOCKS", 1e9),
     (weighting, "_EVEN_BLOCKS", 0.0),
     (weighting, "_STURDINESS", 0.0),
+    (weighting, "_MOST_MEMBERS", 99),
+    (weighting, "_SHORTLIST", 9999),
     (weighting, "_LEAST_GAIN", 0.01),
     (weighting, "_LEAST_RESERVE", 1.0),
     (weighting, "_MOST_STRETCH", 1.0),

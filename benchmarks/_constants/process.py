@@ -46,7 +46,6 @@ STUDIES = {
     },
     auto_search: {
         f"{AUTO}.search": "_VIEWS_FOR_ALL_KERNELS _VIEWS_FOR_REGIONS _FOLDS",
-        f"{AUTO}.relevance": "_POOLING _ROUNDS",
         f"{AUTO}.treatments": "_OUTPUTS_IN_A_WINDOW",
     },
 }

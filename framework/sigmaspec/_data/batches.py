@@ -162,7 +162,7 @@ def _stretches(jumps: Array, blocks: int) -> Array:
     length, starts = len(jumps) / count, [0]
     for low, high in pairwise(np.ceil((np.arange(count) + 0.5) * length).astype(int)):
         low = max(low, starts[-1] + int(length / 2))
-        starts.append(low + np.argmax(jumps[low:high]))
+        starts.append(int(low + np.argmax(jumps[low:high])))
     return np.searchsorted(starts[1:], np.arange(len(jumps)), side="right")
 
 

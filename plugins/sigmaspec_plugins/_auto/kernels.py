@@ -39,6 +39,7 @@ CURVED = (
     Kernel(10, 0.5, 2.0),
     Kernel(40, 0.0, 2.0),
     Kernel(40, 0.5, 1.0),
+    Kernel(40, 0.5, 4.0),
 )
 MOST_COMPONENTS = max(kernel.components for kernel in CURVED)
 

@@ -15,20 +15,22 @@ from .ridge import Groups
 
 # No channel's prior variance falls below this share of the largest, so that any can come back.
 _FLOOR = 1e-12
-# The width over which channels pool their evidence, as a share of the axis; and the rounds. Halved
-# or doubled, each moves the errors in benchmarks.constants by 8% at most.
-_POOLING, _ROUNDS = 0.01, 3
 
 
-def relevance(view: View, features: Array, y: Array, groups: Groups) -> Array:
-    """Return factors on the ``features`` of a view."""
+def relevance(
+    view: View, features: Array, y: Array, groups: Groups, pooling: float, rounds: int
+) -> Array:
+    """Return factors on the ``features`` of a view.
+
+    ``pooling`` is the width over which channels pool their evidence, as a share of the axis.
+    """
 
     def pooled(values: Array) -> Array:
         parts = view.split(values)
-        return np.concatenate([gaussian_filter1d(part, len(part) * _POOLING) for part in parts])
+        return np.concatenate([gaussian_filter1d(part, len(part) * pooling) for part in parts])
 
     prior = np.ones(features.shape[1])
-    for _ in range(_ROUNDS):
+    for _ in range(rounds):
         geometry = Geometry.of(features * np.sqrt(prior))
         path = geometry.path
         cost = np.log(np.mean(path.held_out_errors(y[:, None], groups)[0] ** 2, 0).clip(1e-300))

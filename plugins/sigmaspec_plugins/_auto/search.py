@@ -3,9 +3,9 @@
 1. Every pretreatment of the whole spectrum, plain and autoscaled, with two kernels.
 2. The best pretreatments, on parts of the axis.
 3. The best views, with the other kernels.
-4. The best linear views, side by side, with channel weights learnt from the references.
+4. The best linear views, with channel weights learnt from the references.
 
-benchmarks/auto_constants.py shows what the stages are worth.
+benchmarks/auto_constants.py shows what each stage is worth.
 """
 
 from collections.abc import Iterable
@@ -25,13 +25,16 @@ from .weighting import Candidate
 from .work import Work
 
 # How many of each property's best views get every kernel, and how many are cut into regions. They
-# bound the time; halved or doubled, they move the errors in benchmarks.constants by 3% at most.
+# bound the time; halved or doubled, they change the errors in benchmarks.constants little.
 _VIEWS_FOR_ALL_KERNELS = 6
 _VIEWS_FOR_REGIONS = 2
-# The folds that judge learnt channel weights. In benchmarks.constants, more give no lower errors.
-_FOLDS = 3
-# Holding one out of fewer samples than this leaves too few to choose a ridge for those weights.
-_FEWEST_TO_LEARN = 4
+# Relevance: the share of the axis that pools its evidence, and the number of rounds. These are
+# judgements; the whole stage lowers the error in benchmarks/auto_constants.py by about 1%.
+_ONE_VIEW = (1 / 200, 4)
+_JOINED_VIEWS = (1 / 100, 3)
+# The folds that judge learnt channel weights. With many samples, the weights hardly depend on how
+# many are left out, and fewer folds save time.
+_FOLDS, _FOLDS_OF_MANY, _MANY_SAMPLES = 5, 3, 150
 
 
 def search(
@@ -49,16 +52,17 @@ def search(
                 candidates += own
 
     first = (LINEAR, CURVED[0])
-    attempt([view for each in treatments for view in plain_views(each, X)], first, 0.5)
-    joined = list(map(_joined_view, found))
+    attempt([view for each in treatments for view in plain_views(each, X)], first, 0.3)
+    plans = [(column, *plan) for column, own in enumerate(found) for plan in _relevance_plans(own)]
     best = {view.treatments[0]: None for view in _best_views(found, _VIEWS_FOR_REGIONS)}
     parts = [part for treatment in best for part in regions(treatment)]
     attempt([View((part,), np.ones(part.outputs)) for part in parts], first, 0.1)
     attempt(_best_views(found, _VIEWS_FOR_ALL_KERNELS), CURVED[1:], 0.1)
 
-    jobs = [(view, X, probed, y, groups) for view, y in zip(joined, Y.T, strict=True)]
-    learnt = work.part(0.3).run(_by_relevance, jobs)
-    return [own + more for own, more in zip(found, learnt, strict=True)]
+    jobs = [(view, X, probed, Y[:, column], groups, *settings) for column, view, settings in plans]
+    for (column, *_), learnt in zip(plans, work.part(0.5).run(_by_relevance, jobs), strict=True):
+        found[column] += learnt
+    return found
 
 
 def plain_views(treatment: Treatment, X: Array) -> list[View]:
@@ -99,30 +103,36 @@ def _best_views(found: list[list[Candidate]], count: int) -> list[View]:
     return list({view: None for candidates in found for view in _ranked(candidates)[:count]})
 
 
-def _joined_view(candidates: list[Candidate]) -> View:
-    """Put the best linear view of each kind side by side, for channel weights to choose among.
-
-    The kinds are: no derivative, a derivative, and a derivative with SNV.
-    """
+def _relevance_plans(candidates: list[Candidate]) -> list[tuple[View, tuple[Any, ...]]]:
+    """Pick the best linear view, and join the best of each kind for the weights to choose from."""
+    views = _ranked(each for each in candidates if each.kernel == LINEAR)
     kinds: dict[Any, View] = {}
-    for view in _ranked(each for each in candidates if each.kernel == LINEAR):
+    for view in views:
         (treatment,) = view.treatments
         kinds.setdefault(treatment.derivative and (True, bool(treatment.snv)), view)
-    treatments = tuple(view.treatments[0] for view in kinds.values())
-    return View(treatments, np.concatenate([view.weights for view in kinds.values()]))
+    if len(kinds) == 1:
+        return [(views[0], _ONE_VIEW)]
+    parts = list(kinds.values())
+    joined = View(
+        sum((v.treatments for v in parts), ()), np.concatenate([v.weights for v in parts])
+    )
+    return [(views[0], _ONE_VIEW), (joined, _JOINED_VIEWS)]
 
 
 def _by_relevance(
-    view: View, X: Array, probed: Treated, y: Array, groups: Groups
+    view: View, X: Array, probed: Treated, y: Array, groups: Groups, pooling: float, rounds: int
 ) -> list[Candidate]:
     """Learn channel weights. A row's errors are those under weights that never saw its fold."""
-    folds = groups.folds(_FOLDS)
-    if min(groups.take(train).count for train, _ in folds) < _FEWEST_TO_LEARN:
+    if groups.count < _FOLDS:
+        return []
+    folds = groups.folds(_FOLDS if groups.count < _MANY_SAMPLES else _FOLDS_OF_MANY)
+    # Without the largest of a few batches, too few samples may be left to learn from.
+    if min(groups.take(train).count for train, _ in folds) < _FOLDS - 1:
         return []
     features, kernels = view.features(treat(X)), (LINEAR, *CURVED[:2])
 
     def learnt(rows: Array) -> View:
-        factors = relevance(view, features[rows], y[rows], groups.take(rows))
+        factors = relevance(view, features[rows], y[rows], groups.take(rows), pooling, rounds)
         return replace(view, weights=view.weights * factors, weighting="relevance")
 
     by_fold = []

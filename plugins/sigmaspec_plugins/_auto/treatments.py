@@ -19,8 +19,10 @@ _WINDOWS = {5: 12, 11: 40, 23: 90, 47: 250, 95: 900}
 _OUTPUTS_IN_A_WINDOW = 7
 # With fewer channels, the offset and the scale that SNV removes are most of what there is.
 _FEWEST_FOR_SNV = 5
-# In quarters of the axis: three overlapping windows, each half of it.
-_REGIONS = ((0, 2), (1, 3), (2, 4))
+# In quarters of the axis: three overlapping windows, each half of it, and the four quarters.
+# The quarters gain nothing in nested cross-validation, but without them a refit on ten more samples
+# of mayonnaise is far worse (tests/updating/test_corpus.py).
+_REGIONS = ((0, 2), (1, 3), (2, 4), (0, 1), (1, 2), (2, 3), (3, 4))
 # With fewer channels, a region is hardly wider than the windows of its derivatives.
 _FEWEST_FOR_REGIONS = 40
 

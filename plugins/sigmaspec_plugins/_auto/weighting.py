@@ -40,6 +40,10 @@ _EVEN_BLOCKS = 10
 # times as sensitive must have errors a sixth smaller. That gains nothing on the calibration's own
 # batches, but 2% on disturbed spectra.
 _STURDINESS = 0.075
+# The most members that stand for all the candidates, and how many of the best they are picked from.
+# They bound the time to serve; lifted, they change the error by 2% at most.
+_MOST_MEMBERS = 10
+_SHORTLIST = 60
 # A member that changes the blend's squared error by a smaller share isn't worth its time to serve.
 # Ten times the share makes the error bars less apt.
 _LEAST_GAIN = 1e-3
@@ -158,11 +162,12 @@ def _thin(errors: Array, weights: Array) -> Array:
     ``errors`` is (candidates, rows). Only differences between candidates enter, so this fits
     nothing to the references.
     """
+    shortlist = np.argsort(-weights, kind="stable")[:_SHORTLIST]
     blend = weights @ errors
     # In units of the blend's own error.
-    offsets = (errors - blend) / (np.linalg.norm(blend) or 1.0)
-    chosen, found = [int(weights.argmax())], np.ones(1)
-    while len(chosen) < len(weights):
+    offsets = (errors[shortlist] - blend) / (np.linalg.norm(blend) or 1.0)
+    chosen, found = [0], np.ones(1)
+    while len(chosen) < _MOST_MEMBERS:
         miss = found @ offsets[chosen]
         steps = offsets - miss
         gain = (-steps @ miss).clip(0) ** 2 / np.sum(steps**2, axis=1).clip(1e-300)
@@ -175,5 +180,5 @@ def _thin(errors: Array, weights: Array) -> Array:
         found = nnls(system, np.r_[np.zeros(len(blend)), 1], maxiter=1000)[0]
         found /= found.sum()
     result = np.zeros(len(weights))
-    result[chosen] = found
+    result[shortlist[chosen]] = found
     return result
