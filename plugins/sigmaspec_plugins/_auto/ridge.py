@@ -146,8 +146,8 @@ class RidgePath:
             if stack.shape[1] <= min(len(stack), _SMALL_GROUP):
                 errors[:, stack] = _without_small(basis, shrink, errors[:, stack])
             else:
-                for group, own in zip(stack, basis, strict=True):
-                    errors[:, group] = _without(own, shrink.T, errors[:, group].T).T
+                own = errors[:, stack].swapaxes(0, 3)
+                errors[:, stack] = _without(basis, shrink.T, own).swapaxes(0, 3)
         return errors
 
     def unexplained(self, shrink: Array, rows: Array | slice = slice(None)) -> Array:
@@ -202,20 +202,20 @@ def _without_small(basis: Array, shrink: Array, errors: Array) -> Array:
 
 
 def _without(basis: Array, shrink: Array, errors: Array) -> Array:
-    """Leave out one group, given its (rows, terms) basis, by the smaller of two systems.
+    """Leave out groups, given their (groups, rows, terms) basis, by the smaller of two systems.
 
-    ``shrink`` is (ridges, terms), and ``errors`` is (ridges, rows, properties).
+    ``shrink`` is (ridges, terms), and ``errors`` is (ridges, groups, rows, properties).
     """
-    rows, terms = basis.shape
+    _, rows, terms = basis.shape
     identity, found = (1 + _ROUNDING) * np.eye(min(rows, terms)), np.empty(errors.shape)
-    gram = basis.T @ basis if rows > terms else None
+    gram = basis.mT @ basis if rows > terms else None
     step = _CACHED // basis.size + 1
     for part in (slice(start, start + step) for start in range(0, len(shrink), step)):
-        own = shrink[part, None, :]
+        own = shrink[part, None, None, :]
         if gram is None:
-            found[part] = np.linalg.solve(identity - (basis * own) @ basis.T, errors[part])
+            found[part] = np.linalg.solve(identity - (basis * own) @ basis.mT, errors[part])
         else:  # Woodbury's identity
-            solved = np.linalg.solve(identity - gram * own, basis.T @ errors[part])
+            solved = np.linalg.solve(identity - gram * own, basis.mT @ errors[part])
             found[part] = errors[part] + basis @ (own.mT * solved)
     return found
 
