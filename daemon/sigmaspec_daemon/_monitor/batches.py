@@ -3,12 +3,12 @@
 import math
 from collections import Counter, defaultdict
 
+from sigmaspec import Evaluation
+
 from .._config import Specification
 from .._record import Record
 from .rows import Writes
 
-# So many times beyond a limit is no matter of chance, as in the framework's diagnostics.
-_GROSS = 3
 _BOUNDS = """
     INSERT INTO batches VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8)
     ON CONFLICT (instrument, batch, product) DO UPDATE SET
@@ -58,9 +58,8 @@ def _is_foreign(record: Record) -> bool:
     """
     r = record.result
     pairs = (r.q, r.q_limit), (r.t2, r.t2_limit)
-    return r.status == "outlier" and bool(
-        record.mismatch or any(x and limit and x > _GROSS * limit for x, limit in pairs)
-    )
+    gross = (x and limit and x > Evaluation.gross_factor * limit for x, limit in pairs)
+    return r.status == "outlier" and bool(record.mismatch or any(gross))
 
 
 def _summary(values: list[float], limits: Specification | None) -> tuple[float, ...]:
