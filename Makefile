@@ -1,5 +1,8 @@
 PYTHON ?= python3
 
+# The tests start hundreds of processes. Without cached bytecode, each would compile the source again.
+unexport PYTHONDONTWRITEBYTECODE
+
 # Quick, and between them they use every dependency.
 LOWEST_TESTS = tests/framework tests/regression/test_regressors.py tests/readers/test_convert.py \
 	tests/daemon/test_commands.py tests/transport/test_sinks.py tests/transfer/test_commands.py \
