@@ -4,6 +4,7 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
+import gc
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +26,11 @@ def pytest_collection_modifyitems(items):
             "demo" if "demo_run" in item.fixturenames else item.path.parent.name + item.path.stem
         )
         item.add_marker(pytest.mark.xdist_group(group))
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector from scanning every module and test again and again."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -14,6 +14,7 @@ from tests.daemon.sender import Sender
 from tests.support.monitor import PATIENCE, Monitor, forked_monitor, frames, free_address
 
 
+@pytest.mark.study
 def test_every_measurement_is_stored_exactly_once_through_twenty_kills(tmp_path, sim, rng):
     with forked_monitor(tmp_path, {name: sim.instrument() for name in "abc"}) as monitor:
         senders = [Sender(monitor, name, sim.draw(rng, 50)[0]) for name in "abc"]

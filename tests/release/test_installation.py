@@ -72,6 +72,7 @@ def test_a_new_plugin_goes_from_its_template_to_a_stored_result(environment, dem
     assert "'sigmaspec-my-ridge'" in refusal("predict", "my.model", "new_nir1.csv", cwd=demo)
 
 
+@pytest.mark.study
 def test_the_example_package_streams_through_its_own_source(environment, tmp_path, rng):
     package = shutil.copytree(ROOT / "examples" / "sigmaspec-beer", tmp_path / "beer")
     Y = rng.uniform(0.2, 0.8, (25, 2))

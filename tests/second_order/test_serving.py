@@ -21,7 +21,7 @@ from sigmaspec_plugins import BLLS, GRAM, BilinearSVD, ProportionalError
 from tests.second_order import simulation
 from tests.second_order.simulation import DESIGN, mixtures
 from tests.support import cli
-from tests.support.monitor import Monitor
+from tests.support.monitor import forked_monitor
 
 NAMES = ["gram", "blls", "bilinear-svd"]
 TOLERANCE = [0.05, 0.05, 0.15]
@@ -152,7 +152,7 @@ def test_the_monitor_serves_the_amino_acids(amino, tmp_path):
         model = fit_model(make_plugin("estimators", name), amino.take(np.arange(3)), name)
         save_model(model, tmp_path / f"{name}.model")
     Z = np.r_[amino.spectra.values[3:], np.full((1, 201, 61), np.nan)]
-    with Monitor(tmp_path, {name: {"model": f"{name}.model"} for name in NAMES}) as monitor:
+    with forked_monitor(tmp_path, {name: {"model": f"{name}.model"} for name in NAMES}) as monitor:
         for name in NAMES:
             monitor.deliver(name, Z)
             statuses = "SELECT status FROM results WHERE instrument = ? ORDER BY seq"

@@ -26,7 +26,7 @@ from tests.second_order import real_data, simulation
 from tests.second_order.real_data import DORRIT_STEPS, SATURATED, named
 from tests.second_order.simulation import DESIGN, mixtures, runs
 from tests.support import cli
-from tests.support.monitor import Monitor
+from tests.support.monitor import forked_monitor
 
 EMISSION, EXCITATION = np.arange(250.0, 650, 10), np.arange(240.0, 330, 3)
 
@@ -313,7 +313,7 @@ def test_raw_dorrit_files_are_calibrated_by_the_command_line_and_served(data, tm
     prepared = real_data.prepared_by_hand(raw)
     by_hand = fit_model(BLLS(), named(prepared, SATURATED, False))
     expected = by_hand.evaluate(prepared.spectra.values[:6])
-    with Monitor(tmp_path, {"eem": {"model": "eem.model"}}) as monitor:
+    with forked_monitor(tmp_path, {"eem": {"model": "eem.model"}}) as monitor:
         monitor.deliver("eem", raw.spectra.values[:6])
         statuses = monitor.column("SELECT status FROM results ORDER BY seq")
         assert statuses == ["ok", *["outlier"] * 4, "ok"]
@@ -325,7 +325,7 @@ def test_raw_dorrit_files_are_calibrated_by_the_command_line_and_served(data, tm
 def test_the_monitor_aligns_each_run_and_records_its_shift(rng, tmp_path):
     standard = Dataset.from_arrays(runs(rng, [[1, 0]], [0]), [1])
     save_model(fit_model(GRAM(), standard, "lc", preprocessing=[Align(8)]), tmp_path / "lc.model")
-    with Monitor(tmp_path, {"lc": {"model": "lc.model"}}) as monitor:
+    with forked_monitor(tmp_path, {"lc": {"model": "lc.model"}}) as monitor:
         monitor.deliver("lc", runs(rng, [[0.6, 1]] * 2, [4.5, -12]))
         good, late = monitor.query("SELECT status, flags FROM results ORDER BY seq")
         assert_allclose(monitor.column("SELECT value FROM predictions"), 0.6, atol=0.01)

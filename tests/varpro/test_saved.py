@@ -11,7 +11,7 @@ from sigmaspec import Dataset, SigmaspecError, Spectra, fit_model, load_model, s
 from sigmaspec._registry import registry
 from sigmaspec_plugins import ParallelDecays, RateScheme, UniformError, VariableProjection
 from tests.support.cli import refusal, rows, run, write_table
-from tests.support.monitor import Monitor
+from tests.support.monitor import forked_monitor
 from tests.varpro.simulated import CLEAN, RATES, SPECTRA, START, T, exponentials
 
 DECAYS = ["--set", "basis=parallel-decays", "--set", "start=[1, 0.1]"]
@@ -165,7 +165,7 @@ def test_the_monitor_logs_the_rates_of_traces_and_matrices_with_their_errors(rng
     dark, ringing = rng.normal(0, 0.01, 60), Z[0, :, 0] + 0.1 * np.sin(T)
 
     models = {"probe": {"model": "trace.model"}, "camera": {"model": "matrix.model"}}
-    with Monitor(tmp_path, models) as monitor:
+    with forked_monitor(tmp_path, models) as monitor:
         monitor.deliver("probe", np.array([*Z[:, :, 0], dark, ringing]))
         monitor.deliver("camera", Z)
         monitor.deliver("camera", Z[:1], sd=sd)
