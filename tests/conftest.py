@@ -4,7 +4,6 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
-import gc
 from pathlib import Path
 
 import numpy as np
@@ -20,17 +19,16 @@ settings.load_profile("seeded")
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Keep tests that share a costly fixture in one of pytest-xdist's processes."""
+    """Keep tests that share a costly fixture in one of pytest-xdist's processes.
+
+    The demo takes half a minute, so every test that needs its files is a study.
+    """
     for item in items:
-        group = (
-            "demo" if "demo_run" in item.fixturenames else item.path.parent.name + item.path.stem
-        )
+        group = item.path.parent.name + item.path.stem
+        if "demo_run" in item.fixturenames:
+            group = "demo"
+            item.add_marker(pytest.mark.study)
         item.add_marker(pytest.mark.xdist_group(group))
-
-
-def pytest_collection_finish():
-    """Spare the garbage collector from scanning every module and test again and again."""
-    gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -47,6 +47,7 @@ def page(browser):
     assert [text for text in problems if "net::ERR_" not in text] == []
 
 
+@pytest.mark.study
 def test_the_page_follows_the_monitor_until_it_stops(page, tmp_path, rng):
     pure = mixtures.bands(120)
     calibration = mixtures.dataset(*mixtures.mixtures(rng, 60, pure))

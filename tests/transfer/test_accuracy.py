@@ -22,6 +22,8 @@ from tests.transfer.studies import (
     sugarcane_with_auto,
 )
 
+pytestmark = pytest.mark.study
+
 
 @pytest.fixture(scope="module")
 def fleets(data):
@@ -49,7 +51,6 @@ def test_limits_and_intervals_hold_on_corn(fleets, names):
     assert coverage(result, pair.second.references[corn.TEST]) >= 0.85
 
 
-@pytest.mark.study
 def test_auto_calibrations_transfer_with_honest_error_bars(data):
     pairs, makes = list(corn_with_auto(data)), list(sugarcane_with_auto(data))
     # This guards what has been reached. The benchmark holds it to the target, 0.40.
@@ -62,7 +63,6 @@ def test_auto_calibrations_transfer_with_honest_error_bars(data):
     assert share_as_expected([*corn_with_auto(data, shuffled=True), *makes]) >= 0.8
 
 
-@pytest.mark.study
 def test_corn_transfers_from_routine_spectra_alone(data):
     outcomes = list(corn_with_auto(data, unpaired=True))
     assert np.mean([outcome.score for outcome in outcomes]) <= 0.6
@@ -71,7 +71,6 @@ def test_corn_transfers_from_routine_spectra_alone(data):
 
 @pytest.mark.filterwarnings("ignore:standards that disagree")
 @pytest.mark.parametrize(("method", "shift"), [("auto", 0), ("auto", 5000), ("unpaired", 0)])
-@pytest.mark.study
 def test_no_mishap_is_ok_and_wrong_on_another_make_of_instrument(data, method, shift):
     first, second = (corpus.load(data, "sugarcane", name) for name in (None, "nano"))
     model = fit_model(MLPCR(8), first.calibration, preprocessing=[SNV()])
@@ -96,7 +95,6 @@ def test_auto_is_within_a_tenth_of_the_best_single_method(difference, standards)
     assert errors.pop("auto") <= 1.1 * min(errors.values())
 
 
-@pytest.mark.study
 def test_limits_and_intervals_hold_in_simulation():
     optics = {"gain": 0.05, "shift": 2, "offset": 0.02, "drift": 1e-3}
     false_alarms, caught, covered = simulated_alarms(optics, range(24), "response")
