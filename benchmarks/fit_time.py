@@ -19,8 +19,8 @@ REPEATS = 3
 # This runs in both releases, so it takes plain arrays and uses only names that 1.2 has.
 FIT = """
 import pickle, sys, time, warnings
-from sigmaspec import Dataset, ReplicateError, fit_model
-from sigmaspec_plugins import AutoRegressor
+from sigmaspec import Dataset, fit_model
+from sigmaspec_plugins import AutoRegressor, ReplicateError
 
 warnings.simplefilter("ignore")
 X, Y, settings, repeats = pickle.load(sys.stdin.buffer)
