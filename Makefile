@@ -24,7 +24,7 @@ test: .venv/.installed-test
 	.venv/bin/pytest -n 3 -m "not study"
 
 studies: .venv/.installed-test
-	.venv/bin/pytest -n 4 -m study
+	.venv/bin/pytest -n 2 -m study
 
 test-lowest: .venv-lowest/.installed
 	.venv-lowest/bin/pytest -n 2 -m "not study" -k "not limits" $(LOWEST_TESTS)
