@@ -1,6 +1,6 @@
 PYTHON ?= python3
 
-# The tests start hundreds of processes. Without cached bytecode, each would compile the source again.
+# The tests start many processes. Without cached bytecode, each would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
 # Quick, and between them they use every dependency.
