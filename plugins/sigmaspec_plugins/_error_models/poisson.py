@@ -22,12 +22,12 @@ _FLOOR = 0.5
 # Rounds of Fisher scoring. A fixed number gives a row the same errors alone as in a batch. Twice as
 # many change nothing in ``benchmarks.constants``.
 _FITTING_ROUNDS, _PROJECTION_ROUNDS = 6, 3
-# As for the framework's other automatic ranks. A higher one can be asked for by number.
+# The highest automatic rank, as for the framework's PCA. A higher one can be asked for by number.
 _MAX_AUTO_RANK = 20
 # Readout noise never takes a value this many of its standard deviations below zero.
 _IMPOSSIBLE = 10
-# The gain is warned of if the residuals' variance is off by this factor. With 50 degrees of freedom
-# a variance is right to 20%, so chance never does that.
+# A warning doubts the gain if the residuals' variance is off by the factor _DISPERSED. With
+# _FEWEST_DOF degrees of freedom a variance is right to 20%, so chance never causes that warning.
 _DISPERSED, _FEWEST_DOF = 3, 50
 
 
@@ -216,7 +216,10 @@ def _biwhitening(variance: Array) -> tuple[Array, Array]:
 
 
 def _rank(singular: Array, rows: int, columns: int) -> int:
-    """Count the components above the noise that the rest show, as the gain may be misstated."""
+    """Count the components that stand above the noise.
+
+    The noise is estimated from the smaller components, since the gain may be misstated.
+    """
     rank = 1
     # Beyond half of the matrix's size, fitted values would follow each count's own error.
     while rank < min(_MAX_AUTO_RANK, min(rows, columns) // 2):

@@ -11,7 +11,7 @@ from scipy.special import digamma, polygamma
 
 from sigmaspec import Array
 
-# They only bracket the search for d₀: from next to no shrinkage, to one variance for all.
+# These bracket the search for d₀: from next to no shrinkage, to one variance for all.
 _MIN_PRIOR_DOF, _MAX_PRIOR_DOF = 0.5, 1e6
 
 
@@ -51,7 +51,8 @@ def signal_law(squares: Array, dof: Array, signal: Array) -> tuple[float, float]
     variance, dof, power = squares[used] / dof[used], dof[used], signal[used] ** 2
     level, size = variance.mean(), power.mean() or 1.0
     design, fitted = np.c_[np.ones(len(power)), power / size], np.ones(len(power))
-    # Iteratively reweighted least squares: a variance's own error is in proportion to it.
+    # Iteratively reweighted least squares, as a variance's standard error is in proportion to the
+    # variance. Each round goes half of the way, so 30 rounds leave about 1e-9 of it.
     for _ in range(30):
         weight = np.sqrt(dof) / fitted
         parts = nnls(design * weight[:, None], variance / level * weight)[0]

@@ -19,7 +19,8 @@ from sigmaspec import Array, Covariance, ErrorModel, SigmaspecError, noise_edge
 from .pooling import channel_variances, shrunk, signal_law
 
 _POOLINGS = ("channel", "group", "signal")
-# It bounds the time of a fit. More sources can be asked for by number.
+# The most sources that are found automatically, which bounds the time. More can be asked for by
+# number.
 _MAX_AUTO_RANK = 10
 
 
@@ -87,8 +88,8 @@ class ReplicateError(ErrorModel):
     def optimism(self) -> float:
         """The replicates' degrees of freedom, over those that are left once the sources are fitted.
 
-        The sources take a share of the calibration's own noise. Being estimates, they also leave
-        about as much more of a new spectrum's errors.
+        The fitted sources absorb some of the replicates' independent noise. Being estimates, they
+        also miss about as much of a new spectrum's errors, so its variances are multiplied by this.
         """
         return self.dof_ / (self.dof_ - len(self.factors_))
 
@@ -204,8 +205,9 @@ class _Replicates:
         from zero again would stand out beside a large source, and be fitted as a source themselves.
         """
         filled = self._deviations if start is None or self._observed.all() else start
-        # Gaps take more rounds to settle, but the variances get none of those. With more, a source
-        # drifts towards a few channels, so that a single gap would change the whole model.
+        # The variances get only three rounds: with more, a source drifts towards a few channels,
+        # and a single gap would then change the whole model. Gaps settle more slowly, so they are
+        # refilled seven times in each round.
         for _ in range(3):
             sd = np.sqrt(scatter.variance)
             for _ in range(1 if self._observed.all() else 7):

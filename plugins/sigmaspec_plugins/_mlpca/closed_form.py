@@ -12,8 +12,8 @@ from sigmaspec import Array, Covariance, truncated_svd
 from .factors import Factors, Form
 from .weights import cholesky, dense_weighting
 
-# Subspace iteration carries a few more vectors than are wanted, which speeds its convergence. If so
-# many sweeps aren't enough, a direct decomposition takes over, so neither changes an exact fit.
+# Subspace iteration carries _EXTRA_VECTORS more vectors than are wanted, which speeds its
+# convergence. After _MAX_SWEEPS a direct decomposition takes over, so neither changes an exact fit.
 _EXTRA_VECTORS = 5
 _MAX_SWEEPS = 8
 
@@ -66,12 +66,14 @@ def _left_vectors(matrix: Array, rank: int, exact: bool) -> Array:
     For 2,000 x 1,200 values with strong components, it more than halves the time of a fit.
     """
     width = rank + _EXTRA_VECTORS
+    # Iteration pays only for a matrix that is several times wider than its block of vectors.
     if min(matrix.shape) > (10 if exact else 3) * width:
         image = matrix @ np.random.default_rng(0).normal(size=(matrix.shape[1], width))
         for sweep in range(_MAX_SWEEPS):
             basis = np.linalg.qr(image)[0]
             right, size, rotation = np.linalg.svd(matrix.T @ basis, full_matrices=False)
             left = basis @ rotation[:rank].T
+            # A start needs three sweeps at most, and one if the wanted values stand well clear.
             if not exact and (sweep > 1 or size[-1] < 0.1 * size[rank - 1]):
                 return left
             image = matrix @ right
@@ -79,7 +81,8 @@ def _left_vectors(matrix: Array, rank: int, exact: bool) -> Array:
             # Converged: to eleven digits of each value, or to the rounding of the largest.
             if np.all(error <= 1e-11 * size[:rank] + 1e-14 * size[0]):
                 return left
-            # Each sweep gains the square of this ratio, which for weak components is too little.
+            # A sweep multiplies the error by the square of this ratio. For weak components that is
+            # too slow, so the direct decomposition is used at once.
             if exact and (size[-1] / (size[rank - 1] or 1)) ** (2 * _MAX_SWEEPS) > 1e-11:
                 break
     return truncated_svd(matrix, rank)[0]

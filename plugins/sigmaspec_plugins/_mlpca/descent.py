@@ -14,14 +14,15 @@ from sigmaspec import Array
 from .factors import Factors
 from .surface import Point, Surface
 
-# Alternation goes on while each round expects under this share of the last one's gain. It then
-# gains over a digit a round, for less than a Newton step costs.
+# Alternation goes on while each round's expected gain is under this share of the one before. It is
+# then converging by over a digit a round, and a round costs less than a Newton step.
 _FAST_RATE = 0.05
 # The most Hessian products in one Newton step, which only bounds its time.
 _MAX_PRODUCTS = 250
-# Far from a minimum, Gauss-Newton's Hessian leads to better minima than the exact one. Near it,
-# with large residuals, only the exact one converges quickly. It takes over once a step gains under
-# this share of S². Half or twice this finds the same minima in ``benchmarks.constants``.
+# Far from a minimum, Gauss-Newton's Hessian leads to better minima than the exact one. Near a
+# minimum with large residuals, only the exact Hessian converges quickly. So that takes over once a
+# step gains under this share of S². Half or twice this finds the same minima in
+# ``benchmarks.constants``.
 _NEAR = 1e-3
 
 
@@ -33,7 +34,10 @@ class Minimum(NamedTuple):
 
 
 class Step(NamedTuple):
-    """``gain`` is the expected fall in S². A ``complete`` step reaches the model's floor."""
+    """A change of the loadings, with the fall in S² that the quadratic model expects, ``gain``.
+
+    A ``complete`` step reaches that model's minimum, and wasn't cut short by the trust region.
+    """
 
     change: Array
     gain: float
@@ -44,7 +48,7 @@ class Step(NamedTuple):
 def descend(surface: Surface, start: Factors, tol: float, max_iter: int) -> Minimum:
     """Descend until a complete Newton step expects to gain less than ``tol`` of S².
 
-    How little the last step gained is no test: alternation can crawl for thousands of rounds.
+    A small last gain wouldn't show convergence, as alternation can crawl for thousands of rounds.
     """
     start = start.principal(surface.form, surface.scales)
     point, iterations = _alternate(surface.at(start.loadings, start.offset), tol, max_iter)

@@ -26,7 +26,10 @@ from .decomposition import Decomposition
 
 @dataclass(frozen=True, eq=False)
 class PendingSubspace:
-    """What was ``found`` for ``X``. Its limits take ten more calls of ``decompose``."""
+    """The decomposition that was ``found`` for ``X``, with what is needed to set its limits.
+
+    The limits take ten more calls of ``decompose``, one for each fold, so they wait until used.
+    """
 
     X: Array
     noise: Covariance

@@ -11,7 +11,7 @@ from .weights import LowRankWeights
 
 
 def determined(observed: Array, form: Form) -> tuple[Array, Array]:
-    """Mark the rows and the channels that have as many values as they have parameters."""
+    """Mark the rows and the channels that have at least as many values as parameters."""
     rows, channels = np.ones(len(observed), dtype=bool), np.ones(observed.shape[1], dtype=bool)
     while not observed.all():
         left = observed & rows[:, None] & channels

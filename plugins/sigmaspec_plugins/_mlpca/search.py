@@ -21,7 +21,8 @@ Guess: TypeAlias = tuple[Array, Array]
 
 # A descent that ends within this many iterations is trusted, and no other start is tried: rival
 # minima come with weak components, which also make a descent slow. In ``benchmarks.constants``,
-# trusting every descent leaves a false minimum, and half of this only takes twice the time.
+# trusting every descent leaves a false minimum, and half of this value finds the same minima in
+# twice the time.
 _EASY = 10
 # Minima closer than this share of S² are the same one. S² is about its degrees of freedom, so up to
 # a million cells that is less than one unit of chi-squared.
@@ -60,6 +61,7 @@ class Problem:
             start = (
                 self._annealed_start() if attempt < 0 else self._perturbed_start(best, attempt, rng)
             )
+            # A trial needs only enough digits to be compared, and is finished if it wins.
             found = self._descend(start, _SAME / 10, min(max_iter, 100))
             if abs(found.objective - best.objective) <= _SAME * best.objective and attempt >= 0:
                 break
@@ -92,6 +94,7 @@ class Problem:
     def _annealed_start(self) -> Factors:
         """Fit under a falling floor on the variances, as very precise values make local minima."""
         fit, typical = None, np.outer(*self.scales) ** 2
+        # The stages and their limits have no derivation. They shape only this start.
         for floor in _FIRST_FLOOR / np.array([1, 30, 3000]):
             noise = Covariance(self.noise.variance + floor * typical)
             annealed = replace(

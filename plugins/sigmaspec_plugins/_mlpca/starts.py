@@ -30,6 +30,8 @@ def error_scales(variance: Array, observed: Array) -> Scales:
     else:
         logs = np.log(variance, out=np.zeros(variance.shape), where=observed)
         rows = np.zeros(len(logs))
+        # With gaps the row and column means interact. The scales needn't be exact, so three rounds
+        # serve.
         for _ in range(3):
             columns = (logs.sum(axis=0) - rows @ observed) / observed.sum(axis=0)
             rows = (logs.sum(axis=1) - observed @ columns) / observed.sum(axis=1)
@@ -53,7 +55,8 @@ def first_fit(
         trust = np.minimum(relative_weights(variance, scales) * observed * _DOUBT, 1)
         share = scales.rows**-2
         fitted = share @ (trust * X) / (share @ trust)
-        # A round leaves about as much of the filling's error as the share that was filled.
+        # Each round multiplies the error of the filled values by about the largest share of a row
+        # or column that is filled. So more rounds are taken where that share is larger.
         left = np.clip(1 - min(trust.mean(axis=0).min(), trust.mean(axis=1).min()), 0.01, 0.99)
         for _ in range(min(round(0.5 * max_rounds / -np.log(left)), max_rounds)):
             filled = fitted + trust * (X - fitted)

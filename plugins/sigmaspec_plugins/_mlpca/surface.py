@@ -68,11 +68,12 @@ class Surface:
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """A place on a surface. A step from it is (channels, rank), then a column for any offset.
+    """The fit at given loadings and offsets, with the derivatives of half of S² there.
 
-    With row offsets, ``basis`` and ``scores`` have a first column for them. The scores are the sum
-    of ``steps``. ``design`` multiplies a step: it has the other scores, and ones for an offset.
-    Derivatives are those of half of S².
+    A step from it is (channels, rank), with one more column if the offsets are fitted. ``design``
+    times a step's transpose is the change of the fitted matrix: it holds the scores, and a column
+    of ones for the offsets. With row offsets, ``basis`` and ``scores`` have a first column for
+    them, which ``design`` lacks. ``steps`` sum to the scores, and are kept apart to save digits.
     """
 
     surface: Surface
@@ -91,7 +92,7 @@ class Point:
         return self.surface.weights.times(residuals, rows)
 
     def preconditioner(self, coupled: bool) -> Solver:
-        """Return a rough solver for steps. Unless ``coupled``, the scores stand still in it.
+        """Return a rough solver for steps. If ``coupled``, it allows for the scores following.
 
         Steps within the present subspace change nothing, and are projected out.
         """

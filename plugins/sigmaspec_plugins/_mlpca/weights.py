@@ -78,9 +78,10 @@ class LowRankWeights(Weights):
         return lambda right: independent(right) + common @ shared(common.T @ right)
 
     def _coupled_grams(self, design: Array, basis: Array) -> Array:
-        """Return each channel's Gram matrix, with weights of ``w (1 - leverage)`` for each ``w``.
+        """Return each channel's Gram matrix, with each weight multiplied by ``1 - leverage``.
 
-        A very precise value is fitted by its row's scores, and so holds its loading loosely.
+        A very precise value has a high leverage: its row's scores fit it whatever the loading is,
+        so it says little about that loading.
         """
         root = _inverse_root(_grams(self._diagonal, basis))
         (i, j, _), (k, m, place) = _triangle(basis.shape[1]), _triangle(design.shape[1])
@@ -156,7 +157,10 @@ class RowDenseWeights(Weights):
 
 
 def dense_weighting(noise: Covariance) -> Array:
-    """Return the weighting covariances in full, without what a filter would add to them."""
+    """Return the covariances that weight a fit, as dense matrices.
+
+    Unlike ``to_dense``, this leaves out the correlation that a smoothing filter adds.
+    """
     assert noise.dense is not None
     total = noise.dense + noise.variance[:, :, None] * np.eye(noise.variance.shape[1])
     return total if noise.factors is None else total + noise.factors @ noise.factors.mT

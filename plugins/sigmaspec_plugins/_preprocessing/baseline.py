@@ -22,9 +22,9 @@ _METHODS = {
     "snip": ("half_window",),
     "rubberband": (),
 }
-# By default a baseline bends over this share of the axis, or so many channels if that is more. It
-# then passes under ordinary peaks. A penalty on second differences smooths over about lam**(1/4)
-# channels, which turns this width into lam. No default suits all spectra: in
+# By default a baseline can bend over the share _BEND of the axis, or over _TIGHTEST_BEND channels
+# if that is more, so that it passes under ordinary peaks. A penalty on second differences smooths
+# over about lam**(1/4) channels, which turns this width into lam. No default suits all spectra: in
 # ``benchmarks.constants`` a stiffer one is much worse, and on a short axis a looser one is better.
 _BEND, _TIGHTEST_BEND = 1 / 40, 10
 # The fewest channels in which a baseline can bend under a peak: two on each side of it.

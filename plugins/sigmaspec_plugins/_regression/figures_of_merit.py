@@ -38,7 +38,7 @@ class LinearCalibration(base.Regressor):
 
     @property
     def property_ranks_(self) -> Array | None:
-        """Each property's own number of components, if it has one; the mean of any averaged."""
+        """Each property's own number of components, or None. Averaged ranks give their mean."""
         if (given := getattr(self, "property_components", None)) is None:
             return None
         return property_ranks(given, self.n_components, len(self.rmsecv_))

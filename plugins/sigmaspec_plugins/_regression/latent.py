@@ -207,8 +207,8 @@ class LatentRegressor(TransformerMixin, LinearCalibration):
             if plain.dof < 1 and rank < X.shape[1]:
                 message = f"{rank} components fit {len(X)} spectra exactly, so the noise is unknown"
                 warnings.warn(f"{message}; use fewer, or state the errors", RuntimeWarning, 3)
-                # So few scores have a singular covariance. Errors of this size, which are 1e-12
-                # when squared, survive rounding when they are added to it.
+                # The scores of so few spectra have a singular covariance. Noise of at least 1e-6 of
+                # the data, or 1e-12 when squared, survives rounding when it is added to that.
                 level = max(level, 1e-6 * np.nanmax(np.abs(X)))
             noise = self.assume_noise(level, X)
         return X, Y, noise
@@ -224,6 +224,7 @@ class LatentRegressor(TransformerMixin, LinearCalibration):
         return self
 
     def _reference_sd(self, X: Array, Y: Array, noise: Covariance, given: Any) -> Array | None:
+        """Return the references' errors if they weight the fit, as only in MLLRR they do."""
         return None
 
     def _decompose(self, X: Array, noise: Covariance, start: Decomposition | None) -> Decomposition:
@@ -252,7 +253,7 @@ class LatentRegressor(TransformerMixin, LinearCalibration):
             warnings.warn(f"{message}; raise max_iter or lower the rank", ConvergenceWarning, 3)
 
     def _set_coefficients(self, slopes: Array, at_offset: Array) -> None:
-        """Keep the slopes on the scores, and what they amount to under the typical errors."""
+        """Keep the slopes on the scores, and the equivalent ``coef_`` under the typical errors."""
         subspace = self.subspace_
         typical = project(subspace.offset[None], self.typical_noise_, subspace.loadings)
         self.coefficients_, self.coef_ = slopes, typical.gains(slopes)[0].copy()

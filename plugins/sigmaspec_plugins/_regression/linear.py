@@ -43,7 +43,12 @@ class LinearRegressor(LinearCalibration, base.ImputingRegressor):
         return [scores[:, own > 0] for own in owners.T]
 
     def _fit_leverage(self, X: Array, directions: list[Array]) -> None:
-        """Prepare for regressions on ``X @ d``: one ``d`` for all properties, or one for each."""
+        """Keep what gives a new spectrum's leverage in regressions on the terms ``X @ d``.
+
+        ``directions`` holds one ``d`` for all properties, or one for each. ``whitener_`` turns a
+        centred spectrum into orthonormal terms, and ``term_owners_`` marks the regression that each
+        term is in.
+        """
         self.mean_, self.samples_, whiteners = X.mean(axis=0), len(X), []
         for basis in directions:
             scores = X @ basis

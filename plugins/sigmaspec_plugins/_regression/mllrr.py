@@ -34,7 +34,7 @@ class MLLRR(LatentRegressor):
     confidence : float, default=0.99
         The share of in-control spectra that are within the limits of T² and Q.
     tol : float, default=1e-10
-        The relative change of S² at which the fit has converged.
+        The fit ends when a Newton step expects to gain less than this share of S².
     max_iter : int, default=500
         The most iterations. A fit that needs more warns.
 

@@ -27,8 +27,9 @@ from .._mlpca.factors import Form
 from .latent import LatentFit, LatentRegressor
 from .nested_ranks import nested_predictor
 
-# With no more gaps than this, ranks are compared on spectra whose gaps are filled, which is several
-# times quicker. In ``benchmarks.constants`` that moves the best rank's RMSECV by under 1%.
+# If no more than this share of the values is missing, ranks are compared on spectra whose gaps are
+# filled, which is several times quicker. In ``benchmarks.constants`` that moves the best rank's
+# RMSECV by under 1%.
 _FEW_GAPS = 0.05
 
 
@@ -49,13 +50,14 @@ class MLPCR(LatentRegressor):
     confidence : float, default=0.99
         The share of in-control spectra that are within the limits of T² and Q.
     tol : float, default=1e-10
-        The relative change of S² at which the fit has converged.
+        The fit ends when a Newton step expects to gain less than this share of S².
     max_iter : int, default=500
         The most iterations. A fit that needs more warns.
     property_components : list, optional
         How many components each property's regression uses, up to ``n_components``. A list in
         place of a number holds weights on the ranks 1, 2 and so on, whose regressions are then
-        averaged. Gaps are filled before the projection, as weak components can't bear them.
+        averaged. Gaps are then filled before the projection, since they would leave the scores of
+        weak components too uncertain.
 
     Attributes
     ----------
@@ -181,7 +183,7 @@ class MLPCR(LatentRegressor):
         return (placed.leverage - (least := 1 / placed.subspace.samples))[:, None] * share + least
 
     def _strongest_first(self, subspace: Subspace) -> Array:
-        """Return the mixes of the scores that have the most signal for their typical error."""
+        """Return combinations of the scores, as columns, in order of falling signal to noise."""
         rank = len(subspace.score_mean)
         if self.property_components is None:
             return np.eye(rank)

@@ -53,9 +53,10 @@ def nested_predictor(
 def _scores_from_svd(
     white: Array, train: Array, test: Array, shares: Array, roots: Array, rank: int
 ) -> tuple[Array, Array]:
-    """Return the scores of the ``train`` and the ``test`` rows on the former's components.
+    """Return the scores of the ``train`` and the ``test`` rows, on the training rows' components.
 
-    ``shares`` are the training rows' parts in the offset, and ``roots`` the roots of their weights.
+    ``shares`` are the training rows' weights in the mean, and ``roots`` the square roots of their
+    weights in the decomposition.
     """
     part = white[train]
     offset = shares @ part
@@ -69,7 +70,7 @@ def _scores_from_svd(
 def _scores_from_gram(
     gram: Array, train: Array, test: Array, shares: Array, roots: Array, rank: int
 ) -> tuple[Array, Array] | None:
-    """Return the same from the products of all rows, or None if that would lose too many digits."""
+    """Return the scores from the rows' Gram matrix, or None if that loses too many digits."""
     products = gram[train]
     products -= shares @ products
     products *= roots

@@ -35,8 +35,8 @@ from .spa_chains import Search, contrasting_channels, search
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# The searches that only estimate the error try this many starts, spread along the axis. Half or
-# twice as many move that estimate by 1% in ``benchmarks.constants``.
+# Cross-validation repeats the search in each fold, from at most this many starts spread along the
+# axis. Half or twice as many move RMSECV by 1% in ``benchmarks.constants``.
 _INNER_STARTS = 100
 
 
@@ -73,7 +73,7 @@ class SPA(SelectorMixin, LinearRegressor):
     coef_ : array of shape (n_properties, n_channels)
         A complete spectrum's prediction is ``x @ coef_.T + intercept_``.
     rmse_ : float
-        The error that won the search, which flatters.
+        The winning chain's error in the search, which is optimistic as it was chosen for it.
     rmsecv_ : array of shape (n_properties,)
         The error on samples that had no part in the choice.
 
@@ -158,7 +158,8 @@ class SPA(SelectorMixin, LinearRegressor):
     def evaluate(self, X: Any, sd: Any = None) -> Evaluation:
         result = super().evaluate(X, sd)
         if result.imputed is not None:
-            # A regression on few channels leans on fine structure, which isn't imputed.
+            # A regression on few channels relies on fine structure that imputation doesn't restore.
+            # So each missing channel's noise is added to the error.
             X, noise = self.new_input(X, sd)
             lost = (noise.diagonal() * ~np.isfinite(X))[:, self.channels_]
             terms = self.coef_[:, self.channels_].T ** 2 * self.noise_inflation_

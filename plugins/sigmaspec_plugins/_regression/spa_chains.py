@@ -9,11 +9,11 @@ from sigmaspec import Array
 
 # Chains are grown in blocks of about this many (start, channel) pairs, which bounds the memory.
 _BLOCK = 2**17
-# A channel whose squared length has shrunk to this share of the longest adds nothing new: its
-# length, 1e-11 of that one's, is five digits above rounding.
+# A channel adds nothing new once its squared remainder is this share of the longest channel's. The
+# remainder is then 1e-11 of that channel, only five digits above rounding.
 _EXHAUSTED = 1e-22
-# Downdated lengths lose digits as they shrink; at this share seven are left, and they are
-# computed afresh.
+# Squared remainders are updated by subtraction, and so lose digits as they shrink. At this share of
+# their last exact value seven digits are left, and they are computed afresh.
 _STALE = 1e-9
 
 
@@ -48,9 +48,11 @@ def search(X: Array, Y: Array, calibrating: int, starts: Array, length: int) -> 
 
 
 def _grow(X: Array, Y: Array, n: int, starts: Array, length: int) -> tuple[Array, Array]:
-    """Each chain's orthonormal basis gives the residuals and leverages of all its prefixes.
+    """Return the chains from some ``starts``, and the error of each prefix.
 
-    Inner products run over the calibration rows alone, so validation rows just ride along.
+    A chain's orthonormal basis gives the residuals and leverages of all its prefixes. Inner
+    products run over the first ``n`` rows alone, so the validation rows are predicted but never
+    fitted.
     """
     count, each = len(starts), np.arange(len(starts))
     chains, rmse = np.full((count, length), -1), np.full((count, length), np.inf)

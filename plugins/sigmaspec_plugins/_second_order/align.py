@@ -1,8 +1,8 @@
 """Corrects drifting retention times, by moving each run to match the standards.
 
 Row ``t`` of the result is read at ``t + shift + stretch * (t - centre)`` in the specimen, and
-multiplied by ``1 + stretch`` to keep the peaks' areas. ``retention`` finds the two. Prazen,
-Synovec and Kowalski (1998) align runs before calibration too, but by another search.
+multiplied by ``1 + stretch`` to keep the peaks' areas. ``retention`` finds the shift and the
+stretch. Prazen, Synovec and Kowalski (1998) align runs too, but by another search.
 """
 
 import warnings
@@ -33,7 +33,7 @@ from .retention import Drift, locate
 _SHARE = 0.5
 # The usual range of a diode-array detector, in nm. It decides only a warning.
 _SHORTEST, _LONGEST = 190, 1100
-# A peak's summit, two rows on each flank, and one for it to move by.
+# The smallest window holds a peak's summit, two rows on each flank, and one row to move by.
 _FEWEST_ROWS = 6
 # Rows read beyond those that are wanted, which keep the ends of an interpolation from ringing. Half
 # or twice as many serve as well in ``benchmarks.constants``.
@@ -65,15 +65,15 @@ class Align(MatrixPreprocessor):
     row_basis_, column_basis_, cores_ : array
         The aligned standards' main components.
     misfit_ : float
-        The share of a standard that is neither those nor noise.
+        The share of a standard's norm that is neither in those components nor noise.
 
     Notes
     -----
-    A match within ``limit`` comes first. It is flagged ``ambiguous-shift`` if a better one lies
-    within a peak's width beyond the limit, or lies anywhere beyond it while the near one is faint
-    or inexact. Failing a match within the limit, one with a spectrum like the analyte's is found up
-    to twice ``limit`` or eight peak widths, whichever is more. In the rest of the run it must match
-    closely and stand well above the noise.
+    A match within ``limit`` is preferred to any beyond it. It is flagged ``ambiguous-shift`` if a
+    better match lies less than a peak's width beyond the limit. If it is faint or inexact, a better
+    match at any distance has that effect. Failing a match within the limit, a peak with a spectrum
+    like the analyte's is looked for up to twice ``limit`` or eight peak widths, whichever is more.
+    In the rest of the run a peak must match closely, and stand well above the noise.
 
     Rows that would come from beyond the run are missing. Standards that share an analyte are
     aligned with one another. A stretch, of up to 10%, is fitted where peaks lie apart and it halves
@@ -194,7 +194,8 @@ class Align(MatrixPreprocessor):
         default = min(template.usual_drift, _SHARE * X.shape[1]) * abs(self.step_)
         self.limit_ = float(self.limit or default)
         for done, k in enumerate(order[1:], 1):
-            # One with no analyte in common would be laid on another's peak, if they look alike.
+            # A standard with no analyte in common with the earlier ones stays where it is, or its
+            # peak would be laid on that of another analyte with a like spectrum.
             shared = (held[k] & held[order[:done]]).any()
             if shared and (drift := self._locate(template, X[k], gaps[k])):
                 positions = template.positions(start, drift.shift, drift.stretch)

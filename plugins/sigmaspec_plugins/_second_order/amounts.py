@@ -14,7 +14,8 @@ from sigmaspec import Array, SigmaspecError, noise_edge
 from .._lapack import orthonormal
 from .bilinear import Dyads, NormalEquations, alike, decompose, dyads, fit_low_rank, inner
 
-# A fit that needs more steps has failed. Half as many are enough in ``benchmarks.constants``.
+# The most Gauss-Newton steps of ``bilinearise``. Half as many are enough in
+# ``benchmarks.constants``.
 _MAX_STEPS = 30
 # The least share of an interferent's profile that must lie outside those of the analytes. With
 # less, an error in the profiles is amplified over thirtyfold. With zero,
@@ -27,9 +28,10 @@ _DISTINCT = 0.03
 class AmountsFit:
     """One matrix regressed on the analytes' responses.
 
-    ``amounts`` move with a matrix by its inner products with ``gains``, (R, I, J). ``covariance``
-    is theirs if the weights are inverse variances. ``fitted`` and ``parameters`` hold all that was
-    fitted, the unexpected constituents too, whose weighted sums of squares are ``interferents``.
+    ``gains``, (R, I, J), holds each amount's derivative by each cell. ``covariance`` is that of the
+    ``amounts``, if the weights are inverse variances. ``q`` is the weighted sum of squared
+    residuals. ``fitted`` and the count of ``parameters`` include any unexpected constituents, and
+    ``interferents`` has the weighted sum of squares of each of those.
     """
 
     amounts: Array
@@ -66,7 +68,8 @@ def bilinearise(
         residual = rest - found.rows @ found.columns.T
         return _Trial(float(np.sum(weights * residual**2)), amounts, found, residual)
 
-    # The plain fit often lies in the wrong valley, and annihilation fails for weak interferents.
+    # The better of two starts is used. The fit without interferents often lies in the wrong valley,
+    # and rank annihilation fails for weak interferents.
     best = trial(start.amounts)
     filled = np.where(weights > 0, matrix, matrix - best.residual)
     best = min(best, trial(_annihilated(filled, profiles, rank)), key=lambda each: each.q)
@@ -102,9 +105,10 @@ class _Trial(NamedTuple):
 
 
 def _is_drift(found: Dyads, profiles: tuple[Array, Array], variance: float) -> bool:
-    """Whether an interferent has nothing of its own along one axis, as a moved analyte hasn't.
+    """Say whether an interferent's row or column profile lies within those of the analytes.
 
-    Such a fit may leave no residual and still be far from the true amounts.
+    An analyte whose peak has moved looks like that. Such a fit may leave no residual and still be
+    far from the true amounts.
     """
     sides = found.rows, found.columns
     for axis in (0, 1):
@@ -117,7 +121,7 @@ def _is_drift(found: Dyads, profiles: tuple[Array, Array], variance: float) -> b
 
 
 def _annihilated(matrix: Array, profiles: tuple[Array, Array], rank: int) -> Array:
-    """Return the amounts that leave a matrix of that rank. They are exact if there is no noise."""
+    """Return the amounts whose removal leaves a matrix of ``rank``; exact if there is no noise."""
     (rows, columns), (down, across) = profiles, map(np.linalg.pinv, profiles)
     outside = matrix - rows @ (down @ matrix)
     left, _, right = (part[..., :rank] for part in decompose(outside - outside @ columns @ across))
@@ -126,6 +130,7 @@ def _annihilated(matrix: Array, profiles: tuple[Array, Array], rank: int) -> Arr
 
 
 def _gains(weights: Array, responses: Array) -> tuple[Array, Array]:
+    """Return the least-squares amounts' derivatives by each cell, and their covariance."""
     weighted = weights * responses
     normal = inner(weighted, responses)
     size = np.sqrt(normal.diagonal())

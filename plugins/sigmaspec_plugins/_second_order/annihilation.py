@@ -15,18 +15,20 @@ from .misfit import MISMATCH, hidden_variance
 from .pencil import Components
 from .spaces import Spaces
 
-# The mismatch of a faint analyte is measured against this share of the top standard, or every blank
-# would be one. In ``benchmarks.constants``, half of it flags more good results, and twice it passes
-# a wrong one.
+# A profile's mismatch is measured against the analyte's signal, or against this share of the top
+# standard's if that is more; otherwise every blank would be mismatched. In
+# ``benchmarks.constants``, half of this flags more good results, and twice it passes a wrong one.
 _FAINT = 0.25
 
 
 @dataclass(frozen=True, eq=False)
 class Analyte:
-    """A concentration, which moves by ``shares[k] * xi @ dZ @ eta`` with raw matrix k (eq. 24).
+    """One analyte's concentration in a specimen.
 
-    ``variance`` is what doesn't come from the cells' noise. ``mismatched`` says that its profiles
-    differ grossly between the specimen and the standards.
+    A change ``dZ`` in raw matrix k, where the specimen is the first, moves the concentration by
+    ``shares[k] * xi @ dZ @ eta`` (eq. 24). ``variance`` is the part of its variance that doesn't
+    come from the cells' noise. ``mismatched`` says that its profiles differ grossly between the
+    specimen and the standards.
     """
 
     found: Components
@@ -39,7 +41,7 @@ class Analyte:
     mismatched: bool
 
     def cosines(self, found: Components) -> Array:
-        """Return how nearly it is each component of another pencil in the same spaces."""
+        """Return its likeness, from 0 to 1, to each component of a pencil in the same spaces."""
         (xi, eta), (rows, columns) = self.found.duals, found.duals
         return np.abs(xi[:, self.component] @ rows * (eta[:, self.component] @ columns))
 

@@ -23,8 +23,9 @@ PRECISION = 1e-7
 That is the precision of single floats, and ten times that of ``decompose``.
 """
 
-# A fit that ends sooner never pays for a Newton step, and the minimum is the same with any number.
-# With no such steps, the poor design in tests/second_order/test_regression.py fails.
+# Alternation takes a Newton step after each so many sweeps, so that a quick fit never pays for one.
+# The minimum is the same with any number. With no such steps, the poor design in
+# tests/second_order/test_regression.py fails.
 _SWEEPS_PER_NEWTON_STEP = 25
 
 
@@ -59,7 +60,7 @@ def blocks(weights: Array, columns: Array) -> Array:
 def invert(matrices: Array) -> Array:
     """Invert (n, R, R) normal matrices. What one doesn't determine gets a vast variance."""
     diagonal = np.einsum("nii->ni", matrices)
-    # Just above rounding, so that what is determined moves only in its last digits.
+    # The ridge is just above rounding, so what is determined moves only in its last digits.
     ridge = 1e-12 * diagonal + 1e-15 * diagonal.max(axis=0) + 1e-300
     return np.linalg.inv(matrices + ridge[:, None] * np.eye(diagonal.shape[1]))
 
@@ -96,7 +97,10 @@ class NormalEquations:
         return np.vstack([_blockwise(inverse, long) - reduced @ short, short][::order])
 
     def absorbed(self, matrices: Array) -> Array:
-        """Return what the fit of one matrix gains, given (n, I, J) changes times their weights."""
+        """Return how the fit of one matrix changes, for each of (n, I, J) changes of the data.
+
+        The changes come multiplied by the cells' weights.
+        """
         steps = self.solve(self.gradient(matrices)).T.reshape(len(matrices), -1, len(self._rows.T))
         rows, columns = np.split(steps, [len(self._rows)], axis=1)
         return rows @ self._columns.T + self._rows @ columns.mT
@@ -134,8 +138,8 @@ def fit_low_rank(matrix: Array, weights: Array, rank: int, start: Array | None =
         return Dyads(rows[:, :rank], columns[:, :rank] * singular[:rank])
     down, across = weights.sum(axis=1), weights.sum(axis=0)
     if np.abs(np.outer(down, across / across.sum()) - weights).max() <= 1e-12 * weights.max():
-        # A row's weight times a column's, as when whole rows are missing, only scales the SVD.
-        # Alternation can take six times as long.
+        # If each weight is a row's factor times a column's, as when whole rows are missing, the SVD
+        # of the scaled matrix is exact. Alternation can take six times as long.
         scales = [np.sqrt(side)[:, None] for side in (down, across)]
         found = fit_low_rank(matrix * scales[0] * scales[1].T, np.ones((1, 1)), rank)
         rows, columns = (
@@ -148,16 +152,20 @@ def fit_low_rank(matrix: Array, weights: Array, rank: int, start: Array | None =
         rest = matrix - matrix @ start @ np.linalg.pinv(start)
         start = np.c_[start, decompose(rest * (weights > 0))[2][:, :lacking]]
     sums = np.broadcast_to(weights * matrix, (rank, *matrix.shape))
+    # The limit of 60 sweeps bounds the time, and has no derivation.
     return fit_dyads(alike(weights, rank), sums, orthonormal(start), PRECISION, 60)
 
 
 def alike(weights: Array, rank: int) -> Array:
-    """Return one specimen's cell weights as those of ``rank`` dyads that each count once."""
+    """Repeat one specimen's cell weights as the (R, R, I, J) weights of ``rank`` dyads."""
     return np.broadcast_to(weights, (rank, rank, *weights.shape))
 
 
 def decompose(matrix: Array) -> tuple[Array, Array, Array]:
-    """Return the thin SVD as columns, at under half the cost, to 1e-8 of the largest value."""
+    """Return a thin SVD, with both sets of vectors as columns, from the Gram matrix.
+
+    That takes under half the time of a direct SVD, and is accurate to 1e-8 of the largest value.
+    """
     if len(matrix) < len(matrix.T):
         return decompose(matrix.T)[::-1]
     right = eigh(matrix.T @ matrix)[1][:, ::-1].copy()

@@ -175,7 +175,8 @@ class BilinearSVD(BilinearRegression):
     def _estimate(
         self, weights: Array, sums: Array, separate: Dyads, cells: Array
     ) -> tuple[Dyads, Dyads, Array, Array]:
-        # The noise is judged by least squares: this estimator's residuals hold its own errors too.
+        # The noise is estimated from the least-squares fit, since the SVD estimator's residuals
+        # hold its own errors too. That needs few digits, so the fit is cut short at 30 rounds.
         best = fit_dyads(weights, sums, separate.columns, 1e-8, 30)
         precision = 1 / np.einsum("rr...->r...", cells)
         return best, separate, diagonal_weights(precision), precision[:, None] * cells * precision

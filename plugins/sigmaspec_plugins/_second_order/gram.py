@@ -5,8 +5,8 @@ profiles ``X`` and column profiles ``Y``. Within the spaces that those span, the
 
     M @ eta = eigenvalue * N @ eta
 
-are the ratios ``m / n``, whatever else the specimen holds. ``standards`` prepares those, and
-``specimen`` solves the problem for each specimen. Equation numbers are the paper's.
+are the ratios ``m / n``, whatever else the specimen holds. The module ``standards`` prepares the
+standards, and ``specimen`` solves the problem for each specimen. Equation numbers are the paper's.
 """
 
 from typing import TYPE_CHECKING, Any

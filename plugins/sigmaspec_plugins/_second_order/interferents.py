@@ -15,7 +15,7 @@ from sigmaspec import MatrixFit, MatrixStack, noise_edge
 from .amounts import AmountsFit, bilinearise, fit_amounts
 from .responses import Responses
 
-# What the setting "auto" stands for. A specimen with more is an outlier.
+# The most interferents that the setting "auto" fits, as ``BLLS`` documents. It bounds the time.
 _MAX_INTERFERENTS = 4
 
 
@@ -29,8 +29,10 @@ def fit_with_interferents(
 ) -> MatrixFit:
     """Return the chosen fit, which is an outlier if it needs more interferents than ``allowed``.
 
-    None allows none, but still corrects for them. ``imperfect`` says that the standards themselves
-    show misfit, and ``assess`` is ``MatrixRegressor``'s.
+    If ``allowed`` is None, none is expected, but the values are still corrected for any.
+    ``concentrations`` turns amounts into concentrations with their errors. ``assess`` is
+    ``MatrixRegressor.assess``, which gives a fit's Q and its limit. ``imperfect`` says that the
+    standards themselves show misfit.
     """
     matrix, weights = specimen.filled, specimen.weights
     start = fit_amounts(matrix, weights, responses.matrices)
@@ -40,7 +42,7 @@ def fit_with_interferents(
         return plain
 
     most, unexpected = _MAX_INTERFERENTS if allowed is None else allowed, False
-    # What is left may be too slight to tell an interferent from more of the standards' misfit.
+    # A slight excess of Q may be more of the standards' own misfit, and no interferent.
     slight = first.q <= first.limit + first.slight
     # One interferent more than is allowed is tried too, so that it doesn't pass for misfit.
     for count in range(1, min(most + 1 + (allowed is not None), *matrix.shape)):

@@ -1,4 +1,12 @@
-"""Finds which resolved component is an analyte."""
+"""Finds which of GRAM's resolved components is an analyte.
+
+The analyte's amounts ``a`` in the standards are proportional to its concentrations ``c``. So each
+component is scored by the sine of the angle between the two,
+
+    sine = sqrt(1 - (a @ c)² / (a @ a * c @ c))
+
+which is about their relative disagreement. The rules for close cases are sigmaspec's own.
+"""
 
 from dataclasses import dataclass, field
 
@@ -10,9 +18,10 @@ from sigmaspec import Array, SigmaspecError
 from .misfit import MISMATCH, TRACE
 from .pencil import Components
 
-# Halving or doubling these three leaves no more results silently wrong in ``benchmarks.constants``.
-# The sine of the angle between a component's amounts in the standards and the analyte's
-# concentrations is about their relative disagreement. This much is ordinary for concentrations.
+# _CLOSE, _ROUGH and _LEAKAGE have no derivation. Halving or doubling any of them leaves no more
+# results silently wrong in ``benchmarks.constants``.
+#
+# The sine that ordinary errors in the standards' concentrations may cause.
 _CLOSE = 0.03
 # The largest sine of the angle between a rough spectrum and the true one.
 _ROUGH = 0.44
@@ -43,9 +52,10 @@ def match(
 ) -> Match:
     """Choose among the ``count`` components that ``contrast`` times the standards holds.
 
-    The analyte is the one whose amounts follow its ``concentrations``. Where several do, as in a
-    single mixed standard, each one's ``likeness`` to a rough spectrum decides, or else which is in
-    the specimen too. ``noise`` is the variance of a cell of the specimen and of each standard.
+    The analyte is the component whose amounts follow its ``concentrations``. Several may, as in a
+    single mixed standard. Then the choice goes to the greatest ``likeness`` to a rough spectrum or,
+    without one, to the component that is in the specimen too. ``noise`` is the variance of a cell
+    of the specimen and of each standard.
     """
     amounts, direction = found.amounts[1:], concentrations / np.linalg.norm(concentrations)
     net = np.abs(contrast @ amounts)
@@ -89,8 +99,9 @@ def match(
 
 
 def _within_chance(sines: Array, least: float, dof: int) -> bool:
-    """Say whether any of ``sines`` may be the analyte's, though another one is the ``least``.
+    """Say whether a component with one of ``sines`` may be the analyte, despite a better match.
 
-    It must be within three ordinary errors, and no worse than the least by an F test at 1%.
+    Its sine must be within three times ``_CLOSE``, and no worse than the best match's, ``least``,
+    by an F test at 1%.
     """
     return bool(np.any((sines <= 3 * _CLOSE) & (sines <= np.sqrt(fdtri(dof, dof, 0.99)) * least)))

@@ -21,10 +21,11 @@ _SURE = 0.999
 def hidden_variance(residual: Array, variance: Array, gain: Array, basis: Array) -> float:
     """Return what misfit adds to the variance of ``gain @ profile``.
 
-    ``residual`` is the part of the profile's error that shows, and ``variance`` what noise would
-    give it; it is tested outside the constituents' ``basis``. The part that mimics the analyte
-    can't show, so it is taken to be as large: the whole length of a smooth excess, and one value's
-    worth of a rough one.
+    ``residual`` is the visible part of the profile's error, and ``variance`` what noise alone would
+    give each of its values. It is tested for an excess outside the constituents' ``basis``. The
+    part of the error that mimics the analyte leaves no residual, so it is taken to be as large as
+    the visible excess. A smooth excess counts with its whole norm, as it could all lie along
+    ``gain``. A rough one counts as independent errors of each value.
     """
     if np.count_nonzero(variance) <= basis.shape[1]:
         return 0.0

@@ -11,10 +11,10 @@ from sigmaspec import Array, noise_edge
 
 from .bilinear import PRECISION, decompose
 
-# Flaws in a peak's shape give small components that tail off into the noise, whereas constituents
-# end abruptly. So components under the share _MINOR of a standard count only if the smallest one
-# above the noise is _CLEAR times the noise edge, and over _MINOR squared. Halving or doubling
-# either changes at most one run in 32 of ``benchmarks.constants``.
+# Flaws in a peak's shape give ever smaller components that tail off into the noise, whereas those
+# of constituents end abruptly above it. So components under the share _MINOR of a standard count as
+# constituents only if the smallest of them is over _CLEAR times the noise edge, and over _MINOR
+# squared. Halving or doubling either changes at most one run in 32 of ``benchmarks.constants``.
 _MINOR, _CLEAR = 0.1, 5
 
 
@@ -23,8 +23,8 @@ class Template:
     """The aligned standards on a window of rows, as combinations of ``rows @ core @ columns.T``.
 
     ``rows`` is (I, R) and ``columns`` (J, S), both orthonormal; ``cores`` is (K, R, S), and the
-    first of them is like the standards' mean. ``misfit`` is the share of a standard that is
-    neither that nor noise.
+    first of them is like the standards' mean. ``misfit`` is the share of a standard's norm that
+    lies outside ``columns`` and isn't noise.
     """
 
     rows: Array
@@ -34,7 +34,7 @@ class Template:
 
     @classmethod
     def of(cls, standards: Array, analytes: int) -> Self:
-        """Summarise complete (standards, I, J) matrices of so many analytes. Each counts alike."""
+        """Summarise complete (standards, I, J) matrices, each scaled to the same norm."""
         standards = standards / np.linalg.norm(standards, axis=(1, 2), keepdims=True).clip(1e-300)
         sides = [decompose(np.hstack(list(side))) for side in (standards, standards.mT)]
         noise = max(noise_level(matrix) for matrix in standards)
@@ -74,12 +74,12 @@ class Template:
     def usual_drift(self) -> float:
         """How far peaks may ordinarily move, in rows: four of their widths.
 
-        It is the default of a setting, and a shift beyond it is still found, and flagged.
+        This is only the default of ``Align``'s ``limit``. A larger shift is found too, and flagged.
         """
         return 4 * self.peak_width
 
     def on(self, seen: Array) -> "Template":
-        """Return it for a specimen in which only some columns were ``seen``."""
+        """Return the template for a specimen in which only some columns were ``seen``."""
         if seen.all():
             return self
         columns, triangle = np.linalg.qr(self.columns[seen])
@@ -107,7 +107,10 @@ def local_noise(matrix: Array) -> float:
 
 
 def noise_level(matrix: Array) -> float:
-    """Estimate a cell's standard deviation, by whichever of two ways the signal disturbs less."""
+    """Estimate a cell's standard deviation from the singular values, or by ``local_noise``.
+
+    Signal can only raise either estimate, so the smaller is taken.
+    """
     short, long = sorted(matrix.shape)
     # The median singular value of noise, nearly, by the Marchenko-Pastur law.
     spectral = np.median(decompose(matrix)[1]) / np.sqrt(long - short / 3)

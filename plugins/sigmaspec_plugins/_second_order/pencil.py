@@ -28,10 +28,10 @@ class Components:
     complex: Array
 
     def coinciding(self, first: int, second: int, contrast: Array, noise: Array) -> bool:
-        """Whether two eigenvalues of a ``contrast``'s pencil meet within four standard errors.
+        """Say whether two eigenvalues of a ``contrast``'s pencil are within four standard errors.
 
-        Noise parts equal ones by more at most once in 16,000 times. ``noise`` holds the variance of
-        a cell of each matrix.
+        Noise parts equal eigenvalues by more than that at most once in 16,000 times. ``noise``
+        holds the variance of a cell of each matrix.
         """
         total = np.r_[1, np.full(len(contrast), 1 / len(contrast))]
         pair, contrast = self.amounts[:, [first, second]], np.r_[0, contrast]

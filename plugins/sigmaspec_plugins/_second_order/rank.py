@@ -1,4 +1,11 @@
-"""How many constituents a matrix shows, and the filling of its gaps from them."""
+"""How many constituents a matrix shows, and the filling of its gaps from them.
+
+The noise edge is the largest singular value that noise alone would give (``noise_edge``). Here the
+noise is what the first ``k`` components leave, so no error model is needed. The rank is the last
+``k`` for which
+
+    singular value k > _STANDS_OUT * noise edge of the remainder
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,8 +22,9 @@ from .bilinear import PRECISION, Dyads, NormalEquations, alike, fit_low_rank, in
 # if it is this many times the noise edge that the smaller components would imply. Half or twice
 # this flags a few more good results in ``benchmarks.constants``.
 _STANDS_OUT = 2.2
-# A rank must leave this share of a matrix's degrees of freedom, to tell the noise by. With none,
-# ``benchmarks.constants`` counts noise as constituents; half or twice this serves as well.
+# A rank must leave this share of a matrix's degrees of freedom, from which to estimate the noise.
+# Without that rule, noise counts as constituents in ``benchmarks.constants``; half or twice this
+# serves as well.
 _LEAST_ROOM = 0.15
 # A component that is this many times larger in the gaps than in the measured cells is a runaway
 # extrapolation. Keeping those loses results in ``benchmarks.constants``; half or twice this loses
@@ -36,8 +44,7 @@ def unequal_noise_edge(down: Array, across: Array, cells: float) -> Array:
 class Leading(NamedTuple):
     """A matrix's first singular vectors, as columns, with their values.
 
-    ``evident`` counts them up to the last that stands out from the remainder. That is taken for
-    the noise, so no error model is needed.
+    ``evident`` is the rank, by the rule at the top of this module.
     """
 
     left: Array
@@ -60,7 +67,8 @@ def leading(matrix: Array, least: int = 0) -> Leading:
 
     def wanted(squares: Array) -> int:
         """Return how many vectors to compute, given all the squared singular values."""
-        # Even noise has the lowest edge, so nothing under that can stand out.
+        # Noise of equal variance in all cells has the lowest edge, so no value that fails against
+        # that edge can pass against the true one.
         rest = squares[::-1].cumsum()[::-1][1 : len(room) + 1]
         edge = noise_edge(rows, columns, rest / (rows * columns * room))
         return max(_last_above(np.sqrt(squares), edge) + 2, least)
@@ -117,7 +125,10 @@ class Completion:
         return spread * self.gaps
 
     def shared_variance(self, axis: int, weights: Array) -> Array:
-        """Return what a weighted sum along each row gains, as its filled cells follow the rest."""
+        """Return the extra variance of a weighted sum along each row, or each column for axis 1.
+
+        It comes from the filled cells, whose errors follow those of the measured cells.
+        """
         terms = weights[:, None] * self._bases[1 - axis]
         filled = (self.gaps.T if axis else self.gaps) @ terms
         both = 2 * terms.sum(axis=0) - filled

@@ -47,9 +47,11 @@ class BilinearRegression(SecondOrderMethod):
     def _estimate(
         self, weights: Array, sums: Array, separate: Dyads, cells: Array
     ) -> tuple[Dyads, Dyads, Array, Array]:
-        """Return the least-squares fit, this estimator's, its weights and its scores' covariance.
+        """Return the least-squares fit, and this estimator's fit, weights and scores' covariance.
 
-        ``separate`` is the SVD estimate, and ``cells`` the covariance of what it was fitted to.
+        The scores are the right-hand sides of its normal equations. ``weights`` and ``sums`` are as
+        in ``bilinear``. ``separate`` is the SVD estimate, and ``cells`` the covariance of the
+        slopes that it was fitted to.
         """
 
     def parameter_covariance(self) -> Array:
@@ -91,8 +93,9 @@ class BilinearRegression(SecondOrderMethod):
         # Errors of concentration are lack of fit. Left in the residuals, they would pass for noise.
         responses = dyads(best.rows, best.columns / size)
         errors, _ = _amount_errors(standards, C, responses)
-        # A standard's part in the parameters: by its leverage it fixes the profiles, which have a
-        # value for each row and column, and for the rest its own errors of concentration.
+        # Count the parameters that are fitted to each standard. Its leverage is its share in the
+        # profiles, which have a value for each row and column. The rest, 1 - leverage, is its share
+        # in the fitted errors of its own concentrations.
         leverage = np.einsum("kr,rk->k", design, np.linalg.pinv(design))
         lines = seen.any(axis=0).sum() + seen.any(axis=1).sum() - 1
         parameters = lines * leverage + count * (1 - leverage)
@@ -185,11 +188,13 @@ def _separately(weights: Array, sums: Array) -> tuple[Dyads, Array]:
     slopes = precision * np.einsum("rs...,s...->r...", cells, sums)
     strongest = np.einsum("rij,rij->ri", slopes, slopes).argmax(axis=1)
     start = slopes[np.arange(count), strongest].T
+    # Under equal weights this is the power method. The limit of 500 rounds only bounds the time.
     return fit_dyads(diagonal_weights(precision), slopes, start, 1e-10, 500), cells
 
 
 def _undetermined(normal: Array) -> Array:
-    # The ridge of ``invert`` makes this about 1e12 for a value that nothing determines.
+    """Mark the profile values that their (n, R, R) normal matrices don't determine."""
+    # The ridge of ``invert`` makes this product 1e12 or more for such a value.
     return np.einsum("nii->ni", invert(normal)) * np.einsum("nii->ni", normal).max(axis=0) > 1e10
 
 

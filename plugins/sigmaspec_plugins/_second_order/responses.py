@@ -1,4 +1,10 @@
-"""The analytes' calibrated responses, and what their errors do to a prediction."""
+"""The analytes' calibrated responses, and what their errors do to a prediction.
+
+The profiles solve normal equations with the matrix ``A``, whose right-hand sides have the
+covariance ``B``. A result with the gradient ``g`` then has the variance ``g @ inv(A) @ B @ inv(A) @
+g``. Least squares has ``B = A``, which gives Result 3.1 of Linder and Sundberg (1998). The SVD
+estimator gives their Result 3.2.
+"""
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -12,10 +18,9 @@ from .misfit import hidden_variance
 
 
 class Responses:
-    """Dyads of unit profiles, ``matrices``, that solve normal equations with ``weights``.
+    """Each analyte's response, in ``matrices``: the outer product of its two unit ``profiles``.
 
-    ``scores`` gives the covariance of the right-hand sides in the same form. It equals ``weights``
-    for least squares, which is Result 3.1 of Linder and Sundberg (1998), and else gives Result 3.2.
+    ``weights`` gives ``A``, in the form that ``bilinear`` describes, and ``scores`` gives ``B``.
     """
 
     def __init__(self, rows: Array, columns: Array, weights: Array, scores: Array) -> None:
@@ -44,7 +49,8 @@ class Responses:
     def examine(self, fit: AmountsFit, matrix: Array, weights: Array) -> tuple[Array, float, float]:
         """Return the covariance that misfit adds to a fit, and what the profiles' errors add to Q.
 
-        That is a weighted sum of chi-squares, given by the sums of the weights and their squares.
+        They add a weighted sum of chi-squares to Q. The last two results are the sum of those
+        weights, and the sum of their squares.
         """
         residual = weights * (matrix - fit.fitted)
         hidden, shares = zip(

@@ -2,7 +2,12 @@
 
 The standards' spectra span a few directions. What a specimen holds outside them can only be other
 constituents, and gives their elution profiles with no need to know the shift. Those profiles are
-then treated as correlated noise, in a least-squares match of the standards' matrices.
+then treated as correlated noise, which a matrix ``W`` whitens. The shift is the one with the least
+
+    |W @ (specimen - moved standards @ amounts)|²
+
+over the amounts. Every whole shift is scored first, by the sum of squares that it explains, and the
+best is refined between rows. The method is sigmaspec's own.
 """
 
 from collections.abc import Callable
@@ -31,9 +36,9 @@ _OVERLAP, _ANY_OVERLAP = 3.0, 30.0
 # The share of a signal by which peaks may differ in shape, until a fit has shown by how much.
 # Doubled, it fails the test of a small analyte in tests/second_order/test_steps.py.
 _SHAPE = 0.02
-# The least score of a match, and of one that is beyond doubt. A peak that stands alone scores 1 /
-# (_OVERLAP * tan(angle))², so they mean a spectrum within 13 and 4 degrees of the standards'. The
-# same test fails if _FOUND is halved.
+# A match must score _FOUND, and is beyond doubt at _CERTAIN. A lone peak whose spectrum is at an
+# angle to the standards' scores 1 / (_OVERLAP * tan(angle))², so the two stand for 13 and 4
+# degrees. With _FOUND halved, the test of a small analyte fails too.
 _FOUND, _CERTAIN = 2.0, 20.0
 # A match is ambiguous if another peak has the share _AS_GOOD of its score, or if a less shifted one
 # has the share _NEARER. Scores are squares, so those are peaks 0.84 and 0.45 times as high.
@@ -41,7 +46,8 @@ _AS_GOOD, _NEARER = 0.7, 0.2
 # A run may be stretched by up to _STRETCH, if that divides its residual sum of squares by _WORTH.
 # A stretch can also mimic an interferent, so it must gain much.
 _STRETCH, _WORTH = 0.1, 2.0
-# It bounds the time. Four steps can cross the whole range that a refinement is allowed.
+# The most Gauss-Newton steps of a refinement, which bounds its time. Four steps can reach either
+# end of the range that it is allowed.
 _MAX_STEPS = 25
 
 
@@ -49,8 +55,8 @@ _MAX_STEPS = 25
 class Drift:
     """Row ``t`` of the standards is at ``t + shift + stretch * (t - centre)`` in a specimen.
 
-    Each row of ``errors`` is an independent standard deviation of the two together. It is
-    ``ambiguous`` if another peak could be the standards' too.
+    ``errors.T @ errors`` is the covariance of the shift and the stretch. The drift is ``ambiguous``
+    if another peak could be the standards' too.
     """
 
     shift: float
@@ -77,7 +83,8 @@ def locate(
     search, best, ambiguous = match
 
     fit = search.refine([best])
-    # Only peaks that lie apart show a stretch. One peak's width says more of its neighbours.
+    # Only peaks that lie apart can show a stretch. A change in one peak's width is more likely to
+    # come from a neighbouring peak.
     if template.spread > template.peak_width:
         stretched = search.refine([*fit.drift, 0])
         if fit.squares > _WORTH * stretched.squares:
@@ -97,7 +104,8 @@ def _best_match(
     """Look ever farther from the standards' place, since a missed peak would pass for absent."""
     near = {int(min(2 * drift + 1, rows)) for drift in (limit, max(limit, template.usual_drift))}
     reaches = [*((reach, _FOUND) for reach in sorted(near)), (rows, _CERTAIN)]
-    # First a plain peak, and failing that one that is faint beside the others.
+    # The first pass ignores peaks that are faint beside the largest, as flaws in its shape could
+    # mimic them. The second takes any peak that stands above the noise.
     for shape, (reach, least) in product((_SHAPE, 0.0), reaches):
         search = around(reach, shape)
         shifts, scores = search.scores()
@@ -110,9 +118,9 @@ def _best_match(
 def _match_within(
     around: "Callable[[int, float], _Search]", template: Template, limit: float
 ) -> _Match | None:
-    """Return a match within the limit, which comes before a larger peak beyond it.
+    """Return a match within the limit, which is preferred to a larger peak beyond it.
 
-    It is ambiguous unless its spectrum is certainly the standards', and it is not faint.
+    It is ambiguous if it is faint, or if its spectrum isn't certainly the standards'.
     """
     for shape in (_SHAPE, 0.0):
         # A row more, to tell a summit at the limit from the flank of a peak beyond it.
@@ -216,7 +224,7 @@ class _Search:
         times = np.arange(len(rows))
         slopes = CubicSpline(times, rows)(times, 1)
         changes = np.array([slopes, slopes * (times - template.centre)[:, None]])[:count]
-        # Standards that don't show each constituent apart say nothing of their proportions.
+        # If the standards don't vary each constituent separately, the proportions are left free.
         cores = template.cores
         if len(cores) < max(shape := cores.shape[1:]):
             cores = np.eye(cores[0].size).reshape(-1, *shape)
@@ -247,7 +255,8 @@ class _Search:
                 step.clip(-leeway / 4, leeway / 4), guess - leeway - drift, guess + leeway - drift
             )
             drift, before = drift + step, floor
-            # The floor follows the smooth misfit, which products of neighbouring rows measure.
+            # The floor is set to the smooth misfit. Noise averages out of the products of
+            # neighbouring rows' residuals, so their sum measures that.
             floor = np.sqrt(max(residual[rank:] @ residual[:-rank], 0) + self.noise**2)
             # Converged, if the step is under a tenth of a standard error and the floor has settled.
             if (step**2 < 0.01 * covariance.diagonal()).all() and floor > before / 2:
@@ -264,7 +273,10 @@ class _Whitening:
 
     @classmethod
     def of(cls, matrix: Array, columns: Array, noise: float, floor: float) -> Self:
-        """Shrink what lies outside the standards' spectra, ``columns``, to the norm ``floor``."""
+        """Find the profiles outside the standards' spectra, ``columns``, and shrink the large ones.
+
+        Each is left with a norm of at most ``floor``.
+        """
         left, singular, _ = decompose(matrix - matrix @ columns @ columns.T)
         excess = singular**2 - noise_edge(len(left), len(columns), noise**2) ** 2
         kept = excess > 0

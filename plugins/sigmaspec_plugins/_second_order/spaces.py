@@ -1,4 +1,9 @@
-"""Scales a specimen and the standards alike, and finds the row and column spaces they share."""
+"""Scales a specimen and the standards alike, and finds the row and column spaces they share.
+
+GRAM needs square matrices, so each matrix ``Z`` is reduced to its core ``F.T @ Z @ G``. The columns
+of ``F`` and ``G`` are leading singular vectors, and the variants differ in which matrices those
+come from. Equation numbers are those of Faber, Lorber and Kowalski (1997).
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -61,9 +66,10 @@ def scale(
     balanced: bool,
     misfit: float,
 ) -> ScaledStack:
-    """Apply eq. 51, and discount rows and columns by the variances of their filled cells.
+    """Scale the rows and columns by eq. 51, and scale down those with uncertain filled cells.
 
-    Filling extrapolates any ``misfit``, in units of noise, and that only partly averages out.
+    ``misfit`` is the standards', in units of noise. Filling extrapolates it, so it makes the filled
+    cells more uncertain still.
     """
     rows, columns = map(np.ones, observed.shape)
     if not observed.all():
@@ -115,7 +121,7 @@ class Spaces:
         return np.abs(target @ unit(self.bases[1] @ found.profiles[1]))
 
     def narrower(self, least: int) -> Iterator["Spaces"]:
-        """Yield them with fewer and fewer components, while what they lose is slight."""
+        """Yield the spaces with one component fewer each time, while the lost signal is slight."""
         left, singular, right = np.linalg.svd(self.cores[0] + self.cores[1:].mean(axis=0))
         for rank in range(self.rank - 1, least - 1, -1):
             if np.linalg.norm(singular[rank:]) > MISMATCH * np.linalg.norm(singular):
@@ -130,13 +136,14 @@ class Spaces:
             )
 
     def sizes(self) -> list[float]:
-        """Return the sum of squares of each of the specimen's principal components, in noise."""
+        """Return each of the specimen's principal components' sum of squares, over the noise."""
         return (np.linalg.svdvals(self.cores[0]) ** 2 / self.noise[0]).tolist()
 
     def residual(self) -> tuple[Array, Array, float]:
-        """Return the specimen's unscaled residual, each cell's share of Q, and its dof.
+        """Return the specimen's unscaled residual, each cell's share of Q, and Q's dof.
 
-        The residual is what neither space holds, which is free of errors in the modulating order.
+        The residual lies outside both the row and the column space. So an error in a row profile
+        alone, as from modulation, doesn't reach it.
         """
         (rows, columns), stack = self.bases, self.stack
         explained = np.concatenate([rows, self.images[0][0] - rows @ self.cores[0]], axis=1)
@@ -161,9 +168,9 @@ def common_spaces(
 ) -> Spaces:
     """Find the spaces as ``variant`` does, with a rank from ``least`` to ``most``.
 
-    Components that noise or misfit could explain are left out: a spurious one that resembles an
-    analyte takes away its net signal. ``misfit``, and the noise's unstated ``growth``, are shares
-    of the squared signal.
+    Components that noise or misfit could explain are left out, since a spurious one that resembles
+    an analyte takes away its net signal. ``misfit`` is the standards', and ``growth`` the part of
+    the noise that grows with the signal but wasn't stated. Both are shares of the squared signal.
     """
     matrices, standards = stack.matrices, len(stack.matrices) - 1
     total = matrices[0] + matrices[1:].sum(axis=0) / standards
@@ -178,7 +185,9 @@ def common_spaces(
     plain = np.sqrt(edge**2 + _MISFITS**2 * misfit * np.vdot(total, total))
     # Where the standards show misfit, a trace may be scatter. It can be fitted, but isn't needed.
     scatter = TRACE * singular[0] * (misfit > 0)
-    # The rank is the number of plain components, or with ``most`` of all that aren't noise.
+    # Count the components above the noise (``signal``), above the misfit too (``large``), and above
+    # a trace (``major``). The rank is about ``large``. If the user gave ``most``, the ``evident``
+    # components count too, up to that many.
     signal, large, major = (
         int(np.count_nonzero(singular > level)) for level in (edge, plain, scatter)
     )

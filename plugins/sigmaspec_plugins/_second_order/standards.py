@@ -1,4 +1,9 @@
-"""GRAM's calibration: fills the standards' gaps, and isolates each analyte among them."""
+"""GRAM's calibration: fills the standards' gaps, and isolates each analyte among them.
+
+For concentrations ``C``, (standards, analytes), each row of ``pinv(C)`` is a contrast: the weights
+of a sum of the standards that holds one analyte and least of the others. That sum takes the place
+of the single standard of Faber, Lorber and Kowalski (1997).
+"""
 
 import warnings
 from functools import cached_property
@@ -57,7 +62,8 @@ class GramCalibration(SecondOrderMethod):
         return self._fit_standards(standards)
 
     def learn_errors(self, standards: MatrixStack, level: float) -> None:
-        # The lack of fit is that of a resolved component, and so is found for each specimen.
+        # The standards' scatter about their calibration line is known only once the analyte is
+        # resolved, so ``annihilate`` finds it for each specimen.
         self.noise_ = standards.noise.scaled(np.sqrt(level))
         self._isolate_analytes()
 

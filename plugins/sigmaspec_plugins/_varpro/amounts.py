@@ -28,7 +28,7 @@ def with_remarks_on_amounts(
 
 
 def _remarks(model: SeparableModel, experiments: Sequence[str] | None) -> dict[str, str]:
-    """Return them by flag. ``experiments`` names each point's, if there are several."""
+    """Return the remarks by flag. In a joint fit, ``experiments`` has each point's name."""
     bases = {"": model.basis}
     if isinstance(model.design, JointDesign) and experiments:
         bases = {f" in {experiments[rows[0]]}": part.basis for part, rows, _ in model.design.parts}

@@ -18,7 +18,8 @@ class Hints(NamedTuple):
 
     # The range of each parameter, (parameters, 2), that the points can show. Restarts look there.
     plausible: Array | None = None
-    # Marks, at given parameters, the positive ones in whose reciprocal the basis is nearly linear.
+    # Marks the positive parameters in whose reciprocal the basis is nearly linear, at a given
+    # theta.
     reciprocal: Callable[[Array], Array] | None = None
     # How many of the first parameters might change places and leave the fit the same; None for all.
     exchangeable: int | None = None
@@ -68,7 +69,7 @@ class Basis(Component, ABC):
         """
 
     def derivatives(self, t: Array, theta: Array) -> Array | None:
-        """Return the basis's derivative by each parameter, stacked, or None to have it taken."""
+        """Return the basis's derivative by each parameter, stacked, or None to use differences."""
         return None
 
     def names(self, count: int) -> list[str]:

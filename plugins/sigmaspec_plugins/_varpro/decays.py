@@ -19,7 +19,8 @@ from .basis import Basis, Hints, numbered, one_predictor, spacing_and_span, with
 
 # This many widths from its centre, a Gaussian is below rounding error: exp(-81 / 2) is 3e-18.
 _GAUSSIAN_EXTENT = 9
-# The square of a smaller power of e is near exp(-708), where numbers turn subnormal, and slow.
+# Exponentials are cut off below exp(-350). Their squares would fall near exp(-708), where
+# floating-point numbers turn subnormal and arithmetic is slow.
 _VANISHED = -350
 
 
@@ -125,7 +126,10 @@ class Kinetics(Basis):
         return Hints(ranges, self._faster_than_response if self.irf else None, self._rates(count))
 
     def _faster_than_response(self, theta: Array) -> Array:
-        """Mark such rates. Their decays merely delay the response, by their lifetimes 1 / rate."""
+        """Mark the rates whose lifetime, 1 / rate, is less than the instrument response's width.
+
+        Such a decay looks like the response itself, delayed by that lifetime.
+        """
         rates, (_, width) = self._split(theta)
         fast = (rates * width > 1) & (rates > 0)
         return np.r_[fast, np.zeros(len(theta) - len(rates), dtype=bool)]
@@ -142,7 +146,7 @@ class Kinetics(Basis):
     def derivatives(self, t: Array, theta: Array) -> Array:
         weights, functions = self._factored(one_predictor(t), *self._split(theta))
         weights = weights[1:]
-        if self.chirp:  # At chirp_centre it has no effect.
+        if self.chirp:  # The basis is that at chirp_centre, where the chirp has no effect.
             weights = np.concatenate([weights, np.zeros((self.chirp, *weights.shape[1:]))])
         slopes = (weights.reshape(-1, len(functions)) @ functions).reshape(*weights.shape[:2], -1)
         return with_baseline(self._observe(slopes.mT), self.baseline, 0.0)
@@ -156,6 +160,7 @@ class Kinetics(Basis):
         """
 
     def _observe(self, columns: Array) -> Array:
+        """Turn the species' curves into the basis's terms. By default each species is one."""
         return columns
 
     def _check_options(self) -> None:

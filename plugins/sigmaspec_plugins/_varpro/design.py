@@ -24,7 +24,11 @@ from .scheme import RateScheme
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """One experiment. ``shape`` is the basis's, and ``powers`` is (responses, order of chirp)."""
+    """A basis at the points ``t`` of one experiment.
+
+    ``shape`` is that of what the basis returns. Under chirp, ``powers`` holds the powers of each
+    response's scaled wavelength, (responses, order of chirp).
+    """
 
     basis: Basis
     t: Array
@@ -97,7 +101,7 @@ class Design:
         return groups, len(self.t), self.shape[1] if len(self.shape) == 3 else 1, self.terms
 
     def _times(self, theta: Array) -> Array:
-        """Return the times, and under chirp each response's in turn, less its delay."""
+        """Return the times. Under chirp they repeat for each response, less that one's delay."""
         if self.powers is None:
             return self.t
         delays = self.powers @ theta[-self.powers.shape[1] :]
@@ -107,8 +111,10 @@ class Design:
 class Chirped(NamedTuple):
     """The basis under chirp, (groups, points, terms), and its derivatives as three factors.
 
-    ``spread`` is (groups, parameters, kinds), ``weights`` (kinds, species, functions), and
-    ``functions`` (groups, functions, points). The kinds are the rates, the centre and the width.
+    The species' curves have a few kinds of derivative: by each rate, and by the instrument
+    response's centre and width. Each is ``weights``, (kinds, species, functions), times
+    ``functions``, (groups, functions, points). ``spread``, (groups, parameters, kinds), combines
+    the kinds into the derivative by each free parameter.
     """
 
     matrix: Array
@@ -117,7 +123,10 @@ class Chirped(NamedTuple):
     functions: Array
 
     def mixed(self, coefficients: Array) -> Array:
-        """Return (groups, kinds, functions) for a fit with ``coefficients``, (groups, terms)."""
+        """Sum ``weights`` over the species, each times its coefficient in (groups, terms).
+
+        The result is (groups, kinds, functions).
+        """
         return np.tensordot(coefficients[:, : self.weights.shape[1]], self.weights, (1, 1))
 
 
@@ -136,9 +145,10 @@ def chirp_reference(basis: Kinetics, axis: Array) -> tuple[float, float]:
 
 @dataclass(frozen=True, eq=False)
 class Experiments:
-    """The experiments' ``names``, and the place among them of each point's, in ``index``.
+    """Several experiments that are fitted together.
 
-    ``initial`` maps each name to its amounts. With ``shared`` they have one set of coefficients.
+    ``index`` gives each point's experiment, as a place in ``names``. ``initial`` maps each name to
+    its initial amounts. With ``shared`` the experiments have one set of coefficients.
     """
 
     names: list[str]
@@ -170,7 +180,7 @@ class Experiments:
         return cls(names, index, initial, initial is not None if shared is None else shared)
 
     def bases(self, basis: Basis) -> list[Basis]:
-        """Return each experiment's basis. Its own amounts come before the scheme's."""
+        """Return each experiment's basis. Its own initial amounts override the scheme's."""
         if self.initial is None:
             return [basis] * len(self.names)
         if not isinstance(basis, RateScheme):

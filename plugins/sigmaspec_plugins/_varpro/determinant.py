@@ -15,9 +15,10 @@ from .diagnosis import involved, listed
 from .marquardt import Quadratic
 from .projection import Problem, ResponseProjection, triangulate
 
-# However coarsely the responses are rounded, a combination of them is no linear relation if it
-# keeps this share of the spread that independent errors would give it. In ``benchmarks.constants``,
-# half of this misses the relations in rounded data, and twice it refuses no independent responses.
+# Rounding hides an exact linear relation among the responses. But a combination of them is never
+# taken for one if its spread is at least this share of what independent errors would give it. In
+# ``benchmarks.constants``, half of this misses the relations in rounded data, and twice it refuses
+# no independent responses.
 _INDEPENDENT = 0.1
 
 
@@ -115,7 +116,8 @@ def check_independence(Y: Array, residuals: Array, names: Sequence[str]) -> None
     ``residuals`` are those of least squares.
     """
     lengths, sizes = np.linalg.norm(residuals, axis=0), np.linalg.norm(Y, axis=0)
-    # Rounding, with four digits to spare. The determinant is of squares, so 1e-6 below is the same.
+    # Residuals under 1e-12 of the data are rounding, with four digits to spare. The determinant
+    # squares the singular values, so the limit for those, below, is the root of that: 1e-6.
     exact = lengths <= 1e-12 * sizes
     if exact.any():
         found = np.array(names)[exact].tolist()
@@ -127,7 +129,8 @@ def check_independence(Y: Array, residuals: Array, names: Sequence[str]) -> None
     relations = directions[singular < 1e-6]
     if not len(relations) and len(Y) > len(names):
         _, singular, directions = np.linalg.svd((Y - Y.mean(axis=0)) / lengths, False)
-        # A combination's spread, beside that of independent errors, and beside the last digit.
+        # ``relative`` is each combination's spread, as a share of what independent errors would
+        # give it. ``digit`` is the share that the responses' last digit could account for.
         relative = singular * np.sqrt(len(Y) / (len(Y) - len(names)))
         digit = np.linalg.norm(directions * _resolution(Y) / lengths, axis=1) * np.sqrt(len(Y))
         relations = directions[relative < np.clip(digit, 1e-6, _INDEPENDENT)]
@@ -143,6 +146,7 @@ def _resolution(Y: Array) -> Array:
     """Return the step to which each response was rounded, or next to nothing if it wasn't."""
     steps = []
     for column in Y.T:
+        # Euclid's algorithm finds the gaps' greatest common divisor, to single precision.
         step, tolerance = 0.0, 1e-7 * np.ptp(column)
         for gap in np.diff(np.unique(column)).tolist():
             while gap > tolerance:

@@ -12,18 +12,18 @@ from .._lapack import orthonormal
 from .marquardt import SINGULAR, SUSPECT, Descent
 from .projection import ResponseProjection
 
-# The level of a fit's tests: how often noise alone may pass for a term, a better minimum, shared
-# noise or a gross error. It is the strictest of the customary levels, since the monitor fits every
-# measurement.
+# The significance level of a fit's tests: how often noise alone may pass for a term, a better
+# minimum, shared noise or a gross error. It is the strictest of the customary levels, because the
+# monitor fits every measurement, and so makes many tests.
 FALSE_ALARMS = 0.001
 # The same level in standard errors, rounded: noise exceeds 3.09 in one direction that often.
 SIGNIFICANT = 3
 # A diagnosis names a parameter or term whose weight in a flat direction is at least this: 1% of the
 # direction's squared length. Halved or doubled, it changes nothing in ``benchmarks.constants``.
 _INVOLVED = 0.1
-# Residuals are far above the noise at this ratio of variances. Without that test, fits that lack a
-# term pass for good in ``benchmarks.constants`` where there are few points. Doubling it changes
-# none.
+# Residuals count as far above the noise if their variance is this many times the noise's. Without
+# that test, ``benchmarks.constants`` has fits to few points that lack a term and get no remark.
+# Twice this value changes no outcome there.
 _FAR_ABOVE = 10
 
 
@@ -33,9 +33,9 @@ def failure(descent: Descent[ResponseProjection]) -> str | None:
     if not np.isfinite(point.objective):
         return f"the model is not finite at {_where(point)}; start elsewhere, or set bounds"
     if point.singular.size and not model.hints.terms_may_depend:
-        # One response may be seen too little for every term; only all of them are a failure.
+        # A response with many gaps may not determine every term. The fit fails only if no response
+        # does. A ratio of singular values of 1e-11 leaves five digits of sixteen.
         ratios = point.singular[:, -1] / point.singular[:, 0].clip(1e-300)
-        # A ratio of 1e-11 leaves the coefficients five digits of sixteen.
         if ratios.max() < (1e-11 if descent.converged else SUSPECT):
             terms = np.array(model.terms)[point.problem.linear]
             found = involved(point.directions[np.argmax(ratios), -1], terms)
@@ -65,14 +65,15 @@ def flat_parameters(descent: Descent[Any]) -> Array:
 
 
 def redundant_parameters(point: ResponseProjection) -> Array:
-    """Mark the parameters that have any part in a move with no effect at all."""
+    """Mark the parameters with any part in a direction that has no effect on the fit at all."""
     return point.quadratic.null_parts(SINGULAR) > SUSPECT
 
 
 def insignificant(point: ResponseProjection) -> list[str]:
     """Name the parameters that act only on terms whose coefficients are lost in the noise.
 
-    Their linearised errors mean nothing, as any value would fit about as well.
+    Each term gets a Wald test, pooled over the responses. The linearised errors of such parameters
+    mean nothing, as any value would fit about as well.
     """
     problem, responses = point.problem, point.coefficients[:, 0].size
     variance = max(point.variance, point.rounding**2) * np.sum(point.inverse**2, axis=2)
@@ -103,8 +104,9 @@ def roughness_ratio(point: ResponseProjection) -> float:
 def far_above_noise(point: ResponseProjection) -> bool:
     """Say whether a table's residuals are mostly a few curves that its responses have in common.
 
-    Wrong parameters leave no more such curves than there are terms. What remains without those is
-    the noise, which this measures however few or sparse the points are.
+    The misfit from wrong parameters has about as high a rank as there are terms. So that many
+    principal components are taken off the residuals, and what remains measures the noise. Unlike
+    ``roughness_ratio``, this works however few or sparse the points are.
     """
     residuals, rank = point.residual_table(), len(point.problem.linear)
     points, responses = residuals.shape

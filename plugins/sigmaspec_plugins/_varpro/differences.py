@@ -1,4 +1,9 @@
-"""Numerical derivatives, with a step that suits each parameter."""
+"""Numerical derivatives, with a step that suits each parameter.
+
+The derivative is the central difference ``(f(x + h) - f(x - h)) / (2 h)``, or beside a bound the
+one-sided formula of the same order. Steps ``h`` are tried in turn, and the one with the least
+estimated error of truncation and rounding is kept.
+"""
 
 from collections.abc import Callable
 
@@ -6,9 +11,9 @@ import numpy as np
 
 from sigmaspec import Array
 
-# A parameter's size is a poor guide to its step where it is near zero, or is the position of a
-# narrow feature. So these multiples of it are tried in turn. The first is about eps**(1/3), which
-# balances a central difference's truncation and rounding.
+# The steps to try, as multiples of the parameter. The first is about eps**(1/3), which balances a
+# central difference's truncation and rounding. The others serve where a parameter's size is a poor
+# guide to its step: near zero, or as the position of a narrow feature.
 _STEPS = 1e-5 * 30.0 ** np.array([0, -1, 1, -2, 2, -3, 3, -4, 4, 6, 8, -6, 10])
 # A central difference can reach about eps**(2/3), or 4e-11, so a step this good ends the search.
 _ACCURACY = 1e-9

@@ -131,7 +131,7 @@ class Estimates:
 
 
 def without_values(covariance: Array, places: Array) -> Array:
-    """Return a covariance in which some variances are infinite, and their covariances NaN."""
+    """Return a copy with infinite variances at ``places``, and NaN for their covariances."""
     covariance = covariance.copy()
     covariance[places] = covariance[:, places] = np.nan
     covariance[places, places] = np.inf

@@ -99,7 +99,7 @@ class VariableProjection(Estimator):
     experiment : str, optional
         The heading of a file's column that names each row's experiment, or ``"sample"``.
     initial : dict of dict, optional
-        Maps each experiment to its species' initial amounts, which come before a ``RateScheme``'s.
+        Maps each experiment to its species' initial amounts, which override a ``RateScheme``'s.
     shared_coefficients : bool, optional
         Whether the experiments have one set of coefficients, such as the species' spectra. By
         default they do if ``initial`` is given, and otherwise each has its own.
@@ -129,15 +129,15 @@ class VariableProjection(Estimator):
     shape_ : tuple of int
         The shape of one measurement.
     misfit_, roughness_ : float
-        The calibration's own ``q``, with and without stated errors, and at least 1.
+        The calibration's own ``q``, with and without stated errors. Neither is below 1.
     error_model_ : ErrorModel or None
         The fitted copy of ``error_model``.
     typical_sd_ : array or None
         The ``sd`` that ``fit`` was given, which serves new measurements that have none.
     correlated_noise_ : Covariance or None
-        It serves in place of that, where the stated errors were correlated.
+        Takes the place of ``typical_sd_``, where the stated errors were correlated.
     whole_matrices_ : bool
-        Whether it and ``error_model_`` describe a whole matrix, rather than each of its rows.
+        Whether ``correlated_noise_`` and ``error_model_`` describe a whole matrix, or each row.
 
     Notes
     -----
@@ -154,8 +154,8 @@ class VariableProjection(Estimator):
     those of the curves, allow for its being off by as much as its own size. Terms that vanish or
     repeat each other for no fault of a parameter are refused, except in a ``RateScheme``.
 
-    A table of over 5,000 cells isn't searched from other starts for a pattern alone, if it is 99%
-    explained and its residuals are within about three times its noise.
+    A pattern in the residuals brings restarts. To save time, it doesn't in a table of over 5,000
+    cells that is 99% explained, and whose residuals are within about three times its noise.
 
     ``sd`` may be a ``Covariance``: between responses, if that is the same at all times and no cell
     is missing, or along a single trace. A chirp needs independent errors and least squares. Under
@@ -418,7 +418,7 @@ class VariableProjection(Estimator):
         return hasattr(self, "estimates_")
 
     def _forget(self) -> None:
-        """Drop an earlier fit, which a failed one would leave with other errors and axes."""
+        """Drop an earlier fit, so that a failed one can't leave it mixed with new attributes."""
         for name in [name for name in vars(self) if name.endswith("_")]:
             delattr(self, name)
 

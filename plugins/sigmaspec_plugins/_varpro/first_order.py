@@ -12,8 +12,9 @@ from sigmaspec import Array
 from .decays import as_factors, decay_slopes, decays
 from .reactions import Network
 
-# Past this condition number of the eigenvectors, the mean over a circle is used. Derivatives lose
-# its square, so this leaves them ten digits, about as many as the circle gives.
+# Nearly equal rates make the eigenvectors nearly parallel. Past this condition number, the solution
+# is averaged over _CIRCLE instead. Derivatives lose the square of the condition number, so this
+# leaves them ten digits, about as many as the circle gives.
 _MAX_CONDITION = 1e3
 # Eight points on the upper half of a circle. With the lower half they make a trapezoidal rule whose
 # error is about the radius to the power 16: 0.2**16 is 7e-12.
@@ -45,9 +46,10 @@ def _flows(network: Network) -> Array:
 def _sensitivities(
     t: Array, modes: Array, vectors: Array, network: Network, response: Array
 ) -> tuple[Array, Array]:
-    """Differentiate the function of a matrix by its divided differences (Daleckii and Krein).
+    """Differentiate the matrix exponential by divided differences (Daleckii and Krein).
 
-    Each is a combination of two modes' curves or, where they are close, of their slopes.
+    For two modes, that is the difference of their curves over the difference of the modes. Where
+    the modes are close, the mean of their slopes takes its place.
     """
     amounts = np.linalg.solve(vectors, network.initial)
     (curves, by_mode, *by_response), functions = decay_slopes(t, modes, response)
@@ -77,10 +79,11 @@ def _influence(network: Network) -> Array:
 
 
 def _eigensystems(rates: Array, network: Network) -> list[tuple[Array, Array]]:
-    """Return the modes and eigenvectors; or several sets to average, if equal rates leave too few.
+    """Return the modes and eigenvectors, or several sets whose solutions are to be averaged.
 
-    The solution is analytic in the rates, so it equals its mean over a circle of complex rates,
-    on which they differ. The lower half of the circle is the conjugate of the upper.
+    Equal rates can leave too few eigenvectors. But the solution is analytic in the rates, so it
+    equals its mean over a circle of complex rates, on which they differ. The lower half of the
+    circle is the conjugate of the upper, and needn't be computed.
     """
     flows = np.moveaxis(_flows(network), 0, -1)
     modes, vectors = np.linalg.eig(flows @ rates)

@@ -25,11 +25,13 @@ from .projection import Problem
 from .search import Minimum, Search
 from .weights import Errors
 
-# Reweighting ends when no variance changes by more than this share. It gains a digit a round. The
-# standard errors are then settled to four digits.
+# Reweighting ends when no variance changes by more than the share _SETTLED, which settles the
+# standard errors to four digits. A round gains about a digit, so _MAX_REWEIGHTINGS only bounds the
+# time.
 _SETTLED, _MAX_REWEIGHTINGS = 1e-4, 20
-# The first round's weights come from means of this many counts, so a count has only a fifth of the
-# say in its own. Halved or doubled, it leaves no peak silently wrong in ``benchmarks.constants``.
+# In the first round, a count's weight comes from the mean of this many counts around it, so that
+# its own error has little effect on it. Halved or doubled, this leaves no peak silently wrong in
+# ``benchmarks.constants``.
 _NEIGHBOURS = 5
 
 

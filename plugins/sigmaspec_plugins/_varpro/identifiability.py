@@ -21,13 +21,14 @@ from .merging import merged
 from .projection import ResponseProjection
 from .search import Minimum
 
-# A term that changes by less than this share of its norm counts as the same curve, so its
-# coefficients keep their errors. Halved or doubled, it changes one term's in
-# ``benchmarks.constants``.
+# If an undetermined parameter changes a term by less than this share of its norm, the term counts
+# as the same curve, and its coefficients keep their errors. Halving or doubling this changes the
+# verdict on one term in ``benchmarks.constants``.
 _MATERIAL = 0.25
-# A rate that is almost too fast for the first times has a small linearised error, but no upper
-# limit. So at this multiple of its value, the fit must be significantly worse. In
-# ``benchmarks.constants``, half of it lets wrong rates through, and twice it loses a right one.
+# A decay that is almost over by the first time point has a small linearised error, though the data
+# set no upper limit to its rate. So a rate counts as determined only if the fit is significantly
+# worse at this multiple of it. In ``benchmarks.constants``, half of this lets wrong rates through,
+# and twice it loses a right one.
 _FAR = 10
 
 
@@ -39,7 +40,7 @@ def mark_undetermined(minimum: Minimum, estimates: Estimates) -> Estimates:
     remarks, reasons = dict(estimates.remarks), {}
 
     def advice(usual: str) -> str:
-        # At a local minimum terms look spare that the right fit needs.
+        # At a local minimum, a term that the right fit needs can look superfluous.
         poor = "the fit is poor, so try other starts, or more restarts, before you change the model"
         return poor if "poor-fit" in remarks else usual
 
@@ -48,7 +49,8 @@ def mark_undetermined(minimum: Minimum, estimates: Estimates) -> Estimates:
             f"the data don't determine {listed(lost)}, whose terms are lost in the noise; "
         ) + advice("use fewer terms, or check the measurement")
         reasons = dict.fromkeys(lost, remarks["no-signal"])
-    # The objective's rise at one standard error, with whatever has widened the errors.
+    # How far the sum of squares rises at one standard error of each parameter. That is the residual
+    # variance, or more where the jackknife has widened the errors.
     variances = np.diag(covariance) / np.diag(inverse_gram(regular_factor(minimum)))
     vague = _open_ended(minimum, np.sqrt(np.diag(covariance)), variances, np.isin(names, lost))
     for group in merged(point, covariance, variances, vague):
@@ -91,7 +93,8 @@ def _open_ended(minimum: Minimum, errors: Array, variances: Array, lost: Array) 
     marked = minimum.flat | lost
     for i in np.flatnonzero(positive & ~marked & (errors > point.x)).tolist():
         marked[i] = _changes_a_term(point, i, point.x[i] + errors[i])
-    # A spare term is held too, or it would simply take the place of the one that is moved.
+    # The parameters of superfluous terms are held during the test. Otherwise such a term would
+    # simply take the place of the one that is moved.
     spare = marked | (positive & (errors > point.x))
     imprecise = (errors > point.x / _FAR) & (_FAR * point.x <= model.upper)
     for i in np.flatnonzero(positive & imprecise & ~spare).tolist():
@@ -101,7 +104,7 @@ def _open_ended(minimum: Minimum, errors: Array, variances: Array, lost: Array) 
 
 
 def _changes_a_term(point: ResponseProjection, i: int, value: float) -> bool:
-    """Say whether a parameter's range up to ``value`` is more than just the same as zero."""
+    """Say whether moving parameter ``i`` from zero to ``value`` changes any term materially."""
     model = point.problem.model
     ends = np.clip([0, value], model.lower[i], model.upper[i])
     low, high = (model.matrix(np.where(np.arange(len(point.x)) == i, end, point.x)) for end in ends)
@@ -110,7 +113,10 @@ def _changes_a_term(point: ResponseProjection, i: int, value: float) -> bool:
 
 
 def _levels_off(point: ResponseProjection, i: int, error: float) -> bool:
-    """Say whether a far larger value changes the basis no more than several errors would."""
+    """Say whether ``_FAR`` times parameter ``i`` changes the basis less than ``_FAR`` errors do.
+
+    The errors' effect is the linearised one. This cheap test spares most parameters a refit.
+    """
     model, x = point.problem.model, point.x
     change = model.matrix(np.where(np.arange(len(x)) == i, _FAR * x, x)) - model.matrix(x)
     return bool(np.linalg.norm(change) < _FAR * error * np.linalg.norm(point.slopes[:, i]))
@@ -125,7 +131,7 @@ def _fits_far_above(point: ResponseProjection, i: int, spare: Array, limit: floa
 
 
 def _dependent_terms(point: ResponseProjection) -> Array:
-    """Mark the terms in any linear dependence that even the best seen response has."""
+    """Mark the terms that are linearly dependent even for the response with the highest rank."""
     marked, group = np.zeros(len(point.problem.linear), dtype=bool), point.kept.sum(axis=1).argmax()
     null = point.directions[group, ~point.kept[group]]
     marked[point.problem.linear] = np.linalg.norm(null, axis=0) > 1e-6

@@ -18,8 +18,9 @@ from .least_squares import embed, regular_factor
 from .projection import ResponseProjection
 from .search import Minimum
 
-# Leaving out a point multiplies its residual by 1 / (1 - leverage), which has no limit for a point
-# that alone determines something. This is the limit; ``benchmarks.constants`` varies it.
+# Leaving out a point multiplies its residual by 1 / (1 - leverage), which is infinite for a point
+# that alone determines something. So the factor is capped at this value, which has no derivation;
+# ``benchmarks.constants`` varies it.
 _MAX_GAIN = 20
 # A gross error matters if it moves the parameters by this many standard errors: the half width of a
 # 95% interval.
@@ -27,7 +28,11 @@ _INFLUENTIAL = 2
 
 
 def allow_for_shared_noise(minimum: Minimum, estimates: Estimates, variance: float) -> Estimates:
-    """Widen the errors, which ``variance`` scaled, to a jackknife's if the noise is shared."""
+    """Widen the errors to the jackknife's, if the responses at a point share their noise.
+
+    ``variance`` is the residual variance by which the errors of ``estimates`` were scaled. No error
+    is made narrower.
+    """
     point = minimum.point
     problem, exact = point.problem, point.objective <= point.rounding**2
     if problem.Y.shape[1] == 1 or not len(point.x) or exact or not _is_shared(point):
@@ -40,7 +45,8 @@ def allow_for_shared_noise(minimum: Minimum, estimates: Estimates, variance: flo
     sd = np.sqrt(variances.clip(variance))
     spread = root @ axes * sd
 
-    # Noise that varies with time ties the coefficients to the parameters beyond their derivatives.
+    # Where the noise varies with time, the coefficients covary with the parameters by more than
+    # their derivatives say. The jackknife's estimate of that part is added to ``sensitivity``.
     linear, free = problem.linear, problem.model.free
     scores = (steps @ axes / sd).T
     tied = np.concatenate(
@@ -91,9 +97,11 @@ def note_influential_point(minimum: Minimum, estimates: Estimates, variance: flo
 def _is_shared(point: ResponseProjection) -> bool:
     """Say whether the cells of a point pull some parameter the same way, beyond chance.
 
-    For independent cells, the square of their sum averages the sum of their squares. The ratios
-    of the two are pooled equally, for steady noise, and by size, for noise that follows the
-    signal. Each pool is then about chi-squared.
+    A cell's pull is its part in the gradient of the sum of squares. For independent cells, the
+    square of the summed pulls (``together``) averages the sum of their squares (``apart``). The
+    ratios of the two are pooled over the points in two ways: equally, which suits steady noise, and
+    weighted by ``apart``, which suits noise that follows the signal. Each pooled sum is about
+    chi-squared.
     """
     outside, _, mixtures = point.kaufman
     slopes, residuals, rank = outside.swapaxes(1, 2).copy(), point.residuals, mixtures.shape[1]

@@ -26,9 +26,9 @@ def arrange(
     expected: list[str] | None,
     experiment: str | None = None,
 ) -> Spectra:
-    """Return what a file holds as traces or matrices; or as one matrix, if it has experiments.
+    """Return what a file holds as traces or matrices, or as one matrix if it has experiments.
 
-    Those are then end to end, and ``experiments`` says which rows are whose.
+    Several experiments are put end to end, and ``experiments`` says which one each row is from.
     """
     if experiment is None or _EXPERIMENTS in spectra.labels:
         return _arrange_table(spectra, traces, time, responses, expected)
@@ -48,7 +48,7 @@ def experiments(spectra: Spectra) -> list[str] | None:
 
 
 def check_experiments(spectra: Spectra, known: list[str], t: Array) -> None:
-    """Refuse experiments other than those ``known``, whose initial amounts they would be given."""
+    """Refuse experiments other than the model's, as they would get the wrong initial amounts."""
     found = np.array(experiments(spectra))
     if len(found) != len(known):
         found = found[np.isin(times(spectra), t)]
@@ -167,7 +167,10 @@ def _numbers(texts: list[str]) -> Array | None:
 
 
 def _headed_as_times(spectra: Spectra, headings: list[str]) -> str | None:
-    """Return the first such heading, unless the samples are as plainly measured values."""
+    """Return the first heading that names a time, or None.
+
+    The table is refused as ambiguous if its samples' names look like times too.
+    """
     time = next((h for h in headings if _TIME.match(sample_key(h)) or _SYMBOL.match(h)), None)
     t = _numbers(spectra.samples)
     if time and t is not None and np.any(t != np.floor(t)) and len(np.unique(t)) == len(t):
@@ -179,6 +182,7 @@ def _headed_as_times(spectra: Spectra, headings: list[str]) -> str | None:
 
 
 def _samples_are_times(spectra: Spectra) -> bool:
+    """Say whether the first column holds times, or refuse it if it might only number the rows."""
     t, (rows, columns) = _numbers(spectra.samples), spectra.values.shape
     if t is None or rows < 3:
         return bool(spectra.channels)

@@ -18,8 +18,8 @@ from .projection import Problem, ResponseProjection
 from .search import Minimum, Search, minimise
 from .weights import Errors
 
-# The least ridge on a flat parameter, as a share of its column. Its square, 1e-12, is what enters
-# the normal matrix, and still leaves four digits above rounding.
+# The least ridge on a flat parameter, as a share of the norm of its column in the Jacobian. The
+# normal matrix gets its square, 1e-12, which is still four digits above rounding.
 _RIDGE = 1e-6
 
 
@@ -27,8 +27,9 @@ _RIDGE = 1e-6
 class Fit:
     """Estimates, with how the residuals compare with the noise.
 
-    ``misfit`` is their mean square over the stated variance, or else over the variance that
-    their successive differences show. ``variance`` scales the ``errors`` that weighted the fit.
+    ``roughness`` is ``roughness_ratio``. ``misfit`` is the residuals' mean square over the stated
+    variance or, with none stated, the same as ``roughness``. ``errors`` weighted the fit, and their
+    variances times ``variance`` are those of the noise.
     """
 
     estimates: Estimates
@@ -67,9 +68,10 @@ def fit_least_squares(problem: Problem, search: Search) -> tuple[Fit, Minimum]:
 
 
 def regular_factor(minimum: Minimum) -> Array:
-    """Return the Jacobian's triangular factor, with each flat parameter known to its own size.
+    """Return the Jacobian's triangular factor, made invertible by a prior on flat parameters.
 
-    The others' errors then allow for as much of its freedom as a linear approximation describes.
+    A flat parameter, one that has no effect on the fit, is taken to be known to within its own
+    size. The other parameters' errors then allow for its being off by that much.
     """
     point, factor = minimum.point, minimum.point.quadratic.factor
     if not minimum.flat.any():
@@ -91,7 +93,10 @@ def _check_count(problem: Problem) -> None:
 
 
 def coefficients_of(point: ResponseProjection) -> tuple[Array, Array, Array]:
-    """Return them, their covariance at known parameters, and their derivatives by those."""
+    """Return the coefficients, their covariance at known parameters, and their sensitivity.
+
+    The sensitivity is their derivative by the parameters. The covariance is for unit variance.
+    """
     problem, (_, inside, mixtures) = point.problem, point.kaufman
     weights, linear, free = problem.weights, problem.linear, problem.model.free
     coefficients = weights.restore(point.coefficients)
@@ -109,7 +114,7 @@ def coefficients_of(point: ResponseProjection) -> tuple[Array, Array, Array]:
 
 
 def _unseen(point: ResponseProjection) -> Array:
-    """Mark the groups whose cells fix fewer coefficients than another's do."""
+    """Mark the groups of responses whose gaps leave them a lower rank than the best group has."""
     ranks = point.kept.sum(axis=1)
     return ranks < ranks.max()
 
@@ -143,9 +148,9 @@ def _remarks(minimum: Minimum, roughness: float) -> dict[str, str]:
 def _poor_fit(minimum: Minimum, roughness: float) -> str | None:
     """Say how far the residuals exceed the noise, if they do and are too smooth for chance.
 
-    By itself the roughness ratio must show twice the noise's variance. But sparse points make
-    misfit look rough. So where there is another sign of a wrong minimum, the ratio need only pass
-    four of its standard deviations, each ``1 / sqrt(points)``.
+    A roughness ratio above 2, and beyond chance, is enough by itself. But at sparse points misfit
+    looks like noise, and the ratio stays low. So where there is another sign of a wrong minimum,
+    the ratio need only exceed 1 by four of its standard deviations, each ``1 / sqrt(points)``.
     """
     points = len(minimum.point.problem.Y)
     patterned = roughness > 1 + 4 / np.sqrt(points)

@@ -21,25 +21,26 @@ from sigmaspec import Array
 
 from .._lapack import eigh
 
-# The squared distance to the minimum, in standard errors. A descent aims at the first. It has still
-# converged within the second, if rounding keeps the objective from being lowered any further. Their
-# roots are 1e-7 and 0.03 standard errors.
+# Squared distances from the minimum, in standard errors. A descent aims to come within _AIM (1e-7
+# standard errors). If rounding stops it sooner, it still counts as converged within _ENOUGH (0.03
+# standard errors).
 _AIM, _ENOUGH = 1e-14, 1e-3
 # A valley may fall for ever, as when a rate grows without end. So a descent gives up when _STALL
 # iterations together gain less than one residual variance, which halves the time of the transient
 # absorption in ``benchmarks.varpro``. With fewer than _STALL_DOF degrees of freedom it goes on,
 # since iterations are then cheap and may yet lead off a plateau.
 _STALL, _STALL_DOF = 4, 5000
-# A test of a hypothesis starts beside its minimum, and takes at most _SHORT iterations. It gives up
-# sooner if each gains under 1 / _SHORT of the way to its goal, as it then can't arrive.
+# ``falls_below`` starts near a minimum, and so takes at most this many iterations. It gives up
+# sooner if an iteration gains under 1 / _SHORT of what is left to its goal, as it then can't
+# arrive.
 _SHORT = 10
-# One step takes at most this share off a reciprocal, which keeps it from passing through zero.
+# A step in 1 / x reduces that by at most this share, which keeps it from passing through zero.
 _RECIPROCAL_STEP = 0.75
-# For a matrix with unit columns: a singular value below SINGULAR is zero but for rounding, and one
-# below SUSPECT is taken for the cause if a descent fails. The first is what numerical derivatives
-# aim to be accurate to.
+# Limits on the singular values of a matrix with unit columns. One below SINGULAR counts as zero,
+# since numerical derivatives are only that accurate. One below SUSPECT is taken for the cause if a
+# descent fails.
 SINGULAR, SUSPECT = 1e-9, 1e-3
-# The multiples of the Gauss-Newton curvature within which a secant estimate is believed.
+# A secant estimate of the curvature is used only between these multiples of Gauss-Newton's.
 _LEAST_CURVATURE, _MOST_CURVATURE = 0.05, 1e3
 
 
@@ -71,7 +72,7 @@ class Point(Protocol):
 
     @property
     def rounding(self) -> float:
-        """The length of the residuals that rounding alone would leave."""
+        """The norm of the residuals that rounding errors alone would leave."""
 
     @property
     def variance(self) -> float:
@@ -79,7 +80,7 @@ class Point(Protocol):
 
     @property
     def guide(self) -> Quadratic:
-        """The objective near this point, as a quadratic to step by."""
+        """The quadratic model of the objective near this point, from which steps are found."""
 
 
 P = TypeVar("P", bound=Point)
@@ -107,9 +108,10 @@ def descend(
 ) -> Descent[P]:
     """Minimise from ``point``, with the damping of Nielsen (1999) and the scales of Moré (1978).
 
-    A ``rough`` descent ends a few hundredths of a standard error from the minimum. With a ``goal``
-    the question is only whether the objective can fall below that, and it ends once that is plain.
-    ``reciprocal`` marks, at given parameters, those in whose reciprocal the fit is nearly linear.
+    ``locate`` evaluates the objective at given parameters. A ``rough`` descent ends a few
+    hundredths of a standard error from the minimum. With a ``goal``, the descent ends as soon as it
+    is plain whether the objective can fall below that. ``reciprocal`` marks the parameters in whose
+    reciprocal the fit is nearly linear, and steps are taken in that reciprocal.
     """
     damping, scale, left = 1e-3, np.zeros(len(point.x)), np.inf
     secant, gained, history = _Secant(), np.inf, []
@@ -119,18 +121,20 @@ def descend(
             return Descent(point, False, iteration)
         lengths = np.linalg.norm(factor, axis=0)
         room = lower - point.x, upper - point.x
-        # What the quadratic expects is ``left`` to gain; at a bound, by a step that keeps to it.
+        # ``left`` is the gain that the quadratic model still expects. On a bound, it is the gain of
+        # the best step that stays within bounds.
         before, left = left, float(target @ target)
         if not (room[0].all() and room[1].all()):
             left = _step(factor, target, lengths, 1e-24, *room)[1]
-        # Below the resolution the objective can't judge a step, but the gradient still can.
+        # ``resolution`` is the objective's rounding error. A smaller gain doesn't show in the
+        # objective, so the descent then goes on for as long as ``left`` falls.
         resolution = point.rounding * (2 * np.sqrt(point.objective) + point.rounding)
         aim = max((_ENOUGH if rough else _AIM) * point.variance, 1e-16 * point.objective)
         history.append((point.objective, left))
         stalled = _stalled(point, history) or (goal is not None and _decided(goal, history))
         if left <= aim or before <= left <= resolution or stalled or iteration == max_iter:
             break
-        # Gauss-Newton's curvature serves until the gains fall under 1% of the objective.
+        # The secant correction begins once the gains fall under 1% of the objective.
         near = min(left, gained) < 0.01 * point.objective
         factor, target = secant.corrected(point, near)
         scale, growth, longest = np.maximum(lengths, scale / 2), 2.0, np.inf
@@ -171,8 +175,7 @@ def falls_below(
 def _decided(goal: float, history: list[tuple[float, float]]) -> bool:
     """Say whether the objective is below ``goal``, or plainly won't get there.
 
-    It won't if the last gain, and the one that is expected still, are both small beside the rest
-    of the way.
+    It won't if the last gain and the expected gain are both small beside the distance to ``goal``.
     """
     objective, left = history[-1]
     gained = history[-2][0] - objective if len(history) > 1 else np.inf
@@ -217,7 +220,7 @@ class _Secant:
         if abs(miss @ step) > 0.01 * np.linalg.norm(miss) * np.linalg.norm(step):
             curvature += np.outer(miss, miss) / (miss @ step)
         values, vectors = eigh(np.where(np.isfinite(curvature), curvature, 0))
-        # A poor update spoils one direction, so what was learnt of the others is kept.
+        # A poor update spoils only one direction, so only that one is reset to Gauss-Newton's.
         values = np.where(values > _LEAST_CURVATURE, values.clip(max=_MOST_CURVATURE), 1)
         turned = vectors.T @ factor
         self._added = turned.T * (values - 1) @ turned

@@ -39,9 +39,10 @@ def sensitivities(t: Array, rates: Array, network: Network) -> Array:
     """
     factors, changes = _factors(network), _padded(network.changes)
     (steps, slots), width = factors.shape, changes.shape[1]
-    # The state is the amounts, and then each rate's sensitivities. Each term of its slope is a
-    # product of some of its entries, so the ``places`` of those are listed once, for speed. A term
-    # that doesn't apply reads the sensitivity of the padding, which is ``zero``.
+    # The state holds the amounts, and then their sensitivities to each rate. Every term of its time
+    # derivative is a product of entries of the state, so the ``places`` of those entries are listed
+    # once, for speed. A term that doesn't apply is pointed at the place ``zero``: the sensitivity
+    # of the constant species that ``_factors`` pads with, which is always zero.
     zero, blocks = 2 * width - 1, width * np.arange(steps + 1)[:, None, None, None]
     # By the product rule, f_c s has a term for each reactant, with its sensitivity in its place.
     by_amount = factors + blocks * np.eye(slots, dtype=int)[:, None]
@@ -55,7 +56,8 @@ def sensitivities(t: Array, rates: Array, network: Network) -> Array:
 
     amounts, tolerance = _start(network)
     start = np.r_[amounts, np.zeros(changes.size)]
-    # A sensitivity is an amount over a rate: its own, or the slowest that these times could show.
+    # A sensitivity has the unit of an amount over a rate. So its tolerance is that of the amounts
+    # over its own rate, or over the slowest rate that these times could show, if that is greater.
     slowest = network.initial.max() ** (1.0 - network.orders.sum(axis=1)) / (t.max() or 1.0)
     tolerances = tolerance / np.r_[1, np.maximum(np.abs(rates), slowest)].repeat(len(amounts))
     solution = _integrate(slope, start, t, tolerances).reshape(len(t), len(rates) + 1, -1)

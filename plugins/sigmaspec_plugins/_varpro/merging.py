@@ -1,8 +1,13 @@
 """Finds interchangeable parameters, such as the rates of a chain, that might as well be equal.
 
-The fit is symmetric in their difference, so near zero it is far from linear in it: noise parts
-equal rates by many of their linearised errors. They are therefore compared with the fit in which
-they are tied together.
+Exchanging two such parameters leaves the fit the same, so near equality it depends on the square of
+their difference. Linearised errors fail there: noise parts equal rates by many of them. So the fit
+is repeated with the parameters tied together, and they count as merged if
+
+    S(tied) - S(free) < SIGNIFICANT² * s²
+
+for the sum of squares ``S`` and the residual variance ``s²``. That is the extra sum of squares test
+(Bates and Watts 1988).
 """
 
 from functools import cached_property, partial
@@ -33,8 +38,9 @@ def merged(
 ) -> list[list[int]]:
     """Return the groups of parameters that don't differ significantly.
 
-    ``variances`` is the objective's rise at one standard error of each. One that is ``vague``
-    spans all the others, and so says nothing against them.
+    ``variances`` is the objective's rise at one standard error of each parameter. ``vague`` marks
+    those that are undetermined already. Their errors reach every other value, so no tied fit is
+    made with one of them.
     """
     x, own, groups = point.x, np.diag(covariance), [{i} for i in range(len(point.x))]
     distinct: list[set[int]] = []
@@ -45,7 +51,7 @@ def merged(
         members = sorted(groups[i] | groups[j])
         plain = gap <= _UNRESOLVED * min(error, _UNRESOLVED * np.sqrt(min(own[i], own[j])))
         spare = any(vague[k] and len(groups[k]) == 1 for k in (i, j))
-        # To meet a farther parameter, one would have to pass a nearer that it is distinct from.
+        # A parameter can't merge with a far one if it is distinct from one that lies between them.
         between = set(np.flatnonzero((x - x[i]) * (x - x[j]) <= 0).tolist())
         parted = any(pair <= between and pair & {i, j} for pair in distinct)
         if j in groups[i] or not gap <= _DISTINCT * error or (not plain and (spare or parted)):
@@ -68,7 +74,7 @@ def _interchangeable(point: ResponseProjection, i: int, j: int) -> bool:
 
 def _fits_tied(point: ResponseProjection, members: list[int], vague: Array, limit: float) -> bool:
     """Say whether some parameters can be all but equal, and worsen the fit by under ``limit``."""
-    # A spare term is held, or it would simply take the place of one that is tied.
+    # The ``vague`` parameters are held, or their terms would take the place of one that is tied.
     model, x, free = point.problem.model, point.x.copy(), ~vague
     free[members], offsets = np.arange(len(members)) == 0, x * vague
     offsets[members] = _APART * (x[members] - x[members].min())
@@ -81,7 +87,7 @@ def _fits_tied(point: ResponseProjection, members: list[int], vague: Array, limi
 
 
 class _Tied:
-    """The fit of ``free``'s problem at the parameters ``mapping @ x + offsets``."""
+    """The fit ``free`` with its parameters tied together, as ``mapping @ x + offsets``."""
 
     def __init__(self, free: ResponseProjection, mapping: Array, offsets: Array, x: Array) -> None:
         self._mapping, self._full = mapping, ResponseProjection(free.problem, mapping @ x + offsets)

@@ -20,9 +20,10 @@ from .inputs import real_array
 class SeparableModel:
     """A separable model at the points ``t``. Its methods take ``x``, the free parameters.
 
-    ``lower`` and ``upper`` bound those. ``held`` is the coefficient of each term, or NaN for one
-    that is fitted. ``responses`` is their number, if they share their coefficients or have a
-    ``chirp``. ``order`` puts the points in sequence, one experiment after another.
+    ``lower`` and ``upper`` are the bounds of ``x``. ``held`` is the known coefficient of each term,
+    or NaN for one that is fitted. ``responses`` is the number of responses where the model fixes
+    it, as shared coefficients or a ``chirp`` do, and otherwise None. ``order`` sorts the points by
+    experiment, and then by ``t``.
     """
 
     basis: Basis
@@ -150,7 +151,11 @@ def specify(
 
 
 def _held(held: Any, own: list[str], terms: list[str]) -> Array:
-    """Return the known coefficients. One of the basis's ``own`` terms stands for all its copies."""
+    """Return each term's known coefficient, or NaN.
+
+    ``own`` names the basis's terms. Where each experiment has a copy of them in ``terms``, one of
+    those names stands for all its copies.
+    """
     if not isinstance(held, Mapping | None):
         raise SigmaspecError(f"fixed_coefficients is {held!r}; map each term to its value")
     coefficients = np.full(len(terms), np.nan)

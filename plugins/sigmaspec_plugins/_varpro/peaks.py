@@ -14,9 +14,9 @@ from .basis import Basis, Hints, numbered, one_predictor, spacing_and_span, with
 from .diagnosis import SIGNIFICANT
 from .estimates import Estimates
 
-# Below this many standard errors, noise can narrow a peak far beyond its width's own error. In
-# ``benchmarks.constants``, half of it leaves a peak silently wrong, and twice it doubts twice as
-# many.
+# A peak is called faint if its height is under this many standard errors. Noise can then narrow it
+# by far more than its width's error says. In ``benchmarks.constants``, half of this leaves a peak
+# silently wrong, and twice it calls twice as many faint.
 _STRONG = 4
 
 
@@ -60,7 +60,8 @@ def remarks_on_peaks(estimates: Estimates, counts: bool) -> dict[str, str]:
     """Remark on the negative and the faint peaks of one response, which may be of ``counts``."""
     remarks, widths = {}, estimates.standard_errors[1::2]
     heights, errors = estimates.coefficients[: len(widths)], estimates.coefficient_errors
-    # The errors at known parameters, since those of a spurious peak are often undetermined.
+    # A height's sign is judged by its error at known centres and widths, since the full error of a
+    # spurious peak is often infinite.
     least = np.sqrt(np.diag(estimates.conditional_covariance[0]))[: len(widths)]
     positive = counts or np.any(heights > SIGNIFICANT * least)
     for k, name in enumerate(numbered("height", len(widths))):

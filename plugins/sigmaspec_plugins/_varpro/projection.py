@@ -53,6 +53,7 @@ class Problem:
         self.count = int(np.count_nonzero(self.observed))
         self.linear = np.isnan(model.held)
         columns = self.weights.columns
+        # A known coefficient is the same for every response, so it is whitened as a row of ones.
         ones = columns.sum(axis=0) if columns.ndim == 2 else columns
         self.held = np.nan_to_num(model.held)[:, None] * ones[: self.values.shape[2]]
 
@@ -122,11 +123,13 @@ class ResponseProjection:
 
     @cached_property
     def kaufman(self) -> tuple[Array, Array, Array]:
-        """The model's derivatives outside the span (Kaufman 1975), their coordinates in it, and V.
+        """Return the fitted responses' derivatives, split by the span, as ``outside, inside, V``.
 
-        Both are (groups, parameters, any, columns), and give the responses when multiplied by
-        ``V.T``. The coefficients have no more rank than there are terms, so however many
-        responses a group has, that many columns carry their derivatives.
+        ``outside`` is their part outside the span, which is the Jacobian of Kaufman (1975).
+        ``inside`` holds their coordinates in it. The two are (groups, parameters, rows or terms,
+        columns), and compressed: multiplied by ``V.T``, they have a column for each response. The
+        coefficients have no higher rank than there are terms, so that many columns are enough
+        however many responses a group has.
         """
         coefficients = self.coefficients
         mixtures = np.ones((1, 1))
@@ -194,7 +197,7 @@ class ResponseProjection:
 
     def same_fit(self, other: "ResponseProjection") -> bool:
         """Say whether the two objectives differ by no more than rounding."""
-        # Reordering the terms changes the sum's last digits, of which five are allowed for.
+        # Reordering the terms changes the last digits of the sum; 1e-11 allows for five.
         resolution = 1e-11 * self.objective + self.rounding * (self.objective**0.5 + self.rounding)
         return abs(other.objective - self.objective) <= resolution
 
@@ -218,7 +221,10 @@ def _svd(matrices: Array) -> tuple[Array, Array, Array, int]:
 
 
 def combine(matrices: Array, coefficients: Array) -> Array:
-    """Multiply (groups, ..., rows, terms) by (..., terms, sets), with one group or one a set."""
+    """Multiply (groups, ..., rows, terms) by (..., terms, sets of coefficients).
+
+    Either one group serves all the sets, or each set has its own.
+    """
     if len(matrices) == 1:
         return matrices[0] @ coefficients
     return np.einsum("s...rk,...ks->...rs", matrices, coefficients)

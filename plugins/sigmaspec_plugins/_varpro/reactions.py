@@ -119,8 +119,9 @@ def _spin_labels(
 ) -> list[str]:
     """Return the names, such as 1CT and 3CT, whose first digit marks a singlet or a triplet.
 
-    The 3 is a count only where it could be throughout the scheme, as in ``3A -> B``, and even then
-    not in an intermediate that one step makes and another uses, as in ``S -> 3T`` and ``3T -> G``.
+    A leading 3 may be a count instead, as in ``3A -> B``. It is read so only if every such name in
+    the scheme could be a count. Even then it is a label in an intermediate that one step makes and
+    another uses, as in ``S -> 3T`` and ``3T -> G``.
     """
     taken, made = ([name for sides in split for _, name in sides[side]] for side in (0, 1))
     names = [

@@ -34,8 +34,9 @@ _CLEAR = 4
 class Refitter:
     """Fits measurements by ``solve``, and judges them against the ``calibration``'s ``misfit``.
 
-    ``noise`` is their own errors, if any. Otherwise ``usual_noise`` gives them, for a batch of
-    ``whole_matrices`` or else of rows. A result has the coefficients too if ``coefficients``.
+    ``noise`` holds the measurements' own errors, if they have any. Otherwise ``usual_noise`` gives
+    the errors: of whole matrices if ``whole_matrices``, and else of rows. ``coefficients`` says
+    whether a result has the coefficients after the parameters.
     """
 
     model: SeparableModel
@@ -49,7 +50,10 @@ class Refitter:
     coefficients: bool
 
     def usual_misfits(self, X: Array) -> list[float]:
-        """Return the median misfit and roughness of up to nine measurements, and at least 1."""
+        """Return the median misfit and roughness of up to nine measurements, each fitted alone.
+
+        Neither is below 1. The limit of nine only bounds the time.
+        """
         alone = []
         for row in range(0, len(X), len(X) // 9 + 1):
             with suppress(SigmaspecError):
@@ -140,6 +144,7 @@ class Refitter:
         return [f"near-zero:{name}" for name in np.array(found.names)[gone]]
 
     def _doubtful(self, flag: str) -> bool:
+        """Say whether a flag makes an outlier. Some don't, if the calibration had them too."""
         if flag.startswith(("at-bound:", "influential-point", "negative-peak:", "faint-peak:")):
             return flag not in self.calibration.remarks
         return flag.startswith(("poor-fit", "saturated", "undetermined:", "near-zero:"))

@@ -33,12 +33,13 @@ from .marquardt import SUSPECT, Descent, descend
 from .projection import Problem, ResponseProjection
 from .starts import other_start, relabelled_as_start
 
-# How often held parameters are let go again, before the search tries elsewhere. It bounds the time;
-# once is enough for every case of ``benchmarks.constants``.
+# The most rounds in which ``_settle_others`` holds the flat parameters and frees them again. It
+# bounds the time; one round is enough for every case of ``benchmarks.constants``.
 _RELEASES = 3
-# Restarts cost up to twelve more fits. So in a table of more than _SMALL cells, a pattern in the
-# residuals brings them only if it is over the share _UNEXPLAINED of the data, or far above noise.
-# Neither decides whether a fit is called poor, and ``benchmarks.constants`` varies both.
+# Restarts cost up to twelve more fits. So in a table of more than _SMALL cells, patterned residuals
+# bring restarts only if they hold over the share _UNEXPLAINED of the data's sum of squares, or are
+# far above the noise. Neither constant decides whether a fit is called poor, and
+# ``benchmarks.constants`` varies both.
 _SMALL, _UNEXPLAINED = 5000, 0.01
 
 
@@ -65,7 +66,10 @@ class Minimum(NamedTuple):
 
 
 def minimise(problem: Problem, search: Search) -> Minimum:
-    """Return the best minimum, or failing that one for some parameters; or raise the diagnosis."""
+    """Return the best minimum that is found, or raise the diagnosis of the first descent.
+
+    Where the objective doesn't depend on some parameters, it is the minimum over the others.
+    """
     start = problem.model.start[problem.model.free]
     origin = ResponseProjection(problem, _with_chirp(problem, start, search.max_iter))
     first = descend_from(origin, search.max_iter)
@@ -84,7 +88,10 @@ def minimise(problem: Problem, search: Search) -> Minimum:
 
 
 def _with_chirp(problem: Problem, start: Array, max_iter: int) -> Array:
-    """Fit the instrument response first if the chirp starts at zero, or the rates absorb it."""
+    """Return the start, with the instrument response and its chirp fitted if that starts at zero.
+
+    The rates are held meanwhile, or they would absorb the missing chirp.
+    """
     model, x = problem.model, start.copy()
     names = np.array(model.names)[model.free]
     chirp, rates = (np.char.startswith(names, stem) for stem in ("chirp", "rate"))
@@ -100,7 +107,10 @@ def _minimum(descent: Descent[ResponseProjection]) -> Minimum:
 def _restart(
     first: Descent[ResponseProjection], own: Minimum | None, search: Search
 ) -> Minimum | None:
-    """Return a minimum from another start, if it should replace the first descent's ``own``."""
+    """Return a better minimum from another start, or None.
+
+    ``first`` is the descent from the user's start, and ``own`` the minimum that it gave, if any.
+    """
     best, lowest = None, first
     for turn in range(search.restarts):
         other = descend_from(other_start(lowest.point, turn), search.max_iter)
@@ -120,9 +130,10 @@ def _restart(
 
 
 def _replaces(other: ResponseProjection, first: ResponseProjection, own: Minimum | None) -> bool:
-    """Say whether ``other`` is to be the fit, where the user's start ended at ``first``.
+    """Say whether ``other`` should replace what the user's start gave.
 
-    If that gave no result of its ``own``, any minimum serves that isn't clearly worse.
+    If that start gave a minimum, ``own``, then ``other`` must be significantly better. If it gave
+    none, ``other`` need only be not significantly worse than ``first``, where the descent ended.
     """
     return _beyond_chance(own.point, other) if own else not _beyond_chance(other, first)
 
@@ -138,7 +149,8 @@ def _beyond_chance(point: ResponseProjection, other: ResponseProjection) -> bool
 def _settle_others(descent: Descent[ResponseProjection], max_iter: int) -> Minimum | None:
     """Hold the flat parameters, the vaguest first, until the others have a minimum.
 
-    A valley that is merely slow also looks flat, so letting them go again must gain nothing.
+    A parameter is flat if it has next to no effect on the fit. A slowly falling valley looks flat
+    too, so the result stands only if freeing the held parameters again gains nothing.
     """
     problem, iterations = descent.point.problem, descent.iterations
     for _ in range(_RELEASES if np.isfinite(descent.point.objective) else 0):
@@ -172,14 +184,15 @@ def _settle_others(descent: Descent[ResponseProjection], max_iter: int) -> Minim
 def _hold_runaways(
     origin: ResponseProjection, failed: Descent[ResponseProjection], search: Search
 ) -> Minimum | None:
-    """Hold at their start the parameters that ran farthest, if running gained only by chance.
+    """Refit with the parameters that ran farthest held at their start, one more at a time.
 
-    The width of a faint peak, for one, can shrink onto a single high count until the peak vanishes.
+    The result stands if it isn't significantly worse than the ``failed`` descent. The width of a
+    faint peak, for one, can shrink onto a single high count until the peak vanishes.
     """
     if not np.isfinite(origin.objective) or redundant_parameters(origin).any():
         return None
     problem, x, held = origin.problem, origin.x.copy(), np.zeros(len(origin.x), dtype=bool)
-    # A bound is as far as a parameter can run. Otherwise each is measured by its own start.
+    # A parameter that reached a bound ran farthest. The others go by their relative change.
     end, model = failed.point.x, problem.model
     bounded = ((end == model.lower) | (end == model.upper)) & (end != x)
     distances = np.where(bounded, np.inf, np.nan_to_num(np.abs(end / x - 1)))
@@ -199,15 +212,15 @@ def _vaguest(descent: Descent[ResponseProjection]) -> Array:
     point, flat = descent.point, flat_parameters(descent)
     effect = np.abs(point.x) * np.linalg.norm(point.quadratic.factor, axis=0)
     if not descent.converged:
-        # A rate too fast for the first time has a column near zero. Scaling the columns hides
-        # that from the test for flat directions, so it is looked for here.
+        # A decay that is over by the first time point has a column near zero in the Jacobian. The
+        # test for flat directions scales the columns and so misses it; this one doesn't.
         grown = np.abs(point.x) > np.abs(point.problem.model.start[point.problem.model.free])
         flat |= grown & (effect < SUSPECT * np.sqrt(point.variance))
     return flat & (np.arange(len(flat)) == np.where(flat, effect, np.inf).argmin())
 
 
 def _gains(point: ResponseProjection, other: ResponseProjection, variances: float = 1.0) -> bool:
-    """Say whether ``other`` is better, by more than rounding and so many residual variances."""
+    """Say whether ``other`` is lower than ``point`` by over so many residual ``variances``."""
     if not np.isfinite(point.objective + other.objective):
         return bool(np.isfinite(other.objective))
     rounding = max(point.rounding, other.rounding)
@@ -235,7 +248,8 @@ def _worth_searching(point: ResponseProjection) -> bool:
 
 def _doubtful(point: ResponseProjection, usual: float) -> bool:
     """Say whether a minimum has a term that is lost in the noise, or patterned residuals."""
-    # Two standard deviations of the ratio for pure noise, or less where points are very few.
+    # For pure noise the ratio is 1, with a standard deviation of 1 / sqrt(points). The limit is two
+    # of those above 1, and at most 1.5. It decides only whether other starts are tried.
     limit = usual * min(1 + 2 / np.sqrt(len(point.problem.Y)), 1.5)
     patterned = roughness_ratio(point) > limit and _worth_searching(point)
     return patterned or bool(insignificant(point))

@@ -9,10 +9,11 @@ from sigmaspec import Array
 
 from .projection import ResponseProjection
 
-# Each restart in turn: the point that it varies, and by how many powers of ten. A local minimum
-# is often a better guide than the start, with all its rates off by one factor, or with most terms
-# right and one misplaced, which None draws afresh. The widest scatter finds a wrong unit of time.
-# ``benchmarks.starts`` counts how often these reach the best minimum.
+# Each restart scatters the parameters about the user's "start" or the "lowest" point so far, by up
+# to so many powers of ten. A local minimum is often the better guide: all its rates may be off by
+# one factor, or just one term misplaced. For the latter, None draws one parameter afresh and keeps
+# the rest. _WIDEST finds a start given in the wrong unit of time. ``benchmarks.starts`` counts how
+# often these restarts reach the best minimum.
 _WIDEST = 4.0
 _TURNS = (
     *(("lowest", 0.5), ("start", 2.0), ("lowest", None), ("lowest", 1.0)),
@@ -34,7 +35,8 @@ def other_start(lowest: ResponseProjection, turn: int) -> ResponseProjection:
     # A position, such as a peak's centre, has no natural zero, so no factor applies to it.
     position = ~model.positive[model.free] & np.isfinite(high - low)
     probes = _scattered(rng, centre, shape, decades or 1.0)
-    # It moves by about the width that follows it, which also parts two peaks that have merged.
+    # About the lowest point, a position moves by about its peak's width, which is the next
+    # parameter. That also parts two peaks that have merged.
     widths = position[:-1] & ~position[1:]
     reach = np.where(
         np.r_[widths, False] & (about == "lowest"), 2 * np.roll(centre, -1), high - low
@@ -69,8 +71,8 @@ def relabelled_as_start(
 ) -> tuple[ResponseProjection, Array]:
     """Undo the exchanges of terms and changes of sign that leave the fit the same.
 
-    A descent may pass through one, and the parameters must keep the meaning that ``start`` gave.
-    The old place of each is returned too.
+    A descent may make such a change, but the parameters must keep the meaning that ``start`` gave
+    them. Return the relabelled point, and each parameter's former place.
     """
     model, places = point.problem.model, np.arange(len(start))
     for _ in range(len(start) ** 2):
@@ -86,16 +88,17 @@ def relabelled_as_start(
 
 
 def _relabellings(x: Array, start: Array) -> Iterator[tuple[Array, Array | int]]:
-    """Yield orders and signs that make one sign, or two parameters or pairs, as in ``start``."""
+    """Yield the orders and signs that each undo one difference from ``start``.
+
+    That is a changed sign, or two parameters in the other order. Those are exchanged alone, and
+    then each with the parameter that follows it, as a peak's centre must be with its width.
+    """
     places = np.arange(len(x))
     for i in np.flatnonzero(x * start < 0).tolist():
         yield places, np.where(places == i, -1, 1)
     for i, j in combinations(range(len(x)), 2):
         if (x[i] - x[j]) * (start[i] - start[j]) < 0:
             for size in range(1, min(2, j - i, len(x) - j) + 1):
-                order = places.copy()
-                order[i : i + size], order[j : j + size] = (
-                    places[j : j + size],
-                    places[i : i + size],
-                )
+                order, first, second = places.copy(), places[i : i + size], places[j : j + size]
+                order[first], order[second] = second, first
                 yield order, 1

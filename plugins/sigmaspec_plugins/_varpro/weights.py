@@ -63,7 +63,10 @@ class Weights:
 
 
 def weights_for(observed: Array, errors: Errors | None, stacked: bool, chirp: bool) -> Weights:
-    """Return the weights of a table's ``observed`` cells, ``stacked`` into one response or not."""
+    """Return the weights of a table's ``observed`` cells.
+
+    If ``stacked``, the responses share their coefficients, and all cells form one long response.
+    """
     covariance = errors and errors.covariance
     if errors and covariance and not (covariance.factors is None and covariance.dense is None):
         if chirp:
