@@ -20,7 +20,7 @@ _LONGEST = 30
 
 
 def labelled(data: Dataset, update: int) -> Dataset:
-    """Give samples that have no batches the presumed ones of that ``update``, counted from 1."""
+    """Label the samples of update number ``update`` with presumed batches, if they have none."""
     if data.batches is not None:
         return data
     count = len(data.spectra.values)
@@ -42,5 +42,5 @@ def in_blocks(data: Dataset) -> bool:
 
 
 def batches_matter(calibration: Dataset, samples: Dataset) -> bool:
-    """Whether samples of one batch may share an error, by what the user or the calibration says."""
+    """Whether the user named batches, or the calibration set was itself validated in blocks."""
     return bool(named(samples).any()) or in_blocks(calibration)

@@ -1,7 +1,9 @@
 """Fits the correction that a model needs on one instrument, from its laboratory values.
 
-1. If many recent spectra were outside the model, ``shift.py`` extends the limits to their like.
-2. ``_model/bias.py`` fits each property's bias and slope, and a factor on its error bars.
+1. If many recent spectra were outside the limits of T² or Q, ``shift.py`` finds their mean offset
+   from the usual spectra, the *shift*. A spectrum that this offset explains is called *shifted*.
+2. ``_model/bias.py`` fits each property's bias and slope, and a factor on its error bars. Together
+   these are an ``Adjustment``; ``_model/correction.py`` has the equations that apply it.
 3. If the shifted spectra are far outside, they are another state of the instrument, as after a new
    lamp. Each state then gets its own bias, so that one isn't applied to the other's spectra.
 """
@@ -22,14 +24,15 @@ from .batches import batches_matter, named
 from .record import Record, serving
 from .shift import fit_shift
 
-# The prior probability that the samples of a batch share no error. Halved or doubled, it changes
-# the RMSEP by under 2% in benchmarks.constants. Values that merely came together may span a season,
-# and then their bias is real. No simulation can say how often that is so: the second figure was
-# raised from even odds because cassava's test samples went uncorrected.
+# The prior probability that the samples of a batch share no error. The first figure is for batches
+# that the user named; halved or doubled, it changes the RMSEP by under 2% in benchmarks.constants.
+# The second is for values that merely came in one update. They may span a season, and then their
+# bias is real. No simulation can say how often that is so: the figure was raised from even odds
+# because cassava's test samples went uncorrected.
 _INDEPENDENCE, _INDEPENDENCE_IF_UNNAMED = 0.25, 0.95
-# Error bars go below the calibration's own only on values from this many batches. However well
-# those agree, the bars keep this share of it, since the next season may be less kind. Halving or
-# doubling either changes the error bars in benchmarks.constants by 3% at most.
+# Error bars are narrowed below the calibration's only on values from this many batches, and then to
+# no less than this share, since the next season may be harder to predict. Halving or doubling
+# either changes the error bars in benchmarks.constants by 3% at most.
 _BATCHES_TO_NARROW, _LEAST_SCALE = 5, 0.6
 # If nine in ten of a shift's spectra are this many times beyond a limit, the instrument is in
 # another state, as with a new lamp, and not just at the edge of the usual one. Halved or doubled,
@@ -41,8 +44,9 @@ _APART, _SHARE_APART = 2, 0.9
 class CorrectionFit:
     """The ``correction`` that a ``record`` gives an instrument.
 
-    ``corrected`` is the result for the record's new ``rows``, less any that remain outliers.
-    ``unchecked`` says that some property has no value at all from the spectra of the shift.
+    ``rows`` are the record's new samples, less any that remain outliers, and ``corrected`` is their
+    corrected predictions. ``unchecked`` says that there is a shift, but that some property has no
+    laboratory value from any shifted spectrum.
     """
 
     instrument: str
@@ -116,21 +120,21 @@ def fit_correction(
     ordinary = ~shifted if apart else np.ones(len(rows), dtype=bool)
     adjustment, within = fitted(ordinary), None
     if previous is not None:
-        # A property with too few values in the usual state keeps the adjustment that it had there,
-        # if that can't have come from shifted spectra. That is so if too few earlier values exist
-        # to have fitted it, as when it was inherited, or if the states were told apart already.
+        # A property with too few values in the usual state keeps its previous adjustment, unless
+        # that may have been fitted to shifted spectra. It can't have been if the record has too few
+        # earlier values (a secondary inherits the primary's), or if the two states were kept apart.
         not_from_shift = few(~record.new[rows]) | (previous.within is not None)
         keeps = few(ordinary) & not_from_shift
         adjustment = adjustment.or_else(previous.within or previous.adjustment, keeps)
     if apart:
         adjustment, within = fitted(shifted).or_else(adjustment, few(shifted)), adjustment
 
-    # The error bars, where spectra are shifted but few laboratory values vouch for them.
+    # The error bars, where spectra are shifted but few of them have laboratory values.
     beyond = shifted | record.outside[rows]
     counts = np.isfinite(values[beyond]).sum(axis=0)
     if shift and (unknown := counts < FEWEST).any():
-        # With too few values from the shifted spectra, all that the shift moves a prediction may
-        # be a bias. The shift is a mean of spectra, so it also has their sampling error.
+        # Nothing shows whether the shift's effect on a prediction is real or a bias, so its square
+        # is added to the variance. So is the sampling error of the shift, a mean of few spectra.
         moved = result.values - serve(spectra.values - shift.offset, spectra.sd).values
         covariance = adjustment.covariance.copy()
         sampling = _spread(model) ** 2 / max(beyond.sum(), 1)
@@ -138,7 +142,7 @@ def fit_correction(
         adjustment, within = replace(adjustment, covariance=covariance), within or adjustment
 
     correction = record.as_correction(adjustment, shift, within)
-    new = record.new[rows] | ~record.new[rows].any()
+    new = record.new[rows] | ~record.new[rows].any()  # All the rows, if none is new.
     # An outlier's error bar says nothing of the errors on spectra that the model will accept.
     if (accepted := new & (np.array(result.status) == "ok")).any():
         new = accepted
@@ -150,18 +154,19 @@ def fit_correction(
 def evidence(
     model: Model, name: str, record: Record, sd: Array, biased: Array | bool = False
 ) -> float:
-    """Return the log likelihood of the record's usable values, whose error bars are ``sd``."""
-    rows = record.usable[-MAX_VALUES:]
-    lines = _lines(
-        model, name, replace(record, predicted=record.unseen), rows, sd[-MAX_VALUES:], biased
-    )
+    """Return the log likelihood of the record's usable values, whose error bars are ``sd``.
+
+    It is for the predictions that were made without each sample's batch, after their best line.
+    """
+    rows, unseen = record.usable[-MAX_VALUES:], replace(record, predicted=record.unseen)
+    lines = _lines(model, name, unseen, rows, sd[-MAX_VALUES:], biased)
     return sum(line.evidence for line in lines)
 
 
 def _lines(
     model: Model, name: str, record: Record, rows: Array, sd: Array, biased: Array | bool
 ) -> list[Line]:
-    """Fit each property's line to the record's ``rows``, whose error bars are ``sd``."""
+    """Fit each property's bias and slope to the record's ``rows``, whose error bars are ``sd``."""
     assert record.samples.batches is not None
     batches, values = record.samples.batches[rows], record.sound_values[rows]
     shared = batches if batches_matter(model.calibration.data, record.samples) else None
@@ -169,7 +174,7 @@ def _lines(
     floor = np.ones(len(model.properties))
     if name != model.instrument:
         # A transfer's error bars allow for a bias that the values now measure. So even one batch
-        # may narrow them, as far as the primary's.
+        # may narrow them, as far as the primary's: ``floor`` is the factor that would do that.
         plain = replace(model, corrections={})
         floor = typical_sd(plain, model.instrument) / typical_sd(plain, name)
     # The prior odds of a bias are even, unless there was one before a refit.
@@ -179,11 +184,13 @@ def _lines(
         rest = values[:, j], sd[:, j], spread, trusts[j], least, shared, independence
         line = fit_line(record.predicted[rows, j], *rest)
         if not np.array_equal(record.predicted[rows, j], record.unseen[rows, j], equal_nan=True):
-            # The bias is what the refit leaves, but its error bars are for a batch it hasn't seen.
+            # After a refit, the bias comes from predictions made without each sample, and the error
+            # bars must also cover those made without its whole batch.
             strict = fit_line(record.unseen[rows, j], *rest)
             line = replace(line, scale=max(line.scale, strict.scale))
         if len(set(batches[np.isfinite(values[:, j])])) < _BATCHES_TO_NARROW:
-            # This comes after the fit, since values that agree closely show a bias all the better.
+            # Too few batches to narrow the error bars. The fit was still free to narrow them, since
+            # values that agree closely show a bias all the better.
             line = replace(line, scale=max(line.scale, min(floor[j], 1)))
         lines.append(line)
     return lines

@@ -8,8 +8,9 @@ For Laplace errors of unknown size, the likelihood ratio of two pairings of ``n`
 
     (misfit as given / misfit of the other) ** (n - 1)
 
-``check_agreement`` needs no rival. It asks whether the values rise and fall with the predictions,
-by their steps from one sample to the next, which a drift or a batch's error hardly changes.
+``check_agreement`` needs no other pairing. It asks whether the values rise and fall with the
+predictions. It compares their *steps*, the differences from one sample to the next, which a drift
+or a batch's error hardly changes. Both checks are this project's own.
 
 ``benchmarks/updating.py`` counts how often sound values of real data sets are refused, and how
 often muddled ones pass.
@@ -29,21 +30,21 @@ from .._exceptions import SigmaspecError
 from .._model.model import Model
 from .record import Record
 
-# The furthest that a table is tried as having slipped, in rows.
+# The furthest that a table is tried as having slipped, in rows. A judgement.
 _FURTHEST = 12
 # Another pairing is believed at these odds. Halving or doubling them moves the share of slipped
 # tables that benchmarks.constants refuses by 4 percentage points, and refuses no more sound ones.
 _ODDS = 100
 # A longer table counts as this many values. Otherwise a slight gain, as from the lag of a slow
-# process, would reach those odds. Doubled, it refuses 1% more slipped tables there.
+# process, would reach _ODDS. Doubled, it refuses 1% more slipped tables in benchmarks.constants.
 _MOST_COUNTED = 12
-# Values follow their predictions if those explain half the variance of their steps.
+# Values follow their predictions if those explain half the variance of their steps. A judgement.
 _LEAST_CORRELATION = np.sqrt(0.5)
 # Predictions that vary by fewer error bars than this give the values nothing to follow. Doubled, it
 # passes a third of the shuffled tables that benchmarks.constants refuses.
 _LEAST_SIGNAL = 1.5
 # A misfit of this many error bars is usual on a new season. Chance adds more, the fewer the steps.
-# Halved, it refuses 3% of the sound tables there, and not 0.5%.
+# Halved, it refuses 3% of the sound tables in benchmarks.constants, and not 0.5%.
 _TOLERATED = 1.5
 
 
@@ -82,7 +83,8 @@ class Pairing:
         failing = [verdict is False for verdict in self._verdicts()]
         for cause, prior, other in _other_pairings(self.predicted, self.names):
             each = _log_ratios(self.predicted, other, self.values, self.sd)
-            # Each property that was compared is as likely to have slipped as not.
+            # Each property is as likely to have slipped as not, so it multiplies the odds by the
+            # mean of its likelihood ratio and 1. The pairing must help every ``failing`` property.
             odds = np.log(prior) + np.sum(np.logaddexp(each, 0) - np.log(2))
             if odds > best and (each > 0)[failing].all():
                 best, found = odds, f"{self._subject(np.flatnonzero(each > 0))}: {cause}"
@@ -114,6 +116,7 @@ class Pairing:
         warnings.warn(f"{found}; check them before you serve this model", stacklevel=3)
 
     def _verdicts(self) -> list[bool | None]:
+        """Say of each property whether its values follow their predictions, or None if unclear."""
         return list(map(_follows, self.predicted.T, self.values.T, self.sd))
 
     def _subject(self, columns: Iterable[int]) -> str:
@@ -172,16 +175,17 @@ def _follows(predicted: Array, values: Array, sd: float) -> bool | None:
     dp, dy = _steps(predicted, values)
     if not _sd_of_steps(dp) > _LEAST_SIGNAL * sd:
         return None
-    if _correlated(dp, dy):
+    if dp @ dy > _LEAST_CORRELATION * np.linalg.norm(dp) * np.linalg.norm(dy):
         return True
     far = _sd_of_steps(dy - dp) > (_TOLERATED + SUSPECT / np.sqrt(len(dp))) * sd
     return False if far else None
 
 
 def _steps(predicted: Array, values: Array) -> Array:
-    """Return the steps of both, without what a sound table may have, if it is long enough to tell.
+    """Return the steps of the predictions and of the values, (2, steps).
 
-    That is one bad value, and one sudden change of the bias.
+    A sound table may have one bad value and one sudden change of the bias. So the worst value and
+    then the worst step are left out, if there are enough to spare.
     """
     pairs = np.array([predicted, values])[:, np.isfinite(predicted + values)]
     if pairs.shape[1] > FEWEST:
@@ -193,10 +197,6 @@ def _steps(predicted: Array, values: Array) -> Array:
     return np.delete(steps, np.argmax(np.abs(steps[1] - steps[0])), axis=1)
 
 
-def _correlated(one: Array, two: Array) -> bool:
-    return bool(one @ two > _LEAST_CORRELATION * np.linalg.norm(one) * np.linalg.norm(two))
-
-
 def _shuffled(predicted: Array, values: Array, sd: float) -> bool:
     """Whether the values would be within their error bars, but for a bias, once both are sorted."""
     known = np.isfinite(predicted + values)
@@ -205,6 +205,7 @@ def _shuffled(predicted: Array, values: Array, sd: float) -> bool:
 
 
 def _misfit(residuals: Array) -> float:
+    """Return the residuals' standard deviation from their steps, which leaves out any drift."""
     return _sd_of_steps(np.diff(residuals[np.isfinite(residuals)]))
 
 

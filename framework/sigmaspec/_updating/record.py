@@ -21,11 +21,15 @@ from .wrong_values import wrong_values
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """The ``samples``, oldest first and each with its batch, of which some are ``new``.
+    """An instrument's ``samples`` from all its updates, oldest first and each with its batch.
 
-    ``predicted``, ``unseen``, ``outside`` and ``refitted`` are as in a ``Correction``. ``revised``
-    says that a sample of the last refit has since been corrected or replaced. ``wrong`` marks the
-    values that are kept out, for ``reasons``.
+    - ``predicted`` holds each one's uncorrected predictions, by a fit that hadn't seen the sample.
+    - ``unseen`` is the same, by a fit that hadn't seen the sample's batch either.
+    - ``outside`` marks the samples that were beyond the limit of T² or Q when they came.
+    - ``new`` marks those that this update brings or corrects.
+    - ``refitted`` is how many samples the last refit had, and ``revised`` says that an earlier
+      sample has been corrected or replaced since then.
+    - ``wrong``, (samples, properties), marks the values that are kept out, for ``reasons``.
     """
 
     samples: Dataset
@@ -53,7 +57,7 @@ class Record:
     def as_correction(
         self, adjustment: Adjustment, shift: Shift | None, within: Adjustment | None
     ) -> Correction:
-        """Return what a model stores: these, and the samples for the next update."""
+        """Return what a model stores: the fitted correction, and the samples for later updates."""
         kept = self.samples, self.predicted, self.outside
         return Correction(*kept, adjustment, shift, self.refitted, within, self.unseen)
 
@@ -74,13 +78,13 @@ class Record:
 
     @property
     def usable_samples(self) -> Dataset:
-        """Those rows, without their wrong values."""
+        """The ``usable`` rows, with NaN for their wrong values."""
         return replace(self.samples, references=self.sound_values).take(self.usable)
 
     def plus(self, data: Dataset, model: Model, name: str) -> Self:
         """Add samples. A spectrum that is here already keeps its place, and takes their values.
 
-        A sample that has been measured again replaces its earlier self, and is new.
+        A sample that has been measured again replaces its earlier row, and is new.
         """
         earlier = places(data.spectra, self.samples.spectra)
         # The calibration's own samples, and the standards, would only flatter it.
@@ -94,11 +98,9 @@ class Record:
         result, known = uncorrected(model, name, data), earlier >= 0
         predicted, unseen = result.values, result.values.copy()
         outside = np.array(result.status) == "outlier"
-        predicted[known], unseen[known] = (
-            self.predicted[earlier[known]],
-            self.unseen[earlier[known]],
-        )
-        outside[known] = self.outside[earlier[known]]
+        old = earlier[known]
+        predicted[known], unseen[known] = self.predicted[old], self.unseen[old]
+        outside[known] = self.outside[old]
 
         replaced = measured_again(self.samples, data.take(np.flatnonzero(~known)))
         rest = np.setdiff1d(np.flatnonzero(~replaced), earlier)
@@ -117,9 +119,10 @@ class Record:
         )
 
     def _merged(self, data: Dataset, earlier: Array) -> tuple[Dataset, Array]:
-        """Give the samples that are at ``earlier`` rows here any value or batch that they lack.
+        """Complete the samples of ``data`` with any value or batch that the record has for them.
 
-        Also mark the samples that bring news: a spectrum, or a value that differs.
+        ``earlier`` is each one's row in the record, or -1. Also mark those that are new, or have a
+        value that differs from the record's.
         """
         assert data.references is not None and data.batches is not None
         assert self.samples.batches is not None
@@ -139,10 +142,8 @@ class Record:
 
     def refitted_as(self, predicted: Array, unseen: Array) -> Self:
         """Return the record for a refit that gave the usable rows those held-out predictions."""
-        rows, both = self.usable, np.array([self.predicted, self.unseen])
-        both[:, rows] = np.where(
-            np.isfinite([predicted, unseen]), [predicted, unseen], both[:, rows]
-        )
+        rows, both, new = self.usable, np.array([self.predicted, self.unseen]), [predicted, unseen]
+        both[:, rows] = np.where(np.isfinite(new), new, both[:, rows])
         return replace(self, predicted=both[0], unseen=both[1], refitted=len(rows), revised=False)
 
 
@@ -156,7 +157,7 @@ def uncorrected(model: Model, name: str, data: Dataset) -> Evaluation:
 
 
 def screened(model: Model, name: str, record: Record) -> Record:
-    """Mark what is to be kept out, and say why of those samples that are new."""
+    """Mark the wrong values, and all those of spoilt spectra. Give reasons for the new samples."""
     result, names = uncorrected(model, name, record.samples), record.samples.spectra.samples
     spoilt = dict.fromkeys(
         np.flatnonzero(isolated(excess(result))).tolist(), "its spectrum is unlike any other"

@@ -3,6 +3,11 @@
 A refit competes with the present model. Each gets the best bias and slope for its own held-out
 predictions, and they are compared by the likelihood of the laboratory's values. Both are given the
 same error bars for that, or else the one with narrower bars would win without predicting better.
+A secondary's refit is kept if its likelihood is higher. The primary's is kept if::
+
+    log likelihood of the refit - that of the present model - harm + log(prior odds) >= 0
+
+``harm`` is what the refit loses on the original calibration set. The rule is this project's own.
 """
 
 from dataclasses import replace
@@ -21,11 +26,13 @@ from .correction_fit import CorrectionFit, evidence, fit_correction
 from .record import Record, uncorrected
 from .samples import extended
 
-# Fewer new samples than this can't show whether a refit is better. They are kept for a later one.
+# Fewer new samples than this, which is a judgement, can't show whether a refit is better. They are
+# kept for a later update.
 _FEWEST_TO_REFIT = 5
-# The prior odds on a refit. Samples that add a twentieth to the calibration set nearly always help,
-# by less than a few held-out errors can show. Fewer help less than a fresh fit varies by chance.
-# With even odds, the RMSEP in benchmarks.constants changes by under 1%.
+# The prior odds on a refit depend on whether the new samples add a twentieth to the calibration
+# set. So many nearly always help, though by less than a few held-out errors can show. With fewer,
+# the gain is smaller than the chance differences between two fits. With even odds, the RMSEP in
+# benchmarks.constants changes by under 1%.
 _SUBSTANTIAL, _ODDS_IF_SUBSTANTIAL, _ODDS_OTHERWISE = 0.05, 5, 0.1
 # A refit may not multiply the held-out error on the original calibration set by more than this.
 # benchmarks.constants varies it.
@@ -57,6 +64,7 @@ def refit_primary(model: Model, present: CorrectionFit) -> tuple[Model, Correcti
     except ValueError as error:
         log.warning("warning: the calibration can't be refitted with these samples: %s", error)
         return None
+    # The refit is judged ``alone``, since fitting the transfers again is slow.
     alone = replace(model, calibration=refitted, profiles={}, hash=None)
     biased = present.correction.adjustment.terms[:, 0] != 0
     name, learnt, sd = model.instrument, record.refitted_as(predicted, unseen), held_out.sd[-count:]
@@ -86,6 +94,7 @@ def refit_secondary(
     samples, rest = record.usable_samples, (profile.standards, model.calibration)
     if (found := profile.transfer.learn(replace(samples, batches=None), *rest)) is None:
         return None
+    # That held out one sample at a time. ``strict`` holds out whole batches, to judge the refit by.
     (transfer, predicted), strict = found, None
     if batches_matter(model.calibration.data, samples):
         strict = profile.transfer.learn(samples, *rest)
@@ -98,7 +107,7 @@ def refit_secondary(
 
 
 def _ready(record: Record) -> bool:
-    """Whether there are samples enough that no refit has had, or the last one is out of date."""
+    """Whether enough samples have come since the last refit, or one that it had was revised."""
     enough = len(record.usable) >= _FEWEST_TO_REFIT
     return enough and (record.revised or len(record.usable) - record.refitted >= _FEWEST_TO_REFIT)
 
@@ -114,9 +123,8 @@ def _without_each(calibration: Calibration, count: int) -> Array:
     first, new = rows[:-count], rows[-count:]
 
     def predict(train: Array, test: Array) -> Array:
-        return calibration.predict_refitted(
-            data.take(np.r_[first, new[train]]), data.take(new[test])
-        )
+        fitted = data.take(np.r_[first, new[train]])
+        return calibration.predict_refitted(fitted, data.take(new[test]))
 
     # Each fold costs a whole fit, so there are five and not the usual ten.
     return hold_out(predict, calibration_folds(count, folds=5))

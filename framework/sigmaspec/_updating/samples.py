@@ -18,10 +18,11 @@ from .._model.model import Model
 from .._model.standards import fingerprint
 from .batches import labelled, named
 
-# The names that a table or an array with none is given.
+# Names that only number the rows, such as 7 or scan_7. They don't identify a sample.
 _ROW_NUMBER = re.compile(r"((row|sample|scan|spectrum)[ _-]?)?\d{1,4}", re.IGNORECASE)
 # A mean lacks every channel that any of its replicates lacks. So a replicate is left out if it
-# would lose the mean over this share of the channels, which as a single gap could hide a band.
+# lacks this share of the channels more than the most complete one. The size is a judgement: a gap
+# of a twentieth of the axis could hide a band.
 _MOST_LOST = 0.05
 
 
@@ -98,6 +99,7 @@ def _sound_replicates(
 
 
 def _columns(data: Dataset, model: Model) -> Array:
+    """Return the values in the order of the model's properties. Unnamed ones keep their order."""
     if data.references is None:
         raise SigmaspecError("an update needs laboratory values; pass --reference")
     Y = np.where(np.isfinite(data.references), data.references, np.nan)
@@ -113,7 +115,8 @@ def measured_again(among: Dataset, data: Dataset) -> Array:
     """Mark the samples ``among`` that have the name and the values of one in ``data``.
 
     Rounded values often coincide, so the names must be ones that identify a sample. A row's number
-    doesn't. Nor do names that each file uses afresh, most of which come back with other values.
+    doesn't. Nor do names that every file uses again for other samples, which is assumed if half or
+    more of the recurring names come with other values.
     """
     assert data.references is not None and among.references is not None
     given = set(zip(data.spectra.samples, map(fingerprint, data.references), strict=True))
@@ -128,12 +131,9 @@ def joined(first: Dataset, second: Dataset) -> Dataset:
     """Return the samples of both. Those without standard deviations get the others' usual ones."""
     one, two, sd = first.spectra, second.spectra, None
     if stated := [part.sd for part in (one, two) if part.sd is not None and len(part.sd)]:
-        usual = np.broadcast_to(
-            mean_of_known(stated[0]), (len(one.values) + len(two.values), *one.values.shape[1:])
-        )
-        sd = usual.copy()
-        for rows, part in ((slice(len(one.values)), one), (slice(len(one.values), None), two)):
-            sd[rows] = usual[rows] if part.sd is None else part.sd
+        usual = mean_of_known(stated[0])
+        parts = [(usual if each.sd is None else each.sd, each.values.shape) for each in (one, two)]
+        sd = np.concatenate([np.broadcast_to(*part) for part in parts])
     values, names = np.concatenate([one.values, two.values]), one.samples + two.samples
     assert first.references is not None and second.references is not None
     spectra = replace(one, values=values, samples=names, sd=sd, labels={})

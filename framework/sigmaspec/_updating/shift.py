@@ -1,4 +1,4 @@
-"""Learns where a new season's spectra lie, so that they stop being flagged.
+"""Learns where the spectra of a new season or lamp lie, so that they stop being flagged.
 
 The shift is the mean of the samples that were outside the model, less the mean of the usual
 spectra. Each of those samples, less a shift found without it, has a T² and a Q. As multiples ``r``
@@ -6,6 +6,8 @@ of their limits these are taken to be log-normal, and the limits for shifted spe
 the 99% prediction bound from ``n`` samples::
 
     exp(mean(log r) + t(n - 1) * sd(log r) * sqrt(1 + 1 / n))
+
+``t`` is the 0.99 quantile of Student's distribution. The method is this project's own.
 """
 
 import numpy as np
@@ -16,13 +18,14 @@ from .._data.spectra import Spectra
 from .._data.wrong_references import FEWEST
 from .._model.correction import Serve, Shift
 
-# At a confidence of 0.99, three of twelve samples are outside the model by chance once in 5,000
-# times. The last thirty that were outside describe the shift.
+# A shift is fitted if three of the last twelve samples were outside the model. At a confidence of
+# 0.99, chance does that once in 5,000 times. It is fitted to the last thirty that were outside,
+# which is a judgement.
 _RECENT, _MOST = 12, 30
-# However those samples scatter, a spectrum this many times further out than most isn't like them.
+# However widely those samples scatter, a widened limit is at most this many times their median.
 _MAX_WIDENING = 4
 # A spectrum this many times further out than the third furthest is a mishap, such as a blank.
-# benchmarks.constants varies this and the last.
+# benchmarks.constants varies this and _MAX_WIDENING.
 _ISOLATED = 10
 
 
@@ -39,7 +42,7 @@ def fit_shift(spectra: Spectra, outside: Array, usual: Array, serve: Serve) -> S
     spectra = spectra.take(rows[rows > inside.max(initial=-1)][-_MOST:])
     X, count = spectra.values, len(spectra.values)
     offset = np.nan_to_num(mean_of_known(X) - mean_of_known(usual))
-    # Each is judged by the mean of the others.
+    # Each spectrum, less the offset that the other spectra give.
     held_out = X - offset + (X - mean_of_known(X)) / (count - 1)
     found = serve(held_out, spectra.sd)
     ratios = found.t2 / found.t2_limit, found.q / found.q_limit
@@ -56,8 +59,10 @@ def _bound(ratios: Array) -> float:
 
 
 def isolated(ratios: Array) -> Array:
-    """Mark the one or two spectra that are far further outside the model than any others."""
+    """Mark the one or two spectra that are far further outside the model than any others.
+
+    ``ratios`` is each one's T² or Q, whichever is higher, as a multiple of its limit.
+    """
     ratios = np.nan_to_num(ratios)
-    return ratios > _ISOLATED * max(
-        np.sort(ratios)[-FEWEST] if len(ratios) >= FEWEST else np.inf, 1
-    )
+    third = np.sort(ratios)[-FEWEST] if len(ratios) >= FEWEST else np.inf
+    return ratios > _ISOLATED * max(third, 1)

@@ -1,15 +1,19 @@
 """Updates a model from laboratory values: leaves it alone, corrects it, or refits it.
 
-For each instrument in turn:
+A *correction* leaves the calibration as it is. It turns a prediction ``p`` into
+``p + bias + slope * (p - centre)``, as in Bouveresse and others (1996), and scales its error bar. A
+*refit* fits the calibration or a transfer again, with the new samples. For each instrument in turn:
 
 1. ``samples.py`` averages the replicates, and ``record.py`` joins the samples to those of earlier
    updates, each with a prediction by a model that hadn't seen it.
 2. ``wrong_values.py`` keeps out single wrong values, and ``pairing.py`` refuses a muddled table.
-3. ``correction_fit.py`` fits a bias, a slope and a factor on the error bars (``_model/bias.py`` has
-   the equation), and extends the limits to spectra that were outside them (``shift.py``).
-4. ``refitting.py`` tries a new fit with the samples, and keeps it if it predicts them better.
+3. ``correction_fit.py`` fits the correction (``_model/bias.py`` has the statistical model). It also
+   extends the limits of T² and Q to spectra that were outside them (``shift.py``).
+4. ``refitting.py`` tries a refit, and keeps it if it predicts the samples better.
 
-A refit of the calibrated instrument, the primary, makes the others' transfers be fitted again.
+After a refit of the calibrated instrument, the primary, the others' transfers are fitted again.
+``benchmarks/updating.py`` measures all this on real data. A constant that is called a judgement has
+no derivation, and no benchmark varies it.
 """
 
 import warnings
@@ -130,7 +134,10 @@ def update_model(
 def _refitted(
     model: Model, fits: dict[str, CorrectionFit]
 ) -> tuple[Model, dict[str, CorrectionFit], dict[str, str]]:
-    """Return the model after any refits, its corrections, and what was done to each instrument."""
+    """Try a refit of the primary and then of each secondary.
+
+    Return the resulting model, its corrections, and what was done to each instrument.
+    """
     fits, done, primary = dict(fits), {}, fits.get(model.instrument)
     if primary and primary.record.new.any() and (found := refit_primary(model, primary)):
         model, fits[model.instrument] = found
@@ -145,15 +152,17 @@ def _refitted(
 
 
 def _check_instrument(model: Model, data: Dataset, name: str, stated: bool) -> None:
-    """Refuse spectra that are more like another instrument's, or warn if theirs was ``stated``."""
+    """Refuse spectra that are more like another instrument's, or warn if ``name`` was ``stated``.
+
+    That is if they are outside their own instrument's limits, and twice as far out as on another
+    with the same axis. The factor is a judgement.
+    """
 
     @cache
     def distance(instrument: str) -> float:
         """The spectra's typical T² or Q on an instrument, as a multiple of its limit."""
-        X = data.spectra.values[-_MOST_CHECKED:]
-        return float(
-            np.median(np.nan_to_num(excess(model.evaluate(X, None, instrument)), nan=np.inf))
-        )
+        result = model.evaluate(data.spectra.values[-_MOST_CHECKED:], None, instrument)
+        return float(np.median(np.nan_to_num(excess(result), nan=np.inf)))
 
     alike = [
         n for n in model.instruments if np.array_equal(model.template(n).axis, data.spectra.axis)
@@ -170,10 +179,8 @@ def _check_instrument(model: Model, data: Dataset, name: str, stated: bool) -> N
 
 def _corrected(model: Model, fits: dict[str, CorrectionFit]) -> Model:
     """Return the model with those corrections, and the expected errors that they give."""
-    model = replace(
-        model,
-        corrections=model.corrections | {name: each.correction for name, each in fits.items()},
-    )
+    corrections = {name: each.correction for name, each in fits.items()}
+    model = replace(model, corrections=model.corrections | corrections)
     profiles = {
         name: replace(profile, expected_error=expected_error(model, name))
         for name, profile in model.profiles.items()
@@ -188,7 +195,7 @@ def _revision(
     final: dict[str, CorrectionFit],
     done: dict[str, str],
 ) -> Revision:
-    """Describe the update, from the corrections before any refit and after."""
+    """Describe the update. ``start`` has the corrections before any refit, and ``final`` after."""
     before: dict[str, Array] = {}
     after, actions, samples = {}, {}, {}
     for name in model.instruments:

@@ -13,15 +13,19 @@ from .._data.wrong_references import FEWEST, SD_PER_MEDIAN, SUSPECT, wrong_refer
 
 # The shortest window in which three values are a majority.
 _WINDOW = 2 * FEWEST - 1
-# In standard deviations of one value, of which the median of five has about half. Halved or
-# doubled, it changes the verdict on very few values in benchmarks.constants.
+# The bias has moved where the median of five residuals is this many standard deviations of one
+# value from zero; that median's own standard deviation is about half of one. Halved or doubled, it
+# changes the verdict on very few values in benchmarks.constants.
 _MOVED = 2
 # A bound on the time of the slope, which grows as the square of the number of values.
 _MOST_FOR_SLOPE = 300
 
 
 def wrong_values(predicted: Array, values: Array, sd: Array, usual_sd: float) -> Array:
-    """Mark one property's wrong ``values``, which are in the order of time and NaN where absent."""
+    """Mark one property's wrong ``values``, which are in the order of time and NaN where absent.
+
+    ``sd`` is each prediction's error bar, and ``usual_sd`` the instrument's typical one.
+    """
     wrong, rows = np.zeros(len(values), dtype=bool), np.flatnonzero(np.isfinite(predicted + values))
     if (count := len(rows)) < FEWEST:
         return wrong
@@ -35,8 +39,8 @@ def wrong_values(predicted: Array, values: Array, sd: Array, usual_sd: float) ->
     residuals = residuals - np.median(residuals)
     starts = (np.arange(count) - _WINDOW // 2).clip(0, max(count - _WINDOW, 0))
     nearby = np.median(residuals[starts[:, None] + np.arange(min(count, _WINDOW))], axis=1)
-    # A median of five is noisy, so it is used only where it clearly differs from that of all. A
-    # value that agrees with the latter is never blamed for having wrong neighbours.
+    # A median of five is noisy, so it is used only where it is clearly not the overall median.
+    # A value that agrees with the overall median is never blamed for having wrong neighbours.
     scatter = SD_PER_MEDIAN * np.median(np.abs(np.diff(residuals))) / np.sqrt(2)
     moved = np.abs(nearby) > _MOVED * np.maximum(scatter, sd)
     errors = np.where(moved & (np.abs(residuals) > SUSPECT * sd), residuals - nearby, residuals)

@@ -1,4 +1,4 @@
-"""The form that every built-in transfer takes: a band, a term of low rank and an offset."""
+"""The form of every built-in map: a banded matrix, a term of low rank and an offset."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -49,7 +49,7 @@ class Affine:
         return result
 
     def backward(self, gains: Array) -> Array:
-        """Return the gains on ``x`` that ``gains`` on ``y``, (any, outputs), amount to."""
+        """Turn derivatives by ``y``, (any, outputs), into derivatives by ``x``: the chain rule."""
         return (self.band.T @ gains.T).T + gains @ self.left @ self.right.T
 
     def plus(self, left: Array, right: Array) -> Self:

@@ -1,7 +1,7 @@
 """The default transfer: a weighted mean of the other transfers, and of a refit of the calibration.
 
 The maps are blended as ``x₁ = Σ w map(x₂)``, where ``x₂`` is the secondary's spectrum and ``x₁``
-the primary's. Each weight ``w`` follows from its errors on held-out standards; see ``blend``.
+the primary's. Each map's weight ``w`` follows from its errors on held-out standards; see ``blend``.
 The blend is this project's own, and each map's module gives its source.
 """
 
@@ -71,13 +71,14 @@ class AutoTransfer(MappedTransfer):
     _shortlist: Collection[str] | None = None
 
     def carry_over(self, standards: Standards, calibration: Calibration) -> Self:
-        # The instruments differ as they did, so only the candidates that won are tried again.
+        # Only the calibration has changed, and not the instruments. So only the candidates that had
+        # any weight are tried again, or all of them if no map had.
         fresh = clone(self)
         fresh._shortlist = [label for label, (weight, _) in self.candidates().items() if weight]
         if set(fresh._shortlist) <= {"refit"}:
             fresh._shortlist = None
         # The standards that were left out stay out, and no others join them.
-        fresh._drops_standards, fresh.left_out_ = False, getattr(self, "left_out_", [])
+        fresh._drops_standards, fresh.left_out_ = False, list(self.left_out_)
         found = fresh.fit(self._fitted_to(standards), calibration).held_out_
         fresh.held_out_ = np.full(self.held_out_.shape, np.nan)
         fresh.held_out_[np.delete(np.arange(len(self.held_out_)), fresh.left_out_)] = found
@@ -101,14 +102,12 @@ class AutoTransfer(MappedTransfer):
             SpectralSpaceTransformation(),
             MLPCATransfer(),
             ErrorCovarianceTransfer(),
+            # Three couplings, from one near error-covariance to one near sst.
             *map(ResponseTransfer, (1, 30, 1000)),
         ]
         candidates: Candidates = {}
         for method in methods:
             if pairs.grid.overlaps or not method._needs_overlap:
                 candidates |= method._candidates(pairs)
-        return {
-            label: candidates[label]
-            for label in candidates
-            if label in (self._shortlist or candidates)
-        }
+        wanted = self._shortlist or candidates
+        return {label: fit for label, fit in candidates.items() if label in wanted}

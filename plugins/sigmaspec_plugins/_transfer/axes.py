@@ -13,7 +13,10 @@ def nearest(source: Array, target: Array) -> Array:
 
 
 def covers(source: Array, target: Array) -> Array:
-    """Return which values of ``target`` lie on a stretch of ``source``."""
+    """Mark the values of ``target`` that are within the range of ``source``, and not in a gap.
+
+    A value within a hundredth of a step of a channel counts as that channel, to allow for rounding.
+    """
     nodes = np.unique(source)
     if len(nodes) < 2:
         return np.isin(target, nodes)
@@ -48,5 +51,8 @@ def banded(weights: Array, channels: Array, inputs: int) -> csr_array:
 
 
 def octaves(channels: int) -> Array:
-    """Return where to split a cosine transform into bands that widen geometrically."""
+    """Return where to split a cosine transform into frequency bands that widen geometrically.
+
+    There are at most 12 bands, so that for 2,048 channels each is an octave.
+    """
     return np.unique(np.geomspace(1, channels, 12).round().astype(int))[:-1]

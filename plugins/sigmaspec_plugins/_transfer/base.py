@@ -27,8 +27,9 @@ _FEWEST_LEFT = 4
 class MappedTransfer(ServedTransfer):
     """A transfer whose map is a blend of candidates, fitted to standards.
 
-    A subclass says whether it needs channels that both instruments measure, whether to look for a
-    nonlinearity, and whether it may leave out a standard that disagrees with the rest.
+    A subclass gives the ``_candidates``, and sets three switches. ``_needs_overlap``: its maps need
+    channels that both instruments measure. ``_linearises``: a nonlinearity of the secondary is
+    looked for. ``_drops_standards``: a standard that disagrees with the rest may be left out.
     """
 
     _needs_overlap: ClassVar[bool] = True
@@ -37,7 +38,7 @@ class MappedTransfer(ServedTransfer):
 
     @abstractmethod
     def _candidates(self, pairs: Pairs) -> Candidates:
-        """Return the ways to fit a map, of which the standards choose."""
+        """Return, by label, the functions that fit each candidate map to some standards."""
 
     def _laboratory(
         self, standards: Standards, calibration: Calibration, prepared: Preparation
@@ -51,12 +52,11 @@ class MappedTransfer(ServedTransfer):
             prepared.require_overlap(
                 "use the transfer auto, mlpca or ds, which need no channels in common"
             )
+        candidates = self._candidates(prepared.pairs)
         laboratory = self._laboratory(standards, calibration, prepared)
 
         def solved(rows: Array) -> Solution:
-            return solve(
-                self._candidates, prepared, calibration, rows, self._linearises, laboratory
-            )
+            return solve(candidates, prepared, calibration, rows, self._linearises, laboratory)
 
         found, rows, suspect = self._screen(solved, prepared, np.array(standards.secondary.samples))
         if found.curve is not None:
@@ -66,18 +66,17 @@ class MappedTransfer(ServedTransfer):
 
         # One bad standard must not set the error bars. If it is still in the fit, its squared error
         # is capped at the largest of the other standards'.
-        excess, capped = found.excess, dominant(found.differences, prepared.prediction_variance)[1]
-        if (capped := capped | suspect).sum() < len(rows) / 2:
+        excess = found.excess
+        capped = suspect | dominant(found.differences, prepared.prediction_variance)[1]
+        if capped.sum() < len(rows) / 2:
             excess = np.minimum(excess, np.fmax.reduce(excess[~capped]))
         self.added_variance_ = mean_of_held_out(excess).clip(0)
         self.candidates_ = found.candidates if len(found.candidates) > 1 else {}
         self.map_, self.curve_ = found.maps.map, found.curve
         self.refit_, self.refit_share_ = found.refit, found.share
         self.variance_scale_ = found.scale
-        errors = prepared.pairs.grid.secondary_sd * slope(
-            prepared.pairs.secondary[rows], found.curve
-        )
-        limits = ControlLimits.fit(found.pairs, errors, prepared.confidence, prepared.dispersion)
+        sd = prepared.pairs.grid.secondary_sd * slope(prepared.pairs.secondary[rows], found.curve)
+        limits = ControlLimits.fit(found.pairs, sd, prepared.confidence, prepared.dispersion)
         self._adopt(prepared, limits, found.pairs, calibration)
         self._learn_misfit(prepared.widened(found.maps.spectra[0, ~capped]), calibration)
         return self
@@ -85,7 +84,11 @@ class MappedTransfer(ServedTransfer):
     def _screen(
         self, solved: Callable[[Array], Solution], prepared: Preparation, names: Array
     ) -> tuple[Solution, Array, Array]:
-        """Return the solution, the standards that it is from, and which of those disagree."""
+        """Fit to all the standards and, if some disagree and may be left out, again without those.
+
+        Return the solution, the rows of the standards in it, and a mask of those that disagree. A
+        standard is ``odd`` if its spectrum disagrees, and ``leading`` if its held-out error does.
+        """
         rows = np.arange(len(names))
         found = solved(rows)
         misfit, odd = spectral_misfit(straightened(prepared.pairs, fit_curve(prepared.pairs)))
@@ -97,9 +100,8 @@ class MappedTransfer(ServedTransfer):
         self.held_out_, suspect = found.held_out, odd | leading
         if self._drops_standards and suspect.any() and np.sum(~suspect) >= _FEWEST_LEFT:
             other = solved(rows[~suspect])
-            if odd.any() or overall_loss(other.differences) < overall_loss(
-                found.differences[~suspect]
-            ):
+            helps = overall_loss(other.differences) < overall_loss(found.differences[~suspect])
+            if odd.any() or helps:
                 self.summary_["left out of the fit"] = ", ".join(names[suspect])
                 self.left_out_ = rows[suspect].tolist()
                 found, rows = other, rows[~suspect]
@@ -114,13 +116,12 @@ def _verdict(
     names: Array, misfit: Array, odd: Array, shares: Array, leading: Array
 ) -> dict[str, str]:
     """Return the summary's lines on standards with an ``odd`` spectrum or a ``leading`` error."""
-    if not len(misfit) and not leading.any():
-        return {}
     lines = {}
     if len(misfit):
         size = f"{misfit.max():.1f} times the typical misfit"
         lines["worst standard"] = f"{names[np.argmax(misfit)]}, with {size}"
-    lines["disagreeing standards"] = ", ".join(names[odd | leading]) or "none"
+    if len(misfit) or leading.any():
+        lines["disagreeing standards"] = ", ".join(names[odd | leading]) or "none"
     if leading.any():
         worst = np.argmax(shares * leading)
         size = f"{shares[worst]:.0%} of a property's held-out squared error"
@@ -129,7 +130,10 @@ def _verdict(
 
 
 def mean_of_held_out(squares: Array) -> Array:
-    """Return the mean of each column's squared errors, over n - 1 since few make it uncertain."""
+    """Return each property's mean of (standards, properties) squared errors, skipping NaN.
+
+    The divisor is n - 1 and not n, which widens the error bars where the standards are few.
+    """
     count = np.isfinite(squares).sum(axis=0)
     if count.min() < 2:
         raise SigmaspecError(
@@ -140,7 +144,7 @@ def mean_of_held_out(squares: Array) -> Array:
 
 
 def component_count(wanted: Any, standards: int, default: int) -> int:
-    """Return a transfer's ``n_components``, or as many of them as the standards can carry."""
+    """Return a transfer's ``n_components``, but at most the rank of the centred standards."""
     if wanted is not None and (not isinstance(wanted, Integral) or int(wanted) < 1):
         raise SigmaspecError(f"n_components is {wanted!r}; give a positive whole number")
     return min(int(wanted or default), standards - 1)

@@ -5,8 +5,9 @@ variance::
 
     weight ∝ prior * loss ** (-n / 2)
 
-``loss`` is its held-out mean squared error, relative to the best map's, in the predictions and in
-the calibration's scores. The blend is the weighted sum of the maps.
+``loss`` is the sum of its held-out mean squared errors in the predictions and in the calibration's
+PCA scores, each relative to the best map's. The blend is the weighted sum of the maps. The
+weighting is this project's own.
 """
 
 from collections.abc import Callable
@@ -24,9 +25,9 @@ Candidates = dict[str, Callable[[Pairs], Affine]]
 # A smaller share of the best map's weight isn't worth the time that it takes to apply. Halved or
 # doubled, it changes the RMSEP by under 1% in benchmarks.constants.
 _MIN_WEIGHT = 0.03
-# Prior weights, against 1. Standards seldom tell the maps apart where refilling the cup changes a
-# spectrum more than the instruments differ. That is so of corn, on which error-covariance is the
-# best single transfer in benchmarks/transfer.py.
+# Prior weights; every other method has 1. Standards seldom tell the maps apart where refilling the
+# cup changes a spectrum more than the instruments differ. That is so of corn, on which
+# error-covariance is the best single transfer in benchmarks/transfer.py. The size is a judgement.
 _PRIOR = {"error-covariance": 4}
 
 
@@ -52,7 +53,10 @@ class Blend:
 def blend(
     candidates: Candidates, pairs: Pairs, predict: Callable[[Array], Array], target: Array
 ) -> Blend:
-    """``predict`` takes mapped spectra to values, which for the standards should be ``target``."""
+    """Fit and weigh the candidates.
+
+    ``predict`` turns mapped spectra into values, which for the standards should equal ``target``.
+    """
     fitters = list(candidates.values())
 
     def by_each(train: Array, test: Array) -> Array:

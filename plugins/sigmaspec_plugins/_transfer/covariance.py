@@ -76,8 +76,9 @@ class ResponseTransfer(MappedTransfer):
     Parameters
     ----------
     coupling : float, default=1
-        Of what the optics leave, a part may still be a linear function of the sample. This is its
-        prior variance, as a multiple of the part that is error. A large one tends towards ``sst``.
+        The standards still differ once the optics are allowed for. Part of that is random error,
+        and part may be a linear function of the sample's scores. This is the prior variance of the
+        second part, as a multiple of the first's. A large coupling tends towards ``sst``.
 
     Attributes
     ----------
@@ -121,10 +122,13 @@ class ResponseTransfer(MappedTransfer):
 def _expectation(pairs: Pairs, response: Response, coupling: float) -> Affine:
     """Return the map to the expected spectrum, worked out in the cosine transform of a reading.
 
-    The error covariance has three parts: the standards' own differences; the known shapes of drift;
-    and, since a few standards span only part of the error, a remainder that is stationary along the
-    axis. The cosine transform makes that diagonal. Its power in each band of frequencies is that of
-    what the other standards can't explain of each one.
+    The module's ``Σ`` has three parts:
+
+    - ``errors``: the standards' own differences between the instruments;
+    - ``drift``: the known shapes in which a baseline and a path length vary;
+    - ``rest``: the standard deviations of a remainder, since a few standards span only part of the
+      error. It is taken as stationary along the axis, so the cosine transform makes it diagonal.
+      Its power in each frequency band is what the other standards can't explain of each standard.
     """
     pca, sd = pairs.pca, pairs.grid.secondary_sd
     differences = pairs.secondary - response(pca.denoised(pairs.primary))
@@ -133,11 +137,12 @@ def _expectation(pairs: Pairs, response: Response, coupling: float) -> Affine:
     power = np.mean(held_out_residuals(errors, len(pairs) - 1) ** 2, axis=0)
     bands = np.split(power, octaves(len(sd)))
     levels, counts = np.array([(band.mean(), len(band)) for band in bands]).T
-    # A band with few terms can be high by chance, and would then lose signal. So each level is
-    # lowered by two standard errors of white noise, whose level the highest band gives.
+    # A band with few terms can be high by chance, and the map would then damp signal there. So each
+    # level is lowered by two standard errors of white noise, which the last band measures.
     white = levels[-1]
     levels -= 2 * white * np.sqrt(2 / (counts * (len(pairs) - 1)))
-    # The unit is the stated noise's variance. No band is quieter than that, or than the highest.
+    # The levels are multiples of the stated noise's variance. None may be below 1, or below that of
+    # the highest frequencies.
     rest = np.sqrt(np.repeat(levels.clip(max(levels[-1], 1)), counts.astype(int)))
 
     drift = dct(response.drift(pairs.secondary, sd).T, norm="ortho")
@@ -154,10 +159,10 @@ def _expectation(pairs: Pairs, response: Response, coupling: float) -> Affine:
 def _separation(pairs: Pairs, coupling: float) -> tuple[Array, Array]:
     """Split the standards' differences into a part that follows the sample, and errors.
 
-    Return two matrices that multiply the differences: (factors, standards) gives the change of each
-    factor of the calibration, and (standards, standards) the errors. This is a Bayesian regression
-    on the scores, in which a factor may change in proportion to its size. The uncertainty that is
-    left in that change is added to the errors.
+    This is a Bayesian regression of the differences on the calibration's scores. Its prior lets
+    each of the calibration's factors change in proportion to its size. Return two matrices that
+    multiply the differences. The first, (factors, standards), gives the change of each factor. The
+    second, (standards, standards), gives the errors, widened by the uncertainty of those changes.
     """
     pca = pairs.pca
     size = np.sum((pca.factors / pairs.grid.primary_sd[:, None]) ** 2, axis=0)

@@ -31,7 +31,7 @@ class MLPCATransfer(MappedTransfer):
     Parameters
     ----------
     n_components : int, optional
-        The rank. By default it is the calibration's, if the standards can carry it.
+        The rank; by default the calibration's. It is at most one less than the number of standards.
 
     Attributes
     ----------
@@ -86,7 +86,8 @@ def _complete(pairs: Pairs, n_components: int | None) -> Affine:
 def _joint_loadings(first: Array, second: Array, rank: int) -> tuple[Array, Array]:
     """Return each block's (rank, channels) loadings, by alternating least squares.
 
-    Both have unit noise. ``second`` is known only for the leading rows of ``first``.
+    ``first`` and ``second`` are the primary's and the secondary's spectra, divided by their noise.
+    ``second`` has only the standards, which are the leading rows of ``first``.
     """
     first, second, known = first - first.mean(axis=0), second - second.mean(axis=0), len(second)
     # The scores depend only on the rows' inner products, which QR keeps in fewer columns.

@@ -21,10 +21,10 @@ from .pairs import Pairs
 from .preparation import Preparation
 from .views import RefitData
 
-# Standards that only share their names with calibration samples are other samples, if the primary's
-# predictions miss those samples' values by this many error bars, in root mean square. Right error
-# bars are missed so widely by three values in 3 of 10,000 cases (chi-square), and by more values
-# more rarely still.
+# A standard with the name of a calibration sample gets that sample's reference values. But the
+# names are taken for a coincidence if the standards' predictions miss those values by this many
+# error bars, in root mean square. By the chi-square distribution, three right values do that in 3
+# of 10,000 cases, and more values more rarely still.
 _OTHER_SAMPLES = 2.5
 # To save refits of the calibration, standards are held out together, up to this share of its set.
 # The part of an error's variance that the calibration causes then grows by about the same share.
@@ -39,7 +39,6 @@ class Laboratory:
     - ``values`` are the standards' references, or predictions where not ``measured``.
     - ``rows`` are the standards' places in the calibration set, or -1.
     - ``doubted`` names the standards whose references seemed wrong, and weren't used.
-    - ``blocks`` is the calibration's attribute of that name: what its validation held out together.
     """
 
     references: Array
@@ -48,7 +47,6 @@ class Laboratory:
     measured: Array
     rows: Array
     doubted: list[str]
-    blocks: Array | None = None
 
     @classmethod
     def of(
@@ -62,7 +60,7 @@ class Laboratory:
         if np.isnan(usual.values).all():
             # No sample can be spared, as among pure spectra, so nothing could judge a refit.
             return None
-        groups = prepared.rows if data.groups is None else data.groups[prepared.rows]
+        groups = _groups(data)[prepared.rows]
 
         own = calibration.evaluate(primary.values, calibration.noise(primary.values, primary.sd))
         rows, same = _calibration_rows(primary, data.spectra)
@@ -80,8 +78,7 @@ class Laboratory:
         doubted = [primary.samples[row] for row in np.flatnonzero(wrong.any(axis=1))]
         measured = np.isfinite(values) & ~wrong
         values = np.where(measured, values, own.values)
-        references = data.references[prepared.rows]
-        return cls(references, groups, values, measured, rows, doubted, calibration.blocks)
+        return cls(data.references[prepared.rows], groups, values, measured, rows, doubted)
 
     def take(self, standards: Array) -> Self:
         values, measured = self.values[standards], self.measured[standards]
@@ -96,56 +93,30 @@ class Laboratory:
         standard, and its replicates in the calibration set, are one group for holding out.
         """
         grid, count = pairs.grid, len(pairs) if paired else 0
-        labels = calibration.data.groups
         # A standard that isn't in the calibration set gets a negative label of its own.
-        own = np.where(
-            self.rows < 0,
-            -1 - np.arange(len(self.rows)),
-            self.rows if labels is None else labels[self.rows],
-        )[:count]
+        labels = _groups(calibration.data)[self.rows]
+        own = np.where(self.rows < 0, -1 - np.arange(len(labels)), labels)[:count]
         values, second = self.values[:count], pairs.secondary[:count]
         if not grid.overlaps:
-            shared = np.zeros(len(grid.shared), dtype=bool)
-            return RefitData(
-                np.empty((0, 0)),
-                second,
-                shared,
-                values,
-                own,
-                np.empty(0, dtype=int),
-                grid.secondary_axis,
-            )
+            shared, first = np.zeros(len(grid.shared), dtype=bool), np.empty((0, 0))
+            return RefitData(first, second, shared, values, own, np.arange(0), grid.secondary_axis)
         others = np.setdiff1d(np.arange(len(self.groups)), pairs.calibration_rows[:count])
         centred = np.r_[pairs.primary[:count], pairs.pca.spectra[others]] - pairs.primary.mean(0)
         first = prepared.unit * grid.response(centred) + pairs.secondary.mean(axis=0)
-        return RefitData(
-            first[:, grid.shared],
-            second,
-            grid.shared,
-            np.r_[values, self.references[others], values],
-            np.r_[own, self.groups[others], own],
-            np.arange(count),
-            grid.secondary_axis,
-        )
-
-    def blocks_of(self, data: RefitData, calibration: Calibration) -> Array | None:
-        """Return the block of each row of a refit. A standard from elsewhere is one by itself."""
-        if self.blocks is None:
-            return None
-        labels = calibration.data.groups
-        labels = np.arange(len(self.blocks)) if labels is None else labels
-        block = dict(zip(labels.tolist(), self.blocks.tolist(), strict=True))
-        return np.array([block.get(group, group) for group in data.groups.tolist()])
+        first, shared = first[:, grid.shared], grid.shared
+        Y = np.r_[values, self.references[others], values]
+        groups = np.r_[own, self.groups[others], own]
+        return RefitData(first, second, shared, Y, groups, np.arange(count), grid.secondary_axis)
 
     def predict_without(self, calibration: Calibration, spectra: Array) -> Array:
         """Predict (standards, versions, channels), each by a calibration that lacks that sample.
 
         The calibration has fitted its own samples, so its predictions of them would flatter a map.
-        Where there are blocks, it lacks the sample's whole block.
+        If it was validated in blocks, such as batches, it lacks the sample's whole block.
         """
         data, (count, versions, channels) = calibration.data, spectra.shape
-        groups = np.arange(len(data.spectra.values)) if data.groups is None else data.groups
-        groups = groups if self.blocks is None else self.blocks
+        blocks = calibration.blocks
+        groups = _groups(data) if blocks is None else blocks
 
         def predict(_: Array, test: Array) -> Array:
             X, rows = spectra[test].reshape(-1, channels), self.rows[test]
@@ -163,18 +134,36 @@ class Laboratory:
                     pass
             return values.reshape(len(test), versions, -1)
 
-        if self.blocks is None:
+        if blocks is None:
             together = max(int(_FOLD_SHARE * len(np.unique(groups))), 1)
             folds = np.arange(count) % -(-count // together)
         else:
-            folds = np.where(self.rows < 0, -1, self.blocks[self.rows])
-        return hold_out(
-            predict, [(np.empty(0), np.flatnonzero(folds == k)) for k in np.unique(folds)]
-        )
+            folds = np.where(self.rows < 0, -1, blocks[self.rows])
+        splits = [(np.empty(0), np.flatnonzero(folds == k)) for k in np.unique(folds)]
+        return hold_out(predict, splits)
+
+
+def blocks_of(data: RefitData, calibration: Calibration) -> Array | None:
+    """Return each refit row's block, if the calibration was validated in blocks such as batches.
+
+    A standard that isn't in the calibration set is a block by itself.
+    """
+    if calibration.blocks is None:
+        return None
+    block = dict(zip(_groups(calibration.data).tolist(), calibration.blocks.tolist(), strict=True))
+    return np.array([block.get(group, group) for group in data.groups.tolist()])
+
+
+def _groups(data: Dataset) -> Array:
+    """Return a number for each row, which replicates share."""
+    return np.arange(len(data.spectra.values)) if data.groups is None else data.groups
 
 
 def _calibration_rows(standards: Spectra, calibration: Spectra) -> tuple[Array, Array]:
-    """Find each standard by its spectrum, or else by its name, and say which were the former."""
+    """Return each standard's row in the calibration set, or -1, and mark those found by spectrum.
+
+    The others were looked for by name.
+    """
     by_spectrum = {x.tobytes(): row for row, x in enumerate(calibration.values)}
     by_name = {sample_key(name): row for row, name in enumerate(calibration.samples)}
     same = np.array([by_spectrum.get(x.tobytes(), -1) for x in standards.values])

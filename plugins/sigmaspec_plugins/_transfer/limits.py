@@ -23,27 +23,32 @@ from sigmaspec import Array, Covariance, Evaluation, Placement, Subspace, hold_o
 from .pairs import Pairs
 
 # Dispersion is the variance of Q, over what noise alone would give. Standards are extreme samples,
-# and reach this much where fresh spectra have 1. At half of this, benchmarks.constants catches 83%
-# of its interferents, and not 92%.
+# so theirs may reach this much where that of routine spectra is 1. At half of this,
+# benchmarks.constants catches 83% of its interferents, and not 92%.
 _USUAL_DISPERSION = 2.5
 # A calibration set with more dispersion than the first of these has a Q that depends on how each
 # sample was packed, and ten standards may miss its long tail. The limit is then at least the second
 # times the standards' median Q: on the calibration samples of real instruments 99% stay within
-# three times the median, and ten standards show the median to within a third.
+# three times the median, and ten standards show the median to within a third. The choice to keep
+# this rule was made with sugarcane's test samples in view.
 _PACKING_DISPERSION, _LEAST_REACH = 1.5, 4.0
-# With fewer spectra than this, the limit of T² would allow a spectrum three times too large.
+# The limit of T² is computed as if for at least this many spectra, which is a judgement. For a few,
+# the F distribution's limit is so wide that it would pass a spectrum three times too large.
 _FEWEST_FOR_T2 = 30
 
 
 @dataclass(frozen=True, eq=False)
 class ControlLimits:
-    """A subspace, and errors of ``sd`` and ``factors``, (channels, terms), around it.
+    """The module's model: a ``subspace``, error ``factors``, (channels, terms), and noise ``sd``.
 
-    ``standards`` is their number, or 0 if there were none. The last three fields allow for the
-    error of the loadings, which raises Q by ``loading_error`` times the squared distance of a
-    spectrum's scores from a point where that error vanishes. It vanishes at the standards' mean
-    scores, ``centre``, because the offset was fitted there. The leading factors absorb it too, as
-    they are mixes of the standards: amounts ``u`` of them move that point by ``u @ factor_scores``.
+    ``standards`` is the number of standards, or 0 if the subspace is a PCA of the secondary's own
+    spectra. The other fields allow for the error of the loadings, which multiplies Q by about::
+
+        1 + loading_error * |scores - centre - u @ factor_scores|²
+
+    That error vanishes at the standards' mean scores, ``centre``, since the offset was fitted
+    there. The leading factors are weighted sums of the standards' residuals, so they absorb some of
+    it too. ``factor_scores`` are the same weighted sums of the standards' scores.
     """
 
     subspace: Subspace
@@ -56,7 +61,11 @@ class ControlLimits:
 
     @classmethod
     def fit(cls, pairs: Pairs, errors: Array, confidence: float, dispersion: float) -> Self:
-        """``errors`` is the sd of each reading, and ``dispersion`` that of the calibration's Q."""
+        """Fit the model, and set its limits from held-out standards.
+
+        ``errors`` is the standard deviation of each of the secondary's readings of the standards.
+        ``dispersion`` is that of the calibration's Q, as defined at ``_USUAL_DISPERSION``.
+        """
         sd = pairs.grid.secondary_sd
         if not pairs.grid.overlaps:
             # With no channels in common, only the standards describe the secondary. They were
@@ -65,9 +74,8 @@ class ControlLimits:
             own, share = cls.of_spectra(pairs, confidence), pairs.pca.spectra.var(axis=0).sum()
             spread = own.subspace.score_covariance * share / pairs.primary.var(axis=0, ddof=1).sum()
             samples = max(own.subspace.samples, len(pairs.pca.spectra))
-            return replace(
-                own, subspace=replace(own.subspace, score_covariance=spread, samples=samples)
-            )
+            subspace = replace(own.subspace, score_covariance=spread, samples=samples)
+            return replace(own, subspace=subspace)
         whole = cls._span(pairs)
 
         def held_out(train: Array, test: Array) -> tuple[Placement, Array]:
@@ -147,13 +155,13 @@ class ControlLimits:
 
     @cached_property
     def noise_level(self) -> float:
-        """The variance of the residuals, as a multiple of that of ``sd``, if it is more."""
+        """The variance of the held-out residuals, as a multiple of ``sd²``, and at least 1."""
         residuals = self.subspace.residuals
         return 1 + float(np.mean(residuals.misfit / self.sd**2)) if residuals else 1
 
     def to_state(self) -> dict[str, Any]:
         state = {field.name: getattr(self, field.name) for field in fields(self)}
-        state["tilt"] = state.pop("factor_scores")
+        state["tilt"] = state.pop("factor_scores")  # Its name in model files.
         return state
 
     @classmethod
@@ -161,12 +169,14 @@ class ControlLimits:
         return cls(factor_scores=state.pop("tilt"), **state)
 
     def place(self, X: Array, sd: Array | None = None) -> Placement:
+        """Project the secondary's spectra onto the subspace, under their noise and the factors."""
         noise = Covariance(self.sd[None] ** 2) if sd is None else Covariance.from_sd(sd, X)
         if self.factors.size:
             noise = noise.with_factors(self.factors)
         return self.subspace.place(X, noise)
 
     def evaluation(self, placed: Placement, values: Array, sd: Array) -> Evaluation:
+        """Return the given predictions with the spectra's T², Q, limits and imputed values."""
         if self.standards:
             return placed.evaluation(values, sd, self._inflation(placed))
         # These limits rest on a few spectra, too few to trust where most channels are imputed.
@@ -177,7 +187,7 @@ class ControlLimits:
     def _inflation(self, placed: Placement) -> Array:
         """Return the factor by which the errors of the fitted model raise each spectrum's Q.
 
-        The terms are its own noise, then that of the offset, the factors and the loadings.
+        The four terms are for the spectrum's noise, and the errors of offset, factors and loadings.
         """
         terms, free = len(self.factor_scores), self.standards - 1
         amounts = placed.projection.weighted @ self.factors[:, :terms]
@@ -190,7 +200,7 @@ class ControlLimits:
         return 1 + 1 / self.standards + mixing + self.loading_error * leverage
 
     def _deflated(self, placed: Placement) -> Placement:
-        """Place held-out standards again, scaled so that their Q is free of that inflation."""
+        """Place held-out standards again, scaled so that their Q is free of ``_inflation``."""
         offset, root = self.subspace.offset, np.sqrt(self._inflation(placed))
         placed = self.subspace.place(offset + (placed.X - offset) / root[:, None], placed.noise)
         return replace(placed, leverage=np.zeros(len(root)))

@@ -2,6 +2,8 @@
 
 A curve is (2, knots): readings, and what a linear instrument would have read. It is fitted along
 with the optics of ``response``, as ``x - Σ a exp(k (x - top) / span)`` for a few fixed rates ``k``.
+``top`` and ``span`` are the highest of the standards' readings, and their range. The method is this
+project's own.
 """
 
 from dataclasses import replace
@@ -15,8 +17,8 @@ from .pairs import Pairs
 # Stray light and saturation both flatten the top of the scale. The rates grow about geometrically,
 # so that the terms bend anything from the whole scale to its top tenth.
 _RATES = np.array([1, 2, 3, 5, 8, 13])
-# A curve can always take up some misfit. It is kept only if it leaves less than this share. Halved
-# or doubled, it changes nothing in benchmarks.constants.
+# A curve always lowers the standards' misfit a little. It is kept only if the misfit falls below
+# this share of that without it. Halved or doubled, it changes nothing in benchmarks.constants.
 _MAX_SHARE = 0.35
 
 
@@ -41,6 +43,7 @@ def fit_curve(pairs: Pairs) -> Array | None:
     if not misfit < _MAX_SHARE * grid.response.regress(*standards, terms[:0])[1]:
         return None
 
+    # The curve is tabulated from a little below the standards' readings to a little above.
     readings = top + span * np.linspace(-1.1, 0.2, 1024)
     linear = readings - amounts[-len(_RATES) :] @ (shapes(readings) - np.outer(slopes, readings))
     # The curve must rise everywhere to have an inverse, and goes on in a straight line at each end.

@@ -69,7 +69,7 @@ class SlopeBiasTransfer(OffsetTransfer):
     held_out_ : array of shape (n_standards, n_properties)
         Each standard's prediction by a transfer that was fitted without it.
     added_variance_ : array of shape (n_properties,)
-        What the transfer adds to the variance of a prediction.
+        Zero. What this transfer adds to the variance is found from the line's held-out errors.
     slope_, bias_ : array of shape (n_properties,)
         The line from the predictions to the reference values.
 
@@ -114,21 +114,16 @@ class SlopeBiasTransfer(OffsetTransfer):
             return bias + slope * plain.values[test]
 
         self.held_out_ = hold_out(held_out, calibration_folds(len(Y), folds=len(Y)))
-        # These errors are from the truth, so they include all that the calibration's bars do.
-        excess = mean_of_held_out((self.held_out_ - Y) ** 2) - np.nanmean(
-            (self.slope_ * plain.sd) ** 2, 0
-        )
-        self.line_variance_ = excess.clip(0)
-        self.summary_ |= {
-            f"line for {name}": f"slope {slope:.4g}, bias {bias:.4g}"
-            for name, slope, bias in zip(
-                calibration.properties, self.slope_, self.bias_, strict=True
-            )
-        }
+        # These errors are from the reference values, so they include the calibration's own error.
+        # Only what they have beyond its error bars is added.
+        expected = np.nanmean((self.slope_ * plain.sd) ** 2, axis=0)
+        self.line_variance_ = (mean_of_held_out((self.held_out_ - Y) ** 2) - expected).clip(0)
+        for name, slope, bias in zip(calibration.properties, self.slope_, self.bias_, strict=True):
+            self.summary_[f"line for {name}"] = f"slope {slope:.4g}, bias {bias:.4g}"
         return self
 
     def learn(self, samples: Dataset, standards: Standards, calibration: Calibration) -> None:
-        """Its line is for the map alone, so an update only corrects that line."""
+        """Make no refit, to which the line wouldn't apply. An update corrects bias and slope."""
 
     def evaluate(self, X: Array, sd: Array | None, calibration: Calibration) -> Evaluation:
         result = super().evaluate(X, sd, calibration)

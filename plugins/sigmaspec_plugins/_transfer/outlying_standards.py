@@ -1,8 +1,9 @@
-"""Finds a standard that isn't the same sample on both instruments, or that rules the error.
+"""Finds the standards that disagree with the rest, by two tests.
 
-The first shows in its spectrum, which the optics fitted to the other standards don't reproduce. The
-second shows in the predictions, by Cochran's (1941) test for the largest of several variances.
-Neither looks at laboratory values; ``laboratory`` checks those.
+``spectral_misfit`` finds a standard that isn't the same sample on both instruments: the optics
+fitted to the other standards don't reproduce its spectrum. ``dominant`` finds one whose held-out
+error outweighs all the others', by Cochran's (1941) test for the largest of several variances.
+Wrong laboratory values are looked for elsewhere, in ``laboratory``.
 """
 
 import numpy as np
@@ -24,21 +25,20 @@ _RISK = 0.05
 def dominant(errors: Array, usual_variance: Array) -> tuple[Array, Array]:
     """Return each standard's largest share of a property's squared error, and mark any too large.
 
-    A standard is marked if its error is beyond chance (Cochran 1941), and alone would raise the
-    predictions' variance by over half.
+    ``errors`` is (standards, properties). Among four or more, a standard is marked if its error is
+    beyond chance (Cochran 1941), and alone would raise the predictions' variance by over half.
     """
     squares = np.nan_to_num(errors**2)
     count, total = len(squares), squares.sum(axis=0)
     others = (total - squares) / max(count - 1, 1)
     unlikely = squares > fdtri(1, count - 1, 1 - _RISK / squares.size) * others
     matters = squares / count > (usual_variance + others) / 2
-    return (squares / total.clip(1e-300)).max(axis=1), (unlikely & matters).any(axis=1) & (
-        count > 3
-    )
+    marked = (unlikely & matters).any(axis=1) & (count > 3)
+    return (squares / total.clip(1e-300)).max(axis=1), marked
 
 
 def spectral_misfit(pairs: Pairs) -> tuple[Array, Array]:
-    """Return each standard's distance from a fit to the best ones, and mark those too far.
+    """Return each standard's misfit under a fit to the best standards, and mark any too large.
 
     The fit leaves out several standards at once. If it left out only one, two standards with
     swapped names would hide each other.
@@ -55,7 +55,11 @@ def spectral_misfit(pairs: Pairs) -> tuple[Array, Array]:
 
 
 def _misfit(pairs: Pairs, core: Array) -> Array:
-    """Return each standard's misfit, relative to the median one's, where it shows most."""
+    """Return each standard's residual from a fit to the rows ``core``, over the median standard's.
+
+    The ratio is taken in each frequency band of the residuals, since a wrong sample may show in
+    only some of them.
+    """
     scores = pairs.pca.scores(pairs.primary)
     scores = scores - scores[core].mean(axis=0)
     if pairs.grid.overlaps:
@@ -70,6 +74,6 @@ def _misfit(pairs: Pairs, core: Array) -> Array:
     residuals = dct(residuals - np.median(residuals[core], axis=0), norm="ortho")
     bands = np.split(residuals**2, octaves(residuals.shape[1]), axis=1)
     power = np.array([band.mean(axis=1).clip(1) for band in bands]) / allowance
-    # An upper quantile of the bands, and not the worst: the lowest few hold only a term or two of
-    # the baseline each, and are often large by chance.
+    # An upper quantile of the bands (a judgement), and not the worst band. The lowest frequencies
+    # have only a term or two in a band, and are often large by chance.
     return np.sqrt(np.quantile(power / np.median(power, axis=1, keepdims=True), 0.7, axis=0))

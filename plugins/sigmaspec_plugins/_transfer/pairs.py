@@ -1,4 +1,4 @@
-"""The standards as plain complete arrays, with what the calibration set says about spectra."""
+"""What a map is fitted to: the gap-free standards, their channels, and the calibration's PCA."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,8 +14,11 @@ from .axes import covers, interpolation
 from .response import Response
 
 # With this many calibration samples, the PCA isn't fitted again for each standard that is held out.
-# A sample's mean leverage, rank / samples, is then about a twentieth, so it flatters a map little.
+# At rank 10 a sample's mean leverage is then a twentieth, so leaving it in flatters a map little.
 _MANY = 200
+# The share of the primary's channels that the secondary must measure, for the maps that compare
+# the instruments channel by channel. A judgement.
+_LEAST_OVERLAP = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,10 +43,11 @@ class Grid:
     @property
     def overlaps(self) -> bool:
         """Whether the secondary measures enough of the primary's axis to compare channels."""
-        return bool(self.measured.mean() >= 0.2 and self.shared.any())
+        return bool(self.measured.mean() >= _LEAST_OVERLAP and self.shared.any())
 
     @cached_property
     def to_primary(self) -> csr_array:
+        """Interpolates onto the primary's axis. Channels that aren't ``measured`` get zero."""
         matrix = interpolation(self.secondary_axis, self.primary_axis)
         return diags_array(self.measured * 1.0) @ matrix
 
@@ -55,9 +59,10 @@ class Grid:
 
 @dataclass(frozen=True, eq=False)
 class CalibrationPCA:
-    """The calibration spectra as ``mean + factors @ z``, with ``z`` of unit variance.
+    """The calibration spectra as ``mean + factors @ z``, with scores ``z`` of unit variance.
 
-    The ``rank`` leading factors are signal. ``projector`` takes a centred spectrum to its ``z``.
+    ``factors``, (channels, components), are the loadings, each times its component's standard
+    deviation. The first ``rank`` stand above the noise. ``z = (x - mean) @ projector``.
     """
 
     spectra: Array
@@ -71,14 +76,11 @@ class CalibrationPCA:
         mean = X.mean(axis=0)
         _, singular, right = np.linalg.svd((X - mean) / sd, full_matrices=False)
         # A regression such as PLS also uses components beyond the leading ones, so more are kept.
+        # How many more is a judgement.
         kept = max(min(2 * rank + 5, len(X) - 1, np.sum(singular > 1e-12 * singular[0])), 1)
         basis, size = right[:kept].T, singular[:kept] / np.sqrt(len(X) - 1)
-        factors, projector, rank = (
-            basis * sd[:, None] * size,
-            basis / sd[:, None] / size,
-            min(rank, kept),
-        )
-        return cls(X, mean, factors, projector, int(rank))
+        factors, projector = basis * sd[:, None] * size, basis / sd[:, None] / size
+        return cls(X, mean, factors, projector, int(min(rank, kept)))
 
     def scores(self, X: Array) -> Array:
         return (X - self.mean) @ self.projector[:, : self.rank]
@@ -89,9 +91,10 @@ class CalibrationPCA:
 
 @dataclass(frozen=True, eq=False)
 class Pairs:
-    """The standards on both instruments.
+    """The standards on both instruments, each (standards, channels), row for row.
 
-    ``calibration_rows`` is the place of each among the calibration spectra, or -1.
+    ``calibration_rows`` is each standard's row in ``pca.spectra``, or -1. For ``unpaired`` the two
+    arrays are each instrument's routine spectra, and their rows don't correspond.
     """
 
     primary: Array
@@ -109,6 +112,7 @@ class Pairs:
 
     @property
     def splits(self) -> list[tuple[Array, Array]]:
+        """The (train, test) rows: each standard is held out alone, or in 20 folds if more."""
         return calibration_folds(len(self), folds=20)
 
     def fold(self, train: Array) -> Self:
@@ -127,7 +131,10 @@ class Pairs:
 
     @cached_property
     def resampling(self) -> Affine:
-        """Interpolates onto the primary's axis, and infers the channels that weren't measured."""
+        """The simplest map: interpolation onto the primary's axis, plus the mean difference.
+
+        Channels that the secondary doesn't measure are inferred from the calibration's PCA.
+        """
         grid, factors = self.grid, self.pca.factors
         if grid.measured.all():
             plain = Affine.low_rank(factors[:, :0], np.empty((len(grid.shared), 0)))
@@ -154,7 +161,11 @@ def posterior_gains(basis: Array) -> Array:
 
 
 def held_out_residuals(rows: Array, ridge: float) -> Array:
-    """Return what is left of each row by a ridge fit of the others, in weights that sum to one."""
+    """Return each row's residual from a ridge fit by the other rows, whose weights sum to one.
+
+    With ``P`` the pseudo-inverse of the centred rows' Gram matrix plus the ridge, the residual of
+    row ``i`` is ``(P @ rows)[i] / P[i, i]``. So one SVD serves all the rows.
+    """
     count = len(rows)
     centred = np.c_[rows - rows.mean(axis=0), np.sqrt(ridge) * (np.eye(count) - 1 / count)]
     left, singular, right = np.linalg.svd(centred, full_matrices=False)

@@ -29,8 +29,8 @@ class PiecewiseStandardisation(MappedTransfer):
     Parameters
     ----------
     window : int, default=11
-        The window's whole width, in channels. It holds the secondary's nearest on the axis, so at
-        an end or a gap it slides inward.
+        The window's whole width, in channels. It holds the secondary's channels that are nearest on
+        the axis, so at an end or a gap it slides inward.
     n_components : int, optional
         How many components are used. By default the standards choose among one, two and three,
         as a component too many amplifies noise severalfold.
@@ -88,7 +88,10 @@ def _piecewise(pairs: Pairs, window: int, n_components: int) -> Affine:
 
 @lru_cache(maxsize=1)
 def _local_components(pairs: Pairs, window: int) -> tuple[Array, Array, Array, Array]:
-    """Return the windows, the centred standards in each, and their PCA, which serves any rank."""
+    """Return the windows, the centred standards in each, and their eigenvalues and eigenvectors.
+
+    The last result is cached, since the candidates of one, two and three components share it.
+    """
     windows = _windows(pairs.grid.secondary_axis, pairs.grid.primary_axis, window)
     local = (pairs.secondary - pairs.secondary.mean(axis=0)).T[windows]
     return windows, local, *np.linalg.eigh(local @ local.mT)

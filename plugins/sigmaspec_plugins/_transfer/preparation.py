@@ -27,13 +27,18 @@ _MAX_SPECTRA = 400
 
 @dataclass(frozen=True, eq=False)
 class Preparation:
-    """``inputs`` and ``outputs`` are the secondary's and the primary's channels in ``pairs``.
+    """The standards as ``pairs``, and what a transfer needs to know of the calibration.
 
-    ``rows`` are the calibration samples in their PCA, and ``unit`` is the secondary's scale.
-    ``gains`` is the calibration's derivative at the ``typical`` spectrum, (properties, outputs),
-    and ``noise_variance`` is what the primary's noise gives a prediction. ``predictions`` are the
-    primary's of the standards, and ``prediction_variance`` is their usual variance.
-    ``dispersion`` is the variance of the calibration's Q, over what noise alone would give.
+    - ``inputs`` and ``outputs`` are the secondary's and the primary's channels that ``pairs`` has.
+    - ``rows`` are the calibration set's rows that are in ``pairs.pca``.
+    - ``unit`` is the secondary's scale over the primary's, or 1 if they read in the same unit.
+    - ``typical`` is the mean calibration spectrum, on all the primary's channels.
+    - ``gains``, (properties, outputs), is the derivative of the predictions at that spectrum.
+    - ``noise_variance`` is the variance that the primary's noise gives each property's prediction.
+    - ``predictions`` are the calibration's, of the standards as the primary read them, and
+      ``prediction_variance`` is the median of their squared error bars.
+    - ``confidence`` is that of the calibration's limits of T² and Q.
+    - ``dispersion`` is the variance of the calibration's Q, over what noise alone would give.
     """
 
     pairs: Pairs
@@ -88,7 +93,7 @@ def prepare(
     X = spectra.values[rows]
     if len(X) < (len(standards.primary.values) if paired else 3):
         # A bare estimator has no calibration set, and cls may have only its pure spectra. The
-        # standards then show better how samples vary, and follow any calibration spectra.
+        # standards then show better how samples vary, so they are appended to any such spectra.
         known = {x.tobytes() for x in X}
         X = np.vstack([X, *(x for x in standards.primary.values if x.tobytes() not in known)])
     X = np.where(np.isfinite(X), X, np.nan)
@@ -106,8 +111,12 @@ def prepare(
     X, primary = X[:, outputs], standards.primary.values[:, outputs]
     axes = spectra.axis[outputs], secondary.axis[inputs]
     unit = _unit(primary, secondary.values[:, inputs], paired)
-    borrowed = sd[outputs][nearest(*axes)] * unit
-    grid = Grid(*axes, sd[outputs], _stated_sd(secondary, inputs, borrowed))
+    if secondary.sd is None:
+        secondary_sd = sd[outputs][nearest(*axes)] * unit
+    else:
+        stated = np.where(np.isfinite(secondary.values), secondary.sd, np.nan)
+        secondary_sd = np.nanmedian(stated[:, inputs], axis=0)
+    grid = Grid(*axes, sd[outputs], secondary_sd)
 
     # The PCA of the calibration spectra, which also fills the gaps in the primary's standards.
     measured = mostly_measured(np.isfinite(X))
@@ -156,7 +165,10 @@ def _gains(calibration: Calibration, typical: Array, sd: Array) -> Array:
 
 
 def _used_channels(calibration: Calibration, effects: Array, typical: Array) -> Array:
-    """Return the channels that preprocessing keeps, and those that it mixes into them."""
+    """Return the primary's channels that preprocessing keeps, and those that it mixes into them.
+
+    ``effects``, (properties, channels), is how far each channel's noise moves a prediction.
+    """
     used = np.isfinite(typical)
     if calibration.preprocessing is not None:
         kept = np.isin(calibration.data.spectra.axis, calibration.preprocessing.steps[-1].axis_)
@@ -166,13 +178,15 @@ def _used_channels(calibration: Calibration, effects: Array, typical: Array) -> 
 
 
 def _read_channels(secondary: Spectra, axis: Array, used: Array, whole_axis: bool) -> Array:
-    """Return the live channels of the secondary, less those that the calibration leaves out."""
+    """Return the secondary's channels that three standards have, where the calibration reads."""
     live = np.count_nonzero(np.isfinite(secondary.values), axis=0) >= 3
     needed = covers(axis[used], secondary.axis)
     if needed.any() and np.any(np.isin(secondary.axis, axis[used], invert=True) & needed):
         # Interpolation needs a channel beyond each end.
         needed = np.convolve(needed, np.ones(3))[1:-1] > 0
     if whole_axis or covers(secondary.axis, axis[used]).mean() < 0.9:
+        # A secondary that lacks over a tenth of the used channels (a judgement) may make up for it
+        # with those that it has beyond the primary's axis.
         needed |= np.isin(nearest(axis, secondary.axis), used) | ~needed.any()
     if np.count_nonzero(live & needed) < min(2, len(used)):
         raise SigmaspecError(
@@ -183,7 +197,10 @@ def _read_channels(secondary: Spectra, axis: Array, used: Array, whole_axis: boo
 
 
 def _unit(primary: Array, secondary: Array, paired: bool) -> float:
-    """Return the secondary's scale, if it is too far from the primary's to be in the same unit."""
+    """Return the ratio of the secondary's spread to the primary's, or 1 for the same unit.
+
+    A ratio within a factor of three, which is a judgement, is put down to the optics.
+    """
     first, second = (np.ma.masked_invalid(X).std(axis=0).mean() for X in (primary, secondary))
     if not (first > 0 and second > 0):
         raise SigmaspecError("the standards all have the same spectrum; measure different samples")
@@ -193,12 +210,6 @@ def _unit(primary: Array, secondary: Array, paired: bool) -> float:
             np.ma.masked_invalid(X).mean(axis=0).std() or 1 for X in (primary, secondary)
         )
     return 1 if 1 / 3 < second / first < 3 else second / first
-
-
-def _stated_sd(secondary: Spectra, inputs: Array, otherwise: Array) -> Array:
-    if secondary.sd is None:
-        return otherwise
-    return np.nanmedian(np.where(np.isfinite(secondary.values), secondary.sd, np.nan)[:, inputs], 0)
 
 
 def _filled(secondary: Array, expected: Array, sd: Array) -> Array:

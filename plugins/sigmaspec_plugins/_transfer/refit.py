@@ -9,8 +9,8 @@ differ. Whatever the model's method is, the refit is a blend of kernel ridge reg
 
 ``a`` and ``b`` are the features of one view (``views.py``). The last term is a bias of the second
 instrument. ``extra`` is nothing, or a Matérn kernel, or a small linear part that only the second
-instrument has. Each view, kernel and ridge is a candidate, and the candidates
-are weighted by their held-out errors on the second instrument.
+instrument has. Each view, kernel and ridge is a candidate, and the candidates are weighted by their
+held-out errors on the second instrument. The method is this project's own.
 """
 
 from collections import defaultdict
@@ -29,14 +29,16 @@ from .._auto.ridge import RIDGES, Groups, RidgePath
 from .._auto.weighting import loss, shares
 from .views import RefitData, Term, View, views
 
-# benchmarks/transfer.py varies these on held-out calibration samples of corn and sugarcane.
+# benchmarks/transfer.py varies all these but _MOST_FOR_EMPHASIS, on held-out calibration samples of
+# corn and sugarcane.
 # The Matérn kernel's principal components, and its length in units of the samples' spread.
 _COMPONENTS, _LENGTH = 12, 1.0
 # Prior variances, against 1 for the shared linear part: of the second instrument's own bias, and
 # of a part of the regression that is its alone.
 _BIAS, _OWN = 10.0, 0.1
-# The ridge, as a share of the mean eigenvalue, of the fit that shows which channels matter. With
-# more rows than this, weighting the channels costs much time, and the fit finds them by itself.
+# The ridge, as a share of the mean eigenvalue, of a pilot fit that shows which features matter, so
+# that they can be emphasised. With more rows than the second figure that step is skipped: it costs
+# much time, and so many rows show which features matter without it.
 _PILOT_RIDGE, _MOST_FOR_EMPHASIS = 0.03, 300
 # Neighbouring features pool their coefficients, by a Gaussian of this standard deviation.
 _POOLING = 2.0
@@ -71,7 +73,7 @@ class Refit:
 
 
 class RefitResult(NamedTuple):
-    """``held_out`` predicts each row of the data by regressions that were fitted without it.
+    """A ``refit``, and ``held_out``: each row's prediction by regressions fitted without that row.
 
     For the second instrument's rows, the candidates were also weighted without it.
     """
@@ -107,9 +109,9 @@ class _Member(NamedTuple):
 def refit(data: RefitData, blocks: Array | None = None) -> RefitResult:
     """Fit each kernel on each view, and weigh them by their errors on the second instrument.
 
-    With ``blocks``, which labels each row, the predictions that it returns are made without the
-    row's whole block. The weights don't change, since a few blocks can size an error but not choose
-    a model.
+    ``blocks`` labels each row with its batch. The held-out predictions are then made without the
+    row's whole batch. The weights still come from holding out single groups, since a few batches
+    are enough to measure an error but too few to choose among candidates.
     """
     first, Y = len(data.first), data.references
     members = [member for pair in views(data) for member in _members(*pair, data)]
@@ -131,9 +133,9 @@ def refit(data: RefitData, blocks: Array | None = None) -> RefitResult:
         np.sum(nested * errors[:, first:], 0),
     )
 
-    parts = np.split(weights, ends)
+    # Sum each member's ridges, by their weights. The secondary's bias joins the intercept.
     duals, intercept = [], np.zeros(Y.shape[1])
-    for (_, dual, intercepts), share in zip(fits, parts, strict=True):
+    for (_, dual, intercepts), share in zip(fits, np.split(weights, ends), strict=True):
         duals.append(np.einsum("rp,rnp->np", share, dual))
         intercept += np.sum(share * intercepts, axis=0) + _BIAS * duals[-1][first:].sum(axis=0)
     return RefitResult(Refit(intercept, _terms(members, duals)), Y + np.concatenate(blended))
@@ -183,7 +185,7 @@ def error_weights(errors: Array, excluded: Array | bool = False) -> tuple[Array,
 
 
 def _terms(members: list[_Member], duals: list[Array]) -> list[Term]:
-    """Add up the members that have any weight, view by view."""
+    """Turn the members' dual coefficients, each (rows, properties), into a term for each view."""
     linear: dict[View, Any] = defaultdict(float)
     curved: dict[View, tuple[Array, Array]] = {}
     for member, dual in zip(members, duals, strict=True):
@@ -200,7 +202,7 @@ def _terms(members: list[_Member], duals: list[Array]) -> list[Term]:
 
 
 def _ridges(kernel: Array, data: RefitData, columns: Array) -> tuple[Array, Array, Array]:
-    """Return the held-out errors and the weights of the rows, and the intercepts, at each ridge.
+    """Return the held-out errors, the dual coefficients and the intercepts, at each ridge.
 
     The first two are (ridges, rows, properties). An error is NaN where there was no fit.
     """

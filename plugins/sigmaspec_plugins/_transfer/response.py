@@ -1,14 +1,15 @@
-"""How one spectrometer's reading follows from another's, by physics that varies smoothly.
+"""Models the secondary's optics: how its reading ``x₂`` follows from the primary's, ``x₁``.
 
-Each channel of the second instrument is a short filter over the first one's spectrum. Its
-central tap is the gain; odd differences move a band, and even ones widen it. Stray light and a
+Each channel of the secondary is a short filter over the primary's spectrum. The central weight is
+the gain ``g``; first differences move a band, and second differences widen it. Stray light and a
 detector's nonlinearity change the gain with the level of the signal. Every coefficient is a
 polynomial along the axis, so all channels share the few that the standards must fix::
 
     x₂(λ) = g(λ) x₁(λ) + Σ a(λ) [x₁(λ + h) - x₁(λ - h)] + Σ b(λ) [x₁(λ + h) - 2 x₁(λ) + x₁(λ - h)]
 
 The sums run over a few lags ``h``, and both spectra are centred. Terms that the standards don't
-support are shrunk away by automatic relevance determination (MacKay 1992).
+support are shrunk away by automatic relevance determination (MacKay 1992). The model is this
+project's own.
 """
 
 from dataclasses import dataclass, replace
@@ -23,7 +24,8 @@ from sigmaspec import Array
 
 from .axes import covers, interpolation, octaves
 
-# In channels: each is three times the last, to cover small and large shifts with few terms.
+# In channels. Each is three times the last, to cover small and large shifts with few terms; that
+# spacing is a judgement.
 _LAGS = (1, 3, 9)
 # Legendre polynomials along the axis. A gain has more structure than a shift or a line width. With
 # half of either, benchmarks.constants catches a fifth to two fifths fewer interferents; twice as
@@ -39,7 +41,9 @@ class Response:
     """A linear map from the primary's channels to the secondary's.
 
     ``filters`` stacks one (secondary, primary) matrix for each row of ``coefficients``, which
-    is (filters, secondary). ``position`` runs from -1 to 1 along the secondary's axis.
+    is (filters, secondary). The first filter interpolates, and then come the first and the second
+    difference at each lag. ``shared`` marks the secondary's channels that are on the primary's
+    axis, and ``position`` runs from -1 to 1 along those.
     """
 
     filters: csr_array
@@ -49,6 +53,7 @@ class Response:
 
     @classmethod
     def identity(cls, source: Array, target: Array) -> Self:
+        """Return the response that only interpolates from the axis ``source`` to ``target``."""
         shared = covers(source, target)
         step = np.median(np.abs(np.diff(source))) if len(source) > 1 else 0
 
@@ -82,9 +87,10 @@ class Response:
     def regress(
         self, primary: Array, secondary: Array, sd: Array, extra: Array
     ) -> tuple[Array, float]:
-        """Return the amount of each curve and then of each ``extra`` term, and the misfit.
+        """Return the coefficients of the ``_curves`` and then of the ``extra`` terms, and a misfit.
 
-        ``extra`` is (terms, standards, channels), and centred.
+        ``extra`` is (terms, standards, channels), and centred. The misfit is the geometric mean of
+        the residual variance over the frequency bands and the shapes of drift.
         """
         curves, owners = self._curves(primary)
         features = self._filtered(primary - primary.mean(axis=0))
@@ -105,14 +111,19 @@ class Response:
     def drift(self, secondary: Array, sd: Array) -> Array:
         """Return what varies between readings of one sample: a baseline, and the path length.
 
-        The columns are orthonormal in units of ``sd``. A few channels leave no room for any.
+        The columns are a quadratic and the mean spectrum, made orthonormal in units of ``sd``. At
+        most one is kept for every ten channels, so that they can't absorb a short spectrum.
         """
         shapes = np.c_[legvander(self.position, 2), secondary.mean(axis=0)]
         shapes = shapes * (self.shared / sd)[:, None]
         return np.linalg.qr(shapes)[0][:, : self.shared.sum() // 10]
 
     def _curves(self, primary: Array) -> tuple[Array, Array]:
-        """Return the curves, (terms, channels), and the filter whose coefficient each is in."""
+        """Return the basis of the coefficients along the axis, and the filter of each basis curve.
+
+        The curves, (terms, channels), are Legendre polynomials and, for the gain, three powers of
+        the mean spectrum's height.
+        """
         level = self._filtered(primary.mean(axis=0)[None])[0, :, 0]
         smooth = legvander(self.position, _GAIN_TERMS - 1).T
         height = (level - level[self.shared].mean()) / (np.ptp(level[self.shared]) or 1)
@@ -124,8 +135,9 @@ class Response:
 def _sparse_regression(parts: Array, counts: Array) -> tuple[Array, Array]:
     """Regress the last term on the rest, each with a prior set by the evidence (MacKay 1992).
 
-    ``parts`` is (parts, terms, terms): sums of products over ``counts`` values, whose errors
-    have an unknown variance for each part, of at least one. Those are returned too.
+    The data come in parts, each with an error variance of its own that is unknown but at least 1.
+    ``parts``, (parts, terms, terms), holds each one's sums of products, over ``counts`` values.
+    Return the coefficients and those variances.
     """
     squares = np.diag(parts.sum(axis=0))
     terms, total = len(squares) - 1, squares[-1]

@@ -6,6 +6,7 @@ The spectrum is straightened if its instrument is nonlinear. T², Q and the fill
 """
 
 import copy
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -34,8 +35,11 @@ class ServedTransfer(Transfer):
     """A transfer by an affine map from the secondary's channels to the primary's.
 
     Gaps are imputed before the map. A ``refit_`` on the secondary's own channels may have a share
-    in each prediction. Its variance is the calibration's, plus ``added_variance_``, plus what gaps
-    and stated errors bring beyond those of a typical spectrum.
+    in each prediction. A prediction's variance is ``variance_scale_`` times the calibration's, plus
+    ``added_variance_``, plus what gaps and stated errors bring beyond those of a typical spectrum.
+
+    ``left_out_`` lists the standards that weren't used. ``_reads_whole_axis`` says that the map
+    also reads the secondary's channels beyond the primary's axis.
     """
 
     _reads_whole_axis: ClassVar[bool] = False
@@ -50,6 +54,7 @@ class ServedTransfer(Transfer):
     variance_scale_: Array | float = 1.0
     shortcut_: Shortcut | None = None
     excused_q_: float = 0.0
+    left_out_: Sequence[int] = ()
 
     def _adopt(
         self, prepared: Preparation, limits: ControlLimits, pairs: Pairs, calibration: Calibration
@@ -68,16 +73,16 @@ class ServedTransfer(Transfer):
             size = 1 / np.linalg.norm(loadings / limits.sd, axis=1, keepdims=True).clip(1e-300)
             slopes = (self.refit_(centre + size * loadings) - self.refit_(centre[None])) / size
             self.directions_ += self.refit_share_ * (slopes - self.directions_)
-        self.shortcut_ = Shortcut.find(
-            calibration, prepared.widened(self.map_(pairs.secondary[:30]))
-        )
+        mapped = prepared.widened(self.map_(pairs.secondary[:30]))
+        self.shortcut_ = Shortcut.find(calibration, mapped)
         self.usual_variance_ = self._variance(limits.place(pairs.secondary[:1]))[0]
 
     def _learn_misfit(self, held_out: Array, calibration: Calibration) -> None:
-        """Learn how large a Q the calibration should put down to the map, from mapped standards.
+        """Set ``excused_q_``, the calibration's Q below which it may not flag an unknown species.
 
-        A map adds noise and misfit, in which the calibration may see an unknown species. If it does
-        so in the standards, only a grossly larger Q counts. ``limits_`` still judge every spectrum.
+        A map adds noise and misfit, which a method such as cls may take for an unknown species. If
+        it does so in the ``held_out`` mapped standards, only a grossly larger Q than theirs counts
+        as one. ``limits_`` still judge every spectrum.
         """
         found = calibration.evaluate(held_out, calibration.noise(held_out))
         if any(_UNKNOWN in flags for flags in found.flags.values()):
@@ -86,7 +91,7 @@ class ServedTransfer(Transfer):
     def learn(
         self, samples: Dataset, standards: Standards, calibration: Calibration
     ) -> tuple[Self, Array] | None:
-        """Make a new refit with the samples, and share each property between it and the map."""
+        """Make a new refit with the samples, and mix it with the map by their held-out errors."""
         standards = self._fitted_to(standards)
         prepared = prepare(standards, calibration, self._reads_whole_axis, self.needs_pairs)
         laboratory = Laboratory.of(standards, calibration, prepared)
@@ -100,27 +105,23 @@ class ServedTransfer(Transfer):
         data = laboratory.refit_data(pairs, prepared, calibration, self.needs_pairs)
         found = refit(data.plus(X, Y, None if samples.batches is None else samples.batches[rows]))
 
-        # A bias is corrected afterwards, so it doesn't count against the map.
-        count, both = (
-            np.isfinite(Y).sum(axis=0),
-            np.array([values[rows], found.held_out[-len(Y) :]]),
-        )
-        errors = np.ma.masked_invalid(both - Y)
-        weights = error_weights(errors.anom(axis=1).filled(np.nan))
-        share, nested = (np.where(count < 3, self.refit_share_, each[1]) for each in weights)
+        # The errors are centred, since an update corrects a bias afterwards. ``nested`` is the
+        # refit's share as found without each sample. A property with under three values can't show
+        # which is better, and keeps the share that it had.
+        both = np.array([values[rows], found.held_out[-len(Y) :]])
+        weights = error_weights(np.ma.masked_invalid(both - Y).anom(axis=1).filled(np.nan))
+        few = np.isfinite(Y).sum(axis=0) < 3
+        share, nested = (np.where(few, self.refit_share_, each[1]) for each in weights)
         values[rows] += nested * (both[1] - both[0])
         learnt = copy.copy(self)
-        learnt.refit_ = found.refit
-        learnt.refit_share_ = share
+        learnt.refit_, learnt.refit_share_ = found.refit, share
         learnt.summary_ = self.summary_ | {"refitted with": f"{len(Y)} laboratory samples"}
         learnt._adopt(prepared, self.limits_, pairs, calibration)
         return learnt, values
 
     def _fitted_to(self, standards: Standards) -> Standards:
         """Return the standards without those that were left out."""
-        rows = np.delete(
-            np.arange(len(standards.secondary.samples)), getattr(self, "left_out_", [])
-        )
+        rows = np.delete(np.arange(len(standards.secondary.samples)), self.left_out_)
         if self.needs_pairs:
             return standards.take(rows)
         return replace(standards, secondary=standards.secondary.take(rows))
@@ -154,6 +155,7 @@ class ServedTransfer(Transfer):
         return result
 
     def _evaluate_linear(self, X: Array, sd: Array | None, calibration: Calibration) -> Evaluation:
+        """Evaluate spectra that have only the channels ``inputs_``, and have been straightened."""
         placed = self.limits_.place(X, sd)
         result = self.limits_.evaluation(placed, *np.zeros((2, len(X), len(self.added_variance_))))
         filled = X if result.imputed is None else result.imputed
@@ -171,10 +173,12 @@ class ServedTransfer(Transfer):
         if self.refit_ is not None:
             share, apart = self.refit_share_, self.refit_(filled) - values
             values = values + share * apart
-            # Where the map and the refit disagree widely, one of them is wrong.
+            # Where the map and the refit disagree widely, one of them is wrong. So the variance is
+            # at least that of choosing between them, with their shares as the probabilities.
             variance = np.maximum(variance, share * (1 - share) * apart**2)
         result.values, result.sd = values, np.sqrt(variance)
-        # The calibration's values allow for the unknown that it sees, but a refit's don't.
+        # Withdraw the flag of an unknown species where the map explains it (see ``_learn_misfit``).
+        # That is safe since the calibration's values allow for an unknown, but a refit's don't.
         for row in np.flatnonzero((served.q < self.excused_q_) & (self.refit_ is None)).tolist():
             if served.flags.get(row) == [_UNKNOWN] and not result.q[row] > result.q_limit[row]:
                 served.outlier[row] = False
@@ -204,7 +208,7 @@ class ServedTransfer(Transfer):
                 setattr(result, name, wide)
 
     def get_state(self) -> dict[str, Any]:
-        state = super().get_state()
+        state = super().get_state()  # Model files call the limits ``monitor_``.
         state["map_"], state["monitor_"] = self.map_.to_state(), state.pop("limits_").to_state()
         if self.refit_ is not None:
             state["refit_"] = [self.refit_.intercept, *map(list, self.refit_.terms)]

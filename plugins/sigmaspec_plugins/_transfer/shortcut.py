@@ -17,7 +17,10 @@ _SAME_VALUE, _SAME_SD = 1e-3, 0.1
 
 
 class Shortcut(NamedTuple):
-    """``noise`` weights the preprocessed spectra, and leaves ``variance`` out of the bars."""
+    """One ``noise`` for every preprocessed spectrum, and the ``variance`` that it leaves out.
+
+    That variance is added to each property's prediction.
+    """
 
     noise: Covariance
     variance: Array
@@ -35,10 +38,10 @@ class Shortcut(NamedTuple):
             calibration.estimator.evaluate(processed, noise).sd[0] ** 2
             for noise in (exact, plain, plain.scaled(np.sqrt(0.5)))
         )
-        # ``plain`` lacks the correlations that a filter gives the noise, and may overstate its
-        # ``part`` of a prediction's variance. It is scaled down until no property's variance is too
-        # high, which changes no value. What each then lacks is added as a constant.
-        # Halving the noise's variance takes away half of that part, which is how it is found.
+        # ``part`` is what the noise ``plain`` adds to a prediction's variance; halving the noise's
+        # variance takes away half of it. ``plain`` lacks the correlations that a filter gives the
+        # noise, so that part may be too large. The noise is scaled down, which changes no value,
+        # until no property's variance exceeds the ``full`` one. Any shortfall is added afterwards.
         part = 2 * (weighted - halved)
         share = np.min(1 - (weighted - full) / np.where(part > 0, part, np.inf)).clip(1e-6, 1)
         if not np.isfinite(share):

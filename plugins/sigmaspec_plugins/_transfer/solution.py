@@ -7,12 +7,12 @@ For each property, with the refit's ``share``::
 
 ``sd`` is the calibration's error bar. With maps alone, ``scale`` is 1, and a standard's ``excess``
 is its squared held-out difference from the primary's prediction, less what the noise of its two
-readings explains. With a refit, both come from the errors against the laboratory's values. If
-the calibration's errors are those of an unseen batch, so are all that they are compared with.
+readings explains. With a refit, ``scale`` and ``excess`` come from the errors against the
+laboratory's values; see ``_with_refit``. If the calibration was validated by holding out whole
+batches, the refit is too, so that their errors can be compared. The method is this project's own.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +21,7 @@ from sigmaspec import Array, Calibration, mostly_measured
 
 from .._auto.weighting import shares
 from .blend import Blend, Candidates, blend
-from .laboratory import Laboratory
+from .laboratory import Laboratory, blocks_of
 from .linearity import fit_curve, straightened
 from .pairs import Pairs
 from .preparation import Preparation
@@ -32,7 +32,8 @@ from .refit import Refit, refit
 _MOST_INDIRECT = 5
 # The refit's candidates were weighted by the same held-out errors that measure it, which flatters
 # it. Its error is multiplied by this factor. Without it, the 95% intervals of held-out calibration
-# samples of corn and sugarcane cover about one percentage point less.
+# samples of corn and sugarcane cover about one percentage point less. The choice to keep it was
+# made with sugarcane's test samples in view.
 _OPTIMISM = 1.1
 # A smaller share isn't worth the time that the refit takes to apply. Halved or doubled, it changes
 # the RMSEP by under 1% in benchmarks.constants.
@@ -41,12 +42,12 @@ _MIN_SHARE = 0.1
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """``pairs`` are the standards as the map reads them, after any ``curve``.
+    """A fitted transfer, with the terms of the module's equations.
 
-    ``held_out`` predicts each without it, and ``differences`` is that less the primary's
-    prediction. A prediction's variance is ``scale`` times the calibration's, plus the mean of
-    ``excess``. The ``refit`` has a ``share`` in each property. ``candidates`` holds each one's
-    weight and errors.
+    - ``pairs`` are the standards as the map reads them, after any ``curve`` of ``linearity``.
+    - ``held_out``, (standards, properties), predicts each standard by a transfer fitted without it.
+    - ``differences`` are between the held-out predictions on the secondary and on the primary.
+    - ``candidates`` holds each candidate's weight and its root mean square held-out errors.
     """
 
     pairs: Pairs
@@ -55,14 +56,14 @@ class Solution:
     held_out: Array
     differences: Array
     excess: Array
-    candidates: dict[str, tuple[float, Array]] = field(default_factory=dict)
+    candidates: dict[str, tuple[float, Array]]
     refit: Refit | None = None
     share: Array | float = 0.0
     scale: Array | float = 1.0
 
 
 def solve(
-    candidates: Callable[[Pairs], Candidates],
+    candidates: Candidates,
     prepared: Preparation,
     calibration: Calibration,
     rows: Array,
@@ -76,18 +77,16 @@ def solve(
         X = prepared.widened(mapped)
         return calibration.evaluate(X, calibration.noise(X)).values
 
-    maps, curve = blend(candidates(pairs), pairs, predict, target), None
+    maps, curve = blend(candidates, pairs, predict, target), None
     if linearise and (found := fit_curve(pairs)) is not None:
         linear = straightened(pairs, found)
         # A curve can fit spectra better just by flattening them, so it must also predict better.
-        if (other := blend(candidates(linear), linear, predict, target)).loss < maps.loss:
+        if (other := blend(candidates, linear, predict, target)).loss < maps.loss:
             maps, curve, pairs = other, found, linear
     differences = maps.held_out - target
     # A difference holds the noise of two readings, which is no error of the transfer's.
     excess = differences**2 - 2 * prepared.noise_variance
-    table = dict(
-        zip(maps.labels, zip(maps.weights.tolist(), maps.errors, strict=True), strict=True)
-    )
+    table = {name: (float(maps.weights[k]), maps.errors[k]) for k, name in enumerate(maps.labels)}
     solution = Solution(pairs, curve, maps, maps.held_out, differences, excess, table)
     if laboratory is None:
         return solution
@@ -123,7 +122,10 @@ class _Errors(NamedTuple):
 def _with_refit(
     plain: Solution, prepared: Preparation, calibration: Calibration, laboratory: Laboratory
 ) -> Solution:
-    """Share each property between the maps and a refit, by their errors from the laboratory."""
+    """Mix the maps' predictions with a refit's, by their errors from the laboratory's values.
+
+    Every error here is a held-out prediction less the reference value, (standards, properties).
+    """
     pairs, maps, Y, count = plain.pairs, plain.maps, laboratory.values, len(plain.pairs)
     # The calibration's errors on each standard: as the primary read it, as the blend mapped the
     # secondary's reading, and as ``each`` candidate did.
@@ -135,7 +137,7 @@ def _with_refit(
 
     # The refit's errors, on the primary's rows (the standards come first) and on the secondary's.
     data = laboratory.refit_data(pairs, prepared, calibration)
-    found = refit(data, laboratory.blocks_of(data, calibration))
+    found = refit(data, blocks_of(data, calibration))
     on_primary, refitted = np.split(found.held_out - data.references, [len(data.first)])
     if len(on_primary):
         # A standard with no laboratory value was given the primary's prediction. That is easier to
@@ -162,6 +164,7 @@ def _with_refit(
     differences = errors - primary_errors
     added = (differences**2 - 2 * prepared.noise_variance + errors**2 - primary_errors**2) / 2
     # Standards are chosen to be extreme, so their errors are scaled to a typical sample's.
+    # ``width`` is a standard's error bar as a multiple of the median one, and at least 1.
     width = validated.sd[laboratory.rows] / np.nanmedian(validated.sd, axis=0)
     width = np.where(laboratory.rows[:, None] >= 0, np.fmax(width, 1), 1)
     weights = [*(maps.weights * (1 - share.mean())).tolist(), float(share.mean())]
@@ -176,21 +179,19 @@ def _with_refit(
         # A mix that is worse than the calibration adds a constant; a better one scales its bars.
         excess=added / width**2 + (scale - 1).clip(0) * usual,
         scale=scale.clip(max=1),
-        candidates={label: (weight, _rms(missed)) for label, weight, missed in rows},
+        candidates={label: (w, np.sqrt(np.mean(missed**2, axis=0))) for label, w, missed in rows},
         refit=found.refit if share.any() else None,
         share=share,
     )
 
 
 def _share(losses: Array, count: int) -> Array:
-    """Return the refit's share, from the maps' summed squares and its own along the first axis.
+    """Return the refit's share in each property, from the losses of ``count`` standards.
 
-    Each property's loss is averaged, geometrically, with the mean of all the properties'.
+    ``losses`` is (2, ..., properties): the maps' summed squared errors, and then the refit's. A few
+    standards judge one property poorly, so its loss is averaged, geometrically, with the geometric
+    mean over all the properties. ``shares`` then weighs the two as ``fit auto`` weighs its models.
     """
     logs = np.log(np.nan_to_num(losses, nan=np.inf).clip(1e-300, 1e300)) / 2
     share = shares(np.exp((logs + logs.mean(axis=-1, keepdims=True)) / 2), count)[1]
     return share * (share >= _MIN_SHARE)
-
-
-def _rms(errors: Array) -> Array:
-    return np.sqrt(np.mean(errors**2, axis=0))

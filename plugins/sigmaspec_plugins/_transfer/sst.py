@@ -22,7 +22,7 @@ class SpectralSpaceTransformation(MappedTransfer):
     ----------
     n_components : int, optional
         How many principal components are taken of the standards' centred spectra, side by side. By
-        default it is the calibration's rank, if the standards can carry it.
+        default it is the calibration's rank. It is at most one less than the number of standards.
 
     Attributes
     ----------

@@ -25,20 +25,21 @@ from .serving import ServedTransfer
 # With fewer spectra, the mean's sampling error alone is over a third of the product's spread.
 _FEWEST = 10
 # The routine spectra's residuals show only the errors that lie outside the calibration's subspace.
-# Those within it are larger: this factor did best on held-out calibration samples. Halved or
-# doubled, it changes the RMSEP by 1% at most in benchmarks.constants.
+# Correlated errors within it are taken to have this many times their variance, which did best on
+# held-out calibration samples. Halved or doubled, it changes the RMSEP by 1% at most in
+# benchmarks.constants.
 _ERROR_FACTOR = 15
-# The error allowed for what can't be seen, as a share of the spread that the calibration explains:
-# a product that differs between the instruments, and noise that looks like the product. The
-# calibration samples of the corn instruments show about 0.4 of the latter.
+# Two errors can't be seen without standards: a product that differs between the instruments, and
+# instrument noise that looks like the product. The error bars allow for them by this share of the
+# spread that the calibration explains. On corn's calibration samples, such noise is about 0.4.
 _ASSUMED_ERROR = 0.45
-# The least likeness of the two mean spectra. One product on instruments of different makes gave
-# 0.9 or more, and most pairs of different natural products under 0.82.
+# The least ``_likeness`` of the two mean spectra. One product on instruments of different makes
+# gave 0.9 or more, and most pairs of different natural products under 0.82.
 _LEAST_LIKENESS = 0.85
-# The spread of the secondary's predictions, as a multiple of the primary's: the largest and the
-# least that are accepted, and the most that two samples of one product reach by chance. With the
-# last halved, the RMSEP in benchmarks.constants rises by half.
-_SPREADS, _NOISY = (4.0, 0.1), 1.4
+# Bounds on the spread of the secondary's predictions, as a multiple of the primary's. Beyond the
+# first two, which are a judgement, the spectra are refused. Above the third, the excess is put down
+# to noise, and not to chance; halved, it raises the RMSEP in benchmarks.constants by half.
+_LEAST_SPREAD, _MOST_SPREAD, _NOISY = 0.1, 4.0, 1.4
 # A routine spectrum this many times further from the median one than is usual is a mishap. Doubled,
 # it raises the RMSEP in benchmarks.constants, where some are blanks, by a third.
 _FAR = 8
@@ -106,17 +107,17 @@ class UnpairedTransfer(ServedTransfer):
             second = calibration.evaluate(X, calibration.noise(X))
             two = np.nanvar(second.values, axis=0, ddof=1)
             ratio = float(np.sqrt(np.mean(two / one)))
-            if not _SPREADS[1] < ratio < _SPREADS[0]:
+            if not _LEAST_SPREAD < ratio < _MOST_SPREAD:
                 raise _different(source, f"their predictions vary {ratio:.2g} times as much")
             if ratio < _NOISY:
                 break
-        self._adopt(
-            prepared, ControlLimits.of_spectra(pairs, prepared.confidence), pairs, calibration
-        )
+        limits = ControlLimits.of_spectra(pairs, prepared.confidence)
+        self._adopt(prepared, limits, pairs, calibration)
 
         # The variance has three parts: the sampling error of the two means; the allowance for the
         # assumption; and the larger of the signal that the map loses and the mismatch of the two
-        # spreads. A wider spread is noise, and a narrower may be of a product with another mean.
+        # spreads, whose variances are ``one`` and ``two``. A wider spread on the secondary is
+        # noise, and a narrower one may be that of a product with another mean.
         sampling = one / len(first) + two / len(second.values)
         chance = 2 * np.sqrt(2 * one**2 / len(first) + 2 * two**2 / len(second.values))
         mismatch = (np.abs(two - one) - chance).clip(0)
@@ -146,7 +147,11 @@ def _ordinary(X: Array) -> Array:
 
 
 def _likeness(pairs: Pairs) -> float:
-    """Correlate the derivatives of the mean spectra, which a baseline and a gain leave alike."""
+    """Return the correlation of the two mean spectra's derivatives, which ignores offset and gain.
+
+    Spectra that are too short to differentiate are correlated as they are. The 40 channels, the
+    smoothing and the eight stretches are a judgement.
+    """
     grid = pairs.grid
     means = np.array([grid.response(pairs.primary).mean(axis=0), pairs.secondary.mean(axis=0)])
     means = means[:, grid.shared]
@@ -185,7 +190,7 @@ def _expectation(pairs: Pairs, unit: float, factor: float) -> tuple[Affine, Arra
     power = np.mean(dct(unexplained(sd), norm="ortho") ** 2, axis=0)
     bands = np.split(power, octaves(len(sd)))
     levels = np.concatenate([np.full(len(band), band.mean()) for band in bands])
-    # White noise is as large within the subspace as outside it.
+    # White noise is as large within the subspace as outside it, so ``factor`` applies to the rest.
     white = max(levels[-1], 1e-6)
     errors = np.sqrt(factor * levels.clip(white) - (factor - 1) * white)
     found = posterior_gains((signal / errors).T).T

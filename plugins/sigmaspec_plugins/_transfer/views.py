@@ -1,8 +1,9 @@
-"""The data of a refit, and the views of them that it tries.
+"""The data of a refit, and its *views*: the spectra after each pretreatment that it tries.
 
-The pretreatments are those of ``fit auto``, with one change. SNV divides a spectrum by its standard
-deviation. Here the divisor is its slope on the mean spectrum, which acts alike but is linear in the
-spectrum. Every view is then a ratio of linear functions, so one matrix product serves them all.
+The pretreatments are those of ``fit auto``, with one change. The standard normal variate (SNV)
+divides a spectrum by its standard deviation. Here the divisor is the spectrum's slope on the mean
+spectrum, which acts alike but is linear in the spectrum. Every view is then a ratio of linear
+functions, so one matrix product serves them all.
 
 Each feature is scaled down by how much it differs between the two readings of the standards.
 """
@@ -37,11 +38,13 @@ _WIDEST, _WIDEST_IF_SHORT, _SHORT = 23, 11, 250
 
 @dataclass(frozen=True, eq=False)
 class RefitData:
-    """``first`` holds the primary's spectra, moved onto the ``shared`` channels of ``second``.
+    """The rows that a refit is fitted to: ``first`` and then ``second``.
 
-    ``references`` and ``groups`` are for the rows of both, in that order; an absent reference
-    is NaN. ``paired`` is the row in ``first`` of each leading row of ``second``, whose channels
-    are on ``axis``, or else evenly spaced.
+    - ``first`` holds the primary's spectra, interpolated onto the secondary's ``shared`` channels.
+    - ``second`` holds the secondary's spectra, on its ``axis`` or else evenly spaced.
+    - ``references`` has a row for each row of both, with NaN for an absent value.
+    - ``groups`` labels the rows of both. Those with one label are held out together.
+    - ``paired`` is each standard's row in ``first``. The standards lead ``second``.
     """
 
     first: Array
@@ -66,8 +69,9 @@ class RefitData:
 class Term(NamedTuple):
     """A view's part in the predictions.
 
-    ``X @ directions`` holds a divisor, to which ``level`` is added, and then what it divides: the
-    linear part and the Matérn kernel's scores, from which ``centre`` is taken.
+    With ``p = x @ directions``, it computes ``parts = p[1:] / (p[0] + level) - centre``. The first
+    of those parts are the linear predictions, one for each property. The rest are the scores for a
+    Matérn kernel, which adds ``matern(scores, landmarks) @ weights``.
     """
 
     directions: Array
@@ -79,7 +83,10 @@ class Term(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """``features = (X @ filter.T / (X @ divisor + level) - mean) * scale``, for the data's rows."""
+    """``features = (X @ filter.T / (X @ divisor + level) - mean) * scale``, for the data's rows.
+
+    Without SNV, ``divisor`` is zero and ``level`` is 1. With it, ``level`` is 0.
+    """
 
     filter: csr_array
     divisor: Array
@@ -90,18 +97,21 @@ class View:
 
     @property
     def filtered(self) -> bool:
+        """Whether the filter is a derivative, and not the identity."""
         return self.filter.nnz > self.filter.shape[0]
 
     def term(self, linear: Array, directions: Array, weights: Array) -> Term:
+        """Rewrite a regression on the features as one on the untreated spectrum."""
         both = np.c_[linear, directions] * self.scale[:, None]
         folded = np.c_[self.divisor, self.filter.T @ both]
         return Term(folded, self.level, self.mean @ both, self.features @ directions, weights)
 
 
 def views(data: RefitData) -> Iterator[tuple[View | None, View]]:
-    """Yield the spectra and their derivatives, with and without a correction of their scale.
+    """Yield two views for each pretreatment.
 
-    Each comes on the shared channels for all rows, and on all channels for the secondary's rows.
+    The *shared* view has both instruments' rows, on the channels that both measure; it is None if
+    there are no such channels. The secondary's *own* view has only its rows, on all its channels.
     """
     first, (second, channels) = len(data.first), data.second.shape
     both = np.r_[np.zeros((first, channels)), data.second]
@@ -119,9 +129,9 @@ def views(data: RefitData) -> Iterator[tuple[View | None, View]]:
 
 
 def _treatments(axis: Array) -> list[Treatment]:
-    """Pick from ``auto``'s: no derivative, two first ones and a second, with and without SNV.
+    """Return no derivative, two first derivatives and a second, each with and without SNV.
 
-    Ten standards can't choose among more, and each costs time to serve.
+    ``fit auto`` offers more, but ten standards can't choose among them, and each takes time.
     """
     widest = _WIDEST_IF_SHORT if len(axis) < _SHORT else _WIDEST
     offered = [t for t in whole_spectrum(axis) if t.window <= widest and t.snv != "before"]
@@ -144,7 +154,10 @@ def _filter(treatment: Treatment) -> csr_array:
 def _view(
     matrix: csr_array, X: Array, rows: Array, snv: bool, paired: Array, first: int = 0
 ) -> View | None:
-    """Filter and scale the ``rows``; the others get zeros. None if a divisor is near zero."""
+    """Return the view of the marked ``rows``, with zeros for the others, or None if it is unusable.
+
+    Row ``paired[k]`` and row ``first + k`` are the two readings of standard ``k``.
+    """
     if not matrix.shape[0]:
         return None
     features, divisor = (matrix @ X[rows].T).T, np.zeros(X.shape[1])
