@@ -12,10 +12,11 @@ from typing import Any
 
 log = logging.getLogger("sigmaspec")
 
-# A monitor's half a dozen servers then leave over half of its files to everything else.
+# A server gets one in so many of the files that the process may open. A monitor's half a dozen
+# servers then leave over half of them to everything else.
 _SHARE_OF_FILES = 16
 _FEWEST, _MOST = 8, 128
-# A peer that has sent so often is in conversation, unlike a port scan or a single request.
+# A peer that has sent data this many times is in use, unlike a port scan or a single request.
 _ESTABLISHED = 3
 # A peer that has sent nothing at all is given as long as ZeroMQ gives its handshake.
 _FIRST_WORD_SECONDS = 30

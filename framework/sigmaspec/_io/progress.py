@@ -35,10 +35,8 @@ def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
 
         @cache
         def shown() -> tuple[Progress, TaskID] | None:
-            console = Console(stderr=True)
-            wanted = console.is_terminal and logging.getLogger("sigmaspec").isEnabledFor(
-                logging.INFO
-            )
+            console, log = Console(stderr=True), logging.getLogger("sigmaspec")
+            wanted = console.is_terminal and log.isEnabledFor(logging.INFO)
             if not (wanted and _drawing.acquire(blocking=False)):
                 return None
             stack.callback(_drawing.release)

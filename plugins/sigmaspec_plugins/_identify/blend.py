@@ -22,8 +22,8 @@ class Blend:
 
     ``scales`` would turn each member's scores into log-probabilities, if it were used alone.
 
-    A spectrum is none of the classes if its log d² from the likeliest class, averaged over the
-    members with the weights ``judges``, is beyond ``limit``.
+    d² is a squared Mahalanobis distance. A spectrum is none of the classes if its log d² from the
+    likeliest class, averaged over the members with the weights ``judges``, is beyond ``limit``.
 
     The first two members are discriminants on untreated spectra. The first is held to the far wider
     limit ``guard``, since derivatives and the standard normal variate can't see that a spectrum is
@@ -39,18 +39,16 @@ class Blend:
     guard: Limit
 
     def evaluate(self, X: Array, excess: Array | None, trust: float) -> Evaluation:
-        """Evaluate spectra whose gaps are filled, and which share an ``excess`` of variance.
+        """Evaluate spectra whose gaps are filled, and which all have the same errors.
 
-        Discriminants allow for the excess. Kernel regressions can't, so their votes are multiplied
-        by ``trust``.
+        ``excess`` is each channel's variance beyond the usual, and infinite at a gap. Discriminants
+        allow for it. Kernel regressions can't, so their votes are multiplied by ``trust``.
         """
         treated = treat(X)
         scores = np.zeros((len(self.members), len(X), len(self.bias)))
         for k in {0, *np.flatnonzero(self.votes + self.judges)}:
             scores[k] = self.members[k].scores(treated, excess)
-        votes = self.votes * [
-            1 if isinstance(each, Discriminant) else trust for each in self.members
-        ]
+        votes = self.votes * [1 if isinstance(m, Discriminant) else trust for m in self.members]
         values = softmax(np.tensordot(votes, scores, 1) + self.bias, axis=1)
         chosen = values.argmax(axis=1)
         logs = -scores[:, np.arange(len(X)), chosen]

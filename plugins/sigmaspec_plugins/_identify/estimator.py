@@ -38,6 +38,7 @@ from .search import Found, search
 
 # Multiples of the calibration's variance. A stated error is allowed for once it is twice the usual
 # standard deviation. At ten times, a reading has a hundredth of the weight, and counts as missing.
+# Both are round numbers, which no benchmark varies.
 _NOISY, _WORTHLESS = 4.0, 100.0
 
 
@@ -195,7 +196,8 @@ class AutoClassifier(base.Classifier):
         if noise is None:
             noise = self.assume_noise(estimate_noise(residuals[:: len(X) // 1000 + 1]), X)
             self.imputer_ = self.imputer_.with_errors_scaled(self.typical_sd_[0])
-        # The limit was set on spectra with errors up to these, so only larger ones are an excess.
+        # The limit is set on calibration spectra of which nine in ten have errors within these. So
+        # only what a new spectrum has beyond them is allowed for.
         self.usual_variance_ = np.quantile(noise.diagonal(), 0.9, axis=0)
         return np.where(known, X, residuals + self.means_[codes]), known.mean(axis=1)
 
@@ -219,7 +221,9 @@ class AutoClassifier(base.Classifier):
         ratios = noise.diagonal() / self.usual_variance_
         if np.isfinite(X.sum()) and ratios.max() <= _NOISY:
             return self.blend_.evaluate(X, None, 1.0)
-        # Errors are rounded to powers of two in their size, so that spectra can share a solution.
+        # Each channel's standard deviation is rounded to a power of two times the usual one. Many
+        # spectra then have one pattern of errors and gaps, and are evaluated together. A spectrum
+        # is ``drowned`` if most channels are worthless; it keeps them, and is flagged.
         steps = np.where(ratios > _NOISY, np.rint(np.log(ratios) / np.log(4)), 0)
         drowned = np.broadcast_to(np.median(ratios, axis=1) > _WORTHLESS, len(X))
         lost = ~np.isfinite(X) | ((ratios > _WORTHLESS) & ~drowned[:, None])
@@ -252,7 +256,11 @@ class AutoClassifier(base.Classifier):
         return result
 
     def _filled(self, X: Array, gaps: Array, excess: Array) -> tuple[Array, Array]:
-        """Fill the channels ``gaps`` from the classes that the rest allow. Return their sd too."""
+        """Return the spectra with the channels ``gaps`` filled, and the filled values' sd.
+
+        A gap gets the mean of the classes, weighted by their probability on the other channels,
+        plus what the variation within the classes implies.
+        """
         chances = self.blend_.first_guess(np.where(gaps, self.means_.mean(axis=0), X), excess)
         expected, noise = chances @ self.means_, Covariance(self.typical_noise_.diagonal())
         found = self.imputer_.impute(np.where(gaps, np.nan, X - expected), noise)
@@ -276,9 +284,8 @@ class AutoClassifier(base.Classifier):
             )
         if len(self.single_batch_):
             names = ", ".join(np.array(self.outputs([]))[self.single_batch_])
-            lines["from a single batch"] = (
-                f"{names}; another batch may well be taken for an outlier"
-            )
+            warning = "another batch may well be taken for an outlier"
+            lines["from a single batch"] = f"{names}; {warning}"
         return lines
 
     def get_state(self) -> dict[str, Any]:

@@ -1,8 +1,9 @@
 """The limit beyond which a spectrum is none of the classes, from held-out distances.
 
-The statistic is the logarithm of d² from the likeliest class, less that class's usual level. Its
-limit is the quantile that a new sample exceeds at the stated risk whatever the distribution (as in
-conformal prediction; Vovk, Gammerman and Shafer 2005).
+The statistic is ``log d² - level``, where d is the Mahalanobis distance from the likeliest class,
+and ``level`` is the usual log d² in that class. Its limit is the held-out quantile that a new
+sample exceeds at the stated risk whatever the distribution (as in conformal prediction; Vovk,
+Gammerman and Shafer 2005).
 """
 
 from dataclasses import dataclass
@@ -25,14 +26,15 @@ class Limit:
     def fit(
         cls, logs: Array, chosen: Array, samples: Array, classes: int, risk: float
     ) -> tuple[Self, Array]:
-        """Return it, and which rows are grossly far out.
+        """Return the limit, and which rows are grossly far out.
 
-        ``logs`` are the held-out distances from the ``chosen`` classes, and ``samples`` numbers
-        the rows' samples.
+        ``logs`` is each row's held-out log d² from its ``chosen`` class. ``samples`` gives each row
+        the number of its sample, which replicates share.
         """
         count, centre = samples.max() + 1, logs.mean()
         rows, sums = (np.bincount(chosen, each, classes) for each in (None, logs - centre))
-        # A class's level is shrunk to the common one by as much as chance could explain of it.
+        # Empirical Bayes: each class's mean is shrunk towards the common one. ``chance`` is the
+        # sampling variance of that mean, and ``real`` the variance between the classes' true means.
         means = sums / rows.clip(1)
         chance = np.var(logs - means[chosen]) * len(logs) / count / rows.clip(1)
         spread = np.var(means[rows > 0], ddof=1) if np.count_nonzero(rows) > 1 else 0.0

@@ -1,4 +1,8 @@
-"""The fitted models of a blend. Each gives every class a score, on one view of the spectra."""
+"""The fitted models of a blend: discriminants (Friedman 1989) and kernel ridge regressions.
+
+Each gives every class a score, from one *view*: the spectra after a pretreatment, such as a
+derivative. ``scatter`` has the discriminants' equation.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -33,7 +37,7 @@ def feature_variance(treatment: Treatment, variance: Array) -> Array:
 class _Metric(NamedTuple):
     """With ``z = features * weights``, a squared length is ``|z|² - |z @ shrink|²``.
 
-    ``scale`` multiplies it, so that its mean is the same as for a spectrum with the usual errors.
+    ``scale`` multiplies that, to give it the mean that it has for a spectrum with the usual errors.
     """
 
     weights: Array | float

@@ -22,7 +22,7 @@ FEWEST_SAMPLES = 3
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """The class of each row in ``codes``, and the ``groups`` that are held out.
+    """How a library is validated: each row's class in ``codes``, and the ``groups`` held out whole.
 
     ``rows`` are those that can be held out, since their class has other samples. ``samples``
     numbers the samples of those rows.
@@ -35,7 +35,7 @@ class Design:
 
     @classmethod
     def of(cls, codes: Array, samples: Array, batches: Array | None) -> Self:
-        """Hold out batches, but samples in a class that is all in one batch."""
+        """Hold out whole batches, except in a class that is all in one; there, single samples."""
         units = samples
         if batches is not None:
             units = _joined(len(codes), _chain(samples), _chain(batches))
@@ -83,9 +83,11 @@ def unnamed_replicates(views: list[Array], codes: Array) -> Array:
 
 
 def _repeats(features: Array, codes: Array) -> Array:
-    """Link each row to those far nearer than the rest, and to its nearest if that is next to it.
+    """Return the pairs of rows, (2, links), that seem to be replicates.
 
-    The second rule holds only if the file has more such neighbours than chance would give it.
+    A row is linked to those of its class that are far nearer to it than the rest. It is also linked
+    to its nearest spectrum if that is the next row in the file, provided that the file has more
+    such neighbours than chance would give it, by 2.5 standard deviations.
     """
     clear, adjacent, chance = [np.empty((2, 0), dtype=int)], [np.empty((2, 0), dtype=int)], 0.0
     for code in np.flatnonzero(np.bincount(codes) >= 2 * FEWEST_SAMPLES):

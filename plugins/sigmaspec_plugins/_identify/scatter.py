@@ -52,7 +52,9 @@ class Scatter:
         with_means, between = weighted @ self.means.T, self.means * weights @ self.means.T
         found = np.empty(with_means.shape)
         for rows in groups.stacks:
-            # Arrays are (groups, rows, rows) or (groups, rows, classes). Products use ``weights``.
+            # Arrays are (groups, rows, rows) or (groups, rows, classes). Two letters name an inner
+            # product under ``weights``: r is a residual, x a spectrum, m a class's mean, and c that
+            # mean without the group.
             codes, rm = self.codes[rows], with_means[rows]
             members = codes[:, :, None] == np.arange(len(counts))
             left = counts - members.sum(axis=1, keepdims=True)

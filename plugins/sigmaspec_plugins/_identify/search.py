@@ -30,8 +30,9 @@ _RIDGES = np.logspace(-7, 0, 8)
 # their time to serve, and the number of judges matters little. A single class has no others by
 # which to choose judges. It gets views of every kind, each at this middling place in _RIDGES.
 MOST_VOTERS, MOST_JUDGES, RIDGE_OF_ONE_CLASS = 8, 4, 3
-# A library of fewer samples gets those judges too. Any that it chose would look good by luck, and
-# set too tight a limit. The same benchmark shows the false alarms with and without this rule.
+# A library of fewer samples gets the same judges as a single class. Any that it chose itself would
+# look good by luck, and set too tight a limit. The same benchmark shows the false alarms with and
+# without this rule.
 FEWEST_TO_CHOOSE = 12
 # Bounds on the time: with more rows than this, kernels are tried only on the best few views.
 _MANY_ROWS, _VIEWS_OF_MANY = 500, 4
@@ -62,7 +63,7 @@ class Candidate:
 
 
 class Judge(NamedTuple):
-    """A discriminant, the ``spread`` of its log d² within a class, and the classes' distance."""
+    """A discriminant, with the ``spread`` and the ``separation`` that ``_separation`` finds."""
 
     candidate: Candidate
     spread: float
@@ -70,7 +71,7 @@ class Judge(NamedTuple):
 
 
 class Found(NamedTuple):
-    """A blend, the held-out ``probabilities`` of the design's rows, and which are ``gross``."""
+    """A blend, the design's held-out ``probabilities``, and which rows are ``gross`` outliers."""
 
     blend: Blend
     probabilities: Array
@@ -80,7 +81,7 @@ class Found(NamedTuple):
 def search(
     X: Array, measured: Array, design: Design, views: list[View], risk: float, work: Work
 ) -> Found:
-    """Fit complete spectra, of which the share ``measured`` wasn't filled in.
+    """Fit the blend to spectra whose gaps are filled. ``measured`` is each one's unfilled share.
 
     The first view must be the untreated spectra.
     """
@@ -88,8 +89,8 @@ def search(
     ridges = _RIDGES if classes > 1 else _RIDGES[[RIDGE_OF_ONE_CLASS]]
     jobs = [(view, X, measured, design, ridges) for view in views]
     voters, judges = map(list, zip(*work.part(0.6).run(_discriminants, jobs), strict=True))
-    # The guard takes the largest ridge, which gives Euclidean distances. A smaller one would stress
-    # the fine detail, and a spectrum's overall level would count for little.
+    # ``coarse`` is for the blend's ``guard``. It takes the largest ridge, which gives Euclidean
+    # distances. With a smaller one, a spectrum's overall level would count for little.
     coarse = _discriminants(views[0], X, measured, design, _RIDGES[-1:])[0]
     plain, votes, bias = judges[0].candidate, dict[Candidate, float](), np.zeros(classes)
     if _can_choose(design):
@@ -161,9 +162,10 @@ def _discriminants(
 
 
 def _separation(logs: Array, codes: Array) -> tuple[float, float]:
-    """Return the spread of log d² from the own class, and how far off the nearest other one is.
+    """Return the spread of log d² from the own class, and the separation from the other classes.
 
-    That is in units of the spread, and averaged on a scale that gives remote classes little say.
+    The separation is each row's distance from the nearest other class, in units of the spread. Its
+    inverse hyperbolic sine is averaged, so that very remote classes count for little.
     """
     members = np.eye(logs.shape[1], dtype=bool)[codes]
     # One wrong label must not decide the spread.

@@ -23,7 +23,11 @@ _ROUNDS = 30
 def repaired(
     rotation: Array, starts: Array, profiles: Curves, spectra: Curves, known: int
 ) -> Array:
-    """Return ``rotation`` if non-negativity costs its species little, and else a better one."""
+    """Return ``rotation`` if non-negativity adds little to its misfit, and else a better one.
+
+    Alternating least squares begins from it and from each of the ``starts``. A result is taken only
+    if it halves what non-negativity adds.
+    """
     (count, rows), channels = profiles.values.shape, len(spectra.sizes)
     least = _alternate(rotation, profiles, spectra, known, 1)[0]
     if least < _TOO_COSTLY * count * (rows + channels):

@@ -17,9 +17,9 @@ from sigmaspec import Array
 from .factors import Curves
 from .rotation import free_elements, newton_step, purest_points
 
-# Both are in standard deviations. A feasible curve may go _WALL below zero, as noise
-# does once in 700 values. _NOISE is added around the bands: all of a run's 500 or so amounts are
-# within that 97 times in 100. ``benchmarks/mixtures.py`` measures the coverage that they give.
+# Both are in standard deviations. A feasible curve may go _WALL below zero, as noise does once in
+# 700 values. _NOISE is added around the bands: all of a run's 500 or so amounts are within that 97
+# times in 100. ``benchmarks/mixtures.py`` measures the coverage that they give.
 _WALL, _NOISE = 3.0, 4.0
 # As a rotation makes two species alike their noise grows, and in the end any curve would be
 # feasible. So no curve's noise counts as more than this multiple of the reported curve's. Halved or
@@ -132,7 +132,7 @@ def envelope(
 
 
 class _Walls:
-    """The constraints on one kind of curve, for a stack of searches.
+    """The inequality constraints on the profiles or on the spectra, for a stack of searches.
 
     ``margins``, (stack, species, constraints), is how far below zero each may go. It follows a
     curve's noise up but never down, so that a search which is inside the walls stays inside.

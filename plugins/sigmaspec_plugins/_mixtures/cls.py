@@ -41,6 +41,7 @@ if TYPE_CHECKING:
 _BASELINES = ("none", "offset", "linear", "quadratic", "cubic")
 # As for every other method, a spectrum can't widen its limits without end by stating large errors.
 # If they are over five times the standards', its limits allow for twice the noise that it shows.
+# Both factors are round numbers, which no benchmark varies for this method.
 _MAX_WIDENING = 5.0**2
 # There is a warning if the standards' amounts leave this share of their signal unexplained, which
 # is ten times ``factors.NEGLIGIBLE_MISFIT``. It changes no number.
@@ -167,7 +168,8 @@ class CLS(RegressorMixin, base.SpectralEstimator):
         stated = noise is not None and not self.errors_assumed_
         noise = noise or Covariance.from_sd(1.0, X)
         if isinstance(noise, CountCovariance):
-            # The error model has no low-rank fit to go by in a few spectra that are all unlike.
+            # Counting noise depends on the true signal, which is usually taken from a low-rank fit.
+            # A few unlike spectra have no such fit, so they are smoothed instead.
             noise = noise.at(smoothed(X))
 
         self.components_, self.covariance_ = pure_spectra(X, amounts, noise.diagonal())
@@ -287,13 +289,17 @@ class CLS(RegressorMixin, base.SpectralEstimator):
 
     @property
     def _risk(self) -> float:
-        """The risk of a false alarm from Q, which is also that from all the bands together."""
+        """The risk of a false alarm from each of the two tests for an unknown species."""
         return (1 - self.confidence) / 2
 
     def _project(
         self, X: Array, noise: Covariance, estimated: bool
     ) -> tuple[Projection, Covariance, Array]:
-        """Return the projection, the errors it used, and each residual's variance over those."""
+        """Return the projection, the errors that weighted it, and the inflation of their variance.
+
+        The inflation, shaped like ``X``, adds the noise of the standards. If the errors are to be
+        ``estimated``, their level comes from the roughness of each spectrum's residuals.
+        """
         # Counts are weighted by the smoothed signal. Weights from their own values would favour the
         # counts that happen to be low, and bias the amounts.
         signal = smoothed(X)
@@ -320,6 +326,7 @@ class CLS(RegressorMixin, base.SpectralEstimator):
 
         The factor allows for an unknown that is too weak to be detected.
         """
+        # ``restraint`` scales down a stated variance that is far beyond what the spectrum shows.
         measured, restraint = found.observed.sum(axis=1), np.ones(len(inflation))
         claimed = restraint * np.median(noise.diagonal() / self.typical_sd_**2, axis=1)
         if not estimated and len(rows := np.flatnonzero(claimed > _MAX_WIDENING)):
@@ -328,11 +335,13 @@ class CLS(RegressorMixin, base.SpectralEstimator):
             shown /= inflation[rows].mean(axis=1)
             restraint[rows] = np.maximum(shown, 1 / claimed[rows]).clip(max=1)
 
+        # The first test is Q's. ``free`` is the share of degrees of freedom that the fit leaves.
         free = (1 - found.scores.shape[1] / measured.clip(1)).clip(0)
         first, second = (free * np.sum(inflation**k, axis=1, where=found.observed) for k in (1, 2))
         dof = (measured / STEPS_FOR_ONE).clip(1) if estimated else 1e9
         limit = restraint * q_limit(first, second * self.redundancy_, None, dof, 1 - self._risk)
 
+        # The second is on the best-matching band, with Bonferroni's bound over all that are tried.
         matches, distinct = match_bands(found, inflation)
         matches /= np.sqrt(self.band_variance_ * restraint[:, None])
         strongest = np.max(matches if self.positive_ else np.abs(matches), axis=1)

@@ -39,11 +39,8 @@ def curves(
         columns, labels = run.channels or run.axis.tolist(), names
     else:
         # A model saved from bare arrays doesn't name its rows.
-        columns, labels, table = (
-            names,
-            run.samples or [str(row + 1) for row in range(table.shape[1])],
-            table.T,
-        )
+        labels = run.samples or [str(row + 1) for row in range(table.shape[1])]
+        columns, table = names, table.T
     rows = ([label, *values] for label, values in zip(labels, table.tolist(), strict=True))
     write_csv(sys.stdout, ["sample", *columns], rows)
     if not bands:

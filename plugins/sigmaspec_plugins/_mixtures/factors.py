@@ -25,7 +25,8 @@ from .constraints import valley_rims
 # the noise's largest, and vectors of which 1/s² is noise. This factor is s = 2.6, or 15% noise.
 # Weaker components can't be resolved, and in real data are mostly the baseline's errors.
 _RESOLVABLE = 1.5
-# Misfit below this share of the signal is put down to the instrument, and not to a species.
+# Misfit below this share of the signal is put down to the instrument, and not to a species. It is a
+# round number, which no benchmark varies.
 NEGLIGIBLE_MISFIT = 0.01
 
 
@@ -68,8 +69,8 @@ class Curves:
     def valleys(self) -> Array:
         """Return each curve less its value at species j's rims, (stack, j, curve, points).
 
-        It is in the unit of ``values``. For curve j itself it is negative in a valley between two
-        peaks, which unimodality forbids; see ``valley_rims``.
+        ``valley_rims`` defines those. For curve j itself the result is negative in a valley between
+        two peaks, which unimodality forbids. It is scaled to have the same noise as ``values``.
         """
         curves = self.values * self.sizes
         rims = valley_rims(curves, self.runs)

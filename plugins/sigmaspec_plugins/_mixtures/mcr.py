@@ -166,10 +166,10 @@ class MCR(TransformerMixin, base.SpectralEstimator):
             where = f"sample {spectra.samples[row]!r} at {spectra.axis[channel]:g}"
             message = f"spikes are treated as gaps: {faulty.sum()} in all, the first in {where}"
             warnings.warn(message, RuntimeWarning, stacklevel=2)
-        self._fit(
-            np.where(faulty, np.nan, spectra.values), data.errors, data.groups, batches, spectra
-        )
-        # A model is served at once, so its limits and bands aren't put off.
+        X = np.where(faulty, np.nan, spectra.values)
+        self._fit(X, data.errors, data.groups, batches, spectra)
+        # ``fit`` leaves the limits and the bands until they are needed. A model will be served, so
+        # they are computed now.
         self.pca_.subspace_, self._solutions = self.pca_.subspace_, self._rotations
         return self
 
@@ -277,13 +277,13 @@ class MCR(TransformerMixin, base.SpectralEstimator):
 
         unexplained = found.q.sum() + squares(self.profiles_ - found.scores), self.pca_.objective_
         self.lack_of_fit_ = np.sqrt(np.array(unexplained) / (found.q.sum() + squares(found.scores)))
-        if self.lack_of_fit_[0] > max(2 * self.lack_of_fit_[1], NEGLIGIBLE_MISFIT):
+        with_constraints, without = self.lack_of_fit_
+        if with_constraints > max(2 * without, NEGLIGIBLE_MISFIT):
             warnings.warn(
-                "the constraints raise the lack of fit from {1:.2%} to {0:.2%}, so the species are "
-                "in doubt; leave out channels that go below zero, and check the number of "
-                "components, and any closure, unimodality or known spectra".format(
-                    *self.lack_of_fit_
-                ),
+                f"the constraints raise the lack of fit from {without:.2%} to "
+                f"{with_constraints:.2%}, so the species are in doubt; leave out channels that go "
+                "below zero, and check the number of components, and any closure, unimodality or "
+                "known spectra",
                 RuntimeWarning,
                 stacklevel=4,
             )
@@ -306,9 +306,8 @@ class MCR(TransformerMixin, base.SpectralEstimator):
         """The lowest and the highest amounts among the solutions that fit as well."""
         bands = envelope(self._rotations, self.raw_profiles_, self.profile_noise_, self.scales_).mT
         bands = bands.clip(0, 1 if self.closure else None)
-        return np.array(
-            [np.minimum(bands[0], self.profiles_), np.maximum(bands[1], self.profiles_)]
-        )
+        low, high = np.minimum(bands[0], self.profiles_), np.maximum(bands[1], self.profiles_)
+        return np.array([low, high])
 
     @property
     def spectrum_bands_(self) -> Array:

@@ -19,7 +19,8 @@ from .unknown_species import trial_bands
 
 # Sixth differences leave 0.3% of the height of a band whose standard deviation is four channels.
 _DIFFERENCES = 6
-# Medians of so many differences of white noise differ by this factor in 1 spectrum of 100.
+# Noise is uneven if running medians of so many differences vary by this factor along the axis. For
+# white noise they do so in 1 spectrum of 100.
 _WINDOW, _UNEVEN = 31, 6
 # Sixth differences of white noise are correlated. Their squared correlations sum to 3.2, and
 # clipping loses a little more, so this many are worth one independent value.
@@ -30,8 +31,8 @@ _CLEAR_GROWTH, _ROUNDS = 2.0**2, 5
 # A run's noise is judged on so many rows. Half of their components hold the species, of which there
 # are at most 20, and the other half show the noise.
 _ROWS = 40
-# A median of five channels passes over a spike of two. The spike must be five times what is usual
-# there, which for white noise is about ten standard deviations.
+# A median of five channels passes over a spike of two. The spike must be five times the run's usual
+# roughness there, which for white noise is about ten standard deviations.
 _SPIKE_WINDOW, _SPIKE = 5, 5.0
 
 
@@ -45,8 +46,7 @@ def smoothed(X: Array) -> Array:
 def roughness(X: Array, shape: Covariance, signal: Array | None = None) -> Array:
     """Return each value's noise, as a multiple of the errors ``shape``, from its neighbours.
 
-    Differences of a high order take out the bands, and what they leave is cut off. A
-    spectrum gets one level for all its channels, unless its noise clearly grows with ``signal``,
+    A spectrum gets one level for all its channels, unless its noise clearly grows with ``signal``,
     as shot noise does, or is clearly uneven along the axis.
     """
     sd, channels = np.sqrt(shape.diagonal()), X.shape[1]
@@ -60,9 +60,9 @@ def roughness(X: Array, shape: Covariance, signal: Array | None = None) -> Array
             variance = sliding_window_view(variance, order + 1, axis=1) @ taps**2 / (taps @ taps)
             steps = np.abs(np.diff(X[rows][:, places], order)) / np.sqrt(variance)
             centres = places[order // 2 :][: steps.shape[1]]
-            levels[rows] = _levels(
-                steps, centres, channels, None if signal is None else signal[rows]
-            )
+            own = None if signal is None else signal[rows]
+            levels[rows] = _levels(steps, centres, channels, own)
+    # Divide by what the errors ``shape`` would give such a difference, with any correlations.
     stencil = np.zeros(channels)
     stencil[channels // 2 :][: order + 1] = taps
     levels /= np.sqrt(shape.variance_of((stencil / sd)[:, None]))
@@ -131,7 +131,7 @@ def spikes(X: Array) -> Array:
         return np.zeros(X.shape, dtype=bool)
     filled = np.where(np.isfinite(X), X, smoothed(X))
     near, wide = (median_filter(filled, (1, n * _SPIKE_WINDOW), mode="mirror") for n in (1, 3))
-    # A channel's third largest bend is still no spike if two rows have one there.
+    # The usual roughness is each channel's third largest, so two rows may have a spike there.
     bends = np.abs(filled - uniform_filter1d(filled, 3, mode="mirror"))
     usual = maximum_filter1d(np.sort(bends, axis=0)[-3], _SPIKE_WINDOW)
     return (X - near > _SPIKE * np.maximum(usual, np.abs(near - wide))) & (usual > 0)

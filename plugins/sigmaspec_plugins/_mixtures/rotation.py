@@ -11,7 +11,7 @@ to within the noise. The others are the likelihood of independent component anal
 that follow a gamma distribution whose shape is fitted too. A shape below one draws amounts to zero,
 as between a chromatogram's peaks; one above it keeps them away from zero, as in a designed set of
 mixtures. The search is this project's own. Its constants were chosen on simulated runs, and
-``benchmarks/constants.py`` varies them.
+``benchmarks/constants.py`` varies all but ``_VALLEY_DEPTH``.
 """
 
 from functools import partial
@@ -33,7 +33,8 @@ _MAX_STEPS = 40
 # Both starts take so many steps, and the better one goes on. Halving or doubling this or any
 # constant above changes the correlations in benchmarks.constants by 0.001 at most.
 _TRIAL_STEPS = 5
-# By chance, noise leaves a point about two standard deviations below the highest of its neighbours.
+# Under unimodality, a dip in a profile is put down to noise up to this many standard deviations of
+# a difference between two points. It is a round number, which no benchmark varies.
 _VALLEY_DEPTH = 2.0
 
 
@@ -108,7 +109,7 @@ def _starts(profiles: Curves, spectra: Curves, known: int) -> Array:
 
 
 def _channel_weight(profiles: Curves, spectra: Curves) -> float:
-    """Return the weight of a channel in the likelihood, where a row has one.
+    """Return the weight of each channel in the likelihood, against 1 for each row.
 
     The points of a smooth curve repeat each other, and say little of how it is distributed. Rows
     are discounted less than channels, which did best in the simulations of the benchmark.

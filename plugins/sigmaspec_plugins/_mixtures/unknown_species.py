@@ -5,7 +5,7 @@ one, so residuals are also matched against Gaussian bands of every place and wid
 test finds something, iteratively reweighted least squares takes the weight from the channels that
 it covers. A broad unknown, such as fluorescence, covers them all, so that fit is repeated with
 smooth backgrounds, and the fits are averaged. The procedure is this project's own. Its constants
-were chosen on simulated mixtures, and ``benchmarks/constants.py`` varies them.
+were chosen on simulated mixtures, and ``benchmarks/constants.py`` varies all but ``_PIECES``.
 """
 
 from functools import lru_cache
@@ -111,7 +111,7 @@ def despite_unknowns(
 
 
 def with_variance(covariance: Array, variance: Array) -> Array:
-    """Return the covariances, (spectra, terms, terms), with these correlations and variances."""
+    """Rescale covariances, (spectra, terms, terms), to a ``variance``. The correlations stay."""
     scale = np.sqrt(variance / np.einsum("nii->ni", covariance))
     return covariance * scale[:, :, None] * scale[:, None, :]
 

@@ -108,14 +108,15 @@ def _headed(spectra: Spectra, stated: list[str] | None, texts: Iterable[list[str
 
 def _is_row(file: "_Variables", values: Array) -> bool:
     """Say whether one property was saved as a row, as vectors are in MATLAB files."""
-    return len(values) == 1 and len(file.texts.get(file.called(_NAMES, file.texts) or "", "..")) > 1
+    names = file.called(_NAMES, file.texts)
+    return len(values) == 1 and (not names or len(file.texts[names]) > 1)
 
 
 class _Variables:
     """A file's arrays of real numbers and lists of text, by name."""
 
     def __init__(self, path: Path, options: dict[str, Any]) -> None:
-        self.path, self.options = path, options
+        self.path = path
         self.numbers: dict[str, Array] = {}
         self.texts: dict[str, list[str]] = {}
         for name, array in _load(path):
@@ -125,7 +126,8 @@ class _Variables:
             elif array.dtype.kind in "fiu" and array.size:
                 with np.errstate(invalid="ignore"):
                     self.numbers[name] = np.asarray(array, dtype=float)
-        # An option that names a DataSet object means its field `data`.
+        # A DataSet is PLS_Toolbox's object for a matrix with its labels and axes; see ``matlab``.
+        # An option that names one means its field `data`.
         self.data_sets = [
             n[:-6] for n, text in self.texts.items() if n.endswith(".class") and text == ["dataset"]
         ]
@@ -200,7 +202,7 @@ class _Variables:
         return None
 
     def check_options(self) -> None:
-        """Refuse a mistyped name. A lone array, as of standard deviations, leaves no doubt."""
+        """Refuse an option that names no variable, unless the file has only one to choose."""
         names = [*self.numbers, *self.texts]
         for option in ("variable", "axis", "row_axis", "names"):
             if option in self.options and str(self.options[option]) not in names and names[1:]:

@@ -45,6 +45,7 @@ def is_even(values: Array, step: float | None = None) -> bool:
 
 
 def is_count(values: Array) -> bool:
+    """Say whether numbers count in ones, from 0 or 1."""
     return is_ordered(values) and values[0] in (0, 1) and is_even(values, 1)
 
 

@@ -25,6 +25,7 @@ _MISSING = re.compile(
 _EXPONENT = r"([eEdD][+-]?[0-9]+)?"
 _PLAIN = re.compile(rf"[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+){_EXPONENT}|[+-]?[iI]nf(inity)?")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}([,' ])[0-9]{3}(\1[0-9]{3})*(\.[0-9]*)?")
+# Like 1.234, whose mark may be a decimal point or may group thousands.
 _EITHER = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _QUALIFIED = re.compile(r"([<>≤≥~±]=?|ca\.) *[-.,0-9]+.*|[-+.,0-9]*[0-9] *(%|\*| [^ 0-9]+)")
 _TO_ASCII = str.maketrans("−\u2013\u00a0\u202f\u2009\u2019", "--   '") | {
@@ -67,7 +68,11 @@ def is_qualified(cell: str) -> bool:
 
 
 def decimal_votes(cells: Iterable[str]) -> Counter[str]:
-    """Count the cells that only one decimal mark explains, and under ``?.`` and ``?,`` the rest."""
+    """Count the evidence for each decimal mark.
+
+    The keys ``.`` and ``,`` count the cells that only that mark explains. ``?.`` and ``?,`` count
+    those like 1.234, which either would, and ``hundreds`` the whole numbers of three digits.
+    """
     votes: Counter[str] = Counter()
     for cell in cells:
         if _EITHER.fullmatch(cell):

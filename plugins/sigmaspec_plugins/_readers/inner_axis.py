@@ -89,7 +89,7 @@ def _with_two_axes(
 
 
 def _is_axis(line: Array, beside: Array) -> bool:
-    """Say whether a line is an axis: far above those ``beside`` it, or unlike them regular."""
+    """Say whether a line is an axis: far above those ``beside`` it, or regular if they aren't."""
     if len(line) < 7 or not is_ordered(line):
         return False
     # A square matrix is excepted: it may be a covariance, whose first row falls smoothly.

@@ -12,6 +12,7 @@ from .files import stem
 from .scans import Scan, combine
 from .text import is_text
 
+# The header's flags, its versions, and the exponent which says that the values are floats.
 _SHORT, _MULTIPLE, _OWN_AXES, _LISTED_AXIS = 1, 4, 64, 128
 _NEW, _BIG_ENDIAN, _OLD = 0x4B, 0x4C, 0x4D
 _FLOATS = -128
@@ -21,12 +22,8 @@ _UNITS = {
     25: "ns", 26: "GHz", 27: "cm", 28: "m", 29: "mm", 30: "h",
 }  # fmt: skip
 _QUANTITIES = {
-    2: "absorbance",
-    3: "Kubelka-Munk",
-    10: "log(1/R)",
-    128: "transmittance",
-    129: "reflectance",
-}
+    2: "absorbance", 3: "Kubelka-Munk", 10: "log(1/R)", 128: "transmittance", 129: "reflectance",
+}  # fmt: skip
 
 
 class SpcReader(Reader):

@@ -24,6 +24,7 @@ _MARKS = [
 ]
 _DELIMITERS = {"tab": "\t", ";": ";", "|": "|", ",": ",", "space": " "}
 _PIECE = 2**16
+# Two numbers with decimal commas, and a comma between them: 1100,5,0,25.
 _TWICE = r"^ *(-?\d{1,9}(?:,\d{1,20})?), ?(-?\d{1,9},\d{1,20}(?:[eE][+-]?\d+)?) *$"
 
 
@@ -31,9 +32,9 @@ _TWICE = r"^ *(-?\d{1,9}(?:,\d{1,20})?), ?(-?\d{1,9},\d{1,20}(?:[eE][+-]?\d+)?) 
 class Text:
     """A file's lines. Those of a worksheet or of a table set out with spaces are given tabs.
 
-    ``aligned`` says that empty cells leave no trace, and ``headed`` that the first line is surely
-    the header. ``warnings`` are given if the file is read; a refusal is one line, and goes without
-    them. ``notes`` say what was chosen or left out.
+    ``aligned`` says that it was set out with spaces, so that an empty cell leaves no trace.
+    ``headed`` says that the first line is surely the header. ``warnings`` are held until the file
+    has been read, so that a refusal comes alone. ``notes`` say what was chosen or left out.
     """
 
     path: Path
@@ -172,7 +173,7 @@ def delimited(text: Text, options: Mapping[str, Any]) -> Text:
 def _drop_log(lines: list[str]) -> None:
     """Remove a log of the instrument's settings that follows a table of numbers after a gap.
 
-    Rows are told by what most lines look like, and such a log may be the longer of the two.
+    The table is later found by what most lines look like, and such a log may have more lines.
     """
     for last in reversed(range(len(lines))):
         cells = re.findall(r"[^\s,;]+", lines[last][:600])
@@ -245,6 +246,7 @@ def _words(line: str) -> list[str]:
 
 
 def _tabbed(line: str, width: int) -> str:
+    """Put tabs between the cells of a line that has spaces, for a table of ``width`` columns."""
     cells = _words(line)
     if cells[1:] and cells[0] in ("#", "%", ";"):
         cells[:2] = [f"# {cells[1]}"]

@@ -80,7 +80,10 @@ def _check_axis(spectra: Spectra) -> None:
 
 
 def _without_unwanted(spectra: Spectra, option: Any, numbered: bool) -> Spectra:
-    """Apply ``leave_out``. A folder's files have had those left out that it gives by number."""
+    """Apply the option ``leave_out``, which names samples or channels.
+
+    If ``numbered``, it may also say ``sample 3``. For a folder, that was applied to each file.
+    """
     names = option if isinstance(option, list | tuple) else [option]
     if not (wanted := {sample_key(str(name)) for name in names}):
         return spectra

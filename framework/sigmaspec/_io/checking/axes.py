@@ -84,7 +84,7 @@ def _unstated(spectra: Spectra, ordered: list[int], stated: list[int]) -> list[i
         if in_a_series or PLAIN.search(name) or not _is_exact(line):
             continue
         above = line.min() > 10 * peak
-        # Programs write the wavelengths before the samples.
+        # Programs write the wavelengths before the samples, as a ``heading``.
         heading = row < first and line.min() >= _LEAST_AXIS and _is_numbered(spectra)
         proven = (heading and (above or row in alone)) or _repeats(line, spectra.axis)
         if proven and (row in alone or (row < first and not name)):

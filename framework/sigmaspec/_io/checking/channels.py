@@ -72,7 +72,8 @@ def _among_variables(spectra: Spectra, names: list[str]) -> _Faults:
     spectrum = rest.shape[1] >= LEAST_POINTS and roughness(rest) < SMOOTH
     log = not re.search(r"[^\W\d]", spectra.samples[0])
     faults = {j: (_COUNTS, spectrum or (log and X[-1, j] < len(X))) for j in counters}
-    # A heading like `No` leaves no doubt, but a lone count that pauses may number experiments.
+    # Under a heading like `No`, a counter is sure. One that pauses, as in 1, 1, 2, 2, may number
+    # experiments, so it is sure only in a log that has several such columns.
     headed = [j for j, name in enumerate(names) if _COUNTER.fullmatch(name[:100])]
     headed = [j for j in headed if _counts(X[:, j], pauses=True)]
     faults |= {j: (_COUNTS, True) for j in headed if j in counters or (log and headed[1:])}

@@ -23,7 +23,7 @@ OPAQUE = 5
 SMOOTH = 1 / 4
 # The counts of a saturated detector, for converters of 12 to 16 bits.
 FULL_SCALE = {2**bits - 1 for bits in range(12, 17)}
-# Names for what is meant to be flat, straight or faint. They only ever excuse a sample.
+# Names of samples that are meant to be flat, straight or faint, and so aren't doubted for that.
 PLAIN = re.compile(
     r"(?i)blan[kc]|leer|baseline|offset|const|slope|linear|ramp|drift|white|empty|satur|solvent"
     r"|buffer|control|spectralon|ptfe|\bair\b"

@@ -18,7 +18,7 @@ _WHITE = r"white|wei(ss|ß)|blanco?"
 _RAW = r"raw|sample|scope"
 _PROCESSED = r"processed|result|corrected|absorbance|transmi(ttance|ssion)|reflectance"
 _FILLERS = r"spe[ck]trum|signal|\b(scan|data|counts)\b"
-# One measurement has so many signals at most: those four, and the result in a second form.
+# One measurement has so many signals at most: dark, reference, raw, and the result in two forms.
 _MOST_SIGNALS = 5
 
 
@@ -77,7 +77,7 @@ def _own_words(names: list[str]) -> list[str]:
 
 
 def _by_arithmetic(spectra: Spectra) -> list[int]:
-    """Return the lines that the only other is computed from. Refuse one that has further company.
+    """Return the lines from which the one remaining line is computed. With more, refuse the file.
 
     With the sample's signal S, the reference R and any dark signal D, a result is the ratio
     (S - D) / (R - D), as a fraction or in percent, or its negative logarithm; or else S - D.

@@ -16,7 +16,7 @@ from .rows import Rows, find
 
 
 class Analyses:
-    """A grid with a column that names the property, and one for its value, unless not ``found``."""
+    """A grid with a column that names the property and one for its value, if ``found`` is true."""
 
     def __init__(self, grid: Grid, options: Mapping[str, Any]) -> None:
         self.grid, self.options, self.top = grid, options, grid.row(0)
@@ -44,7 +44,11 @@ class Analyses:
         return self.grid.column(self._name_column())
 
     def _by_shape(self, worded: list[int], numbers: list[int]) -> tuple[list[int], list[int]]:
-        """Find the analyses under any heading: they tell apart a sample's results, with units."""
+        """Find the columns of the analyses and of the results, where the headings don't say.
+
+        The table must have a column of units and only one of numbers. The analyses are then the
+        words that tell one sample's rows apart.
+        """
         results = [j for j in numbers if j != self._name_column()]
         if len(results) != 1 or not any(map(headings.is_unit, self.top)):
             return [], []

@@ -21,19 +21,22 @@ from .series import channels
 from .signals import processed, signal
 
 _COUNTS = re.compile(r"\W*(cps|counts?|cts)\W*", re.IGNORECASE)
-# One measurement may have so many: dark, reference, raw and processed.
+# One measurement may have so many columns: dark, reference, raw and processed.
 _SIGNALS = 4
 
 
 class Columns:
-    """A grid whose columns are axes, signals or notes. With no ``axes``, it is of another kind."""
+    """A grid whose columns are axes, signals or notes. If ``axes`` is empty, it is no such table.
+
+    ``converted`` are the axes that only restate the first in another unit.
+    """
 
     def __init__(self, grid: Grid, options: Mapping[str, Any]) -> None:
         self.grid, self.options, self.path = grid, options, grid.text.path
         first = grid.values[0]
         worded = (first == TEXT).any() and not numeric(first[:2]).all()
-        # The first line is no header if its one word is a name that recurs below. It is one if it
-        # is blank and then counts, as pandas writes it.
+        # A first line with words is the header, unless its only word is a sample's name that recurs
+        # below. So is an empty cell followed by 0, 1, 2 and so on, as pandas writes it.
         words = np.flatnonzero(first == TEXT).tolist()
         named = len(first) == 3 and [grid.column(j).count(grid.top[j]) > 8 for j in words] == [True]
         self.start = int((worded and not named) or (np.isnan(first[0]) and is_count(first[1:])))
@@ -56,7 +59,7 @@ class Columns:
         return len(np.unique(self.numbers(j))) > 1
 
     def find_axes(self, headed: list[int]) -> list[int]:
-        """Return the columns that hold an axis. Those that are ``headed`` like one may."""
+        """Return the columns that hold an axis. ``headed`` are those with an axis's heading."""
         if (first := self._first_axis(headed)) is None:
             return []
         # After a physical axis of another name, a rising `x` is a sample.
@@ -170,6 +173,7 @@ class Columns:
         return len(units) > 1 and any(map(_COUNTS.fullmatch, units))
 
     def _processed(self, every: list[int], axis: int) -> list[int]:
+        """Return one measurement's processed signal, or all the columns if they are samples."""
         signals = self._candidates(every)
         # Programs fill the signals that weren't measured with zeros.
         live = [j for j in signals if self.varies(j)] or signals
@@ -236,6 +240,7 @@ class Columns:
         return [Scan(f"{name}_{k}", once, y, unit, self.top[signal]) for k, y in enumerate(rows, 1)]
 
     def _turned(self, axis: int, signals: list[int]) -> Spectra:
+        """Transpose the axis and the signals, and read them as a table with a row for each."""
         grid = self.grid.keep([axis, *signals]).turn()
         header = "layout" not in self.options or has_header(grid, self.options.get("header"))
         # Pixels beyond the calibrated range have no axis value.

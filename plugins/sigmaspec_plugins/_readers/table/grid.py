@@ -189,6 +189,7 @@ def _remark(text: Text, lines: list[int], doubtful: list[int]) -> None:
 
 
 def _used(cells: list[str]) -> int:
+    """Count the cells up to the last that isn't empty."""
     return next((j for j in range(len(cells), 0, -1) if cells[j - 1]), 0)
 
 
@@ -241,7 +242,10 @@ def _further_votes(text: Text, lines: list[int]) -> Counter[str]:
 
 
 def _mark_of_three_places(text: Text, lines: list[int], votes: Counter[str]) -> str:
-    """Find the mark where only numbers like 1.234 have one. Beside 987, that may be a count."""
+    """Find the decimal mark where only numbers like 1.234 have a mark, or refuse the file.
+
+    Beside whole numbers like 987, such a number may be a count of over a thousand.
+    """
     if not votes["?,"] and (text.delimiter != ";" or not votes["hundreds"]):
         return "."
     if not votes["?."] and text.delimiter == ";" and not votes["hundreds"]:
@@ -259,7 +263,7 @@ def _mark_of_three_places(text: Text, lines: list[int], votes: Counter[str]) -> 
 def _quickly(
     text: Text, block: list[int], width: int, notation: Notation, wordy: set[int]
 ) -> Array | None:
-    """Convert lines with numpy, which leaves us the ``wordy`` columns. Return None if it can't."""
+    """Convert lines with numpy, and only the ``wordy`` columns cell by cell. None if that fails."""
     lines, mark, swap = [text.lines[i] for i in block], text.delimiter, notation.decimal == ","
     if swap and mark == ",":
         return None

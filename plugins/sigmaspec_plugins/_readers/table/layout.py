@@ -26,6 +26,10 @@ from .signals import signal
 
 
 def first_column_is_axis(grid: Grid) -> bool:
+    """Decide by the corner cell, then by units, then by the numbers themselves.
+
+    Throughout, ``down`` is the numbers in the first column, and ``across`` those in the first row.
+    """
     (corner, *top), decimal = grid.row(0), grid.notation.decimal
     if not any(map(headings.is_value, probe(grid.column(0)[1:]))) and len(top) > 1:
         return _prefixed(grid)
@@ -146,7 +150,7 @@ def _by_size(grid: Grid, down: Array, named: bool, numbered: bool, sorted_proper
 
 
 def _bare(grid: Grid) -> bool:
-    """Find the axis of a table that begins with a number."""
+    """Say whether the first column is the axis, in a table whose corner is a number."""
     values = grid.values
     if values.shape[1] == 2 and (is_ordered(one_period(values[:, 0])) or len(values) > 20):
         return True
@@ -189,6 +193,7 @@ def has_header(grid: Grid, wanted: bool | None) -> bool:
 
 
 def references_in_columns(grid: Grid) -> bool:
+    """Say whether a laboratory's table has a column for each sample."""
     corner, *top = grid.row(0)
     if re.fullmatch("propert(y|ies)|(analyte|constituent)s?", corner.lower()):
         return True

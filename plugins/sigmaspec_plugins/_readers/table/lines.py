@@ -67,10 +67,12 @@ class _Line:
 
     @property
     def alike(self) -> bool:
+        """Whether it has several cells after the first, and they are all the same."""
         return len(set(self.rest)) == 1 < len(self.rest)
 
     @property
     def heads(self) -> bool:
+        """Whether it begins as a header does, with a word for the samples, an axis or a time."""
         return headings.is_corner(self.first)
 
 
@@ -84,7 +86,9 @@ def no_table(text: Text) -> SigmaspecError:
 class Lines:
     """Learns what a row looks like from all along the file, then looks for the first and last.
 
-    A line's place is its index among those that aren't empty.
+    A line's place is its index among those that aren't empty. A typical row has ``span`` cells, of
+    which ``numbers`` are numbers and at most ``words`` are words. ``forms`` are those of the rows'
+    first cells, and the table is ``numbered`` if most of those cells are numbers.
     """
 
     def __init__(self, text: Text) -> None:
@@ -128,7 +132,8 @@ class Lines:
 
     def roles(self) -> LineRoles:
         places = range(len(self.used))
-        start = self._start()
+        # The header's place, or the first row's if there is none.
+        start = self._start_of_numbered() if self.numbered else self._start_of_named()
         header, last = self.line(start), self._last(start)
         below = list(takewhile(lambda i: self._is_subheading(i, header), places[start + 1 :]))
         above = list(takewhile(self._is_over, reversed(places[:start])))
@@ -142,7 +147,10 @@ class Lines:
         return LineRoles(*([self.used[i] for i in group] for group in groups))
 
     def _doubtful(self, start: int, last: int) -> set[int]:
-        """A line just outside may be a damaged row. Below a list of samples, so may any line."""
+        """Return the lines outside the table that may be damaged rows.
+
+        Those are its direct neighbours with numbers and, below a list of samples, any line.
+        """
         places, header = range(len(self.used)), self.line(start)
         edges = [last + 1, *([start - 1] if self._is_row(header) and not header.heads else [])]
         near = (i for i in edges if i in places and self.line(i).width == header.width)
@@ -153,12 +161,8 @@ class Lines:
             doubtful |= {i for i in wide if self._is_row(self.line(i))}
         return doubtful
 
-    def _start(self) -> int:
-        """Return the place of the header, or of the first row if there is none."""
-        return self._start_of_numbered() if self.numbered else self._start_of_named()
-
     def _marked(self, places: range) -> int | None:
-        """Return the place of a line that begins like ``sample``, metadata last."""
+        """Return the place of a header that begins like ``sample``, or else like ``sample:``."""
         return min(filter(self._is_marked, places), key=lambda i: self.line(i).is_key, default=None)
 
     def _start_of_numbered(self) -> int:

@@ -50,7 +50,7 @@ class LongTable(Columns):
         return bool(complete and self._may_be_axis(j) and self._keys(j, x))
 
     def _may_be_axis(self, j: int) -> bool:
-        """Say whether a column that recurs under any heading has keys beside it, and is none."""
+        """Say whether a column of recurring values is no time or label, and has keys beside it."""
         design = headings.is_time(self.top[j]) or headings.is_label(self.top[j])
         return not design and bool(self.names or (j and len(self.top) < 5) or TEXT in self.body[0])
 

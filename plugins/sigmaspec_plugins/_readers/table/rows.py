@@ -78,7 +78,7 @@ class Rows:
     def described(
         cls, grid: Grid, columns: list[int], options: Mapping[str, Any]
     ) -> tuple[list[str], dict[str, list[str]]]:
-        """Return the names and the labels that some columns give the rows, all as text."""
+        """Return the rows' names and labels, from some columns that are all taken as text."""
         if not columns:
             return [""] * (len(grid.values) - 1), {}
         grid = grid.keep(columns)
@@ -258,7 +258,7 @@ class Rows:
         return names[self.start :]
 
     def _check_rows(self) -> None:
-        """Check that no row is a header: unlike the first, an axis with about the same ends."""
+        """Refuse a row that is a second table's header: an axis with about the header's ends."""
         columns, axis = list(self.found.values), self.found.axis
         ends = np.sort(self.body[:, [columns[0], columns[-1]]].clip(-LARGEST))
         near = (np.abs(ends - np.sort(axis[[0, -1]])) < np.ptp(axis) / 10).all(axis=1)

@@ -130,7 +130,7 @@ def _processed_series(series: dict[_Affixes, Channels]) -> _Affixes | None:
 def _detectors(series: dict[_Affixes, Channels], is_spectrum: bool) -> dict[_Affixes, Channels]:
     """Return the series that make one spectrum with the longest, like ``VIS_400`` and ``NIR_900``.
 
-    Unless their words say so, they must be one signal over different wavelengths.
+    Either their words name spectral ranges, or they are the same signal over different wavelengths.
     """
     if not series:
         return {}
