@@ -1,4 +1,4 @@
-"""The array type that the interfaces speak of."""
+"""The array type of the interfaces, and array operations that allow for missing values."""
 
 from typing import Any, TypeAlias
 
@@ -14,7 +14,7 @@ def take_rows(array: Array, rows: Array) -> Array:
 
 
 def ratio(top: Array, bottom: Array, otherwise: float) -> Array:
-    """Divide where ``bottom`` is positive."""
+    """Return ``top / bottom`` where ``bottom`` is positive, and ``otherwise`` elsewhere."""
     usable = bottom > 0
     return np.where(usable, top / np.where(usable, bottom, 1), otherwise)
 
@@ -26,7 +26,7 @@ def mean_of_known(array: Array) -> Array:
 
 
 def root_mean_square(array: Array) -> Array:
-    """Return that of each column's finite values, or NaN if it has none."""
+    """Return the root mean square of each column's finite values, or NaN if it has none."""
     return np.where(np.isfinite(array).any(axis=0), np.sqrt(mean_of_known(array**2)), np.nan)
 
 
@@ -36,7 +36,7 @@ def unrepeated(array: Array) -> Array:
 
 
 def typical_row(array: Array) -> Array:
-    """Return the row nearest to the mean, with the mean in its gaps."""
+    """Return the row nearest to the mean among the most complete, with the mean in its gaps."""
     mean = mean_of_known(array)
     filled = np.where(np.isfinite(array), array, mean)
     distance = np.sum((filled - mean) ** 2, axis=1)

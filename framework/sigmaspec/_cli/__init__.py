@@ -61,7 +61,7 @@ def _options(
 
 
 def _application(asked: str = "") -> typer.Typer:
-    """Return the application, with only the ``asked`` command if there is one: each takes time."""
+    """Return the application. To start quickly, it has only the ``asked`` command, if known."""
     app = typer.Typer(cls=_Group, add_completion=False, pretty_exceptions_enable=False)
     app.callback()(_options)
     commands: dict[str, Any] = {

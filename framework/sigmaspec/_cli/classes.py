@@ -111,7 +111,7 @@ def validate_classes(recipe: Recipe, data: Dataset, scheme: Any, folds: int, job
 
 
 def _with_found_replicates(data: Dataset, calibration: Calibration) -> Dataset:
-    """Name the replicates that the classifier finds, as one left in would give away the other."""
+    """Group the replicates that the classifier finds, so that they are held out together."""
     groups = getattr(clone(calibration.estimator).calibrate(calibration.prepared()), "groups_", ())
     if repeats := len(groups) - len(set(groups)):
         message = "replicates: none were named, but %d spectra may repeat others, and go with them"

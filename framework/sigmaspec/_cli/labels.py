@@ -24,7 +24,7 @@ def read_laboratory(
 ) -> References:
     """Read the references. A numeric column that ``labels`` names is also kept as it was typed.
 
-    As numbers, the lots 1.1 and 1.10 would be one, and so would long serial numbers.
+    As numbers, the lots 1.1 and 1.10 would be equal, and so might two long serial numbers.
     """
     try:
         table = read_references(path, **options)

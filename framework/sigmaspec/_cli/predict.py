@@ -56,7 +56,7 @@ def predict(
     names, cells = _classes(result) if model.classes else _amounts(result, model.properties)
     distances = np.c_[result.t2, result.q].tolist()
     weak = _weak_values(result, model.properties)
-    # An `ok` must not stand alone beside a value that it doesn't vouch for.
+    # If an `ok` row has a value that is too uncertain to use, the flags are shown unasked.
     extra = _DETAILS if details else ["flags"] if weak else []
     rows = [
         [sample, *cells[row], *distances[row], int(result.missing[row]), status]

@@ -4,7 +4,8 @@ import numpy as np
 
 from .._arrays import Array
 
-# In usual steps. Two channels may be left out of an even axis before it counts as broken.
+# A step longer than this many usual ones is a gap. It is a judgement, which lets two channels in a
+# row be left out of an even axis.
 _GAP = 3
 
 
@@ -58,12 +59,12 @@ def same_grid(a: Array, b: Array) -> bool:
 
 
 def _noise(axis: Array, step: Array) -> Array:
-    """Return the distance within which axis values are one: single precision, or a tiny step."""
+    """Return how far axis values may differ and be equal: single precision plus 0.001 steps."""
     return np.minimum(1e-3 * step + 2e-7 * np.abs(axis), np.where(step > 0, step / 4, np.inf))
 
 
 def _last_digit(axis: Array) -> Array:
-    """Return the worth of each value's last digit, if printed to fixed decimals or figures."""
+    """Return the place value of each one's last digit, if printed to fixed decimals or figures."""
     size = 10 ** np.floor(np.log10(np.where(axis == 0, 1, np.abs(axis))))
 
     def place(values: Array) -> float:

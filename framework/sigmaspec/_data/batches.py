@@ -2,7 +2,9 @@
 
 Samples of one batch, and neighbours in time, share disturbances that a calibration can learn. Folds
 that mix them understate the error on the next batch. Blocks are therefore runs of whole batches or,
-where none are named but the rows are in time order, stretches of rows.
+where none are named but the rows are in time order, stretches of rows. A time order is recognised
+by the lag-one rank autocorrelation of principal component scores (``_stretches_in_time``). The
+procedure is this project's own.
 """
 
 from itertools import pairwise
@@ -23,20 +25,20 @@ _SHARED = 0.5
 _STANDARD_ERRORS = 3.5
 # The principal components that are tested. Half or twice as many notice the same simulated orders.
 _COMPONENTS = 10
-# With fewer samples, that many standard errors are a correlation of over 0.7, which few reach.
+# Fewer samples aren't tested for an order. It would take a correlation of over 0.7 to show one.
 _FEWEST_SAMPLES = 16
 # References that take no more distinct values than this are the levels of a design. The figure is
 # a judgement: designs seldom have more levels, and measured values seldom fewer.
 _DESIGN_LEVELS = 10
 # A stretch should be longer than a batch, and yet leave most of the samples to fit. So stretches
-# average at least this many samples, unless there would be fewer of them than the second figure.
+# average at least _SHORTEST samples, unless that would make fewer than _FEWEST_STRETCHES.
 # In benchmarks.constants, shorter stretches split more batches, and longer ones leave fewer folds.
 _SHORTEST, _FEWEST_STRETCHES = 10, 4
-# Up to this many steps in the spectra are taken for the starts of all the batches that there are.
+# If the spectra only step between levels, at most this many times, each step starts a stretch.
 # In benchmarks.constants, half as many split more batches, and twice as many change nothing.
 _MOST_STEPS = 8
 # A batch with over this share of the rows isn't held out whole. The rest is under a fifth of the
-# calibration, whose error would say more of that small set than of a new batch.
+# calibration, whose error would say more of that small set than of a new batch. A judgement.
 DOMINANT = 0.8
 # These bound the time that the test takes. They give a correlation to within about 0.08.
 _MOST_PAIRS, _MOST_CHANNELS = 150, 100
@@ -96,7 +98,8 @@ def validation_blocks(
         runs = found[samples]
     else:
         return None
-    # A property that was measured only for a while may have most of its values in one run.
+    # A property that was measured only for a while may have most of its values in one block, and
+    # too few in the others to fit. Batches are then dealt out in turn, and stretches given up.
     largest = [np.bincount(runs, known).max() / max(known.sum(), 1) for known in np.isfinite(Y).T]
     if max(largest, default=0) > np.bincount(runs).max() / len(X) + 1 / 3:
         return units % blocks if named else None

@@ -12,8 +12,9 @@ from .matching import sample_key
 
 # A class is in doubt unless its odds are nine to one. The same odds against a label make it
 # suspect, and two classes are hard to tell apart if one is taken for the other a tenth of the time.
+# This figure and the next are conventions.
 SURE = 0.9
-# Odds of three to one.
+# The lower probability that makes a label suspect, where its rival class overlaps no other.
 _CLEAR = 0.75
 NOT_AMOUNTS = (
     "the references are text, and a regression needs numbers; to tell classes apart, use "
@@ -177,10 +178,10 @@ class Confusion:
         ]
 
     def suspect_labels(self) -> dict[int, str]:
-        """Say of each row that is surely of another class than its label, which.
+        """Map each row whose label seems wrong to a sentence that names its likeliest class.
 
-        Wrong labels make every probability less sure. So where three quarters of a class are
-        clearly of it, which rules out a real overlap, it is enough to be as clear as that.
+        That class needs the probability SURE. But wrong labels lower every probability, so _CLEAR
+        is enough if three quarters of that class's own rows reach it, which rules out an overlap.
         """
         best, rows, own = np.nan_to_num(self.probabilities).argmax(axis=1), self.validated, self.own
         chance, needed = (

@@ -11,9 +11,10 @@ import numpy as np
 from .._arrays import Array
 from .classes import Identity, identities
 
-# So many times beyond a limit is no matter of chance.
+# A statistic over this many times its limit marks a gross outlier. The figure is a judgement: far
+# beyond what chance or a heavy tail gives.
 GROSS = 3
-# The flag of a row with no informative value. With ":NAME" it is of that property alone.
+# The flag of a row whose values are all too uncertain to use. With ":NAME", only that one is.
 TOO_UNCERTAIN = "too-uncertain"
 
 _PER_ROW = ("values", "sd", "t2", "t2_limit", "q", "q_limit", "outlier", "missing")
@@ -54,7 +55,8 @@ class Evaluation:
     classes : list of str
         The classes whose probabilities ``values`` holds, if the method is a classifier.
     gross_factor : int
-        A statistic this many times its limit marks a gross outlier, which sets no limits.
+        A statistic over this many times its limit marks a gross outlier. Such calibration spectra
+        are left out when limits are set.
 
     Examples
     --------

@@ -16,7 +16,8 @@ from .properties import find_names
 from .properties import sample_key as sample_key
 from .spectra import References, Spectra
 
-# How an invented name begins. Being in the name, the mark survives export and model files.
+# How the name given to an unnamed sample begins. As part of the name, this mark survives export and
+# model files.
 UNNAMED = "(unnamed"
 
 _UNITS = {

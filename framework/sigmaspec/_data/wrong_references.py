@@ -20,12 +20,12 @@ from .._arrays import Array
 WRONG = 5
 # An error of this many robust standard deviations is kept out of the estimate of the scatter.
 SUSPECT = 3
-# With fewer values there is no majority to disagree with.
+# The fewest values that are judged. With fewer there is no majority to disagree with.
 FEWEST = 3
 # The standard deviation of a normal variable, over the median of its absolute value.
 SD_PER_MEDIAN = 1.4826
-# The chance that some sound value of a set is named. For three values Student's t would be 190,
-# and a misplaced decimal point could pass, so it stops at three times the usual limit.
+# _RISK is the chance that some sound value of a set is called wrong. With two sound values in
+# three, Student's t would be 190, and a misplaced decimal point could pass. So t is capped.
 _RISK, _LARGEST_T = 0.01, 3 * WRONG
 
 

@@ -25,10 +25,10 @@ class ErrorModel(Component, ABC):
 
     @property
     def optimism(self) -> float:
-        """How many times larger a new measurement's Q is than that of one which ``fit`` saw.
+        """The ratio of a new measurement's Q to the Q of a measurement that ``fit`` saw.
 
-        It is above one where correlated errors were fitted to the calibration's own noise, and
-        so hide some of it. A model widens its limit of Q by this factor.
+        Correlated errors that are estimated from the calibration also absorb some of its
+        independent noise, which makes the ratio exceed 1. A model widens its limit of Q by it.
         """
         return 1.0
 

@@ -60,7 +60,7 @@ class Estimator(Component, ABC):
 
     @abstractmethod
     def evaluate(self, X: Any, sd: Any = None) -> Evaluation:
-        """Evaluate each measurement on its own. One that has no result is rejected, not raised."""
+        """Evaluate each measurement on its own. Reject one that has no result; don't raise."""
 
     def predict(self, X: Any, sd: Any = None, return_std: bool = False) -> Any:
         """Return the values of ``evaluate``, and their standard deviations if asked.
@@ -91,7 +91,7 @@ class Estimator(Component, ABC):
         return properties
 
     def predict_fold(self, train: Dataset, test: Dataset) -> Array:
-        """Predict ``test`` from ``train`` alone. ``self`` has seen both, and may lend a start."""
+        """Predict ``test`` from ``train`` alone. ``self``, fitted to both, may be a warm start."""
         return clone(self).calibrate(train).evaluate(test.spectra.values, test.errors).values
 
     def predict_refitted(self, train: Dataset, test: Dataset) -> Array:
@@ -123,7 +123,7 @@ class Estimator(Component, ABC):
     def cross_evaluate(self, data: Dataset) -> Evaluation:
         """Evaluate each sample of the fitted ``data`` by a fit made without its fold.
 
-        ``outlier`` marks those that are far outside such a fit. A fold that can't be fitted is NaN.
+        ``outlier`` marks the gross outliers of such a fit. A fold that can't be fitted is NaN.
         """
         X, outputs = data.spectra.values, len(self.outputs(data.properties))
 

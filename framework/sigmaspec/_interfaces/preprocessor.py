@@ -98,11 +98,12 @@ class Preprocessor(TransformerMixin, Component, ABC):
         return np.array([f"{value:.10g}" for value in self.axis_], dtype=object)
 
     def _writes(self, method: str) -> bool:
-        # scikit-learn wraps transform in every subclass that defines it, and in no other.
+        """Say whether a subclass defines ``method`` itself."""
         classes = type(self).__mro__
         return any(method in vars(cls) for cls in classes[: classes.index(Preprocessor)])
 
     def _values(self, X: Array) -> Array:
+        """Return the new spectra, by whichever of ``apply`` and ``transform`` the step defines."""
         if not self._writes("apply") and self._writes("transform"):
             return np.asarray(self.transform(X), dtype=float)
         found = self.apply(X)
@@ -115,6 +116,7 @@ class Preprocessor(TransformerMixin, Component, ABC):
         return values, jacobian or self._numerical_derivative(X)
 
     def _prepare_derivative(self, X: Array) -> None:
+        """Choose the spectrum at which a numerical derivative is taken, and forget any old one."""
         self.typical_ = typical_row(X)
         self.__dict__.pop("_linearisation", None)
 
@@ -132,7 +134,11 @@ def _as_array(X: Any) -> Array:
 
 
 def _axis(X: Any, given: Any, samples: int, channels: int) -> Array:
-    """Return the axis, where what is ``given`` may be references that scikit-learn passes on."""
+    """Return the axis: the one ``given``, or a data frame's headings, or a count of the channels.
+
+    A pipeline passes the references as ``given``. They are told from an axis by their length or,
+    with as many samples as channels, by not being monotonic.
+    """
     if given is not None and np.shape(given) == (channels,):
         steps = np.diff(axis := np.asarray(given, dtype=float))
         if samples != channels or (steps > 0).all() or (steps < 0).all():

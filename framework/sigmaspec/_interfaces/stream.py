@@ -44,8 +44,8 @@ class Measurement:
     check : str, optional
         Names the check sample that was scanned. Such a scan is never live, and is in no batch.
     history : bool
-        Set it unless this is the newest that the instrument has measured, as for the earlier
-        rows of a log. It is stored, and is never live.
+        True if the instrument has measured something newer, as for the earlier rows of a log.
+        It is then stored, and is never live.
     fingerprint : str, optional
         A digest of its content, for a source whose ``run`` may change, as a file's name does.
         The monitor remembers it for good, and leaves out what it has stored, unless
@@ -55,17 +55,17 @@ class Measurement:
         ``fingerprint`` too, numbers that are a copy or an edit of stored ones are flagged
         ``repeated``, and are never live.
     doubt : str, optional
-        Says why it may or may not be the newest. It is stored and is never live. Unless it is
-        ``history``, the value that is live becomes uncertain, for this reason.
+        Why the source can't tell whether this is the newest measurement. It is then stored, and is
+        never live. Unless it is ``history``, the live value becomes uncertain, for this reason.
     waited : float
         For how many seconds its sender has held it, if that is known. The monitor can then tell
-        in which state it was made, even if it is late and the instrument's clock is fast.
+        the instrument's state at the scan, even if the scan is late and the clock is fast.
     place : str, optional
         Its place in ``file``, such as its time stamp or the fingerprint of the row before it.
         If the file is rewritten with another row in that place, that row is in doubt.
     file_digest : str, optional
-        A digest of all the file's fingerprints, or just its own if it is alone. It shows a copy
-        of a stored file, and is None for a row that was only added to its file.
+        A digest of the fingerprints of all the rows of ``file``; for a file of one row, that row's
+        fingerprint. It reveals a copy of a stored file. None for a row that was appended to a file.
 
     Examples
     --------
@@ -120,7 +120,7 @@ class StateChange:
     key : str, optional
         Identifies a change that may be sent twice. The second is acknowledged, and does nothing.
     waited : float
-        For how many seconds its sender has held it. What others have set meanwhile stays in force.
+        For how many seconds its sender has held it. Changes made in that time stay in force.
 
     Attributes
     ----------
@@ -354,7 +354,7 @@ class LiveValue:
     result : Result, optional
         Its newest result, of whichever product. None until one has come.
     current : bool
-        Whether ``result`` still stands for the process. One from before a failure never does.
+        Whether ``result`` still describes the process. A result from before a failure never does.
     alarms : frozenset of str
         The active alarms of the instrument as a whole, and of the product of ``result``.
     count : int
@@ -362,7 +362,7 @@ class LiveValue:
     products : mapping of str to LiveValue
         The same for each of its named products, with that product's newest result and alarms.
     held : bool
-        Set while it may not be the newest, as for a product while another is being measured.
+        True while ``result`` may be out of date, as for a product while another is being measured.
         Its value is then uncertain at best.
     state : {"measuring", "idle", "maintenance"}
         What the plant has said that the instrument is doing.
@@ -400,7 +400,7 @@ class LiveValue:
         if status == "rejected" or self.health == "failure":
             return "bad"
         valid = status == "ok" and self.health in ("good", "maintenance-required")
-        # Each says that the values are further out than their error bars allow.
+        # Each of these alarms means that the values' errors exceed their error bars.
         biased = any(a == "drift" or a.startswith(("bias:", "check:")) for a in self.alarms)
         doubted = "wrong-product" in self.alarms or (self.result and "doubt" in self.result.flags)
         return "good" if valid and not (self.held or biased or doubted) else "uncertain"

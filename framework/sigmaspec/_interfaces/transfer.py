@@ -84,7 +84,7 @@ class Transfer(Component, ABC):
 
     @abstractmethod
     def evaluate(self, X: Array, sd: Array | None, calibration: Calibration) -> Evaluation:
-        """Evaluate the second instrument's spectra. Channels in the result are that one's own."""
+        """Evaluate the second instrument's spectra. Channels in the result are on its own axis."""
 
     def held_out(self, standards: Standards, calibration: Calibration) -> Array:
         """Predict each of the fitted ``standards`` by a transfer fitted without it."""
@@ -101,7 +101,7 @@ class Transfer(Component, ABC):
         return {}
 
     def candidates(self) -> dict[str, tuple[float, Array]]:
-        """Return the weight and the held-out errors of each thing that it chose among."""
+        """Return, by name, the weight and the held-out errors of each candidate that it tried."""
         return {}
 
     def carry_over(self, standards: Standards, calibration: Calibration) -> Self:

@@ -1,4 +1,4 @@
-"""What the classifiers of spectra share: their labels, validation and face to scikit-learn."""
+"""The base of classifiers of spectra: their labels, validation and scikit-learn interface."""
 
 import warnings
 from abc import abstractmethod
@@ -20,8 +20,8 @@ from .._noise.covariance import Covariance
 from .class_checks import flag_flat_tops
 from .spectral import SpectralEstimator
 
-# A class with fewer samples is named as too small to validate. Even five that are all right show
-# only, at 95% confidence, that it is right 55% of the time: 0.55⁵ = 0.05.
+# A class with fewer samples is named as too small to validate. Even five out of five correct show
+# only an accuracy of 55%, at 95% confidence: 0.55⁵ = 0.05.
 _FEWEST_SAMPLES = 5
 # So many spectra are kept, to show whether rounding alone gives ties at a maximum.
 _EXAMPLES = 20
@@ -104,7 +104,7 @@ class Classifier(ClassifierMixin, SpectralEstimator):
         """Check the labels, set ``classes_``, and return each row's place in it."""
         if y is None:
             raise SigmaspecError("this method requires y to be passed, but the target y is None")
-        # As a list of objects, a NaN among text would otherwise become the text "nan".
+        # ``label_array`` takes ``y`` itself, since ``given`` turns a NaN among text into "nan".
         given, labels = column_or_1d(y, warn=True), label_array(y)
         if len(labels) != samples:
             raise SigmaspecError(f"there are {len(labels)} labels for {samples} spectra")
@@ -121,7 +121,7 @@ class Classifier(ClassifierMixin, SpectralEstimator):
         if self.spellings_:
             message = "labels that differ only in case or spacing are taken as one class"
             warnings.warn(f"{message}: {', '.join(self.spellings_)}", stacklevel=3)
-        # They stay as typed, since scikit-learn's scorers compare them with ``y``.
+        # The classes stay as typed, since scikit-learn's scorers compare them with ``y``.
         commonest = [typed[0] for typed in alike.values()]
         self.classes_ = np.array(commonest, dtype=object if given.dtype == object else str)
         return class_codes(labels, list(alike))

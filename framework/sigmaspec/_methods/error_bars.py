@@ -54,8 +54,9 @@ def extrapolation(scores: Sequence[Array], known: Array) -> Array:
     """Return the factor on each property's leverage. ``known`` is (samples, properties).
 
     If a property is known only for some samples, its regression extrapolates to the others. The
-    factor is 1 if they are absent at random, which held-out errors allow for already. It grows by
-    any further mean leverage that all the samples have in a regression on the known ones.
+    factor is 1 if references are absent at random, which held-out errors allow for already. It
+    grows with the mean leverage of all the samples, in a regression on those that have references,
+    beyond the leverage that random absence would give.
     """
     factors = np.ones(known.shape[1])
     for column, own in enumerate(scores):
@@ -98,7 +99,8 @@ def block_factor(errors: Array, blocks: Array) -> Array:
 def student_factor(dof: Array) -> Array:
     """Return the factor on a variance that allows for its being estimated.
 
-    It is the variance of Student's t or, where that isn't finite, what makes 95% intervals hold.
+    It is the variance of Student's t. Below three degrees of freedom, where that grows without
+    bound, it is the squared ratio of the 97.5% points of t and of the normal, if that exceeds 3.
     """
     few = (stdtrit(dof.clip(1), 0.975) / ndtri(0.975)) ** 2
     return np.maximum(dof.clip(3) / (dof.clip(3) - 2), few * (dof < 3))

@@ -1,4 +1,9 @@
-"""Gives any regression on complete spectra imputation, error bars and outlier limits."""
+"""Gives any regression on complete spectra imputation, error bars and outlier limits.
+
+Gaps are filled by ``_subspace/imputer.py``. A spectrum's errors, of covariance ``Σ``, give its
+prediction the variance ``g Σ g'``, where ``g`` is the regression's gradient; ``regressor.py`` adds
+what cross-validation finds beyond that. T² and Q come from a PCA beside the regression.
+"""
 
 import copy
 import warnings
@@ -140,7 +145,8 @@ class ImputingRegressor(Regressor):
         if type(self).noise_variance is ImputingRegressor.noise_variance:
             self.gradients_ = self.gradients(filled)
         if stated is None and (share := self._noise_share(filled[rows], held_out, Y)) < 1 / 4:
-            # Among few channels a PCA takes signal for noise, which then exceeds the errors seen.
+            # Among few channels a PCA takes signal for noise. The estimated noise is then over
+            # twice what the held-out errors allow, in standard deviations, and is lowered to that.
             noise = self._rescale_noise(np.sqrt(share), raw)
             rank = rank or min(int(np.max(held_out.terms)), raw.shape[1] - 1) or None
         labels = None if labels is None else labels[rows]
@@ -221,7 +227,10 @@ class ImputingRegressor(Regressor):
         return np.asarray(self.predict_complete(X), dtype=float).reshape(len(X), -1)
 
     def _noise_share(self, X: Array, held_out: HeldOut, Y: Array) -> float:
-        """Return the largest share of the estimated noise that the held-out errors allow."""
+        """Return the held-out mean squared error over the variance that the noise alone implies.
+
+        It is the least such ratio among the properties, and at most 1.
+        """
         implied = self.noise_variance(X[:100], self.typical_noise_).mean(axis=0)
         seen = mean_of_known((held_out.predictions - Y) ** 2)
         return float(np.min(seen[implied > 0] / implied[implied > 0], initial=1))

@@ -1,4 +1,9 @@
-"""The standards' concentrations as a design without intercept: leverage and Hotelling's T²."""
+"""The leverage and Hotelling's T² of a specimen's concentrations ``c`` among the standards'.
+
+Signal is proportional to concentration, so the design ``C`` of ``n`` standards has no intercept.
+The leverage is ``c (C'C)⁺ c'``, and T² is ``n`` times that (Hotelling 1931). Its limit is from the
+F distribution, and is then kept between those of ``_WITHIN`` and ``REACH`` times the top standard.
+"""
 
 import numpy as np
 from scipy.special import fdtri

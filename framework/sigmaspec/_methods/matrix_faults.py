@@ -25,8 +25,8 @@ _SHARE = 0.25
 _TIES, _FLAT = 4, 0.05
 # Other units lower the signal and the noise by one factor, whereas dilution lowers the noise less.
 # So a matrix is rescaled if its noise fell by _ALIKE times the signal's factor, or by _QUIETEST.
-# The first is under 1 to allow for the error of a noise estimate: doubled, it lets wrong results
-# pass in benchmarks.constants. Halving it, or changing the second twofold, changes nothing.
+# _ALIKE is under 1 to allow for the error of a noise estimate: doubled, it lets wrong results pass
+# in benchmarks.constants. Halving it, or halving or doubling _QUIETEST, changes nothing there.
 _ALIKE, _QUIETEST = 0.7, 100
 
 
@@ -53,7 +53,7 @@ def flat_top(cells: Array, usual: Usual) -> bool:
     if np.count_nonzero(top) <= _TIES:
         return False
     squares = cells**2 / usual.variance
-    # Rounded noise has many equal cells too, but they don't stand above it.
+    # Rounded noise has many equal cells too, so the top must be 16 standard deviations high.
     return bool(squares[top].mean() > IMPOSSIBLE**4 and squares[top].sum() > _FLAT * squares.sum())
 
 

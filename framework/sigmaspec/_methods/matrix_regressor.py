@@ -156,8 +156,8 @@ class MatrixRegressor(Estimator):
     def learn_errors(self, standards: MatrixStack, level: float) -> None:
         """Set ``lack_of_fit_``, from standards that are held out in turn.
 
-        It follows ``learn``, whose variances have been found to need the factor ``level``.
-        Override it where a formula saves the refits.
+        It is called after ``learn``. The residuals have shown that the variances in ``standards``
+        need multiplying by ``level``. Override it where a formula saves the refits.
         """
         C, Z, noise = self.concentrations_, standards.values, standards.noise
 
@@ -180,7 +180,7 @@ class MatrixRegressor(Estimator):
             found = hold_out(predict, calibration_folds(len(C)))
             errors, variances = found[np.isfinite(found).all(axis=(1, 2))].transpose(1, 2, 0)
             if count := errors.shape[1]:
-                # Each standard has a held-out residual, but only the spare ones are free.
+                # Each standard has a held-out error, but only spare ones add degrees of freedom.
                 dof = min(count, len(C) - self.design_rank_)
                 pairs = zip(errors * np.sqrt(dof / count), variances, strict=True)
                 self.lack_of_fit_ = np.array([lack_of_fit(e, v, dof) for e, v in pairs])
@@ -194,15 +194,17 @@ class MatrixRegressor(Estimator):
             fitted, measured = np.where(used, [fitted, measured], 0)
         residual = measured - fitted
         contributions = residual**2 if fit.contributions is None else fit.contributions
-        # Sums of squares are in units of this specimen's noise, which ``quieter`` converts the
-        # standards' to. A signal widens the limit only up to REACH times the standards' norm.
+        # Sums of squares are in units of this specimen's noise. ``quieter``, the standards' noise
+        # variance over the specimen's, converts a standard's sum of squares to those units. The
+        # specimen's signal widens the limit only up to REACH times a standard's norm.
         quieter = self.noise_inflation_ * float((self._typical_variance * precision).mean())
         usual, own = self.signal_ * quieter, float(np.vdot(fitted, fitted))
         signal = min(own, REACH**2 * usual)
         moments = fit.q_moments or self._q_moments(fit.values, int(used.sum()))
         limit = self._noise_limit(moments, fitted, usual, signal / own if own else 1)
         if GROSS**2 * quieter < 1 and specimen.noise.factors is specimen.noise.dense is None:
-            # Errors stated far above the calibration's count only as far as the matrix shows them.
+            # Errors stated far above the calibration's could excuse any matrix. So they count only
+            # up to twice the variance that the roughness of its residual shows.
             shown = mean_of_known(roughness(np.where(used, residual, np.nan)).reshape(-1, 1))[0]
             limit *= min(max(GROSS**2 * quieter, 2 * shown), 1)
         # A specimen may show twice the standards' misfit: its own, and theirs in the responses.
@@ -363,7 +365,7 @@ class MatrixRegressor(Estimator):
         return self
 
     def _forget(self) -> None:
-        """Drop an earlier fit and what was cached of it, so a refused one leaves no mixture."""
+        """Drop an earlier fit and its caches, so that a fit that fails leaves no stale state."""
         for name in list(vars(self)):
             if name.endswith("_") or isinstance(getattr(type(self), name, None), cached_property):
                 delattr(self, name)
@@ -457,8 +459,8 @@ class MatrixRegressor(Estimator):
         factor = 1 - (1 - counted) * max(1 - fitted.size / first, 0) if first > 0 else 1
         first, second = first * factor, second * factor**2
         if growth := 2 * self.noise_growth_:
-            # Twice, as the standards' fit absorbed up to half of the noise at their peaks. At
-            # least a tenth of the noise is taken not to grow, which keeps its level positive.
+            # The growth is doubled, as the standards' fit absorbed up to half of the noise at their
+            # peaks. At least a tenth of the noise is taken not to grow, which keeps it positive.
             level, squares = max(1 - growth * usual / fitted.size, 0.1), fitted**2
             slope = growth * counted
             rise = slope * squares.sum() / squares.size
@@ -478,14 +480,15 @@ class MatrixRegressor(Estimator):
         prepared = self.reference_sd_ is not None or hasattr(self, "preparations_")
         if not misfit and not prepared:
             return covariance
-        # The misfit that mimics an analyte can't be seen, so it is taken to equal what can.
+        # Misfit along an analyte's own response leaves no residual. It is taken to be as large as
+        # the misfit that does.
         least = (1 + misfit) * np.einsum("rij,rij->r", fit.gains * specimen.variance, fit.gains)
         if prepared:
             least += self._preparation_variance(values)
         return covariance + np.diag(np.fmax(least - covariance.diagonal(), 0))
 
     def _preparation_variance(self, values: Array) -> Array:
-        """Return what errors of preparation add: the stated or the seen, whichever is more."""
+        """Return the variance from preparation: as stated, or more if replicates show more."""
         shares = self.concentrations_ @ self.design_inverse_ @ values
         labels = getattr(self, "preparations_", np.arange(len(shares)))
         between, within = getattr(self, "replicate_variances_", np.zeros((2, len(values))))

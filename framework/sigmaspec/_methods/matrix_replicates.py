@@ -1,4 +1,8 @@
-"""Standards that were prepared once and measured several times, and so share an error."""
+"""Standards that were prepared once and measured several times, and so share an error.
+
+A one-way analysis of variance splits their lack of fit into a part between preparations, which
+further measurements can't average away, and a part within each.
+"""
 
 import numpy as np
 
@@ -22,8 +26,9 @@ def replicate_variances(
     """Return the lack of fit of a preparation's mean, and what a single measurement adds to it.
 
     ``errors`` are one analyte's found less known concentrations, NaN where there are none, and
-    ``variances`` what noise would give them. Each part is widened by its own Student's t. That errs
-    wide where both matter, but Satterthwaite's pooling covers as little as 90% with few standards.
+    ``variances`` what noise would give them. Each part is widened by its own Student's t. That is
+    too wide where both matter, but with their degrees of freedom pooled (Satterthwaite 1946), 95%
+    intervals cover as little as 90% when the standards are few.
     """
     known = np.isfinite(errors + variances)
     if not known.any():

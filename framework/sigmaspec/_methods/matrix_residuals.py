@@ -13,7 +13,7 @@ from .._subspace.q_limit import q_limit
 
 # Noise is ruled out at the confidence _SURE, the strictest of the customary levels. A sum of
 # products has heavier tails than a normal value, so it needs _SIGMAS standard errors where that
-# level would ask for 3.1. Halved or doubled, it changes no verdict in benchmarks.constants.
+# level would ask for 3.1. Halving or doubling _SIGMAS changes no verdict in benchmarks.constants.
 _SURE, _SIGMAS = 0.999, 4
 
 
@@ -89,8 +89,8 @@ def smooth_misfit(residual: Array) -> float:
 def first_mode(residual: Array) -> float:
     """Return the sum of squares of a matrix's first principal component, by power iteration."""
     vector = residual[np.einsum("ij,ij->i", residual, residual).argmax()]
-    # Each round gains the squared ratio of the first two singular values. Where that is slow they
-    # are alike, and either serves.
+    # Each round shrinks the error by the squared ratio of the first two singular values. Where six
+    # rounds don't converge, the two values are about equal, and either serves.
     for _ in range(6):
         vector = residual.dot(vector / vector.dot(vector) ** 0.5).dot(residual)
     return float(np.sqrt(vector @ vector))

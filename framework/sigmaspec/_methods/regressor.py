@@ -1,4 +1,4 @@
-"""What the calibrations of spectra share: their error bars, and their face to scikit-learn.
+"""The base of regressions on spectra: their error bars, and their scikit-learn interface.
 
     variance = noise + gaps + leverage × residual variance + lack of fit
 
@@ -27,13 +27,14 @@ from .._subspace.subspace import Subspace
 from .error_bars import HeldOut, block_factor, extrapolation, replication, student_factor
 from .spectral import SpectralEstimator
 
-# With fewer degrees of freedom, a variance is uncertain by more than a factor of five.
+# A fit warns below this many degrees of freedom. With four, the 95% interval of a variance reaches
+# eight times its estimate.
 _FEW_DOF = 5
 # A property gets a warning if its RMSECV is over this share of its references' standard deviation.
 # With a leverage of only 0.25, its error bar is then wider than that: 0.9 × √1.25 > 1.
 _USELESS = 0.9
 # A calibration spectrum is left out of the error bars if its stated noise gives its prediction this
-# many times the usual squared error. Its one chance error would outweigh twenty other samples'.
+# many times the usual squared error, as its error would outweigh that many others. A judgement.
 _DROWNING = 20
 
 
@@ -60,7 +61,8 @@ class Regressor(RegressorMixin, SpectralEstimator):
         The parts of the error bars. The last is how much more noise the residuals show than was
         stated.
     least_variance_ : array of shape (n_properties,)
-        In a process, what noise leaves of the squared RMSECV. No error bar allows for less.
+        Where batches were held out, the squared RMSECV less the noise's part. It is a floor under
+        the calibration's uncertainty plus the lack of fit.
     reference_spread_ : array of shape (n_properties,)
         The references' standard deviation. A wider error bar is flagged ``too-uncertain``.
 
@@ -225,8 +227,8 @@ class Regressor(RegressorMixin, SpectralEstimator):
         if reference_sd is not None:
             explained += mean_of_known(self.reference_errors(reference_sd, Y) ** 2)
 
-        # Each term costs a distinct sample's degree of freedom, but only down to half of them: some
-        # terms describe what differs between replicates, such as a temperature.
+        # Each term costs one of the distinct samples' degrees of freedom, but at most half of them
+        # are spent: some terms describe what differs between replicates, such as a temperature.
         distinct, fitted = count / copies, held_out.terms + 1
         dof = np.minimum(count - fitted, np.maximum(distinct - fitted, distinct / 2))
         if dof.min() < _FEW_DOF:
@@ -243,7 +245,7 @@ class Regressor(RegressorMixin, SpectralEstimator):
         widening = extrapolation(held_out.scores, np.isfinite(Y))
         self.residual_variance_ = student * variance * copies * widening
         self.lack_of_fit_ = student * (variance - explained).clip(0)
-        # What a new batch brings need not show in its leverage.
+        # A new batch may be off even at low leverage, so the held-out error sets a floor.
         unexplained = (mean_of_known(errors**2) - explained).clip(0)
         self.least_variance_ = student * unexplained * (self.blocks_ is not None)
         self.held_out_ = held_out.predictions
@@ -277,6 +279,8 @@ class Regressor(RegressorMixin, SpectralEstimator):
         calibration = self.lack_of_fit_ + self.residual_variance_ * np.column_stack([leverage])
         result = placed.evaluation(values, np.sqrt(own + calibration.clip(self.least_variance_)))
         measured, channels = placed._measured_channels, placed.X.shape[1]
+        # A spectrum is rejected if over 5% of it is missing, and its own errors are then over half
+        # of every property's variance in the calibration. Both figures are judgements.
         blind = (own > self.reference_spread_**2 / 2).all(axis=1) & (measured < 0.95 * channels)
         for row in np.flatnonzero(blind).tolist():
             result.reject(

@@ -148,7 +148,7 @@ def adapt(estimator: Any, steps: Sequence[Any], data: Dataset) -> tuple[Estimato
 
 
 def _split(steps: Sequence[Any], data: Dataset, regressing: bool) -> tuple[list[Any], list[Any]]:
-    """Try the steps in turn. Return those that can be steps of a model, and the rest."""
+    """Fit the steps in turn. Return the model's own steps, and those that join the regressor."""
     X, axis, own = data.spectra.values, data.spectra.axis, list[Any]()
     if X.ndim != 2:
         raise SigmaspecError("scikit-learn's transformers take spectra, not matrices")

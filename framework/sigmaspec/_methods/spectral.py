@@ -137,7 +137,7 @@ class SpectralEstimator(Estimator):
         return found.X, found.noise
 
     def _without_worthless(self, X: Array, noise: Covariance) -> tuple[Array, Covariance]:
-        # Errors that have been through a step were dealt with ahead of it.
+        # After a step that mixes channels, very noisy readings have been imputed already.
         return (X, noise) if noise._mixed else self.imputer_.without_worthless(X, noise)
 
     def new_input(self, X: Any, sd: Any) -> tuple[Array, Covariance]:

@@ -12,8 +12,8 @@ from .._data.dataset import Dataset
 from .._data.evaluation import TOO_UNCERTAIN, Evaluation
 from .._methods.error_bars import block_factor
 
-# With fewer blocks, the error on a new batch is uncertain by more than a factor of four (the 95%
-# interval of a standard deviation with four degrees of freedom).
+# With fewer blocks, the error on a new batch is known only roughly: the 95% interval of a standard
+# deviation with four degrees of freedom spans more than a factor of four.
 FEW_BLOCKS = 5
 
 

@@ -32,20 +32,22 @@ from scipy.special import logsumexp, ndtri
 from .._arrays import Array
 from .._data.wrong_references import FEWEST, SUSPECT
 
-# The prior probability of no bias in a refit, or in a transfer, of a calibration that had one.
+# The prior probability of no bias, when a calibration that had a bias is refitted or transferred.
 TRUST_AFTER_BIAS = 0.1
-# A value counts half as much for each fifty that follow it, so those before the last 200 hardly do.
+# A laboratory value's weight halves with each _HALF_LIFE later ones. Only the last MAX_VALUES are
+# used, since an older one would have under a sixteenth of the weight.
 MAX_VALUES, _HALF_LIFE = 200, 50
 # Sizes of a bias, in error bars, with their prior probabilities.
 _SIZES = {1: 0.6, 3: 0.25, 10: 0.1, 100: 0.04, 1000: 0.01}
-# The prior probabilities of its course in time, and that it comes with a slope. Halving or doubling
-# the last three, or the half-life, changes the errors in benchmarks.constants by 2% at most.
+# The prior probabilities that a bias is constant, drifts or jumps, and that it comes with a slope.
+# Halving or doubling any of the last three, or the half-life, changes the errors in
+# benchmarks.constants by 2% at most.
 _CONSTANT, _DRIFTS, _JUMPS, _SLOPED = 0.85, 0.05, 0.1, 0.3
 # The values of ``rho`` that are tried where samples come in batches.
 _BATCH_SHARES = (0.0, 0.5, 0.8, 0.95)
 # The values of ``scale``. They reach beyond the largest bias, so that noise never passes for drift.
 _SCALES = 2.0 ** (np.arange(-12, 25) / 2)
-# Error bars are narrowed only to this upper bound of ``scale``, and widened to its estimate.
+# Error bars are narrowed only as far as this quantile of the posterior of ``scale``.
 _NARROWING_CONFIDENCE = 0.9
 # Below this many values, the prior leans further towards leaving things alone. At half of it,
 # benchmarks.constants corrects a real bias better, but adds 1% to the error of a steady instrument.
@@ -57,7 +59,7 @@ _MIN_R2 = 0.8
 
 @dataclass(frozen=True, eq=False)
 class Line:
-    """A prediction ``p`` needs ``terms @ (1, p - centre)`` added, and its sd ``scale`` times.
+    """A correction: add ``terms @ (1, p - centre)`` to a prediction ``p``, and scale its sd.
 
     ``covariance`` is the error of those two terms. ``evidence`` is the log likelihood of the
     values, each predicted from the earlier ones.
@@ -109,7 +111,7 @@ def fit_line(
     ``spread`` is its standard deviation in the calibration set, ``trust`` the prior probability
     that there is no bias, and ``least_scale`` how far the error bars may shrink. Without the labels
     ``batches``, the samples' errors are independent. With them, ``independence`` is the prior
-    probability that they are so all the same.
+    probability that the samples of a batch share no error.
     """
     rows = np.flatnonzero(np.isfinite(predicted + values + sd) & (sd > 0))[-MAX_VALUES:]
     if len(rows) < FEWEST:
@@ -177,7 +179,7 @@ def _recency(count: int) -> Array:
 
 
 def _hypotheses(starts: Array, of_bias: float, sloped: bool, independence: float) -> _Hypotheses:
-    """List them for values of which ``starts`` marks each batch's first.
+    """List the hypotheses for some laboratory values. ``starts`` marks each batch's first value.
 
     ``of_bias`` is the prior probability of all those that have a bias, together.
     """
@@ -209,7 +211,7 @@ def _prior_of_scales(scales: Array) -> Array:
 
 
 def _scale(scales: Array, posterior: Array) -> float:
-    """Return the factor on the error bars. Narrow ones do more harm than wide ones."""
+    """Return the factor on the error bars. It errs wide, since narrow bars do more harm."""
     if posterior[scales == 1] > 0.5:
         return 1.0
     mean = posterior @ np.log(scales)

@@ -100,12 +100,14 @@ class Calibration:
         elif steps:
             preprocessing, noise = _preprocessing(steps, data, noise, estimator)
             if getattr(estimator, "error_model", None) is not None:
-                # It describes raw spectra, and the estimator is given what the steps make of it.
+                # The error model is for raw spectra. The estimator gets the propagated errors.
                 estimator = clone(estimator).set_params(error_model=None)
         return cls(replace(data, noise=noise), clone(estimator), error_model, preprocessing, stated)
 
     def _fitted(self) -> Self:
+        """Fit the estimator of what ``_prepare`` returned."""
         fitted = replace(self, estimator=clone(self.estimator).calibrate(self.prepared()))
+        # ``replace`` drops the cached properties, which are costly and still valid.
         vars(fitted)["_prepared"] = self._prepared
         if self.error_model is not None and self.data.spectra.sd is None:
             _widen_q_limit(fitted.estimator, self.error_model.optimism)
@@ -220,7 +222,7 @@ class Calibration:
         processed = self._process(raw, noise)
         X = processed.X
         if processed.imputation and (sd := processed.imputation.imputed_sd) is not None:
-            # A spectrum that is mostly filled in has nothing to teach.
+            # A spectrum that is mostly imputed is blanked, so that the method can't learn from it.
             X = np.where(mostly_measured(sd == 0)[:, None], X, np.nan)
         spectra = replace(data.spectra, values=X, axis=self.preprocessing.steps[-1].axis_, sd=None)
         assumed = not self.errors_stated
@@ -229,8 +231,9 @@ class Calibration:
     def _process(self, X: Array, noise: Covariance | None) -> Processed:
         noise = noise or self.noise(X)
         assert isinstance(self.preprocessing, Preprocessing) and noise, "steps always have errors"
-        # Any other method may ignore the errors of filled values, so it gets them as gaps. So does
-        # a classifier, since values that are filled in from all the classes are like none of them.
+        # Only a SpectralEstimator is known to allow for the errors of imputed values. Any other
+        # method gets those channels as gaps again. So does a classifier, since values that are
+        # imputed from all the classes together resemble none of them.
         fills = isinstance(self.estimator, SpectralEstimator)
         return self.preprocessing.apply(
             X, noise, fills and not isinstance(self.estimator, Classifier)
@@ -251,7 +254,7 @@ def _preprocessing(
     X = data.spectra.values
     if noise is not None:
         return Preprocessing.fit(steps, data.spectra, noise, data.groups), noise
-    # The level is found from a few thousand spectra as well as from any more.
+    # A bound on the time. A few thousand spectra fix one noise level well enough.
     some = X[:: len(X) // 2500 + 1]
     guess = Covariance.from_sd(np.nanstd(X) or 1.0, X)
     fitted = Preprocessing.fit(steps, data.spectra, guess, data.groups)

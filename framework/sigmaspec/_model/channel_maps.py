@@ -8,7 +8,8 @@ from scipy.sparse import csr_array, eye_array
 from .._arrays import Array, ratio
 from .._interfaces.preprocessor import Preprocessor
 
-# A bound on the time. A step that fails is halved, and this many halvings exhaust double precision.
+# A bound on the time. A Newton step that overshoots is halved, and this many halvings exhaust
+# double precision.
 _NEWTON_STEPS = 60
 
 

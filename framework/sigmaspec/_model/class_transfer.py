@@ -3,8 +3,8 @@
 A classifier tells materials apart by differences that may be smaller than what a map leaves, and
 its limit would call every mapped spectrum unknown. So the map's held-out errors on the standards
 are added to the calibration spectra, with random signs, and the classifier is fitted again. The
-rows that share a standard's error are held out together, as a batch. Its probabilities and its
-limit then hold for an error that it hasn't seen.
+rows that share a standard's error are held out together, as a batch. The classifier's
+probabilities and its limit then hold for a transfer error that it hasn't seen.
 """
 
 import warnings
@@ -25,7 +25,7 @@ from .calibration import Calibration
 
 # A map may hide a foreign material, so the transfer judges each spectrum too, at this share of the
 # risk of a false alarm. The classifier's limit leaves room for that: its calibration spectra get a
-# standard's noise on top of their own, so it flags fewer spectra than its risk allows.
+# standard's noise on top of their own, so it flags fewer spectra than its risk allows. A judgement.
 _SHARE_OF_RISK = 0.1
 
 
@@ -99,7 +99,7 @@ class ClassTransfer(Transfer):
             for nearest in (np.floor(places + 0.5), np.ceil(places - 0.5)):  # They differ at a tie.
                 mapped[gaps[:, order[nearest.astype(int)]] & (places >= 0)] = np.nan
         found = self._classify(mapped)
-        # What is said of channels must be of the second instrument's own.
+        # Imputed values must be on the second instrument's axis, so they come from the transfer.
         return replace(
             found,
             outlier=found.outlier | (np.array(served.status) != "ok"),
@@ -116,7 +116,7 @@ class ClassTransfer(Transfer):
         return self.held_out_
 
     def summary(self) -> dict[str, str]:
-        # What the map says of a "property" is of one channel here.
+        # The map's "largest error" would name a channel here, and not a property.
         lines = {k: text for k, text in self.transfer_.summary().items() if k != "largest error"}
         if self.held_out_.shape[1] > 1:
             lines["expected accuracy"] = (

@@ -59,15 +59,15 @@ class Adjustment:
 class Shift:
     """Spectra that were outside the model, but that the laboratory has since vouched for.
 
-    A spectrum is like them if, less ``offset``, it is within the limits of T² and of Q, each
-    times its ``widening``.
+    A new spectrum is like them if, once ``offset`` is subtracted, it is within the limits of T² and
+    of Q, each multiplied by its entry of ``widening``.
     """
 
     offset: Array
     widening: Array
 
     def evaluate(self, X: Array, sd: Array | None, serve: Serve) -> tuple[Evaluation, Array]:
-        """Judge again the measurements that are outside the model, and mark those like these."""
+        """Judge each outlier again, less the offset. Also mark the rows whose result is new."""
         result = serve(X, sd)
         rows = np.flatnonzero(np.array(result.status) == "outlier")
         shifted = np.zeros(len(X), dtype=bool)
@@ -78,7 +78,7 @@ class Shift:
         again.t2_limit, again.q_limit = self.widening[:, None] * [again.t2_limit, again.q_limit]
         again.values = result.values[rows]
         if again.imputed is not None:
-            # Gaps are filled as those spectra would fill them.
+            # Gaps are imputed without the offset, which is then added back, and predicted again.
             again.imputed = np.where(np.isfinite(X[rows]), X[rows], again.imputed + self.offset)
             gapped = np.flatnonzero(~np.isfinite(X[rows]).reshape(len(rows), -1).all(axis=1))
             if len(gapped):

@@ -125,10 +125,10 @@ def unpredictable(model: Model, instrument: str) -> dict[str, str]:
     profile = model.profiles[instrument]
     differences = np.ma.masked_invalid(np.abs(profile.after - profile.primary))
     typical = np.ma.median(differences, axis=0).filled(0) if len(differences) else 0
-    # A difference from the primary holds the primary's own error too, which a refit may avoid.
+    # A difference from the primary includes the primary's own error, so that is subtracted.
     own = typical_sd(model, model.instrument)
     shown = np.sqrt(((SD_PER_MEDIAN * typical) ** 2 - own**2).clip(0))
-    # Where the expected error says it already, quote that: it is the figure printed elsewhere.
+    # An expected error that already exceeds the spread is quoted as it is, to match other output.
     expected = profile.expected_error
     errors = np.where(expected <= model._spread, np.maximum(expected, shown), expected)
     return {

@@ -30,7 +30,7 @@ def inherited(model: Model, name: str) -> Correction | None:
         return None
     none, X = np.arange(0), first.values
     if profile.transfer.needs_pairs:
-        # A transfer that had laboratory values has put some of the bias right already.
+        # The transfer's own predictions are used, as laboratory values may have removed some bias.
         predicted, sd = profile.after, model.evaluate(second.values, second.sd, name).sd
     else:
         plain = replace(model, corrections={}).evaluate(X, first.sd)

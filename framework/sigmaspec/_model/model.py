@@ -132,8 +132,9 @@ class Model:
     ) -> Evaluation:
         """Evaluate a batch. A measurement that can't be evaluated is rejected, and costs no other.
 
-        ``sd`` is shaped like ``X`` or like one measurement. ``stuck`` marks channels that have
-        stopped changing; they are imputed if they also disagree with the model.
+        ``sd`` is a number, or is shaped like ``X`` or like one measurement. ``stuck``, shaped like
+        ``X``, marks channels that have stopped changing; they are imputed if they also disagree
+        with the model.
         """
         X, shape = np.asarray(X, dtype=float), self.template(instrument).values.shape[1:]
         if X.shape[1:] != shape:
@@ -164,7 +165,7 @@ class Model:
                 repair(result, X, typical, stuck, again)
                 repair_flat_tops(result, X, self.template(instrument).values, again)
         if result.imputed_sd is not None and X.ndim == 2:
-            # A step may find more, as absorbance does in what isn't positive.
+            # A step may make further gaps, as absorbance does of readings that aren't positive.
             filled = np.count_nonzero(result.imputed_sd > 0, axis=1)
             result.missing = np.maximum(result.missing, filled)
         if self.classes:
@@ -276,8 +277,9 @@ class Model:
     def _flag_spoilt(self, result: Evaluation, instrument: str) -> None:
         """Make an outlier of a row whose own spectrum is what makes a property too uncertain.
 
-        A property that is weak on every spectrum costs the others nothing. But if its error bar is
-        many times the usual one, the spectrum is at fault, as a blank is.
+        A property that is too uncertain on every spectrum leaves the row ``ok`` for the other
+        properties. But if its error bar is also over GROSS times the instrument's usual one, the
+        spectrum is at fault, as a blank would be.
         """
         weak = (result.sd > self._spread) & (self._spread > 0) & ~result.outlier[:, None]
         if not weak.any():
@@ -310,7 +312,7 @@ def _rows(sd: Array | None, rows: Array) -> Array | None:
 
 
 def _screen(X: Array, sd: Array | None) -> tuple[Array, Array, dict[int, str]]:
-    """Return the values with NaN for infinity, their count, and why some rows can't be used."""
+    """Return the values with NaN for infinity, each row's missing count, and rows to reject."""
     cells = tuple(range(1, X.ndim))
     observed, reasons = np.isfinite(X), {}
     if sd is not None and sd.size and not (sd.min() > 1e-150 and sd.max() < 1e150):

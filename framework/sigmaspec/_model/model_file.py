@@ -25,7 +25,8 @@ from .model import Model, wrap_estimator
 from .proof import find_loss
 from .state import NUMERIC_KINDS, decode, encode
 
-# The release that last changed the format. Every earlier one can be read.
+# The release that last changed the format. Every earlier one can be read. Readers compare it as a
+# number, so a release such as 1.10 must write something above 1.3.
 FORMAT_VERSION = 1.3
 # Bounds on the memory that a damaged or hostile file can claim, once it is unzipped.
 MAX_BYTES = 2 * 1024**3

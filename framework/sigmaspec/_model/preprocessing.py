@@ -108,7 +108,8 @@ class Preprocessing:
             else:
                 weights = weights.through(jacobian)._weighting()
             noise = replace(weights, _exact=Propagated(noise, jacobian), _measured=noise._measured)
-        # A subclass ties the errors to the signal, as for counts, and survives a mere selection.
+        # A subclass of Covariance ties the errors to the signal, as for counts. That tie still
+        # holds, and the subclass is kept, if the steps only select channels.
         if type(stated) is not Covariance and self._only_selects(raw, X):
             return Processed(X, stated._selected(self._raw_channels[None]))
         if len(scale) > 1 or scale[0] != 1:
@@ -156,7 +157,8 @@ class Preprocessing:
     def _reopen(self, X: Array, noise: Covariance, gaps: Array) -> tuple[Array, Covariance]:
         """Make gaps again of the outputs that come mostly from missing channels.
 
-        The errors that it returns hold the share of the other outputs' variance that was measured.
+        The returned errors' ``_measured`` is the share of the remaining outputs' variance that
+        comes from measured channels.
         """
         real, total = 1.0 * ~gaps, np.ones((1, gaps.shape[1]))
         jacobians = []

@@ -17,16 +17,16 @@ from .._methods.classifier import Classifier
 from .._methods.spectral import SpectralEstimator
 from .calibration import Calibration
 
-# Both figures are judgements, which tests/trust/test_bad_samples.py exercises. With fewer samples
-# than the first, a fit without the suspects has too few left to judge them.
+# Both figures are judgements, which tests/trust/test_bad_samples.py exercises.
+# With fewer samples than this, a fit without the suspects has too few left to judge them.
 _MIN_SAMPLES = 6
-# With more than this, no single sample can hide by bending the fit towards itself.
+# With more samples than this, no single one can hide by bending the fit towards itself.
 _MANY = 30
 
 
 @dataclass(frozen=True)
 class Disagreements:
-    """The rows whose ``spectra`` are unlike the rest, and the fault of some ``references``."""
+    """The rows whose ``spectra`` are unlike the rest, and the wrong ``references``, with why."""
 
     spectra: list[int] = field(default_factory=list)
     references: dict[int, str] = field(default_factory=dict)
@@ -49,7 +49,7 @@ def screen(calibration: Calibration) -> Disagreements:
         return Disagreements(estimator.unlike_rows(data).tolist() if spectral else [])
     held_out, Y = calibration.cross_evaluate(), data.references
     unlike = np.flatnonzero(held_out.outlier)
-    # Where many are far from the rest, the set is sparse, and none is to blame.
+    # If over a quarter of the spectra are far from the rest, the set is sparse, and none is blamed.
     unlike = unlike if len(unlike) <= len(Y) / 4 else unlike[:0]
     expected, scores, suspects = _judge(calibration, held_out)
     wrong, off = {}, wrong_references(scores, 1).any(axis=1) & suspects
@@ -98,7 +98,8 @@ def _judge(calibration: Calibration, held_out: Evaluation) -> tuple[Array, Array
         sd = np.hypot(found.sd, np.broadcast_to(stated, Y.shape)[rows])
         values[rows], scores[rows] = found.values, ratio(np.abs(found.values - Y[rows]), sd, 0)
     # An offset that a whole batch shares is no fault of its references, and leaving them out would
-    # hide from the error bars what the next batch will bring. So a value must be off both ways.
+    # hide from the error bars what the next batch will bring. So a value is blamed only if it is
+    # far off both with its batch's offset and without.
     within = ratio(np.abs(values - offsets - Y), np.abs(values - Y), 1)
     return values, scores * np.minimum(within, 1), suspects
 
@@ -140,7 +141,8 @@ def _suspects(*measures: Array) -> tuple[Array, bool]:
 def _off_line(values: Array, Y: Array) -> Array:
     """Return the references' residuals from a Theil-Sen line on the predictions.
 
-    One gross reference can scale every other prediction alike, and only then stands out.
+    One gross reference can scale all the other predictions alike. Its held-out error then doesn't
+    stand out from theirs, but its residual from the line does.
     """
     residuals = np.full(Y.shape, np.nan)
     for column, (x, y) in enumerate(zip(values.T, Y.T, strict=True)):

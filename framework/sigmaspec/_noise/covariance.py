@@ -13,7 +13,8 @@ from .gaps import GapErrors
 from .jacobian import Jacobian
 from .precision import DensePrecision, LowRankPrecision, Precision
 
-# A standard deviation a hundred times the usual marks a bad value, and says nothing of its channel.
+# A reading whose variance is this many times its channel's median is left out of the typical
+# errors, since so large a stated error marks a bad reading. The figure is a judgement.
 _BAD_VALUE = 100.0**2
 
 
@@ -93,6 +94,7 @@ class Covariance:
     variance: Array
     factors: Array | None = None
     dense: Array | None = None
+    # After a step or an imputation: the exact errors, of which the fields above are the weights.
     _exact: Propagated | None = None
     # The share of each measurement's channels that were measured, where the rest were filled in.
     _measured: Array | None = None
@@ -119,6 +121,7 @@ class Covariance:
                     f"sd of row {row}, channel {cell} is not a positive finite number; "
                     "correct it, or mark the value as missing with NaN"
                 )
+            # Only missing values have an unusable sd. They get the mean variance of their row.
             cells = tuple(range(1, sd.ndim))
             variance = np.where(usable, variance, 0)
             typical = variance.sum(cells, keepdims=True) / usable.sum(cells, keepdims=True).clip(1)
@@ -155,7 +158,7 @@ class Covariance:
         )
 
     def separated(self) -> "tuple[Covariance, Array] | None":
-        """If rows differ only by a factor, return one shared covariance and those factors."""
+        """If the rows' covariances are multiples of the first, return that and each multiple."""
         return self._separated
 
     def with_factors(self, factors: Array) -> "Covariance":
@@ -208,7 +211,7 @@ class Covariance:
         return self.variance_parts(gains)[0]
 
     def variance_parts(self, gains: Array) -> tuple[Array, Array | float]:
-        """Return ``variance_of(gains)``, and the part of it that is from values filled in."""
+        """Return ``variance_of(gains)``, and the part of it that comes from imputed values."""
         rows, gains = len(gains), unrepeated(gains)
         filled: Array | float = 0.0
         if self._exact:
@@ -246,7 +249,7 @@ class Covariance:
     def _selected(self, channels: Array) -> "Covariance":
         """Return the covariance of some ``channels``, (measurements or 1, ...), of each one.
 
-        Independent errors keep their class, and so any law that ties them to the signal.
+        Independent errors keep their subclass, which may tie the variance to the signal (Poisson).
         """
         places = channels.reshape(len(channels), -1)
         variance = np.take_along_axis(self.variance, places, axis=1)
@@ -261,7 +264,7 @@ class Covariance:
         return Covariance(variance, factors, dense)
 
     def _rows_scaled(self, factors: Array) -> "Covariance":
-        """Return the weights of errors that are larger by each row's factor."""
+        """Multiply each row's standard deviations by its factor. ``_exact`` is dropped."""
         return Covariance(
             self.variance * factors[:, None] ** 2,
             None if self.factors is None else self.factors * factors[:, None, None],
@@ -305,9 +308,11 @@ class Covariance:
         return max(float(np.median(squares.sum(axis=1))), 1.0)
 
     def _weighting(self) -> "Covariance":
+        """Return the covariance that weights a projection, without the exact errors."""
         return Covariance(self.variance, self.factors, self.dense)
 
     def _times(self, vectors: Array) -> Array:
+        """Multiply (measurements or 1, vectors, channels) by each measurement's covariance."""
         if self._exact:
             return self._exact.times(vectors)
         result = vectors * self.variance[:, None, :]
@@ -320,6 +325,7 @@ class Covariance:
 
 def _mean_factors(factors: Array) -> tuple[Array, Array]:
     """Return shared factors for the mean of the rows' covariances, and the variance left over."""
+    # The counts of rows and of factors only bound the time: dropped factors go to the variance.
     some = factors[:: len(factors) // 100 + 1]
     stacked = np.hstack(list(some)) / np.sqrt(len(some))
     left, singular, _ = np.linalg.svd(stacked, full_matrices=False)

@@ -1,4 +1,7 @@
-"""The one test of whether a component stands above the noise."""
+"""The test of whether a component stands above the noise (Johnstone 2001).
+
+The threshold on its singular value is ``sd * (1.1 * (sqrt(rows) + sqrt(columns)) + 1)``.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,8 +14,8 @@ def noise_edge(rows: ArrayLike, columns: ArrayLike, variance: ArrayLike = 1.0) -
 
     The largest singular value of independent errors lies at the Marchenko-Pastur edge,
     ``sqrt(rows) + sqrt(columns)`` standard deviations, and scatters about it by less than half
-    of one (Johnstone 2001). The margin is one standard deviation for that scatter, and a tenth
-    for a variance that is itself an estimate.
+    a standard deviation (Johnstone 2001). The threshold adds one standard deviation for that
+    scatter and, as a judgement, 10% of the edge because the variance is itself an estimate.
 
     Parameters
     ----------

@@ -1,4 +1,4 @@
-"""What is unknown of values that were filled in."""
+"""The errors of imputed values, and what they add to the variance of a prediction."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,9 +12,9 @@ from .._arrays import Array
 class Gap:
     """One pattern of missing ``channels``, and the errors of the values that fill them.
 
-    Those values differ from the lost readings with the covariance ``factors @ factors.T +
-    diag(variance)``. They are ``x * weights @ loadings @ slopes`` plus a constant, so they carry
-    the measured channels' errors, whose variance is ``noise``.
+    The filled values of a spectrum ``x`` are ``x * weights @ loadings @ slopes`` plus a constant,
+    so they carry the errors of the measured channels. ``noise`` is each channel's error variance.
+    They differ from the lost readings with the covariance ``factors @ factors.T + diag(variance)``.
     """
 
     channels: Array
@@ -35,8 +35,9 @@ class Gap:
         missed = np.sum((own @ self.factors) ** 2, axis=2) + own**2 @ self.variance
         moved = gains.reshape(-1, len(self.noise)) * (self.weights * self.noise) @ self.loadings
         shared = np.sum(moved.reshape(*own.shape[:2], -1) * (own @ self.slopes.T), axis=2)
-        # The filled values carry the measured channels' noise (``shared``), and lack that of the
-        # lost ones. The two terms cancel for gains that weight the channels in the best way.
+        # ``missed`` is the variance of the imputation error. Twice that error's covariance with the
+        # complete spectrum's noise is added: filled values carry the measured channels' noise
+        # (``shared``), and lack the lost channels'. For optimal gains those two terms cancel.
         return (missed + 2 * (shared - own**2 @ self.noise[self.channels])).clip(0)
 
 
@@ -62,7 +63,7 @@ class GapErrors:
         return result
 
     def times(self, vectors: Array) -> Array:
-        """Multiply (rows or 1, vectors, channels) by the covariance of each row's misses."""
+        """Multiply (rows or 1, vectors, channels) by each row's covariance of imputation errors."""
         result = np.zeros((len(self.kinds), *vectors.shape[1:]))
         for gap, rows, own in self._parts(vectors):
             part = own[:, :, gap.channels]

@@ -101,11 +101,13 @@ class Jacobian:
 
     @cached_property
     def _pinned(self) -> Array:
+        """Which outputs depend on no input, to within rounding."""
         gains = np.ravel(self._squares.sum(axis=1))
         return (gains <= 1e-18 * gains.max()) & (gains.max() > 0)
 
     @cached_property
     def _mixes(self) -> bool:
+        """Whether any output depends on several inputs."""
         banded = self.matrix is not None and np.any((self.matrix != 0).sum(axis=1) > 1)
         return bool(banded or self.left is not None)
 

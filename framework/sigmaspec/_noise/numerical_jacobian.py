@@ -1,8 +1,9 @@
 """The derivative of a step that doesn't give its own.
 
-Differencing every channel of every spectrum would cost a thousand times the step. So that is done
-once, at a typical spectrum, and one further difference finds each spectrum's scale. This is exact
-for a linear step and for one that acts on each channel alone, and close for a normalisation.
+Central differences in every channel cost two applications of the step for each channel. So they are
+taken once, at a typical spectrum. One further difference, along a random direction, then finds the
+factor by which each spectrum's derivative differs from that. This is exact for a linear step and
+for one that acts on each channel alone, and close for a normalisation.
 """
 
 from collections.abc import Callable
@@ -16,7 +17,8 @@ from scipy.sparse import csr_array
 from .._arrays import Array, ratio
 from .jacobian import Jacobian
 
-# As a share of each channel's size: far above rounding, and far below any curvature.
+# The difference's step, as a share of each channel's size. It is about the cube root of the machine
+# precision, which balances the rounding and the truncation error of a central difference.
 _STEP = 1e-5
 
 

@@ -22,7 +22,11 @@ class Precision(Protocol):
         """Return ``B.T P B``, (measurements or 1, terms, terms), for ``B`` (channels, terms)."""
 
     def given_scores(self, basis: Array) -> tuple[Array, Array, Array] | None:
-        """Return shared factors, their amounts' slopes on the scores, and those amounts' errors."""
+        """Describe the correlated errors ``F a`` of a spectrum whose scores on ``basis`` are known.
+
+        Return ``F``; the fall in the estimate of ``a`` for a unit rise in each score; and the error
+        covariance of that estimate. Return None unless all the spectra share their factors ``F``.
+        """
 
     def times(self, vectors: Array) -> Array:
         """Return ``P v`` for each finite row of (measurements, channels)."""
@@ -60,8 +64,8 @@ class LowRankPrecision:
             return weighted_gram(self.weights, basis, basis)
         share = np.zeros((factors.shape[-1], basis.shape[1]))
         if factors.ndim == 2:
-            # Any share gives the same result. One for all rows keeps the basis shared, and taking
-            # each channel's largest variance lets no row's tiny one overflow it.
+            # The result is the same for any ``share``. Using one for all rows keeps the basis
+            # shared. It uses each channel's largest variance, so that a tiny one can't overflow it.
             weighted = factors.T / self._variance.max(axis=0, initial=1e-300)
             share = np.linalg.solve(weighted @ factors + np.eye(len(share)), weighted @ basis)
             basis = basis - factors @ share
@@ -109,6 +113,7 @@ class ScaledPrecision:
 
 
 def row_products(rows: Array, matrices: Array) -> Array:
+    """Multiply each row by one shared matrix, or by a matrix of its own."""
     return rows @ matrices if matrices.ndim == 2 else (rows[:, None, :] @ matrices)[:, 0]
 
 

@@ -80,7 +80,7 @@ def make_plugin(kind: str, spec: str, settings: dict[str, Any] | None = None) ->
 
 
 def _suits(value: Any, default: Any) -> bool:
-    """Catch text given for a number or a switch, where the word ``no`` would count as true."""
+    """Say whether a value is of its default's kind. For a switch, the text ``no`` would be true."""
     if isinstance(default, bool):
         return isinstance(value, bool)
     return not (isinstance(default, int | float) and isinstance(value, str) and value != "auto")

@@ -15,7 +15,8 @@ from .._validation.cross_validation import held_out
 from .._validation.ranks import candidate_ranks
 from .._validation.results import Validation
 
-# How many ranks beyond the model's own are tried; and on either side, where each costs a fit.
+# The plot of error against rank goes _MORE_RANKS beyond the model's own. Where each rank costs a
+# fit, it has only _NEIGHBOURS on either side.
 _MORE_RANKS = 5
 _NEIGHBOURS = 1
 

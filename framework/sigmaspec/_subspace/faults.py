@@ -36,8 +36,8 @@ def baseline(examples: Array) -> Array | None:
     """Return the median of the calibration spectra, against which spikes are sought.
 
     Return None for data that aren't smooth, such as mass spectra or a few filters' readings, where
-    a single high channel may be real. They are smooth if a quarter of the channels share half their
-    variance with the next one, which is a correlation of 0.7.
+    a single high channel may be real. As a judgement, data are smooth if a quarter of the channels
+    share half their variance with the next channel, which is a correlation of 0.7.
     """
     if examples.ndim != 2 or len(examples) < 3 or examples.shape[1] < 20:
         return None
@@ -53,9 +53,9 @@ def evaluate_past_zeros(
 ) -> tuple[Array, Evaluation] | None:
     """Treat as dead the channels that read zero, where no calibration spectrum (``examples``) did.
 
-    Return the rows that are then ``ok``, and whose zeros all differ from the imputed values, with
-    their results. ``repair`` would find the same in three or four times as long, and an instrument
-    whose channels stay dead would pay that on every spectrum.
+    Return the rows that are then ``ok``, and whose zeros are all far from the imputed values, with
+    their results. This is a fast path: ``repair`` takes three or four times as long to find the
+    same, and an instrument whose channels stay dead would pay that on every spectrum.
     """
     if X.ndim != 2 or not (zeros := X == 0).any():
         return None
@@ -146,7 +146,8 @@ def flat_tops(X: Array, examples: Array) -> Array:
     """Mark the spectra that have more channels at their maximum than rounding explains."""
     if X.ndim != 2 or not len(examples) or (ties := _top(X).sum(axis=1)).max(initial=0) < _FLAT_TOP:
         return np.zeros(len(X), dtype=bool)
-    # Coarsely rounded readings tie too, so it takes twice the examples' upper decile.
+    # Coarsely rounded readings tie too. So a flat top also needs twice as many ties as nine in ten
+    # of the calibration spectra (``examples``) have.
     return ties >= max(_FLAT_TOP, 2 * int(np.quantile(_top(examples).sum(axis=1), 0.9)))
 
 

@@ -12,13 +12,14 @@ from .._arrays import Array
 from .._data.evaluation import GROSS
 from .tails import too_many_exceed
 
-# Rows count as having like errors if none departs from the mean error by more than this share of
-# the scores' variance. Otherwise they are weighted, by so many rounds of expectation maximisation.
 # Halving or doubling any of these three constants moves the false alarms in benchmarks.constants by
 # about a tenth of a percentage point at most.
+# Rows have similar errors if no row's error variance departs from the mean one by more than this
+# share of the scores' variance.
 _UNEVEN = 0.25
+# The rounds of expectation maximisation (EM) that weight rows whose errors aren't similar.
 _ROUNDS = 10
-# The share of normal scores that counts as their tail.
+# A T² is in the tail if normal scores would exceed it with this probability.
 _TAIL = 0.025
 
 
@@ -26,8 +27,9 @@ def score_distribution(scores: Array, errors: Array) -> tuple[Array, Array]:
     """Return the mean and the covariance of the true scores.
 
     ``scores`` is (samples, rank), and ``errors``, their covariance, (samples or 1, rank, rank).
-    Subtracting the mean error is right for like errors. Where a few rows have huge ones it would
-    erase whole directions, so the likelihood is then raised by EM (Bovy, Hogg and Roweis 2011).
+    If the errors are similar, their mean is subtracted from the scores' covariance. Where a few
+    rows have huge errors that would erase whole directions, so the distribution is then fitted by
+    EM (extreme deconvolution; Bovy, Hogg and Roweis 2011).
     """
     mean, free = scores.mean(axis=0), max(len(scores) - 1, 1)
     covariance, usual = (scores - mean).T @ (scores - mean) / free, errors.mean(axis=0)
@@ -53,6 +55,7 @@ def tail_covariance(centred: Array, t2: Array) -> Array | None:
     samples, rank = centred.shape
     if samples < rank + 3:
         return None
+    # The T² of a sample that is part of the calibration is a multiple of a beta variable.
     usual = (samples - 1) ** 2 / samples * betaincinv(rank / 2, (samples - rank - 1) / 2, 1 - _TAIL)
     if not too_many_exceed(t2 / usual, _TAIL):
         return None
@@ -72,9 +75,9 @@ def hotelling_t2(centred: Array, covariance: Array) -> Array:
 def t2_limit(rank: int, samples: int, replication: float, risk: float) -> float:
     """Return the T² that a fresh spectrum exceeds with probability ``risk``, for normal scores.
 
-    The replicates of a sample count as one. Each component costs a degree of freedom, but half of
-    the distinct samples' are always left, as in the error bars: some components describe what
-    differs between replicates, such as a temperature.
+    ``replication`` is the number of spectra of each sample, and they count as one. Each component
+    costs one of the distinct samples' degrees of freedom, but at most half of them are spent, since
+    some components describe what differs between replicates, such as a temperature.
     """
     distinct = samples / replication
     dof = max(min(samples - rank, max(distinct - rank, distinct / 2)), 1)

@@ -25,8 +25,8 @@ from .svd import components_above_noise
 # Bounds on the time: the components, and the rounds of filling a calibration's own gaps.
 _MAX_RANK = 60
 _MAX_ROUNDS = 8
-# A reading with ten times the usual standard deviation has a hundredth of the usual weight, and is
-# better imputed from the other channels. This is that ratio of variances.
+# A reading with this many times its channel's usual variance has a hundredth of the usual weight,
+# and is imputed from the other channels instead. A judgement, which benchmarks.constants varies.
 _WORTHLESS = 10.0**2
 # A bound on the time. This many spectra give each variance to 3%, or sqrt(2 / 2000).
 _MAX_SPECTRA = 2000
@@ -73,7 +73,7 @@ class Imputer:
             return whole
         train, test = calibration_folds(len(X), labels, folds=5)[0]
         # To find ``inflation``, a fifth of the samples are held out, and each tenth of their axis
-        # is hidden in turn. A spectrum that is filled ten times worse than most doesn't count.
+        # is hidden in turn. A spectrum with ten times the median squared error doesn't count.
         blocks = np.arange(X.shape[1]) * 10 // X.shape[1] == np.arange(10)[:, None, None]
         hidden = np.where(blocks, np.nan, filled[test]).reshape(-1, X.shape[1])
         trial = cls._of(filled[train], known.mean(), stated).impute(
@@ -86,7 +86,7 @@ class Imputer:
 
     @classmethod
     def _of(cls, X: Array, measured: float, stated: Array) -> Self:
-        """Fit complete spectra, in which only the share ``measured`` has noise."""
+        """Fit complete spectra. The share ``measured`` of their values wasn't filled in."""
         mean, sd, rows = X.mean(axis=0), np.sqrt(stated), len(X)
         scaled = (X - mean) / sd
         left, singular, right = components_above_noise(scaled, _MAX_RANK, measured)
@@ -153,13 +153,14 @@ class Imputer:
         channels = np.flatnonzero(weights == 0)
         lost = self.factors[channels]
         gram = self.factors.T * weights @ self.factors
-        # It is inverted at unit diagonal, since the components' sizes span many decades.
+        # ``I + F' W F`` is scaled to a unit diagonal, since the components' sizes span decades.
         size = np.sqrt(np.diag(gram).clip(0) + 1)
         normal = (gram + np.eye(rank)) / np.outer(size, size) + 1e-13 * np.eye(rank)
         root = solve_triangular(np.linalg.cholesky(normal), np.diag(1 / size), lower=True).T
         slopes = root @ (lost @ root).T
-        # The factors were fitted to noisy spectra. In a wide gap their noise biases the scores
-        # towards the mean, as errors in a regressor do, and the filled values' errors allow for it.
+        # The factors were fitted to noisy spectra, whose noise adds about ``spurious`` to the
+        # diagonal of ``gram``. In a wide gap that biases the scores towards the mean (regression
+        # dilution), so the bias is counted among the filled values' errors.
         spurious = weights @ self.variance / self.samples
         errors = np.c_[lost @ root, slopes.T * np.sqrt(spurious * (2 + spurious))]
         errors *= np.sqrt(self.inflation)
@@ -191,13 +192,14 @@ def cross_imputed(X: Array, stated: Array) -> Array:
 
     for _ in range(_MAX_ROUNDS if len(X) > 3 else 0):
         before, (filled, sd) = filled, hold_out(refill, calibration_folds(len(X), folds=5))
+        # Stop once the fills move by under half of their standard deviation, in root mean square.
         if np.sum(((filled - before)[sd > 0] / sd[sd > 0]) ** 2) <= np.count_nonzero(sd) / 4:
             break
     return filled
 
 
 def mostly_measured(known: Array) -> Array:
-    """Say which rows have at least half as many values as is usual. The rest calibrate nothing.
+    """Say which rows have at least half the median number of values. Only those are calibrated on.
 
     Parameters
     ----------

@@ -1,4 +1,9 @@
-"""Where spectra stand in relation to a subspace, and what it says of their gaps."""
+"""Spectra projected onto a subspace: their T² and Q, and their imputed channels, with errors.
+
+A missing channel with the row ``l`` of the loadings is imputed as ``offset + l t`` from the scores
+``t``. If ``C`` is the scores' error covariance, the variance of that value is ``l C l'`` (Andrews
+1997, eq. 6.10), plus the channel's own noise and what the subspace doesn't describe of it.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -71,7 +76,8 @@ class Placement:
     def leak_variance(self, directions: Array) -> Array:
         """Return the variance that the subspace's own errors give ``scores @ directions``.
 
-        With gaps or uneven weights, components that it leaves out are no longer orthogonal to it.
+        With gaps or uneven weights, the minor components that the subspace leaves out are no longer
+        orthogonal to its loadings, and so leak into the scores.
         """
         variance = np.sum((self._residual_to_score_gain.mT @ directions) ** 2, axis=1)
         if self._shrinkage is not None:
@@ -90,6 +96,8 @@ class Placement:
             return None
         rank, total = len(subspace.score_mean), subspace.loadings.shape[1]
         error = subspace.residuals.loading_error / max(subspace.samples - 1, 1)
+        # ``pull @ (t - mean)`` is the bias of the scores ``t``. Complete spectra have some too,
+        # which a regression on them has absorbed, so only the ``extra`` part counts.
         pull = (projection.precision.weights @ error)[:, None, None] * projection.covariance
         pull = np.broadcast_to(pull, (len(self.X), total, total))
         rough = np.diagonal(pull, axis1=1, axis2=2)[:, :rank]
@@ -182,7 +190,8 @@ class Placement:
             covariance = covariance + self._shrinkage @ self._shrinkage.mT
         precision, rank = projection.precision, basis.shape[1]
         if (shared := precision.given_scores(basis)) is not None:
-            # The channels left reveal much of the errors that they share with the gaps.
+            # The measured channels reveal much of a correlated error, such as a baseline. So its
+            # amounts join the scores, and only the independent noise is left in ``variance``.
             factors, slopes, unknown = shared
             lever = np.concatenate([np.tile(np.eye(rank), (len(slopes), 1, 1)), -slopes], axis=1)
             covariance, gain = lever @ covariance @ lever.mT, lever @ gain

@@ -13,7 +13,8 @@ from .._arrays import Array
 from .._noise.covariance import Covariance
 from .._noise.precision import LowRankPrecision, Precision, ScaledPrecision, row_products
 
-# Past this variance inflation, rounding decides a score as much as the data does.
+# The largest variance inflation factor of a score that counts as determined. Beyond it, fewer than
+# five of the sixteen digits of double precision are left in the score's variance.
 _MAX_INFLATION = 1e11
 
 
@@ -69,7 +70,7 @@ class Projection:
 
     @property
     def vague(self) -> Array:
-        """Which spectra have gaps that leave their scores ten times less certain than is usual."""
+        """Which spectra's gaps leave a score undetermined, or with ten times its usual error."""
         variance = np.diagonal(self.covariance, axis1=1, axis2=2)
         unusual = (variance > 100 * np.median(variance, axis=0)).any(axis=1)
         return ~self.determined | (unusual & (self._channel_counts < self.observed.shape[1]))

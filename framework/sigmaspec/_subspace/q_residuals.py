@@ -28,10 +28,10 @@ from .q_limit import q_limit
 from .svd import truncated_svd
 from .tails import MIN_SPECTRA, gross_outliers, tail_factor
 
-# A spectrum's limits widen with its stated errors, up to five times the standard deviation of the
-# calibration's noisiest spectra. A spectrum that states more gets those spectra's limits, so that a
-# huge error can't excuse a foreign one. Halved or doubled, it moves the false alarms by 0.3
-# percentage points in benchmarks.constants.
+# Stated errors excuse a spectrum's residuals up to this many times the variance of the noisiest
+# calibration spectra. A spectrum that states more is judged as if it had their errors, so that a
+# huge stated error can't make a foreign spectrum pass. Halved or doubled, it moves the false alarms
+# by 0.3 percentage points in benchmarks.constants.
 _MAX_WIDENING = 5.0**2
 
 
@@ -63,8 +63,8 @@ class ResidualModel:
       ``_information`` that nineteen in twenty calibration spectra exceed.
 
     With ``new_batches``, the minor components are how held-out batches departed from the others.
-    The final subspace has seen those batches, and so holds most of these directions. The next batch
-    departs as far in other ones, so the components count in full and aren't projected out.
+    The final subspace has seen those batches, and so spans most of these directions. But the next
+    batch will depart as far in new directions, so the subspace isn't projected out of them.
     """
 
     noise: Array
@@ -93,8 +93,8 @@ class ResidualModel:
     ) -> "ResidualModel":
         """Learn from every fold, for a limit that is exceeded with probability ``risk``.
 
-        A few gross outliers are left out, or they would teach the limit to accept their like. With
-        ``blocks``, each fold is a block of batches.
+        A few gross outliers are left out, since they would widen the limit until spectra like them
+        passed. With ``blocks``, each fold is a block of batches.
         """
 
         def without(rows: Array) -> "ResidualModel":
@@ -184,7 +184,7 @@ class ResidualModel:
 
     @cached_property
     def _usual(self) -> Array:
-        """Model format 1 doesn't hold the usual variances, but they follow from what it does."""
+        """``usual``, or the same variances from the other fields, since model format 1 lacks it."""
         known = self.usual
         return (
             ratio(self.loading_error - self.misfit, self.noise, 0).clip(0)

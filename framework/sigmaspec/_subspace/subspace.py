@@ -1,4 +1,9 @@
-"""The space that in-control spectra occupy, with the limits of Hotelling's T² and of Q."""
+"""The space that in-control spectra occupy, with the limits of Hotelling's T² and of Q.
+
+A spectrum is ``offset + loadings @ scores + residual``. ``projection.py`` finds the scores,
+``hotelling_t2.py`` judges them, and ``q_residuals.py`` judges the residual. Both limits are set
+from spectra that were held out of the fit, since the fitted ones lie closer than new ones will.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -19,7 +24,7 @@ from .q_residuals import HeldOutResiduals, ResidualModel
 from .tails import gross_outliers, tail_factor
 
 # The two limits share the risk of a false alarm, 1 - confidence (Bonferroni). Any split keeps that
-# total. Q gets this part, since most faults show in Q.
+# total. Q gets this part, which is a judgement: most faults show in Q.
 _Q_SHARE = 0.75
 
 
@@ -163,8 +168,8 @@ class Subspace:
         ratios = np.concatenate([p.t2 / p.subspace._normal_t2_limit(own) for p in held_out])
         ratios[np.concatenate([~p.projection.determined for p in held_out])] = np.nan
         gross = np.union1d(gross_outliers(ratios, own), residuals.outliers).astype(int)
-        # A heavy tail of T² is cut at the whole risk, and not at T²'s share of it. That share would
-        # make the limit about 1.5 times as high, which would hide a real shift of the product.
+        # Where T² has a heavy tail, its limit is the quantile for the whole risk. T²'s own share of
+        # the risk would make it about 1.5 times as high, and hide a real shift of the product.
         return replace(
             self,
             residuals=replace(residuals, outliers=tuple(gross.tolist())),

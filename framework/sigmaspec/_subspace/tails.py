@@ -1,6 +1,9 @@
-"""What held-out spectra say of a limit that assumed normal errors.
+"""Widens a limit that assumed normal errors, if held-out spectra show a heavier tail.
 
-The functions take each held-out statistic as a multiple of that limit.
+The functions take ``ratios``: each held-out statistic as a multiple of that limit. A binomial test
+says whether too many exceed 1. If so, an exponential tail is fitted to the ``k`` largest of the
+``n`` (peaks over threshold). With ``u`` the next largest, and ``e`` their mean excess over it, the
+limit is multiplied by ``u + e log(k / (n risk))``.
 """
 
 import numpy as np
@@ -27,8 +30,7 @@ def too_many_exceed(ratios: Array, risk: float) -> bool:
 def tail_factor(ratios: Array, risk: float) -> float:
     """Return the multiple of the limit that is exceeded with probability ``risk``.
 
-    It is one unless too many exceed the limit. Then an exponential tail is fitted to the largest
-    (peaks over threshold), as there are seldom enough to show so high a quantile directly.
+    The tail is fitted because there are seldom enough spectra to show so high a quantile directly.
     """
     ratios = np.sort(ratios[np.isfinite(ratios)])[::-1]
     count = len(ratios)
@@ -40,7 +42,7 @@ def tail_factor(ratios: Array, risk: float) -> float:
 
 
 def gross_outliers(ratios: Array, risk: float) -> Array:
-    """Return the places of the few that are far beyond even the limit that the rest would set."""
+    """Return the places of ratios, a tenth at most, far beyond the limit that the others set."""
     ratios = np.nan_to_num(ratios, nan=0, posinf=0)
     order = np.argsort(-ratios)
     most = min(len(ratios) // 10, int(np.sum(ratios > GROSS))) if len(ratios) >= MIN_SPECTRA else 0

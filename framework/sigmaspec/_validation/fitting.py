@@ -129,6 +129,7 @@ def _without_harmful_gaps(model: Model, fit: Callable[[dict[str, str]], Model]) 
     before = mean_of_known((model.calibration.cross_evaluate().values - Y)[others] ** 2)
     held_out = rival.calibration.cross_evaluate().values - rival.calibration.data.references
     change = ratio(mean_of_known(held_out**2), before, 1)
+    # Some property's mean squared error must halve, and their geometric mean must not rise.
     if change.min() > 1 / 2 or change.prod() > 1:
         return model
     message = f"{len(gapped)} spectra are left out, as their gaps spoil the calibration"

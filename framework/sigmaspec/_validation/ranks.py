@@ -1,4 +1,10 @@
-"""Chooses the number of components."""
+"""Chooses the number of components, by cross-validation in venetian blinds.
+
+Ranks are tried up to the number of principal components that stand above the noise. Higher ones
+count only if they pass a likelihood-ratio test: for ``n`` samples, ``2 n log`` of the ratio of the
+two RMSECVs must exceed ``_BEYOND_DOUBT``. ``Validation.best_rank`` then picks the lowest rank that
+is about as good as the best. A method that can average its ranks also gets a weight for each.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -23,11 +29,13 @@ from .results import Validation
 # Bounds on the time: the highest rank tried, and the usual one where each rank costs a fit.
 _MAX_RANK = 50
 _MAX_COSTLY_RANK = 20
-# Where every rank costs a fit, the search takes a few at a time, and ends so far beyond the best.
+# Where every rank costs a fit, the search tries _STRIDE ranks at a time, and ends once it is
+# _PATIENCE ranks beyond the best. Both are judgements that bound the time.
 _STRIDE = 2
 _PATIENCE = 5
 # A rank's weight is the least RMSECV over its own, to this power, which nested cross-validation
-# on the calibration samples of nine data sets favoured. Weights under 0.1 are dropped.
+# on the calibration samples of nine data sets favoured (no benchmark repeats that). Weights under
+# _LEAST_WEIGHT are dropped, which leaves the ranks within a third of the least RMSECV.
 _SHARPNESS = 8
 _LEAST_WEIGHT = 0.1
 # Ranks beyond the components that stand above the noise must raise twice the log-likelihood by this
@@ -36,7 +44,7 @@ _BEYOND_DOUBT = 15
 
 
 def _folds(data: Dataset) -> Splits:
-    """Deal out the batches, unless they are too few to choose a model by; or else the samples."""
+    """Return venetian blinds of whole batches or, if those are few, of the samples."""
     few = data.batches is not None and len(set(data.batches)) < FEW_BLOCKS
     return split(replace(data, batches=None) if few else data)
 
@@ -47,7 +55,7 @@ def candidate_ranks(data: Dataset) -> list[int]:
     known = np.isfinite(data.references)
     fewest = min(known[train].sum(axis=0).min() for train, _ in _folds(data))
     most = min(_MAX_RANK, max(3 * fewest // 4, min(fewest - 3, 8)), data.spectra.values.shape[-1])
-    # Row offsets take up a channel too.
+    # With more than eight channels, one is left free, since MLPCR's row offsets would take it up.
     return list(range(1, max(most - (most == data.spectra.values.shape[-1] > 8), 1) + 1))
 
 
@@ -105,7 +113,7 @@ def choose_ranks(
 def _search(
     calibration: Calibration, signal: int, n_jobs: int | None, progress: Progress | None
 ) -> Validation:
-    """Validate the ranks up to the ``signal``'s, and beyond while they are better beyond doubt."""
+    """Validate the ranks up to ``signal``, and higher ones if they are better beyond doubt."""
     data = calibration.prepared()
     assert data.references is not None
     ranks, splits = candidate_ranks(data)[: max(signal + _PATIENCE, _MAX_COSTLY_RANK)], _folds(data)

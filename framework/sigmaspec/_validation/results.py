@@ -7,10 +7,11 @@ import numpy as np
 
 from .._arrays import Array, mean_of_known, ratio
 
-# A lower rank wins unless its squared errors are worse than the best rank's by both margins. The
-# first is in standard errors of the paired difference, as in the one-standard-error rule.
+# A lower rank wins unless its squared errors are worse than the best rank's by both these margins.
+# This one is in standard errors of the paired difference. It is a milder form of the
+# one-standard-error rule, and its size is a judgement.
 _STANDARD_ERRORS = 0.25
-# The second is in mean squared errors of one sample: Akaike's penalty for one more term.
+# This one is in mean squared errors of one sample: Akaike's penalty for one more term.
 _CHANCE_GAIN = 2
 
 

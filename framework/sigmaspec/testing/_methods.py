@@ -25,8 +25,9 @@ from ._simulation import mishaps, simulated_classes, simulated_dataset, with_gap
 
 _Part = TypeVar("_Part", bound=Component)
 
-# In standard deviations.
+# A result is wrong if its error is over this many of its standard deviations.
 _WRONG = 5
+# The spectra on which each mishap is tried.
 _TRIED = 12
 
 

@@ -50,8 +50,8 @@ def with_gaps(X: Array) -> Array:
 def mishaps(X: Array) -> Iterator[tuple[str, Array, tuple[float, ...]]]:
     """Yield what goes wrong with spectra: its name, its result, and what would still be right.
 
-    That is given as multiples of the true values. A blank may read zero, and a rescaled spectrum
-    may be taken at its word or normalised.
+    The right results are given as multiples of the true values. A blank may read zero. A rescaled
+    spectrum may give values that are rescaled too or, after a normalisation, the true ones.
     """
     rng, size = np.random.default_rng(0), np.nanmax(np.abs(X))
     yield "blank", rng.normal(0, 1e-4 * size, X.shape), (0,)

@@ -26,10 +26,13 @@ class Blend:
 
     ``rmsecv`` is the blend's, and ``linear_rmsecv`` that of the linear candidates alone.
 
-    The leverage is ``scales`` times three things: the ``distance``'s variance; the variance between
-    the members; and the fourth power of the distance, past the calibration's edge or past the
-    references' ``span`` (their least, greatest and standard deviation). There the blend goes on
-    straight, while any curvature that the calibration showed may go on too.
+    A spectrum's leverage is a sum of three terms, weighted by ``scales``:
+
+    1. The predictive variance that ``distance`` gives it.
+    2. The variance between the members' predictions.
+    3. The fourth power of how far it lies outside the calibration's spectra, or its prediction
+       outside the references' ``span`` (their least, greatest and standard deviation). The blend
+       extrapolates linearly, so this allows for curvature that goes on beyond the calibration.
     """
 
     members: tuple[Member, ...]

@@ -17,7 +17,7 @@ from .ridge import RidgePath
 
 # The gradient's length comes from this many random steps, to within 1 / √(2 × 24), or 15%.
 _STEPS = 24
-# A step's size, as a share of the spectra's spread: small enough for any kernel to be straight.
+# A step's size, as a share of the spectra's spread: small enough for any kernel to be linear in it.
 _STEP = 1e-4
 
 

@@ -38,7 +38,8 @@ if TYPE_CHECKING:
 # The calibration spectra at which the blend is differentiated. Their mean slope sizes the noise's
 # part of an error bar, and each costs time whenever a spectrum is served.
 _GRADIENTS = 4
-# MLPCR's share follows each spectrum's errors unless that raises the held-out loss by this factor.
+# MLPCR gets a larger share of a spectrum whose stated errors harm the blend more than they harm
+# MLPCR. That is switched off for a property if it raises the held-out loss by over this factor.
 # The figure is a judgement: a root mean square of 200 errors is itself uncertain by 5%.
 _HARM = 1.05
 
@@ -161,7 +162,7 @@ class AutoRegressor(base.ImputingRegressor):
         self.axis_ = usable_axis(axis, spectra.shape[1])
         labels = unnamed_replicates(spectra, Y, self.axis_) if groups is None else groups
         self.n_joined_ = len(labels) - len(np.unique(labels)) if groups is None else 0
-        # Rows that only seem to be replicates may be copies, or a chance, and so give no errors.
+        # MLPCR needs errors. Unnamed replicates can't supply them, as they may be mere copies.
         try_mlpcr &= noise is not None or groups is not None
         self._replicates = np.asarray(labels)
         self.held_out_labels(spectra, Y, labels, batches)
@@ -210,7 +211,8 @@ class AutoRegressor(base.ImputingRegressor):
         return values, leverage
 
     def gradients(self, X: Array) -> Array:
-        # Far from the middle a spectrum may be blank, and SNV's slope there is without bound.
+        # The fifth of the spectra furthest from the mean are passed over, since one may be a
+        # blank, where the derivative of SNV is unbounded.
         some = X[:: len(X) // 1000 + 1]
         inner = np.argsort(np.linalg.norm(some - some.mean(axis=0), axis=1))[: len(some) * 4 // 5]
         points = some[inner[np.linspace(0, len(inner) - 1, _GRADIENTS).astype(int)]]
@@ -253,7 +255,8 @@ class AutoRegressor(base.ImputingRegressor):
         misfit: Array | float = 0.0,
     ) -> Evaluation:
         if self.mlpcr_ is not None:
-            # Where nothing was stated, it has the replicates' errors, and this class only a guess.
+            # Where no errors were stated, MLPCR gets the replicates' errors, to which it was
+            # fitted. ``typical_noise_`` is then only an estimated level of white noise.
             own = self.replicate_noise_ if placed.noise is self.typical_noise_ else None
             other = self.mlpcr_.evaluate(placed.X, own or placed.noise)
             values, noise, leverage, imputation = self._mixed(
@@ -264,7 +267,11 @@ class AutoRegressor(base.ImputingRegressor):
     def _mixed(
         self, values: Array, noise: Array, leverage: Any, imputation: Any, other: Array, sd: Array
     ) -> tuple[Array, Array, Array, Array]:
-        """Mix in MLPCR's predictions, and more of them where a spectrum's errors cost it less."""
+        """Mix MLPCR's predictions, ``other`` with their ``sd``, into the blend's ``values``.
+
+        MLPCR's share rises for a spectrum whose errors raise the blend's error by a larger factor
+        than MLPCR's. Return the mixed values, noise, leverage and imputation.
+        """
         assert self.mlpcr_ is not None
         usual = np.array([blend.rmsecv for blend in self.blends_]).clip(1e-150)
         growth = np.sqrt(1 + (noise - self.usual_noise_).clip(0) / usual**2)

@@ -97,7 +97,7 @@ def _on_all_rows(
     errors = path.held_out_errors(y[:, None], groups)[0]
     carryover = None
     if blocks := groups.blocks:
-        # The search has already passed over the sensitive candidates.
+        # The shortlist has already allowed for sensitivity, so here it is 1 for every candidate.
         across = path.block_errors(y[:, None], blocks, errors[None])[0]
         carryover = Carryover(across, np.ones(len(RIDGES)), blocks.count)
     return Candidate(view, kernel, errors, path.freedom(groups), carryover), solution
@@ -127,7 +127,8 @@ def _blend(
         _DISAGREEMENT_WEIGHT / (rmsecv**2 or np.inf),
     ]
     leverage = factors[0] * distances + factors[1] * spread
-    # A leverage is in units of the squared error that would be left without any.
+    # The error bars multiply a leverage by ``unit``, the mean squared error at zero leverage. So
+    # the third scale is what the curved kernels gain in squared error, divided by that.
     unit = np.mean(errors**2 / (1 + leverage)) or np.inf
     scales = np.array([*factors, max(linear_rmsecv**2 - rmsecv**2, 0) / unit])
     span = np.array([y.min(), y.max(), y.std()])

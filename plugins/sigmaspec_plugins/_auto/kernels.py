@@ -33,8 +33,9 @@ class Kernel(NamedTuple):
 
 
 LINEAR = Kernel(0, 0.0, 1.0)
-# The first is tried on every view, and the first two on views with learnt channel weights. They
-# were chosen by nested cross-validation, which benchmarks/auto_constants.py repeats.
+# The first is tried on every view, the first two on views with learnt channel weights, and all on
+# the best views. They were chosen by nested cross-validation; benchmarks/auto_constants.py shows
+# what the last three add.
 CURVED = (
     Kernel(10, 0.5, 2.0),
     Kernel(40, 0.0, 2.0),
@@ -46,9 +47,9 @@ MOST_COMPONENTS = max(kernel.components for kernel in CURVED)
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """Treated spectra side by side, times channel ``weights``, which came about by ``weighting``.
+    """The spectra after each of some ``treatments``, side by side, times channel ``weights``.
 
-    That is "" for equal weights, "autoscaled", or "relevance" for ones learnt from the references.
+    ``weighting`` is "" for equal weights, "autoscaled", or "relevance" for learnt ones.
     """
 
     treatments: tuple[Treatment, ...]

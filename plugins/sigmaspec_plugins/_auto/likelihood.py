@@ -25,7 +25,7 @@ _MOST_COSTLY = 200
 def fit_mlpcr(
     X: Array, Y: Array, noise: Covariance | None, groups: Any, blocks: Array | None
 ) -> tuple[MLPCR | None, Covariance | None]:
-    """Fit it under the stated errors, or else the replicates', which are then returned too."""
+    """Fit MLPCR under the stated errors, or else under the replicates', which are returned too."""
     estimated = None
     try:
         with _quietly():

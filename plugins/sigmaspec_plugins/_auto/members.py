@@ -61,7 +61,7 @@ class Member:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """One view and kernel, fitted at every ridge. The last axis of the first three is the ridge."""
+    """One view and kernel, fitted at every ridge: the last axis of the first three fields."""
 
     slopes: Array
     intercepts: Array

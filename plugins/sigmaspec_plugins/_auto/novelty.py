@@ -20,7 +20,10 @@ from .kernels import MOST_COMPONENTS, Geometry
 
 
 class Novelty(NamedTuple):
-    """The terms of that ratio, in the features' own units. ``loadings`` hold the λ factors."""
+    """The module's measure, in the features' own units. ``usual`` is its mean in the calibration.
+
+    Each column of ``loadings`` is already multiplied by ``sqrt(λ / (λ + ridge))``.
+    """
 
     mean: Array
     loadings: Array
@@ -29,7 +32,7 @@ class Novelty(NamedTuple):
 
     @classmethod
     def fit(cls, geometry: Geometry, ridge: float) -> Self:
-        """``ridge`` is a multiple of the features' total variance."""
+        """Learn from a member's features. ``ridge`` is a multiple of their total variance."""
         vectors, singular = geometry.leading(MOST_COMPONENTS)
         loadings = geometry.features.T @ vectors / np.sqrt(singular**2 + ridge)
         path = geometry.path

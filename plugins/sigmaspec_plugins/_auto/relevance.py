@@ -1,8 +1,12 @@
 """Channel weights that are learnt from the references: automatic relevance determination.
 
 Each round moves the prior variance of every channel's coefficient to where the marginal
-likelihood is stationary (MacKay 1992). Neighbouring channels pool their evidence, and the rounds
-stop early, since otherwise a few samples would pick out a few channels by chance.
+likelihood is stationary (MacKay 1992). For the channel ``x``, and ``P = (K + ridge I)⁻¹``::
+
+    prior ← prior × (x' P y)² / (x' P x)
+
+The numerator and the denominator are each smoothed over neighbouring channels, and the rounds stop
+early, since otherwise a few samples would pick out a few channels by chance.
 """
 
 import numpy as np

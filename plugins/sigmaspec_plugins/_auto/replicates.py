@@ -14,10 +14,11 @@ _FEWEST_GROUPS = 8
 
 
 def unnamed_replicates(X: Array, Y: Array, axis: Array) -> Array:
-    """Label the rows, joining each to the spectra that are more like it than any of other ``Y``.
+    """Return a label for each row, which its likely replicates share.
 
-    Likeness is judged on the spectra as they are, and after a derivative and SNV. Where that
-    leaves too few groups, each is joined only to the one most like it, or else to none.
+    A row is joined to each row with equal references whose spectrum is nearer to it than any with
+    other references. That is judged on the spectra as they are, and after a derivative and SNV. If
+    too few groups result, a row is joined only to its nearest; and if still too few, to none.
     """
     alone, known = np.arange(len(X)), np.isfinite(Y)
     kinds = np.unique(np.where(known, Y, np.inf), axis=0, return_inverse=True)[1].ravel()
@@ -27,7 +28,7 @@ def unnamed_replicates(X: Array, Y: Array, axis: Array) -> Array:
     X, (plain, *others) = fill_gaps(X, Covariance.from_sd(1, X)), whole_spectrum(axis)
     scatter_free = [each for each in others if each.derivative == 1 and each.snv == "after"]
     first = np.empty((2, len(X)), dtype=int)
-    # In this order a block holds each row's equals, and enough others to compare them with.
+    # Rows are sorted by their references, so that equal ones fall in the same block of the work.
     for rows in np.array_split(np.argsort(kinds, kind="stable"), len(X) // BLOCK + 1):
         links = [_links(each.apply(X[rows]), kinds[rows]) for each in (plain, *scatter_free[-1:])]
         for found, graph in zip(first, np.any(links, axis=0), strict=True):

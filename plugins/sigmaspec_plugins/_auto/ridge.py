@@ -1,7 +1,8 @@
 """Kernel ridge regression with an intercept, at every ridge from one eigendecomposition.
 
 The residuals of a group that is left out follow from those of the whole fit, as
-``(I - H[group, group])⁻¹ residuals[group]``, where ``H`` is the hat matrix.
+``(I - H[group, group])⁻¹ residuals[group]``, where ``H`` is the hat matrix. For a group of one this
+is the leave-one-out formula (Rasmussen and Williams 2006, section 5.4.2).
 """
 
 from dataclasses import dataclass, replace
@@ -55,7 +56,7 @@ class Groups:
         return self.of(self.labels[rows], self.blocks.labels[rows] if self.blocks else None)
 
     def only(self, rows: Array) -> Self:
-        """Hold out only the groups that these rows make up, where no other's errors are needed."""
+        """Keep only the ``stacks`` of these rows' groups, to save computing the others' errors."""
         stacks = [stack[np.isin(stack[:, 0], rows)] for stack in self.stacks]
         return replace(self, stacks=[stack for stack in stacks if len(stack)])
 
@@ -64,7 +65,7 @@ class Groups:
         return calibration_folds(len(self.labels), (self.blocks or self).labels, count)
 
     def sample(self, most: int) -> Array:
-        """Return at most ``most`` rows: whole groups, unless that would leave under 50 of them."""
+        """Return at most ``most`` rows: whole groups, cut down only as needed to include 50."""
         if len(self.labels) <= most:
             return np.arange(len(self.labels))
         # At random, since a stride could fall in step with a design. The seed makes it repeatable.
@@ -93,7 +94,8 @@ class RidgePath:
     def exact(cls, kernel: Array) -> Self:
         """Decompose the kernel between all rows."""
         mean = kernel.mean(axis=0)
-        # The constant vector gets the only negative eigenvalue, and so is told from the null space.
+        # The shift gives the constant vector the only negative eigenvalue. So it comes first and
+        # can be dropped, even if the kernel has other zero eigenvalues.
         shift = np.trace(kernel) / len(kernel) or 1.0
         centred = kernel - mean - (mean - mean.mean() + shift)[:, None]
         values, vectors = eigh(centred, driver="evd", overwrite_a=True, check_finite=False)
@@ -157,8 +159,8 @@ class RidgePath:
     def block_errors(self, Y: Array, blocks: Groups, within: Array) -> Array:
         """Return ``held_out_errors`` for blocks, given those for samples, ``within``.
 
-        Blocks are costly, and need no smaller a ridge than samples do. So ridges more than a
-        factor of three below the samples' best are skipped, and given the errors of that one.
+        Holding out blocks is costly, and favours no smaller a ridge than holding out samples. So
+        it starts one ridge below the samples' best, and smaller ridges get that ridge's errors.
         """
         first = max(int(np.abs(within).sum(axis=1).argmin(axis=1).min()) - 1, 0)
         errors = self.held_out_errors(Y, blocks, first)

@@ -33,7 +33,7 @@ _VIEWS_FOR_REGIONS = 2
 _ONE_VIEW = (1 / 200, 4)
 _JOINED_VIEWS = (1 / 100, 3)
 # The folds that judge learnt channel weights. With many samples, the weights hardly depend on how
-# many are left out, and fewer folds save time.
+# many are left out, and fewer folds save time. They are judgements.
 _FOLDS, _FOLDS_OF_MANY, _MANY_SAMPLES = 5, 3, 150
 
 
@@ -104,7 +104,11 @@ def _best_views(found: list[list[Candidate]], count: int) -> list[View]:
 
 
 def _relevance_plans(candidates: list[Candidate]) -> list[tuple[View, tuple[Any, ...]]]:
-    """Pick the best linear view, and join the best of each kind for the weights to choose from."""
+    """Return the views on which to learn channel weights, each with its settings.
+
+    One is the best linear view. The other joins the best of three kinds: no derivative, a
+    derivative, and a derivative with SNV.
+    """
     views = _ranked(each for each in candidates if each.kernel == LINEAR)
     kinds: dict[Any, View] = {}
     for view in views:

@@ -14,8 +14,8 @@ from .._preprocessing.savgol import SavitzkyGolay
 # Savitzky-Golay windows, each about twice the last so that one suits any width of band. Beside
 # each is the fewest channels at which it is tried: on a shorter axis it would blur the bands.
 _WINDOWS = {5: 12, 11: 40, 23: 90, 47: 250, 95: 900}
-# A filtered spectrum is smooth, so this many outputs in each window's length say all of it:
-# twice as many give no lower errors in benchmarks.constants.
+# A filtered spectrum is smooth, so only about this many outputs are kept in each window's length.
+# Twice as many give no lower errors in benchmarks.constants.
 _OUTPUTS_IN_A_WINDOW = 7
 # With fewer channels, the offset and the scale that SNV removes are most of what there is.
 _FEWEST_FOR_SNV = 5

@@ -23,9 +23,9 @@ from .carryover import Carryover
 from .kernels import LINEAR, Kernel, View
 from .ridge import Groups
 
-# The power on the loss is the first of these times the root of the samples, and at most the second.
-# Half the first does as well on average, but far worse on one set. The second is a judgement, which
-# keeps a set of over 256 samples from staking all on one candidate.
+# The power on the loss is _SHARPNESS times the root of the number of samples, up to _SHARPEST. Half
+# that sharpness does as well on average, but far worse on one set. The cap is a judgement, which
+# keeps a set of over 256 samples from giving all the weight to one candidate.
 _SHARPNESS, _SHARPEST = 1.5, 24.0
 # The logarithm of a mean error is raised by this over the root of its degrees of freedom, since
 # the least of some thousands of estimates is a few of its standard errors too low. It
@@ -45,14 +45,14 @@ _STURDINESS = 0.075
 _MOST_MEMBERS = 10
 _SHORTLIST = 60
 # A member that changes the blend's squared error by a smaller share isn't worth its time to serve.
-# Ten times the share makes the error bars less apt.
+# At ten times the share, the error bars fit the errors less well.
 _LEAST_GAIN = 1e-3
-# A candidate with a smaller weight is no use in reserve. Reserves gain under 1% in that benchmark,
-# but much where made-up solutions calibrate a fermentation (benchmarks/process.py).
+# The least weight of a reserve (see ``choose``). Reserves gain under 1% in nested cross-validation,
+# but much where prepared solutions calibrate a fermentation (benchmarks/process.py).
 _LEAST_RESERVE = 1e-4
 # The limit of the correction in ``cross_weighted_errors``. A handful of samples can be fitted so
 # well by chance that a first-order correction would be far too large. Without a limit, the
-# error bars are less apt on the smallest sets.
+# error bars fit the errors less well on the smallest sets.
 _MOST_STRETCH = 1.5
 
 
@@ -110,9 +110,10 @@ def choose(
 def cross_weighted_errors(candidates: Sequence[Candidate], groups: Groups) -> Array:
     """Return the blend's error at each row, allowing for the choice of ridges and weights.
 
-    They are chosen again without the row's fold. That takes away only half of their optimism: a
-    reference also enters the choice through the other rows' errors, to first order just as much.
-    So the errors are stretched by that half once more, as nested cross-validation bears out.
+    The ridges and weights are chosen again without the row's fold. That removes only half of the
+    optimism of choosing: the row's reference also enters the choice through the other rows'
+    errors, to first order just as much. So the errors are multiplied once more by the factor by
+    which choosing again raised them. Nested cross-validation bears that out.
     """
     rows = np.arange(len(groups.labels))
     splits = [(rows, rows), *groups.folds()]
@@ -123,7 +124,8 @@ def cross_weighted_errors(candidates: Sequence[Candidate], groups: Groups) -> Ar
         (flattered if train is rows else crossed)[:, test] = np.tensordot(
             weights, errors[..., test], 1
         )
-    # A new batch is no easier than a new sample of a known one, whatever a few blocks show.
+    # Of the errors of held-out samples and of held-out blocks, the larger are used. A new batch is
+    # no easier than a new sample of a known batch, whatever a few blocks show.
     kind = np.argmax(np.sum(crossed**2, axis=1))
     stretch = np.abs(crossed[kind]).sum() / (np.abs(flattered[kind]).sum() or np.inf)
     return crossed[kind] * np.clip(stretch, 1, _MOST_STRETCH)
