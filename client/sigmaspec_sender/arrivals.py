@@ -26,8 +26,8 @@ _UTF_16 = re.compile(rb"\0?([^\0]\0)+[^\0]?")
 # Three numbers in one line, as in a log that has a spectrum in each row.
 _ROW = re.compile(rb"[0-9][,;\t| ]+[-+.0-9Ee]+[,;\t| ]+[-+.]?[0-9]")
 
-# No file says when its writer has finished, so the waits below are judgements, not measurements.
-# An unfinished file waits so many times as long as another.
+# No file says when its writer has finished, so the waits below are judgements, not measurements. A
+# file whose ending looks unfinished must be still for this many times the settling time.
 _UNFINISHED_WAIT = 5
 # A file whose last number seems to have lost digits waits this long.
 CUT_NUMBER_SECONDS = 60
@@ -48,7 +48,9 @@ _PART_MARKS = re.compile(r"[\W\d_]+|\b(old|bak)\b", re.IGNORECASE)
 class Ending(NamedTuple):
     """What a file's last bytes show. ``checksum`` is theirs, or None if they are all zeros.
 
-    ``in_row`` says that the file may be a log whose last row has no line break yet.
+    ``unfinished`` says that it ends inside a line of numbers, or in zeros. It also ``looks_cut`` if
+    its last number has fewer digits than the others. ``in_row`` says that the file may be a log
+    whose last row has no line break yet.
     """
 
     checksum: int | None
@@ -75,10 +77,12 @@ class Sighting(NamedTuple):
 
     # Seconds for which the file has been unchanged.
     still: float
-    # It has been unchanged for the settling time; and for the longer time that its ending asks.
+    # ``paused``: it has been unchanged for the settling time. ``whole``: also for any longer time
+    # that an unfinished ending calls for.
     paused: bool
     whole: bool
-    # It has been added to; and that has gone on for longer than the settling time.
+    # ``appended``: it has been added to. ``growing``: that has gone on for longer than the settling
+    # time.
     appended: bool
     growing: bool
     looks_cut: bool
@@ -86,9 +90,10 @@ class Sighting(NamedTuple):
     never_settles: str | None
     # A later part of the same log is waiting too, and already has a row.
     overtaken: bool = False
-    # False for a file that came with no such record, and may never be sent again.
+    # False for a file from ``send_file``. Nobody watches that, so it may never be sent again.
     watched: bool = True
-    # It was already waiting when watching began; or it came later, where no file had its name.
+    # ``found``: it was there when watching began. ``appeared``: it came later, under a name that no
+    # file had.
     found: bool = False
     appeared: bool = False
     # A file that is too long for one message goes in parts. This is the byte at which the part
@@ -187,7 +192,7 @@ class Arrivals:
         return waiting, gone
 
     def is_overtaken(self, arrival: Arrival) -> bool:
-        """Say whether its successor has a whole row that it lacks, and so is no mere copy."""
+        """Say whether a log has gone on in a later file, which has a row that this one lacks."""
         if arrival.successor is None:
             return False
         own, later = self._first_lines(arrival.name), self._first_lines(arrival.successor.name)

@@ -87,7 +87,7 @@ def encode_state(
 
 
 def as_spooled(frames: list[bytes]) -> list[bytes]:
-    """Return a message with the present time by both clocks, for ``with_wait``."""
+    """Stamp a message by the calendar and the monotonic clock, for ``with_wait``."""
     header = json.loads(frames[1]) | {"spooled": [now(), monotonic()]}
     return [frames[0], json.dumps(header).encode(), *frames[2:]]
 

@@ -28,7 +28,7 @@ _BYTES_A_SECOND = 1_000_000
 
 
 class _Sent(NamedTuple):
-    """When a file was last sent, in which version, and after how many of its waits."""
+    """When a file was last sent, in which version, and what ``_waits_over`` then gave."""
 
     at: float
     stamp: str
@@ -59,12 +59,14 @@ class Forwarder:
         self._db = open_state(ledger, "forwarded", "name BLOB PRIMARY KEY, stamp TEXT")
         rows = self._db.execute("SELECT name, stamp FROM forwarded")
         stamps = {os.fsdecode(name): stamp for name, stamp in rows}
-        # Under the folder's name, the ledger has the mark of the monitor's last restore.
+        # Under the name FOLDER, the ledger keeps the text that identifies the monitor's last
+        # restore.
         self._restored = stamps.pop(FOLDER, None)
         patterns = with_subfolders(pattern) if product_subfolders else [pattern]
         self._files = Arrivals(folder, patterns, stamps)
-        # Files that will be sent again, and when each lasting fault was last reported.
+        # The files that have been sent unfinished, and will be sent again.
         self._unfinished: dict[str, _Sent] = {}
+        # By file, when its fault was last reported.
         self._faults: dict[str, float] = {}
         # The stamps of files that are being sent again after a restore.
         self._history: dict[str, str] = {}
@@ -113,7 +115,8 @@ class Forwarder:
         if seen.whole or (seen.paused and arrival.ending.in_row):
             return last.stamp != arrival.stamp or last.waits < _waits_over(seen)
         if seen.growing or seen.never_settles:
-            # A later version will do as well, so these never pile up in the spool.
+            # A later version has these rows too, so none is sent while anything still waits in the
+            # spool.
             pause = max(self._settle, arrival.status.st_size / _BYTES_A_SECOND)
             changed = last.stamp != arrival.stamp
             return changed and not self._client.pending and time.monotonic() - last.at > pause
@@ -174,7 +177,11 @@ class Forwarder:
         )
 
     def _follow_answers(self) -> None:
-        """Go on with each long log where the monitor says. It says nowhere if that is no log."""
+        """Act on the monitor's answers to the parts of long files.
+
+        An answer is the byte at which the next part starts: 0 to send the file from its top again,
+        or None if it is no log, and so can't be sent in parts.
+        """
         answers = self._client._sender.next_parts
         while answers:
             run, label, start = answers.popleft()

@@ -254,7 +254,8 @@ class InstrumentClient:
             seq = self._next_seq[run]
             frames = as_spooled([self._name, *encoded(run, seq)])
             self._make_room(frames)
-            # First, so that not even an interrupt can give two measurements one number.
+            # The number is used up before spooling, so that not even an interrupt can give it to
+            # two messages.
             self._next_seq[run] += 1
             self._spool.add(run, seq, frames)
             self._sender.wake()

@@ -27,7 +27,7 @@ RESEND_SECONDS = 10.0
 REDIAL_SECONDS = 15.0
 # A large message is given the time that it would take on a link this slow.
 _BYTES_A_SECOND = 50_000
-# This much may be on its way at once.
+# At most this many messages, and bytes, are sent and not yet acknowledged.
 _WINDOW, _WINDOW_BYTES = 512, 32 * 1024**2
 _SILENT = "it is connected but silent; see the monitor's log"
 
@@ -68,7 +68,7 @@ class SenderThread:
         self._waker.close()
 
     def _dial(self) -> None:
-        """Start afresh, since ZeroMQ doesn't try again after a failed handshake."""
+        """Connect with a new socket, since ZeroMQ doesn't try again after a failed handshake."""
         self._socket = sockets.new_socket(zmq.DEALER)
         self._socket.sndhwm = 2 * _WINDOW
         self._reports = sockets.watch(
@@ -85,6 +85,7 @@ class SenderThread:
         sockets.connect(self._socket, self._address)
 
     def _rewind(self) -> None:
+        """Forget what has been sent, so that sending starts again from the oldest in the spool."""
         self._sent: dict[tuple[str, int], Entry] = {}
         self._sent_bytes = self._last_id = 0
         self._oldest_since = time.monotonic()
@@ -157,7 +158,8 @@ class SenderThread:
         if self._asked is None and (large or self._probing):
             self._socket.send_multipart([entry.frames[0], LIMIT_QUERY], zmq.NOBLOCK)
             self._asked = time.monotonic()
-        # A monitor of release 1.0 never answers.
+        # A large message waits for the monitor's limit, but not for ever: release 1.0 never answers
+        # the query.
         waiting = large and self._asked and time.monotonic() - self._asked < RESEND_SECONDS
         return None if waiting else entry.frames
 
@@ -169,7 +171,8 @@ class SenderThread:
                 reply = json.loads(self._socket.recv())
                 stored += (answered := self._answered(reply["run"], reply["seqs"]))
                 if answered and (reason := reply.get("declined")):
-                    # A client with no spool on disk raises at the latest when it is closed.
+                    # A client with no spool on disk raises the refusal, at the latest when it is
+                    # closed. One with a spool may never raise it, so it is logged.
                     if self._spool.path:
                         log.warning("warning: %s refused a state: %s", self._address, reason)
                     self.declined.append(str(reason))

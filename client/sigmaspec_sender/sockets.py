@@ -34,8 +34,8 @@ def new_socket(kind: int) -> Socket:
     """Return a socket with a context of its own, which ``close`` ends."""
     socket = zmq.Context().socket(kind)
     socket.linger = 0
-    # These notice a peer that has lost power. ZeroMQ's own heartbeats queue behind the data, so
-    # they would also cut off one that is merely held back.
+    # TCP's keepalive notices a peer that has lost power. ZeroMQ's own heartbeats queue behind the
+    # data, so they would also cut off a peer that is merely not reading for a while.
     socket.tcp_keepalive, socket.tcp_keepalive_idle, socket.tcp_keepalive_intvl = 1, 30, 5
     return socket
 

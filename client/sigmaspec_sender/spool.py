@@ -26,7 +26,7 @@ class Entry(NamedTuple):
 class Spool:
     """A queue that any thread may use. ``count`` and ``size`` say how much it holds.
 
-    ``refused`` has, by their ids, those that the monitor won't take as it is now, with its reason.
+    ``refused`` has, by id, each message that the monitor has refused as too large, with its reason.
     """
 
     def __init__(self, path: str | os.PathLike[str] | None) -> None:

@@ -134,7 +134,9 @@ class Config(_Strict):
     threads: int = Field(default=1, ge=1, le=1024)
 
 
-# The table that a key belongs to, by the number of parts in its place.
+# These find the table of an unknown key, to suggest that table's keys. The number of parts in the
+# key's path decides, except at five parts, where ``_BY_KEY`` tells products and checks from
+# specifications.
 _BY_DEPTH: dict[int, type[BaseModel]] = {
     2: StatusConfig,
     3: InstrumentConfig,

@@ -17,13 +17,14 @@ from sigmaspec import Array, Model
 _ADDED = ("an offset", "a tilted baseline", *["a curved baseline"] * 3)
 _MULTIPLIED = ("a gain", "a tilted gain", "a curved gain")
 NAMES = (*_ADDED, *_MULTIPLIED, "a shift of the axis")
-# Fewer channels have no smooth curves to tell from their noise.
+# A judgement: with fewer channels, nine smooth shapes can't be told from each other and from noise.
 _FEWEST_CHANNELS = 20
 # Bounds the time that fitting the filters takes, during which the monitor reads nothing.
 _MOST_SPECTRA = 120
 # The size of the trial change, as a share of the spectrum's: small enough for a linear response.
 _STEP = 1e-4
-# A change this many times the size of the spectrum stands for one that a model ignores.
+# A shape that the model ignores would be scaled without bound. It is capped at this many times the
+# size of the spectrum, which no real drift reaches.
 _HARMLESS = 10
 
 
@@ -64,7 +65,7 @@ def drift_shapes(model: Model, profile: str) -> DriftShapes | None:
 
 
 def thinned(rows: Array) -> Array:
-    """Return enough rows to learn from, in their order, since neighbours may be replicates."""
+    """Return at most ``_MOST_SPECTRA`` evenly spaced rows, in order, to keep replicates close."""
     return rows[np.linspace(0, len(rows) - 1, min(len(rows), _MOST_SPECTRA)).round().astype(int)]
 
 

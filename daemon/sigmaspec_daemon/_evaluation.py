@@ -40,7 +40,8 @@ class StuckChannels:
         if not same.any():
             self._log_odds = 0.0
             return None
-        # Where many channels repeat, as with coarse rounding, a repeat says little of any one.
+        # The chance of a repeat is the share of the spectrum's channels that repeat. So where many
+        # do, as with coarse rounding, a channel must repeat for longer to count as stuck.
         chances = np.maximum(same.sum(axis=1), 1) / np.maximum((~np.isnan(X)).sum(axis=1), 1)
         for row, log_odds in enumerate(-np.log(chances)):
             self._log_odds = same[row] * (self._log_odds + log_odds)
@@ -135,6 +136,7 @@ class Evaluator:
         return values, sd
 
     def _isolate(self, profile: str, records: Sequence[Record], *arrays: Any) -> None:
+        """Evaluate records. If that raises, halve them, until only the one at fault is rejected."""
         try:
             self._evaluate(profile, records, *arrays)
         # This thread gets no signals, so even SystemExit can only come from a plugin.
@@ -160,7 +162,7 @@ class Evaluator:
         _attach_channels(records, found, self._model.template(profile).axis)
         if profile not in self._drifts and any(_watches_drift(each) for each in records):
             self._drifts[profile] = None
-            # A method that fails on these has still given the records their results.
+            # A method that fails on the trial spectra has still given the records their results.
             with suppress(BaseException):
                 self._drifts[profile] = drift_shapes(self._model, profile)
         batch = Evaluated(X, found, self._drifts.get(profile))
@@ -176,7 +178,7 @@ def _attach_results(records: Sequence[Record], found: Evaluation, model: Model) 
     statistics: Any = np.array([found.t2, found.t2_limit, found.q, found.q_limit], dtype=float).T
     if (absent := np.isnan(statistics)).any():
         statistics = np.where(absent, np.array(None), statistics)
-    # As records of two fields, the pairs come out as tuples with no loop in Python.
+    # Viewed as a structured array, the (value, sd) pairs become tuples with no loop in Python.
     both = np.ascontiguousarray(np.dstack([found.values, found.sd]), float)
     if identities := model.classes and found.identities:
         both = both[np.arange(len(both)), found.values.argmax(axis=1), None]
@@ -206,7 +208,7 @@ def _attach_results(records: Sequence[Record], found: Evaluation, model: Model) 
 def _attach_channels(records: Sequence[Record], found: Evaluation, axis: Array) -> None:
     before, text = None, ""
     for row, faults in found.faults.items():
-        # A dead stretch of a detector is the same in every spectrum.
+        # A dead stretch of a detector is the same in every spectrum, so its text is made once.
         if faults != before:
             before, text = faults, " ".join(f"{kind}@{axis[j]:g}" for j, kind in faults.items())
         records[row].faults = text

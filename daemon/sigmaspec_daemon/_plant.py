@@ -48,7 +48,10 @@ class Station:
         return self.model.hash, self.profile
 
     def by_property(self, settings: dict[str, _Setting], place: str = "") -> dict[str, _Setting]:
-        """Key the settings at a ``place`` by the properties. ``fat`` stands for ``fat (%)``."""
+        """Return settings by the model's names of the properties: ``fat`` stands for ``fat (%)``.
+
+        ``place`` is their key in the configuration, for messages.
+        """
         names, found = self.properties, {}
         headings = References(np.empty((0, len(names))), names, [], source=self.path)
         for key, setting in settings.items():
@@ -56,7 +59,7 @@ class Station:
                 (column,) = headings.columns([key])
             except SigmaspecError as error:
                 raise SigmaspecError(f".{place}.{key}: {error}") from error
-            # A name that is given in full must be exact, as every other key must.
+            # Only the unit may be left out. Case and spacing must be exact, as in every other key.
             if column is None or (key not in names and sample_key(key) in map(sample_key, names)):
                 raise SigmaspecError(
                     f".{place}.{key}: {self.path} has no such property; "
@@ -74,7 +77,7 @@ class Station:
 
 
 def served_properties(model: Model) -> list[str]:
-    """Name the numbers of a result. A library of a hundred classes gives one, and no hundred."""
+    """Return the names of a result's predictions. A classifier has one, however many classes."""
     return ["probability"] if model.classes else model.properties
 
 
@@ -84,7 +87,10 @@ Stations = dict[str, dict[str | None, Station]]
 
 @dataclass(frozen=True, eq=False)
 class Plant:
-    """All that a configuration names. ``problems`` holds, by instrument, why a model is kept."""
+    """A configuration, with the models that it names.
+
+    ``problems`` says, by instrument, why its model file was refused and the old model still serves.
+    """
 
     path: Path
     config: Config
@@ -170,7 +176,8 @@ class PlantLoader:
             except SigmaspecError as error:
                 key = "" if str(error).startswith(".checks.") else key
                 problems[name] = f"{self._path}: instruments.{name}{key}{error}"
-                # This fails too if the fault is in the settings.
+                # Try the old model with the new settings. That fails too if the fault is in the
+                # settings.
                 with suppress(SigmaspecError):
                     if (
                         before
@@ -197,7 +204,10 @@ class PlantLoader:
         return stations
 
     def _checked_by(self, station: Station, identity: Station) -> Station:
-        """Refuse a classifier that would take a message with no axis for other channels."""
+        """Give a station its classifier, unless the two have as many channels on other axes.
+
+        A message with no axis would then fit both, and be misread by one.
+        """
         own, other = (each.model.template(each.profile).axis for each in (station, identity))
         if own.shape == other.shape and not np.allclose(own, other):
             raise SigmaspecError(
@@ -301,7 +311,7 @@ def _identity(name: str, config: InstrumentConfig, model: Model | SigmaspecError
 def _station(
     name: str, product: str | None, config: InstrumentConfig, model: Model | SigmaspecError
 ) -> Station:
-    """Check a table against its model. A message begins with the rest of its key."""
+    """Check a table against its model. The caller puts the table's key before each error."""
     if isinstance(model, SigmaspecError):
         raise SigmaspecError(f".model: {model}")
     table = _tables(config)[product]

@@ -27,12 +27,12 @@ IN_DOUBT = "in-doubt"
 WRONG_PRODUCT = "wrong-product"
 # An instrument's states. The last two are also the flags of what is measured in them.
 MEASURING, IDLE, MAINTENANCE = "measuring", "idle", "maintenance"
-# A restore that can't tell what was lost enters a gap whose run is this, the time of the backup,
-# ") " and the instrument's last run in the backup.
+# A restore that can't tell what was lost enters a gap whose run is named like "(all after TIME)
+# RUN", with the time of the backup and the instrument's last run in it.
 UNKNOWN_LOSS = "(all after "
 # The alarm of a check sample is this and the sample's name.
 CHECK = "check:"
-# SQL: the row of ``results`` is no check sample's, and surely of what and when it says.
+# An SQL condition on ``results``: the row is no check sample's, no copy, and not in doubt.
 RELIABLE = " AND ".join([
     "check_sample IS NULL",
     *(f"NOT instr(' ' || ifnull(flags, '') || ' ', ' {f} ')" for f in (REUSED, REPEATED, IN_DOUBT)),
@@ -88,18 +88,18 @@ class Evaluated:
 class Record:
     """A measurement, and then its result. ``station`` is None if no model serves it.
 
-    ``claims`` holds each batch and row on which it arrived, and ``resent`` says whether its
-    source sends again what isn't stored. ``raw`` is its values as they are stored, and ``reused``
-    describes the conflict if its ``seq`` was taken. ``number`` is its id in the database.
-    ``imputed`` holds channels, values and their sd as stored. Unless it is rejected, it is the
-    ``row`` of ``evaluated``.
+    ``claims`` holds each batch and row on which it arrived, all of which its commit acknowledges.
+    ``resent`` says whether its source sends again what isn't stored. ``raw`` is its values as they
+    are stored, and ``reused`` describes the conflict if its ``seq`` was taken. ``number`` is its id
+    in the database. ``imputed`` holds the imputed channels, their values and their sd, as they are
+    stored. Unless it is rejected, its arrays are those at ``row`` in ``evaluated``.
 
     It was measured in ``period``, and arrived after so many ``losses`` of its instrument. It is
     ``repeated`` if it is a copy or an edit. ``digest`` and ``marks`` are what ``Contents`` will
     remember it by. ``doubt`` says why it may not be of the process as it is now.
 
-    ``mismatch`` says why it isn't taken for its product. It is an outlier then, even if it is
-    ``within_model``.
+    ``mismatch`` says why the classifier doesn't take it for its product. Its status is then
+    ``outlier``, and ``within_model`` says whether the model alone would have called it ``ok``.
     """
 
     measurement: Measurement

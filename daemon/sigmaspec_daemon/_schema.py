@@ -211,7 +211,7 @@ MIGRATIONS = [
     UPDATE progress SET before_fingerprints = (SELECT max(id) FROM results);
     """,
 ]
-# The versions whose rows the later scripts leave as they are, so that a reader can use them.
+# The older versions that can be read without migration, since the later scripts only add to them.
 _ONLY_ADDED_TO = (1, 2)
 
 

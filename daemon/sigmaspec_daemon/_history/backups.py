@@ -63,7 +63,8 @@ def restore(copy: Path, database: Path) -> None:
                 "INSERT INTO events (time, kind, detail) VALUES (?, 'restore', ?)", event
             )
         results = _verify(partial, f"the copy of {copy}")
-        # Sources that see a new mark offer their files again, since some may now be missing.
+        # A new random text in this file tells sources to offer their files again, since the backup
+        # may lack some.
         Path(f"{database}-restored").write_text(secrets.token_hex(8))
         _hand_over(partial, database)
         kept = _set_aside(database)
@@ -156,7 +157,7 @@ def _add_tables(copy: sqlite3.Connection, database: Path) -> None:
 
 
 def _take_out_tables(copy: sqlite3.Connection, database: Path) -> None:
-    """Write those that are missing, and each as ``NAME.restored``.
+    """Write the sinks' tables that are missing, and a copy of every one as ``NAME.restored``.
 
     Only its sink can tell whether a table that is already there agrees with the backup's.
     """

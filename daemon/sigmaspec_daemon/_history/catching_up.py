@@ -7,7 +7,8 @@ from pathlib import Path
 
 from .._record import CHECK, UNKNOWN_LOSS
 
-# Within a run, consecutive numbers differ from their rank by the same amount.
+# Enters as gaps the results that only the replaced database has. Within a run, consecutive numbers
+# differ from their rank by the same amount, which groups them into stretches.
 _MISSING = """
     INSERT OR IGNORE INTO main.gaps (instrument, run, first_seq, last_seq, logged)
     SELECT instrument, run, min(seq), max(seq), 1 FROM (

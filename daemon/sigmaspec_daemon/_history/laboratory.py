@@ -82,7 +82,7 @@ def agreement(db: Database, matches: list[Match], ambiguous: set[str]) -> Table:
 
 
 def _statistics(samples: list[Comparison]) -> list[float]:
-    """Every sample counts once, however often it was measured."""
+    """Return the columns from ``samples`` to ``coverage``. Each sample has the same weight."""
     means = np.array([each.errors.mean() for each in samples])
     count, bias = len(samples), float(means.mean())
     square = np.mean([np.mean(each.errors**2) for each in samples])

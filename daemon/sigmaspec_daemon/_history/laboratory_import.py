@@ -53,7 +53,8 @@ def import_values(
     detail = f"imported {len(rows)} values from {source}"
     with db.conn:
         db.conn.execute("BEGIN IMMEDIATE")
-        # A value that is given again with its product would otherwise count twice.
+        # A timed value that now names its product replaces the same one imported without, or it
+        # would count twice.
         db.conn.executemany(
             "DELETE FROM laboratory WHERE sample_key = ? AND property = ?",
             [(_timed_key(r[6], None, r[8]), r[1]) for r in rows.values() if r[7]],
@@ -121,7 +122,7 @@ def _timed_samples(
 
 
 def _timed_key(instrument: str, product: str | None, sampled_at: float) -> str:
-    # Spaces keep it apart from the key of any name.
+    # ``sample_key`` takes out all spaces, so no named sample can have this key.
     return " ".join(filter(None, (instrument, product, format_time(sampled_at))))
 
 

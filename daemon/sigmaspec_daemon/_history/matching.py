@@ -17,7 +17,7 @@ from .selection import Row, Selection
 _SCANNED_AT_ONCE = 20_000
 _BATCHES = "SELECT instrument, batch, max(ended) FROM batches GROUP BY instrument, batch"
 _LISTED = "id IN (SELECT value FROM json_each(?))"
-# What the laboratory's blend was drawn from.
+# An SQL condition: the result is of the material from which a sample of a time or batch was drawn.
 _SAMPLED = f"{OF_THE_PROCESS} AND NOT instr(' ' || ifnull(flags, ''), ' {WRONG_PRODUCT}')"
 
 
@@ -98,8 +98,9 @@ class Matcher:
                 whose = row["instrument"], row["product"]
                 match = Match(key, lab["sample"], *whose, values, timed, timed or by_batch)
                 found.setdefault((key, *whose), match).results.append(row)
-        # A sample may be scanned off line, in a pause. But if it was also scanned while measuring,
-        # the instrument may only have kept its name, for whatever was scanned next.
+        # A sample may be scanned off line, during a pause. But if its name was also used while
+        # measuring, the scans in the pause may be of something else, for which the instrument only
+        # kept the last name.
         for match in found.values():
             match.results = [r for r in match.results if r["state"] == MEASURING] or match.results
         return sorted(found.values(), key=lambda match: match.results[-1]["measured_at"] or 0)

@@ -56,7 +56,7 @@ class ResultsReader(Reader):
             "time": [format_time(match.results[-1]["measured_at"]) or "" for match in matches],
         }
         if any(batches := [match.results[-1]["batch"] for match in matches]):
-            # A sample of no batch is tied to no other.
+            # A sample that has no batch counts as a batch of its own.
             labels["batch"] = [b or _name(m) for b, m in zip(batches, matches, strict=True)]
         values = np.array([[match.values.get(key, np.nan) for key in keys] for match in matches])
         return References(values, [spelt[key] for key in keys], list(map(_name, matches)), labels)
@@ -122,7 +122,11 @@ def _stacked(parts: list[Spectra]) -> Spectra:
 
 
 def _mean(parts: list[Spectra], name: str) -> Spectra:
-    """Average the spectra that have the fewest gaps, so that no channel has its own blend."""
+    """Average the spectra that have no more gaps than the median.
+
+    A gap in any of them is a gap in the mean, so that every channel is the mean of the same
+    spectra.
+    """
     spectra = _stacked(parts)
     gaps = np.isnan(spectra.values).reshape(len(parts), -1).sum(axis=1)
     spectra = spectra.take(np.flatnonzero(gaps <= np.median(gaps)))

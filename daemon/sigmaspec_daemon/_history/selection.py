@@ -43,7 +43,7 @@ class Selection:
     statuses: Sequence[str] = ()
     products: Sequence[str] = ()
     batches: Sequence[str] = ()
-    # Only those whose seq had been used before, or only the others.
+    # True chooses only the results flagged ``reused-seq``, and False only the others.
     reused: bool | None = None
 
     @classmethod

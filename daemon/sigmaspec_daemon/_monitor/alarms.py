@@ -14,9 +14,11 @@ from .._record import CHECK, WRONG_PRODUCT, is_of_a_product
 from .events import EventLog
 
 STORAGE = "storage"
-# The loop comes round several times a second, even while storage is blocked.
+# The monitor counts as hung after so long without a turn of its loop, which usually comes round
+# several times a second, even while storage is blocked.
 STALL_SECONDS = 10
-# NAMUR NE 107 describes the device, so a product that is off specification leaves it good.
+# Each alarm's health state. Those states (NAMUR NE 107) describe the device, so the alarms of a
+# product that is off specification have none, and leave it good.
 _HEALTH = {
     "silent": "failure",
     "rejected": "failure",
@@ -92,11 +94,12 @@ def _ranges(model: Model) -> dict[str, tuple[float, float]]:
 
 @dataclass(eq=False)
 class Alarms:
-    """Those of an instrument, or of one of its products.
+    """The alarms of an instrument, or of one of its products.
 
-    ``active`` maps an alarm to its time and detail, and ``streaks`` counts the results in a row
-    that speak for changing it. ``changed`` says that these, or a baseline, are still unwritten.
-    They are ``suspended`` during maintenance. ``repairs`` counts the check samples' that cleared.
+    ``active`` maps an alarm to its time and detail. ``streaks`` counts, for each alarm, the results
+    in a row that speak for raising it or, if it is active, for clearing it. ``changed`` says that
+    ``active`` has yet to be written. While ``suspended``, for maintenance, only a check sample's
+    alarm can rise. ``repairs`` counts the times that a check sample's alarm has cleared.
     """
 
     instrument: str
@@ -142,7 +145,7 @@ class Alarms:
             self.rise(alarm, trouble)
 
     def crossed(self, alarm: str, level: float) -> bool:
-        """Say whether an average has passed 1. Its alarm clears at a half, and so can't chatter."""
+        """Say whether an alarm should rise, at a ``level`` above 1, and clear it at a low level."""
         if alarm not in self.active:
             return level > 1
         if level < 0.5:

@@ -1,4 +1,13 @@
-"""Sets the serving models against imported laboratory values, in a thread of its own."""
+"""The ``bias`` alarm: compares predictions with laboratory values, in a thread of its own.
+
+For each property, the errors (predicted minus laboratory) of the latest n samples have a mean and a
+standard error. With t the two-sided 99% point of Student's t for n - 1 degrees of freedom, and sd
+the median standard deviation that was reported with the predictions,
+
+    level = |mean| / max(t standard error, sd / 2)
+
+The alarm rises at a level above 1: the bias is then both significant and large enough to matter.
+"""
 
 import math
 import threading
@@ -25,7 +34,8 @@ _CONFIDENCE = 0.99
 # A bias of half a standard deviation still leaves 92% of the values within their 95% intervals.
 _NEGLIGIBLE = 0.5
 _POLL_SECONDS = 0.5
-# New results may match values that came before them. Looking gets this share of the time.
+# New results may match laboratory values that were imported before them. Matching again for that
+# reason is given this share of one processor's time.
 _SHARE = 0.01
 
 

@@ -27,7 +27,8 @@ _ALLOWANCE = 1.5
 # half an sd, that shift is found within three readings. With s a whole sd, 500 steady readings
 # raise about one alarm.
 _LIMIT = 3.0
-# A stated value also differs by the model's own error for that sample: within 2 sd for 95%.
+# The allowance for a stated target, in sd. The model's own error for that sample is within 2 sd 95%
+# of the time.
 _STATED_ALLOWANCE = 2
 # Until readings show their scatter it is taken to be one sd, with the weight of so many readings.
 # Halved or doubled in ``benchmarks.constants``, it changes the share of shifts found by 0.04.
@@ -46,10 +47,11 @@ _MOST_PENDING = 20
 class Cusum:
     """One property's chart.
 
-    ``mean`` and ``sd`` are the mean value and reported sd of the first ``count`` readings.
-    ``squares`` sums half the squares of ``steps`` differences between one reading and the ``last``,
-    which a lasting shift hardly alters. While a sum is above zero a shift may have begun, so
-    readings are ``pending``: they are learnt from if it returns to zero, and not if it alarms.
+    ``mean`` and ``sd`` are the mean value and mean reported sd of the first ``count`` readings. The
+    scatter s is estimated from the differences between successive readings, which a lasting shift
+    hardly alters: ``squares`` is half the sum of squares of ``steps`` such differences. While
+    ``rising`` or ``falling`` is above zero a shift may have begun, so readings are ``pending``.
+    They join the estimates if both sums return to zero, and are dropped if the alarm rises.
     """
 
     count: int = 0
@@ -71,13 +73,15 @@ class Cusum:
         s = max(math.sqrt(self._variance(sd)), _LEAST_SCATTER * sd)
         if stated is None:
             target = self.mean if self.count else value
+            # The target is a mean of readings, and so adds its own variance to d.
             s *= math.sqrt(1 + 1 / max(self.count, 1))
             # A shift of less than one sd leaves the predictions within their error bars.
             allowance = max(_ALLOWANCE * s, sd)
         else:
             target, allowance = stated, max(_ALLOWANCE * s, _STATED_ALLOWANCE * sd)
         if tolerance:
-            # So that one reading at twice a tight tolerance isn't lost in the prediction's sd.
+            # A tolerance replaces the allowance. It also caps s, or a large sd would hide a reading
+            # that is far beyond a tight tolerance.
             allowance, s = tolerance, min(s, tolerance / _ALLOWANCE)
         d = value - target
         # The sums are carried over no higher than the limit, so that a repair shows at once.

@@ -6,9 +6,10 @@ clock to be ahead by at least
 
     lead = time - arrival
 
-A sender that says how long a message has waited is taken to have delivered it that much earlier, so
-an outage hides nothing. A message with less lead than is known is late, or the clock has been set
-back. Only a lead that stays the same from one arrival to the next can be the clock's.
+If a sender says how long a message has waited, that wait is taken off its arrival, so a fast clock
+shows even after an outage. A message with less lead than the clock is known to have is either late,
+or from a clock that has been set back. Delays vary, so the clock is taken to have been set back
+only if the smaller lead stays the same for longer than a backlog lasts.
 """
 
 import math
@@ -17,8 +18,8 @@ from typing import NamedTuple
 # A clock that is no further out than this counts as right. It covers a message's way to the
 # monitor, and the whole seconds in which many instruments give their times.
 SLIGHT_SECONDS = 1
-# A backlog is soon over: the client sends again after this long. Old times that keep coming for
-# longer may be from a clock that is wrong.
+# The time within which a backlog is taken to be delivered: the client sends unacknowledged messages
+# again after this long. Old times that keep coming for longer may be from a clock that is wrong.
 BACKLOG_SECONDS = 10
 
 
@@ -40,7 +41,7 @@ class InstrumentClock:
         self.lead = lead
         # The lead that the latest arrivals have all shown, and the first of those arrivals.
         self._shown, self._shown_since = math.inf, math.inf
-        # That of the clock that dates the changes of state, which may be another computer's.
+        # The lead of the clock that dates the changes of state, which may be another computer's.
         self._lead_of_changes = 0.0
         # When the clock was seen to jump ahead, and the earliest moment of the last measurement.
         self._jumped_at = self._last_moment = -math.inf
@@ -48,7 +49,8 @@ class InstrumentClock:
     def date_change(self, time: float, arrived: float) -> float:
         """Return the moment of a change of state.
 
-        A lead is kept while it is nearly right, so that one sender's messages keep their order.
+        A known lead is used again if the message nearly agrees with it. Changes and measurements
+        from one clock are then all corrected by the same amount, and keep their order.
         """
         lead = time - arrived
         if _agree(lead, self.lead):
@@ -58,7 +60,7 @@ class InstrumentClock:
         return time - self._lead_of_changes
 
     def date(self, time: float, arrived: float, changed_at: float) -> When:
-        """Take a measurement's time and its arrival. The state last changed at ``changed_at``."""
+        """Return when a measurement was made. The state last changed at ``changed_at``."""
         lead = time - arrived
         steady = self._is_steady(lead, arrived)
         if lead > self.lead + SLIGHT_SECONDS:
@@ -69,6 +71,8 @@ class InstrumentClock:
         elif steady and lead < self.lead - SLIGHT_SECONDS:
             self.lead = lead if lead > SLIGHT_SECONDS else 0.0
         likeliest = earliest = latest = time - self.lead
+        # The message is late, or the clock is now less fast, or slow. If it has long been far
+        # behind, the measurement may be as recent as its arrival.
         if lead < self.lead - SLIGHT_SECONDS:
             likeliest = min(time, arrived)
             latest = arrived if steady and lead < -BACKLOG_SECONDS else likeliest

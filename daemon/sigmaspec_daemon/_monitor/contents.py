@@ -2,8 +2,9 @@
 
     A row is a new measurement only if its numbers are new, and it takes a new place in its file.
 
-A row that is stored already, and only comes again or under another name, is left out. A copy or an
-edit is stored as ``repeated``, and a row in another's place as in doubt. Neither is ever live.
+A stored row that is only read again, as after a restart or a renaming, is left out. A copy or an
+edit of a stored row is stored with the flag ``repeated``. New numbers that overwrite a stored row
+are stored with the flag ``in-doubt``. Neither kind is ever live.
 
 The evidence is kept as ``marks``, in the database, so it outlasts restarts and expiry.
 """
@@ -28,7 +29,10 @@ _VALUES_AT = """
 
 
 class _Rewrite(NamedTuple):
-    """A version of a file that was written over the last one, and any doubt that this raises."""
+    """A version of a file that was written over the last one, and any doubt that this raises.
+
+    It is ``of_older_file`` if the file that it replaced didn't hold the newest measurement.
+    """
 
     file: str | None
     digest: str
@@ -92,8 +96,9 @@ class Contents:
         """Find whether a row is ``repeated`` or in doubt, and give it its marks."""
         m = record.measurement
         parts = marks.most_values(m)
-        # A test rig may fill a log with a few spectra under ever new names. A file of one spectrum
-        # has no such evidence that it is new, so its numbers are looked for under any name.
+        # A table's rows are looked for only under their own sample names, since a test rig may fill
+        # a log with a few spectra under ever new names. A file of one spectrum is also looked for
+        # under any name.
         whole = [marks.values(m.instrument, None, record.raw)] if parts else []
         times = map(self._time, parts + whole if _is_alone(m) else parts)
         # When its numbers were first measured, if that was before.
@@ -105,9 +110,11 @@ class Contents:
             if original is None:
                 record.doubt = record.doubt or rewrite.doubt
         elif original is not None and newest is not None and self._time(marks.series(m)) == newest:
-            # It lies where the instrument's next measurement would, so it may be one after all.
+            # The numbers are known, but the file's name continues the newest file's series, as
+            # scan8 follows scan7. So it may be a new measurement after all.
             if not parts:
-                # So few numbers recur by chance.
+                # It has too few varying values for ``marks.most_values``, and they may recur by
+                # chance.
                 original = None
             elif original != newest:
                 record.doubt = f"{m.file} has the numbers of an earlier measurement"
@@ -123,7 +130,7 @@ class Contents:
             record.marks |= dict.fromkeys([newest_mark, marks.series(m), *reuse], m.time)
 
     def _rewrite_with(self, m: Measurement, newest: float | None) -> _Rewrite | None:
-        """Return the rewrite that brings a row, if it or one before it displaces a stored row."""
+        """Return the row's version of its file, if that has overwritten a stored row."""
         if not m.file_digest:
             return None
         rewrite = self._rewrites.get(m.instrument)
@@ -135,7 +142,8 @@ class Contents:
         doubt, of_older_file = None, not m.place and displaced != newest
         if m.place:
             doubt = f"{m.file} has had a row replaced"
-        # Some instruments overwrite one file with each scan, and some use a few names in turn.
+        # Some instruments overwrite one file with each scan, and some use a few names in turn. So
+        # overwriting an older file is doubted unless the newest measurement did so too.
         elif of_older_file and self._time(marks.reuse(m)) != newest:
             doubt = f"{m.file} has been overwritten, and isn't the newest file"
         self._rewrites[m.instrument] = rewrite = _Rewrite(
@@ -144,7 +152,7 @@ class Contents:
         return rewrite
 
     def _find_edited(self, record: Record) -> float | None:
-        """Return the time of its file's latest row, if a record was made from that one."""
+        """If a record is an edit of its file's latest stored row, return that row's time."""
         m = record.measurement
         if m.history or (time := self._time(_latest_in_file(m))) is None:
             return None
@@ -180,6 +188,7 @@ class Contents:
 
 
 def _is_alone(m: Measurement) -> bool:
+    """Say whether a row is the only one in its file."""
     return m.file_digest == m.fingerprint
 
 

@@ -12,7 +12,7 @@ RESERVE = 2 * USUAL_LOG
 
 
 class Disk:
-    """Deleting takes room too, so some is held in a file that no other program can fill."""
+    """Holds a reserve of room in a file, since SQLite needs room even to delete rows."""
 
     def __init__(self, database: Path) -> None:
         self._folder, self._reserve = database.parent, Path(f"{database}-reserve")

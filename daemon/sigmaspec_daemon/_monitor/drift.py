@@ -1,9 +1,9 @@
 """The ``drift`` alarm: finds a slow change of an instrument before it spoils the predictions.
 
-The *baseline* is the first ``drift_baseline`` good results: those of the process that are no
-outliers. Each product has its own, which a new calibration or maintenance discards. Two signs of
-drift are then each followed by an exponentially weighted moving average (EWMA; Roberts 1959),
-with w = ``drift_weight``:
+The *baseline* is the first ``drift_baseline`` good results: measurements of the process whose
+status is ``ok``. Each product has its own, which a new calibration or maintenance discards. Two
+signs of drift are then each followed by an exponentially weighted moving average (EWMA; Roberts
+1959), with w = ``drift_weight``:
 
     average <- average + w (x - average)
 
@@ -13,11 +13,14 @@ uncertain. ``products.ProductState`` feeds both signs, and raises the alarm.
 
 ``ResidualDrift`` takes x = Q / (Q's limit), where Q is the sum of a spectrum's squared residuals
 from the model. It sees any change outside the model, but only a large one, since Q adds up the
-noise of every channel. Its limit is ``_margin``.
+noise of every channel. If x has mean m and standard deviation s in the baseline, then
+
+    limit = max((1 + moved) (1 - m) / 2, 1.5 s)
 
 ``ShapeDrift`` takes x = the amount of each shape in which instruments age, such as an offset or a
 tilt. ``_drift_shapes`` scales the shapes so that an amount of 1 biases a prediction by one of its
-standard deviations (sd), and ``drift_filters`` measures the amounts whatever the sample. Then
+standard deviations (sd), and ``drift_filters`` measures the amounts whatever the sample. Each shape
+has three averages, with weights w, w/4 and w/16, and the highest level of any counts. Here
 
     limit**2 = max(1, 5**2 variance + reach)
 
@@ -26,12 +29,15 @@ change of sample could move it. The 1 keeps a harmless drift from raising the al
 an offset worth 1.5 sd has a level of 1.5 at most, and less if noise or samples could mimic it.
 
 A new kind of sample must not pass for drift. So the samples' *scores*, on their leading principal
-components and in units of their sd, are averaged too, and both limits widen as those move.
+components and in units of their sd, are averaged too. ``moved`` rises from 0 to 1 as the average of
+a score moves one sd from the baseline's, and widens Q's limit. Scores that have moved also add to
+the shapes' variance.
 
 Both limits are far wider than the textbook EWMA's, which assumes independent results, and would
-take a plant's slow, ordinary changes for drift. ``python -m benchmarks.constants _monitor`` halves
-and doubles each constant that has no derivation, and tests/daemon/test_drift.py has the outcome on
-real spectra.
+take a plant's slow, ordinary changes for drift. A factor with no derivation beside it is a
+judgement. ``python -m benchmarks.constants _monitor`` halves and doubles most of the named ones,
+and "figure" below means one of its figures. tests/daemon/test_drift.py has the outcome on real
+spectra.
 """
 
 import math
@@ -47,27 +53,32 @@ from sigmaspec import Array
 from .._drift_shapes import NAMES, DriftShapes, is_whole
 from .drift_filters import SIGMAS, DriftFilters
 
-# Three averages, with weights w, w/4 and w/16, each against a baseline that is as much longer. A
-# longer one has less noise, and so finds a slow drift while it is smaller.
+# The three averages have weights w, w/4 and w/16, and baselines of 1, 4 and 16 times
+# ``drift_baseline`` spectra. A longer average has less noise, and so finds a slow drift while that
+# is smaller. The lengths are a judgement; tests/daemon/test_drift.py has a drift that needs the
+# longest.
 _LENGTHS = np.array([[1], [4], [16]])
 # The filters' first outputs are the amounts of the shapes. The rest are the sample's scores.
 _SHAPES = len(NAMES)
-# The reach is for one sample, SIGMAS sd out. Even the mean of many may move by 2 sd, as when the
-# plant changes campaign, so this share of the reach always applies. Its size matters little.
+# ``DriftFilters.reach`` allows for a single sample that is SIGMAS sd from the usual ones. The mean
+# of many varied samples needs less, but may still move by 2 sd, as when the plant changes campaign.
+# So this share of the reach always applies. Its size matters little in ``benchmarks.constants``.
 _LEAST_REACH = (2 / SIGMAS) ** 2
-# A result counts as at most so many margins above the baseline, so that a few gross outliers don't
-# pass for drift. At 1 the average could never cross the margin, and 4 finds drift no sooner.
+# The *margin* is the limit of ``ResidualDrift``. A result counts as at most this many margins above
+# the baseline, so that a few gross outliers don't pass for drift. At 1 the average could never
+# cross the margin, and 4 finds drift no sooner.
 _WILD_MARGINS = 2
 # The least margin, in sd of single results: nine sd of their average at the default weight. At 3
 # the simulated drifts are found a fifth later.
 _LEAST_MARGIN_SD = 1.5
-# Half a squared step of a score averages 1 among unrelated samples. It is capped, or the one large
-# step of a change of campaign would pass for many varied samples. 2 or 8 changes no figure.
+# A *step* is the change of a score from one spectrum to the next. Half its square averages 1 among
+# unrelated samples. It is capped here, or the one large step at a change of campaign would pass for
+# many varied samples. 2 or 8 changes no figure.
 _LARGEST_STEP = 4
-# Only so many scores say whether the samples have moved, since drift itself may move the weaker
-# ones. 2 or 6 changes no figure.
+# Only the scores of this many principal components count for ``moved``, since drift itself may move
+# those of the weaker components. 2 or 6 changes no figure.
 _STRONGEST = 3
-# In place of infinity, which JSON lacks.
+# A limit that is never reached. It stands for infinity, which the saved state's JSON lacks.
 _NEVER = 1e100
 
 
@@ -76,7 +87,7 @@ class ResidualDrift:
     """The moving ``average`` of Q over its limit.
 
     The baseline is ``count`` results, with a ``mean`` and a sum of squared deviations, ``squares``.
-    ``moved`` is ``ShapeDrift.moved``: from 0 to 1, how far the samples are from the baseline's.
+    The methods' argument ``moved`` is ``ShapeDrift.moved``.
     """
 
     count: int = 0
@@ -93,6 +104,7 @@ class ResidualDrift:
         return self.count < baseline and self.average == self.mean
 
     def learn(self, ratio: float) -> None:
+        """Add a result to the baseline, by the running update of a mean and its squares."""
         self.count += 1
         step = ratio - self.mean
         self.mean += step / self.count
@@ -115,8 +127,9 @@ class ResidualDrift:
     def _margin(self, moved: float) -> float:
         """Return how far the average may rise above the baseline's mean.
 
-        That is halfway to Q's own limit, which is a ratio of 1. Each sample has a Q of its own, so
-        it is all the way once the samples have moved. It is never zero.
+        That is halfway to Q's own limit, which is a ratio of 1. Other samples may have a higher Q
+        with no drift, so the margin widens to the whole way once the samples have moved. It is
+        never zero.
         """
         towards = (1 + moved) * (1 - self.mean) / 2
         return max(towards, _LEAST_MARGIN_SD * math.sqrt(self.squares / self.count), 1e-3)
@@ -125,7 +138,9 @@ class ResidualDrift:
 class ShapeDrift:
     """The moving averages of the filters' outputs, and their ``level``.
 
-    ``moved`` rises from 0 to 1 as the samples' average moves one sd from that of the baseline.
+    ``moved`` rises from 0 to 1 as the samples' average moves one sd from that of the baseline. A
+    *shift* is an average minus the mean of its baseline. ``state`` is what ``state()`` once
+    returned.
     """
 
     def __init__(self, filters: DriftFilters, state: Sequence[Any] = ()) -> None:
@@ -168,7 +183,7 @@ class ShapeDrift:
 
     @np.errstate(all="ignore")
     def follow(self, X: Array, gaps: Array | None, weight: float) -> None:
-        """Take the next good spectra, and the standard deviations of what was filled in them."""
+        """Take the next good spectra. ``gaps`` has the sd of each imputed channel, and else 0."""
         outputs, baselines = self.filters.outputs(X), self.filters.first * _LENGTHS
         self._follow_gaps(len(X), gaps, weight)
         shares = _shares(len(outputs), weight)
@@ -180,16 +195,20 @@ class ShapeDrift:
             self._origins += learning @ outputs / baselines
             shares = shares * ~learning
         self._count += len(outputs)
-        # The EWMA's steps for all these spectra at once. The new values take the share ``taken``
-        # of each average from its old value, which is origin + shift.
+        # The EWMA's update, for all these spectra at once. Together they replace the share
+        # ``taken`` of each average, whose old value is origin + shift.
         taken = shares.sum(axis=1, keepdims=True)
         self._shifts += shares @ outputs - taken * (self._origins + self._shifts)
         self.moved, self._state = self._moved(), []
-        # Of one spectrum's variance, a mean of n keeps 1/n, and an EWMA of weight w keeps w/(2-w).
+        # A shift is an EWMA minus a baseline's mean, so their variances add. Of one spectrum's
+        # variance, a mean of n keeps 1/n, and an EWMA of weight w keeps w/(2-w).
         self._judge(self._limits(1 / baselines + weight / (2 * _LENGTHS - weight)))
 
     def _follow_gaps(self, count: int, gaps: Array | None, weight: float) -> None:
-        """An imputed channel may be wrong in the same way each time, so it doesn't average out."""
+        """Follow the EWMA of the variance that imputed channels add to each shape's amount.
+
+        An imputed channel may be wrong in the same way each time, so averaging doesn't reduce it.
+        """
         self._gaps *= (1 - weight) ** count
         if gaps is not None:
             squares = np.einsum("i,ij,ij->j", _shares(count, weight)[0], gaps, gaps)
@@ -215,9 +234,10 @@ class ShapeDrift:
         elif self.level > 1 and not len(self._crossed):
             self._crossed = np.where(levels > 1, limits, _NEVER)
         if self.level > 1 and levels[0].max() > 1:
-            # The shortest average now holds the alarm up. The longer ones would go on doing so
-            # long after a repair, so they begin anew. The shortest one's baseline becomes the first
-            # quarter, or sixteenth, of theirs.
+            # The shortest average is enough to keep the alarm active. The two longer ones would
+            # keep it active long after a repair, so they are reset and learn their baselines again.
+            # They start from the shortest one's baseline, which is the first quarter, or sixteenth,
+            # of theirs.
             self._count, self._shifts[1:] = self.filters.first, 0
             self._origins[1:] = self._origins[0] / _LENGTHS[1:]
 
@@ -232,18 +252,18 @@ class ShapeDrift:
         # leverage of the samples' average: its squared distance from the fitted ones, over n.
         leverage = (scores**2).sum(axis=1, keepdims=True) / filters.rows
         variance = filters.noise * (averaged + leverage) + self._gaps
-        # A steady stream is one sample, measured over and over, so its average may be as odd as a
-        # single sample: it needs one reach. Varied samples average their oddities out, and need
-        # none. For each score, ``steady`` falls from 1 to 0 as the scatter rises to half that of
-        # unrelated samples. A shift is the difference of two averages, the baseline's and the
-        # present one, whose variances add. So each has a row, and two steady ones need two reaches.
+        # A steady stream is one sample measured over and over. Its average may be as unusual as a
+        # single sample, and so needs the whole reach. Varied samples average out, and need none.
+        # For each score, ``steady`` falls from 1 to 0 as the scatter rises to half that of
+        # unrelated samples. It has a row for the baseline and one for the present, since either may
+        # be unusual. If both are steady, the limit has twice the reach.
         steady = np.maximum(1 - 2 * np.array([filters.scatter, self._scatter]), 0)
         reach = filters.reach * max(steady.sum() / max(len(self._scatter), 1), _LEAST_REACH)
         return np.sqrt(np.maximum(SIGMAS**2 * variance + reach, 1))
 
 
 class FirstSpectra:
-    """Keeps every good spectrum until there are filters to follow it with."""
+    """Keeps the good spectra until the baseline is complete, and the filters can be fitted."""
 
     def __init__(self) -> None:
         self.count = 0

@@ -25,14 +25,16 @@ from .._drift_shapes import DriftShapes, thinned
 # The limits are this many standard deviations, since every result is one more test. Chance passes
 # five about once in two million tests.
 SIGMAS = 5.0
-# Halved or doubled, the next three change no figure of ``benchmarks.constants``.
+# The folds in which the reach is cross-validated. Halved or doubled, this and the next two
+# constants change no figure of ``benchmarks.constants``.
 _FOLDS = 10
 # Up to 24 principal components of the samples are looked for. The scores of the leading 6 are
 # followed, to tell when the samples have changed.
 _COMPONENTS, _LEADING = 24, 6
-# A harmless amount of every shape, in sd of bias, is put into C. A filter then doesn't mistake a
-# trace of one shape for a great deal of another. At half of it the simulated drifts are found
-# sooner (at 1.4 sd for 2.0), but only this value has been tried on real spectra.
+# This amount of every shape, in sd of bias, is counted as ordinary variation and added to C. A
+# filter then doesn't mistake a trace of one shape for a great deal of another. At 0.05 the
+# simulated drifts are found sooner (at a bias of 1.4 sd, not 2.0), but only 0.1 has been tried on
+# real spectra.
 _HARMLESS = 0.1
 
 
@@ -40,12 +42,15 @@ _HARMLESS = 0.1
 class DriftFilters:
     """Generalised least squares for each shape, under the covariance of ordinary spectra.
 
-    ``weights`` is (channels, shapes and components). A shape's column measures it in standard
-    deviations of bias, and a component's gives its score, of unit variance among ``rows`` spectra.
-    ``centre`` is the mean output of the ``first`` spectra. ``noise`` is the variance that white
-    noise gives each measure, and ``reach`` the square of how far a sample may move it. ``scatter``
-    is half the mean squared step of each score from one of the first spectra to the next: about 1
-    for a mixture of samples, and 0 for a steady stream.
+    ``weights`` (channels, outputs): a filter for each shape, which gives its amount in sd of bias;
+        then one for each leading principal component, which gives its score at unit variance.
+    ``centre`` (outputs,): the mean output over the baseline.
+    ``noise`` (shapes,): the variance that white noise gives each amount.
+    ``reach`` (shapes,): the square of how far a change of sample may move each amount.
+    ``scatter`` (scores,): half the mean squared change of each score from one spectrum of the
+        baseline to the next. It is about 1 for unrelated samples, and 0 for a steady stream.
+    ``first``: the number of spectra in the baseline.
+    ``rows``: the degrees of freedom of the spectra that the filters were fitted to.
     """
 
     weights: Array
@@ -58,7 +63,7 @@ class DriftFilters:
 
     @classmethod
     def fit(cls, first: Array, known: DriftShapes) -> Self:
-        """Learn from an instrument's first spectra and from those of its calibration."""
+        """Fit to the baseline's spectra, ``first``, and to those of the calibration."""
         sets = [X - X.mean(axis=0) for X in (known.calibration, thinned(first)) if len(X) > 2]
         sd = np.max([_white_noise(X) for X in sets], axis=0)
         # A channel that never changes tells nothing.
@@ -73,10 +78,12 @@ class DriftFilters:
         real = singular > noise_edge(rows, Z.shape[1])
         singular, Vt = singular[real, None], Vt[real]
         # No filter blocks those components wholly. ``seen`` is the sum of squares that they add to
-        # each amount. One that is too weak to be followed is taken to add one spectrum's noise too.
+        # each amount. Each component beyond the leading ones is taken to add one spectrum's noise
+        # variance as well, since its score isn't followed.
         seen = ((singular * Vt @ filters) ** 2).sum(axis=0) + noise * len(Vt[_LEADING:])
-        # The reach is SIGMAS sd of what the samples add to each amount, by Student's t, squared.
-        # That variance is cross-validated in each set, and is at least what the fit has seen.
+        # The reach is (t sd)**2, where sd is what the samples add to an amount, and t is Student's
+        # equivalent of SIGMAS. The calibration and the baseline each give a cross-validated sd,
+        # which is at least the fitted one, and the larger reach counts.
         reach = np.zeros(len(shapes))
         for own in np.split(np.arange(len(Z)), np.cumsum([len(X) for X in sets])[:-1]):
             # Noise alone may explain a variance that is up to four standard errors too large.
@@ -90,9 +97,9 @@ class DriftFilters:
         return cls(weights, first.mean(axis=0) @ weights, noise, reach, scatter, len(first), rows)
 
     def outputs(self, X: Array) -> Array:
-        """Return how far spectra are from the centre, capped so that a wild one weighs little.
+        """Return (spectra, outputs), less ``centre``, and capped so that a wild one weighs little.
 
-        Those with a gap, which a method needn't fill, are left out.
+        Spectra that still have a NaN, since not every method imputes, are left out.
         """
         found = np.clip(X @ self.weights - self.centre, -self._cap, self._cap)
         return found[~np.isnan(found).any(axis=1)]
@@ -106,7 +113,7 @@ class DriftFilters:
 
     @classmethod
     def from_json(cls, text: str) -> Self | None:
-        """Return None for a baseline of any other kind, which is then learnt again."""
+        """Return None for what an earlier release saved. The baseline is then learnt again."""
         if not isinstance(saved := from_json(text), dict):
             return None
         saved |= {name: np.array(part) for name, part in saved.items() if isinstance(part, list)}
@@ -136,7 +143,7 @@ def _matched(shapes: Array, factors: Array) -> tuple[Array, Array]:
     channels = shapes.shape[1]
     basis = linalg.qr(np.vstack([factors.T, np.eye(len(factors))]), mode="economic")[0]
     residuals = np.vstack([shapes.T, np.zeros((len(factors), len(shapes)))])
-    # Twice, or rounding leaves more of a large shape than the filter itself.
+    # The projection is done twice, or its rounding error could be larger than the filter itself.
     for _ in range(2):
         residuals -= basis @ (basis.T @ residuals)
     filters = residuals[:channels]

@@ -22,7 +22,7 @@ _SINK_BACKLOG = 256
 
 
 class OpenSource:
-    """An open source. ``resends`` is true if it cares whether what it gave was stored."""
+    """An open source. It ``resends`` what isn't stored if it overrides ``DataSource.stored``."""
 
     def __init__(self, table: dict[str, Any], source: DataSource, events: EventLog) -> None:
         self.table, self.endpoint, self._events = table, source, events
@@ -165,7 +165,7 @@ class Endpoints(Generic[_Open]):
         self._wrap: type[_Open] = wrap
 
     def leaving(self, plant: Plant) -> list[_Open]:
-        """Return those that ``plant`` no longer has."""
+        """Return the open sources or sinks that ``plant`` no longer has."""
         return [each for each in self.open if each.table not in getattr(plant.config, self._key)]
 
     def close(self) -> None:

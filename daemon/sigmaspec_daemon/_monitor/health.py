@@ -19,17 +19,19 @@ from .rows import Writes
 from .saved_state import SavedState
 from .states import StateHistory
 
-# The drift filters cost as much for one spectrum as for fifty. So the spectra of a commit with
-# more instruments than this are saved up until the next ``follow_shapes``.
+# The drift filters cost about as much for one spectrum as for fifty. So if a commit has results of
+# more instruments than this, their spectra wait for the loop's next call of ``follow_shapes``.
 _FOLLOWED_AT_ONCE = 8
-# A fleet that starts together completes its baselines together, and mustn't hold the loop up.
+# The time for fitting drift filters in one turn of the loop. A fleet that starts together completes
+# its baselines together, and fitting them all at once would hold up its measurements.
 _FITTING_SECONDS = 0.05
 
 
 class FleetHealth:
     """Holds each instrument's state, and writes what has changed with each commit.
 
-    ``live`` is replaced and never changed, so other threads may read it.
+    ``live`` is replaced and never changed, so other threads may read it. ``faulty`` names the
+    instruments whose sources report a fault.
     """
 
     def __init__(self, db: Database, events: EventLog) -> None:
@@ -99,7 +101,8 @@ class FleetHealth:
         """Hear that something newer than all that has arrived may have been lost."""
         if state := self.instruments.get(name):
             state.losses, state.loss = state.losses + 1, storable(str(reason))[:1000]
-            # A flood of bad messages needs no commit for each.
+            # A value that is already in doubt stays so, and a flood of bad messages then needs no
+            # commit for each.
             if not state.live.reason:
                 self._touched.add(state)
 
@@ -126,11 +129,14 @@ class FleetHealth:
             self._follow_shapes(taken)
 
     def follow_shapes(self) -> bool:
-        """Follow the spectra that are saved up, and say whether a baseline still awaits its fit."""
+        """Give the drift filters the spectra that wait. Say whether a fit is still to be done."""
         return self._follow_shapes(self.instruments.values())
 
     def listen(self, deaf: bool, disk: str | None) -> None:
-        """Look for silent instruments, and follow the warning on the disk's room."""
+        """Look for silent instruments, and raise or clear ``disk-space`` by the warning ``disk``.
+
+        The monitor is ``deaf`` if it has read from no source since the last call.
+        """
         now = time.monotonic()
         for state in self.instruments.values():
             state.listen(now, now - self._listened if deaf else 0)
@@ -177,7 +183,7 @@ class FleetHealth:
         return self._saved.writes(touched, self.live)
 
     def unblock(self, seconds: float, records: list[Record]) -> None:
-        """Go on after storage was blocked for some seconds, over these records."""
+        """Go on after the commit of ``records`` was blocked for some seconds."""
         numbers = {record.number for record in records}
         for state in self.instruments.values():
             state.resume(seconds, renewed=state.live.number in numbers)
@@ -201,6 +207,7 @@ class FleetHealth:
         return False
 
     def _rewrite(self) -> None:
+        """Have the next commit write every instrument's rows, whether or not they have changed."""
         self._saved.shown.clear()
         self._touched = set(self.instruments.values())
         for state in self._touched:

@@ -88,7 +88,8 @@ class Intake:
         found = {}
         for source in sources:
             for name, fault in source.faults().items():
-                # A source may serve any instrument that no other open one has brought.
+                # A fault with no name is that of every instrument, but for those last heard through
+                # another open source.
                 others = {
                     n for n, by in self._sources.items() if by is not source and by in sources
                 }
@@ -104,7 +105,8 @@ class Intake:
         now: float,
         claim: tuple[PendingBatch, int],
     ) -> Record | None:
-        # Only a product that the sender chose for this very message tells two messages apart.
+        # A repeated run and seq with another product is a conflict only if the sender named that
+        # product. The state's product, or a file's, may have changed since the first copy came.
         named, period, losses, doubt = None if m.fingerprint else m.product, _NOTHING_TOLD, 0, None
         if self.sequences.awaited and (m.instrument, m.run) in self.sequences.awaited:
             self.sequences.rejoin(m.instrument, m.run)
@@ -116,7 +118,8 @@ class Intake:
                 m = _in_context(m, period, state.alarms.config)
         else:
             self._events.limited(m.instrument, "unknown-instrument", _UNKNOWN)
-            # It is kept only where an acknowledgement will make the sender forget it.
+            # An unknown instrument's measurement is stored only if its sender waits for an
+            # acknowledgement, since that makes the sender delete its own copy.
             if not source.resends:
                 return None
         station = products.get(m.product) if products else None
@@ -138,6 +141,7 @@ class Intake:
         return record
 
     def _heed(self, source: OpenSource, notices: list[StateChange | Loss]) -> None:
+        """Pass on a source's changes of state, and its reports of lost measurements."""
         for notice in notices:
             if isinstance(notice, StateChange):
                 self._health.change(notice)
@@ -158,7 +162,8 @@ class Intake:
         if not differs:
             _share_fate(record, first)
             return True
-        # Named for its content, so that it too is recognised when it is sent again.
+        # The new run is named after the values, so that this measurement too is recognised if it is
+        # sent again.
         digest = hashlib.blake2b(record.raw + (product or "").encode(), digest_size=6)
         record.measurement = replace(m, run=f"{m.run}~{digest.hexdigest()}")
         if self._is_repeat(record, product):

@@ -10,13 +10,15 @@ import numpy as np
 
 from sigmaspec import Array
 
-# Noise as small as the last digit still changes a value about every other scan. So this many
-# values recur by chance once in 2^20 pairs of scans: about a million.
+# The fewest varying values by which a scan is recognised among all earlier ones. Noise as small as
+# the last digit still changes a value about every other scan, so this many recur by chance once in
+# 2^20 pairs of scans: about a million.
 _EVIDENCE = 20
-# The same for one comparison, and not for a search among all earlier scans: once in 256.
+# The fewest unchanged values when a scan is compared with just one other. They recur by chance once
+# in 2^8 = 256.
 _FEWEST_KEPT = 8
-# Noise that leaves half of the values as they were has an sd of 3/4 of the last digit, as a
-# difference. It never moves one by so many digits, which is over 5 sd.
+# If noise leaves half of the values as they were, the difference of two scans has an sd of 3/4 of
+# the last digit. A difference of more last digits than this is over 5 sd, and so is an edit.
 _NOISE_DIGITS = 4
 # The precision of float32, in which many instruments keep their values.
 _FINEST = 2.0**-23
@@ -64,7 +66,7 @@ def is_rescaled(new: Array, old: Array) -> bool:
 
 
 def _informative(new: Array, old: Array) -> tuple[Array, Array]:
-    """Return the channels that both have, without those that repeat an earlier one's old value."""
+    """Return the channels that are finite in both, keeping only one for each distinct old value."""
     both = np.isfinite(new) & np.isfinite(old)
     old, first = np.unique(old[both], return_index=True)
     return new[both][first], old

@@ -49,19 +49,22 @@ class InstrumentState:
         self._state = MEASURING
         # How old the live result was when it was stored.
         self._age = 0.0
-        # When the live result came; and the same, moved on by any time that the monitor was deaf.
+        # ``_renewed_at`` is when the live result came, and times ``overdue``. ``_heard_at`` times
+        # ``silent``: it is later by any time for which the monitor has since read from no source.
         self._renewed_at = self._heard_at = time.monotonic()
         self._senders: dict[str | None, Senders] = defaultdict(Senders)
         self._spectrum: bytes | None = None
         self._repeats = 0
-        # The file of the last row of the process that was history, unless one has been live since.
+        # The file that had the last row of the process, if that row was history and so didn't
+        # become live.
         self._passed_over: str | None = None
-        # When each trouble began that raises its alarm only if it outlasts a backlog.
+        # When the cause of ``delayed`` or ``backdated`` began. Each rises only if that outlasts a
+        # backlog.
         self._since: dict[str, float] = {}
 
     @property
     def every_alarms(self) -> list[Alarms]:
-        """Its own, and each product's."""
+        """The instrument's own alarms, and each product's."""
         return [self.alarms, *(product.alarms for product in self.products.values())]
 
     @property
@@ -93,8 +96,9 @@ class InstrumentState:
             for alarm in ("silent", "overdue", "delayed"):
                 self.alarms.clear(alarm, "the instrument is idle")
         if self._state == MAINTENANCE:
-            # The lamp, the pace or the clock may be changed, so what was learnt of them is dropped.
-            # The order is kept unless it is in doubt, or a late arrival could pass for the newest.
+            # Maintenance may change the lamp, the pace or the clock, so what was learnt of them is
+            # dropped. The newest measurement is remembered, or a late arrival could pass for it,
+            # unless the order of arrivals is already in doubt.
             self.newest = Newest() if self.newest.doubt or backdated else self.newest
             self.pace = Pace()
             for product in self.products.values():
@@ -127,7 +131,7 @@ class InstrumentState:
             self.pace.deliver(now, (self.newest.measured_at - before) / renewed)
 
     def listen(self, now: float, deaf_for: float) -> None:
-        """Look at the time. That for which the monitor has been deaf is no silence."""
+        """Raise ``silent`` or ``overdue``. Seconds in which no source was read are no silence."""
         if self._state != MEASURING:
             return
         self._heard_at = min(now, self._heard_at + deaf_for)
@@ -232,7 +236,8 @@ class InstrumentState:
         r, newest, alarms = record.result, self.newest, self.alarms
         run, seq, doubted = newest.run, newest.seq, newest.doubted
         place = r.run, r.seq, r.measured_at, record.received_at
-        # A source may invent a run for a message that it couldn't read.
+        # A source may invent a run for a message that it couldn't read, which would look like a
+        # second sender.
         sound = product and not record.measurement.problem
         if sound and self._senders[r.product].shared(*place):
             alarms.rise("shared-name", "two senders take turns; give each a name of its own")
@@ -250,7 +255,8 @@ class InstrumentState:
         self.live.renew(record, alarms.repairs)
         if product and r.product is not None:
             product.live.renew(record, alarms.repairs)
-        # A fast clock makes an old measurement look fresh, but its sender may know better.
+        # A fast clock makes an old measurement look fresh, but it is at least as old as the time
+        # for which its sender says that it has waited.
         made_at = min(r.measured_at, record.received_at - record.measurement.waited)
         self._age = clock - made_at if r.measured_at > _FIRST_DATE else math.nan
         if self._age > self._config.max_age or self._since or alarms.active:
@@ -274,6 +280,7 @@ class InstrumentState:
             self.alarms.rise("backdated", f"{detail}; check the instrument's clock")
 
     def _follow_age(self, now: float) -> None:
+        """Raise or clear ``delayed``, by the live result's age when it was stored."""
         age = self._age
         if not age > self._config.max_age:
             self._since.pop("delayed", None)
@@ -286,7 +293,7 @@ class InstrumentState:
         return now - self._since.setdefault(trouble, now) > BACKLOG_SECONDS
 
     def _compare(self, spectrum: bytes) -> None:
-        """No real measurement repeats the one before in every channel, time after time."""
+        """Raise or clear ``frozen``. Noise keeps real spectra from repeating in every channel."""
         before, self._spectrum = self._spectrum, spectrum
         if spectrum == before:
             self._repeats += 1

@@ -38,8 +38,9 @@ from .workers import Workers
 _TICK_SECONDS = 0.2
 # A lock that is over sooner than this is no cause for an alarm.
 _BLOCKED_SECONDS = 1
-# How long a stop or a reload goes on reading from a source whose senders keep sending. What a
-# source that doesn't resend has queued would be lost, so a stop gives that one longer.
+# How long a stop or a reload goes on reading from a source whose senders keep sending. A source
+# whose senders don't resend would lose what it has queued, so a stop reads from that kind for
+# longer.
 _DRAIN_SECONDS = 2
 _LONG_DRAIN_SECONDS = 10
 
@@ -67,11 +68,12 @@ def run(path: Path, signals: Signals) -> None:
 
 
 def _tune_interpreter() -> None:
-    # Left alone, the collector would go over every library and each batch in flight, many times.
+    # Left alone, the garbage collector would go over every library's objects, and each batch in
+    # flight, many times.
     gc.freeze()
     gc.set_threshold(20_000)
-    # Once it has freed a large block, glibc reuses the memory of a batch's arrays, and no longer
-    # asks the system for it each time.
+    # Freeing one large block raises glibc's threshold for mmap (see mallopt(3)). It then reuses the
+    # memory of a batch's arrays, and no longer asks the system for it each time.
     bytes(30 << 20)
 
 
@@ -197,7 +199,8 @@ class Monitor:
             return False
         for record in self._intake.admit(source, batch, self.plant.stations):
             self._workers.add(record)
-        # What has just come may be what ends a fault, and mustn't be withdrawn for that fault.
+        # A source may end a fault by giving a measurement. The fault's alarm is cleared now, or the
+        # new value would be withdrawn because of it.
         if self._health.faulty:
             self._follow_sources()
         return True
@@ -209,7 +212,8 @@ class Monitor:
         self._next_tick = time.monotonic() + _TICK_SECONDS
         self._follow_sources()
         if self._health.follow_shapes():
-            # Spectra pile up behind a baseline that waits, so its turn comes after one batch.
+            # Spectra pile up while a baseline waits for its filters, so the next tick comes after
+            # one batch.
             self._next_tick = 0.0
         self._health.listen(deaf, self._store.disk.warning(self.plant.config.min_free_mb))
         if biases := self._biases.take():
@@ -278,7 +282,7 @@ class Monitor:
                 time.sleep(0.05 if alarm is None else 0.25)
 
     def _raise_storage_alarm(self, alarm: Event) -> Writes:
-        """Tell everyone who can still be told, and return what remains to be written."""
+        """Show the alarm on every output. Return its event's row if that can't be stored yet."""
         unwritten = event_writes([alarm])
         with suppress(StorageBlocked):
             shown = blocked_writes(
@@ -298,6 +302,7 @@ class Monitor:
             sink.publish(update)
 
     def _beat(self) -> None:
+        """Tell systemd, the status page and the sinks that the loop is alive."""
         notify("WATCHDOG=1")
         self._page.beat()
         for sink in self._sinks.open:

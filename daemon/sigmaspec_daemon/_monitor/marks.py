@@ -3,6 +3,8 @@
 A *mark* is the hash of one fact, such as "log.csv has had a row after this one". The table
 ``fingerprints`` gives each mark the time of the last measurement of which it was true. So a fact is
 known if its mark is in the table, and two facts are of one measurement if their times are equal.
+
+Each function below returns the mark of the fact that its docstring states.
 """
 
 import hashlib
@@ -23,7 +25,7 @@ _EARLIER_ROWS = """
 """
 # Marking so many rows of 700 channels holds up the first start by about 6 s.
 _EARLIER_COUNT = 100_000
-# An instrument with no file among so many of its latest results is taken to send messages.
+# If none of an instrument's latest so many results is from a file, none of its rows is marked.
 _LAST_FEW = 100
 
 
@@ -33,12 +35,12 @@ def row(m: Measurement) -> bytes:
 
 
 def values(instrument: str, sample: str | None, raw: bytes) -> bytes:
-    """These values are stored under this name, or with None under any."""
+    """These values are stored under this sample name; or, if it is None, under any name."""
     return _mark(instrument, "values", sample, hashlib.blake2b(raw).hexdigest())
 
 
 def most_values(m: Measurement) -> list[bytes]:
-    """Three quarters of these values are stored under this name. There is a mark for each three."""
+    """These values, less a quarter, are stored under this sample name: one mark a quarter."""
     name = own_name(m.sample, m.file)
     return [_mark(m.instrument, name, *each) for each in partial_checksums(m.values)]
 
@@ -59,22 +61,22 @@ def place(m: Measurement) -> bytes:
 
 
 def latest_in(instrument: str, file: str | None, product: str | None) -> bytes:
-    """It was the file's latest row of this product."""
+    """A measurement was this file's latest row of this product."""
     return _mark(instrument, "latest", file, product)
 
 
 def newest(instrument: str, product: str | None) -> bytes:
-    """It was the newest measurement of this product, in any file."""
+    """A measurement was the newest of this product, in any file."""
     return _mark(instrument, "newest", product)
 
 
 def series(m: Measurement) -> bytes:
-    """It was the newest under a name that differs only in digits, as scan7 and scan8 do."""
+    """The newest measurement's file had this name but for its digits, as scan7 and scan8 do."""
     return _mark(m.instrument, "series", re.sub("[0-9]+", "0", m.file or ""))
 
 
 def reuse(m: Measurement) -> bytes:
-    """It overwrote a file that wasn't the newest."""
+    """The newest measurement overwrote a file that didn't hold the one before it."""
     return _mark(m.instrument, "reuse", m.product)
 
 

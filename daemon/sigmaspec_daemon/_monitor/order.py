@@ -1,4 +1,7 @@
-"""What the order and the pace of an instrument's measurements say about it."""
+"""Finds an instrument's newest measurement, two senders under one name, and its usual pace.
+
+The limits here are judgements, but for ``_OVERDUE_INTERVALS``.
+"""
 
 import math
 from collections import deque
@@ -14,7 +17,8 @@ _SENDERS_REMEMBERED = 8
 # Arrivals closer than this are one delivery, and say nothing of the pace.
 _DELIVERY_SECONDS = 0.05
 _FEWEST_INTERVALS = 5
-# Five upper quartiles: even random (Poisson) arrivals pause that long only once in a thousand.
+# An instrument is overdue after this many times the upper quartile of its intervals. Even random
+# (Poisson) arrivals pause that long only with a chance of (1/4)**5, once in a thousand.
 _OVERDUE_INTERVALS = 5
 # A network or a busy computer can hold any instrument up for a few seconds.
 _OVERDUE_SECONDS = 5
@@ -25,10 +29,10 @@ _DOUBT = "measurements have come out of order, so it may not be the newest"
 class Newest:
     """The place of the newest measurement: by ``seq`` within a run, and by time between runs.
 
-    Two kinds of arrival leave that in doubt, until the next measurement that is surely newer.
-    The newest is ``disputed`` by a lower ``seq`` with a later time: the sender may have restarted
-    its count. It is ``doubted`` after something that only its time shows to be older: the sender
-    may have restarted with its clock set back.
+    Two kinds of arrival leave the newest in doubt, until the next measurement that is surely newer.
+    It is ``disputed`` after a lower ``seq`` with a later time: the sender may have restarted its
+    count. It is ``doubted`` after a measurement with an earlier time that may begin a new run or
+    count: the sender may have restarted with its clock set back.
     """
 
     run: str | None = None
@@ -37,7 +41,7 @@ class Newest:
     received_at: float = -math.inf
     disputed: bool = False
     doubted: bool = False
-    # When the run was last measured before its seq went back.
+    # If the run's seq has gone back: the time of its last measurement before that.
     _restarted_at: float = -math.inf
     # Where the count began. A seq between this and the newest was skipped, and is merely late.
     _first_seq: int = 0
@@ -57,8 +61,8 @@ class Newest:
         if run != self.run:
             if unheard := run not in self._runs:
                 self._runs.append(run)
-            # The newest counts as no later than its arrival, or a fast clock would keep out all
-            # that follows once it is put right.
+            # The newest's time counts as no later than its arrival. Otherwise, once a fast clock is
+            # put right, every new measurement would seem older.
             if measured_at < min(self.measured_at, self.received_at):
                 self.doubted |= unheard
                 return False
@@ -92,10 +96,11 @@ class _Sender:
     seq: int
     measured_at: float
     received_at: float
+    # The times at which its first message was measured and received.
     first: tuple[float, float]
 
     def keeps_time(self) -> bool:
-        """Say whether its times advance as its arrivals do, within a quarter. A backlog's don't."""
+        """Say whether its times advance as its arrivals do, within 25%. A backlog's run ahead."""
         measured, received = self.measured_at - self.first[0], self.received_at - self.first[1]
         return received > SLIGHT_SECONDS and abs(measured - received) < received / 4
 
@@ -149,7 +154,7 @@ class Pace:
         self.delivered_at = -math.inf
 
     def deliver(self, now: float, step: float) -> None:
-        """Take a delivery at a monotonic time, ``step`` after the last by the sender's clock."""
+        """Take a delivery at ``now``, whose measurements are ``step`` seconds apart."""
         if (interval := now - self.delivered_at) < _DELIVERY_SECONDS:
             return
         self.delivered_at = now

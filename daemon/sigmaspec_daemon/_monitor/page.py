@@ -43,7 +43,7 @@ class Page:
         self._beat_at = time.monotonic()
 
     def _trouble(self) -> Event | None:
-        """A loop that hangs, as on a disk that has stopped answering, can't say so itself."""
+        """Return the alarm ``storage``, also if the loop hangs on a disk and can't raise it."""
         if (seconds := time.monotonic() - self._beat_at) > STALL_SECONDS:
             detail = f"{STORAGE}: the monitor has stood still for {seconds:.0f} s"
             return Event(time.time() - seconds, None, "alarm", detail)

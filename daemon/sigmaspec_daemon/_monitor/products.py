@@ -13,6 +13,7 @@ from .events import EventLog
 from .rule import LiveResult
 
 RECONFIGURED = "the model or the configuration has changed"
+# Bounds the saved state. The laboratory's comparisons with older model files no longer count.
 _MODELS_REMEMBERED = 10
 _CURE = "check the lamp, window and reference"
 
@@ -20,9 +21,10 @@ _CURE = "check the lamp, window and reference"
 class ProductState:
     """One product's alarms and averages, and its own ``live`` result.
 
-    ``new_baseline`` says that ``shapes`` has come or gone, and that this is still unwritten.
-    ``models`` are the hashes of the files that have given it its present calibration, and
-    ``calibration`` is that one's ``calibration_key``.
+    ``shapes`` follows the shapes of drift once its baseline is complete. ``new_baseline`` says that
+    it has been fitted or discarded since the last commit. ``calibration`` is the
+    ``calibration_key`` in force, and ``models`` has the hashes of the model files that have had
+    that key, oldest first.
     """
 
     def __init__(self, station: Station, events: EventLog) -> None:
@@ -31,11 +33,13 @@ class ProductState:
         self.live = LiveResult()
         self.models: list[str | None] = []
         self.calibration: int | None = None
+        # By the name of its alarm, ``drift:NAME``: the EWMA of each property that has a target.
         self._averages: dict[str, float] = {}
         self.shapes: ShapeDrift | None = None
         self.new_baseline = False
         self._residuals = ResidualDrift()
         self._first = FirstSpectra()
+        # Good results that wait for ``follow_shapes``, which is much quicker for many at once.
         self._unfollowed: list[Record] = []
 
     def state(self) -> list[Any]:
@@ -107,7 +111,7 @@ class ProductState:
                 self._check(name, result.predictions[name][0], specification)
 
     def follow_shapes(self) -> bool:
-        """Take in the good spectra that have been observed, and say whether there were any."""
+        """Give the waiting spectra to ``shapes`` or its baseline. Say whether there were any."""
         records, self._unfollowed = self._unfollowed, []
         if not (records and (batch := records[-1].evaluated) and (known := batch.shapes)):
             return False
@@ -146,6 +150,7 @@ class ProductState:
             self._judge_drift()
 
     def _judge_drift(self) -> None:
+        """Raise or clear the alarm ``drift``, by the higher level of its two signs."""
         residuals, shapes = self._residuals, self.shapes
         level = residuals.level(shapes.moved if shapes else 0)
         if self.alarms.crossed("drift", max(level, shapes.level if shapes else 0)):
@@ -153,6 +158,7 @@ class ProductState:
             self.alarms.rise("drift", f"{sign.describe()}; {_CURE}")
 
     def _check(self, name: str, value: float, limits: Specification) -> None:
+        """Count a prediction towards its alarms ``specification:NAME`` and ``drift:NAME``."""
         trouble = None
         if limits.low is not None and value < limits.low:
             trouble = f"{name} is {value:.6g}, below {limits.low:g}"
@@ -162,7 +168,9 @@ class ProductState:
         if limits.target is not None and limits.drift is not None:
             alarm = f"drift:{name}"
             average = self._averages.get(alarm, limits.target)
-            # An EWMA, in which one wild result counts as only four times the allowed drift away.
+            # An EWMA, whose step is capped so that one wild result weighs little. The cap is a
+            # judgement: at the default weight of 0.05, a result moves the average by a fifth of the
+            # allowed drift at most.
             reach = 4 * limits.drift
             average += self.station.config.drift_weight * min(max(value - average, -reach), reach)
             self._averages[alarm] = average

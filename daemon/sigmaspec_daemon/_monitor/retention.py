@@ -14,7 +14,7 @@ _NOTED_EVERY_SECONDS = 600
 _RAW = """
     SELECT id, received_at FROM spectra JOIN results ON id = result WHERE result > ? ORDER BY result
 """
-# The live result shows where its run has got to, however old it is.
+# A live result never expires, since after a restart it shows which arrivals are older.
 _NOT_LIVE = """id NOT IN (
     SELECT last_result FROM instruments WHERE last_result
     UNION ALL SELECT last_result FROM products WHERE last_result
@@ -29,6 +29,7 @@ class Retention:
         self._sql, self._events = sql, events
         self._raw_days: float | None = None
         self._result_days: float | None = None
+        # For each query, the id after which its search begins.
         self._passed = {_RAW: 0, _RESULTS: 0}
         self._jumps = sql.execute("SELECT last_result, seconds FROM clock_jumps").fetchall()
         self._offset: float | None = None
@@ -42,7 +43,8 @@ class Retention:
         now, steady = time.time(), time.monotonic()
         before, self._offset = self._offset, now - steady
         if before is None:
-            # A long stop can't be told from a clock that is wrong, so it doesn't count either.
+            # This is the first call since the start. A stop of over a day can't be told from a
+            # clock that is wrong, so it counts as a jump, and adds to no result's age.
             (noted,) = self._sql.execute("SELECT clock FROM progress").fetchone()
             jump = now - (noted or now)
             jumped, since = not -_JUMP_SECONDS < jump < _DAY, " since the monitor last ran"
@@ -76,7 +78,7 @@ class Retention:
         return writes
 
     def _last_expired(self, stored: str, days: float | None, most: int) -> int | None:
-        """Go through results in the order of arrival, up to the first that is still young."""
+        """Return the id of the last expired result before the first that is still young, if any."""
         if days is None or self._offset is None:
             return None
         # Not the calendar clock itself, which may have jumped a moment ago.
@@ -89,7 +91,8 @@ class Retention:
             elif age > -_JUMP_SECONDS:
                 break
             elif last is None:
-                # One that is dated in the future goes with the next that expires.
+                # It is dated in the future. Later searches skip it, and it is deleted with the next
+                # result that expires.
                 self._passed[stored] = number
         rows.close()
         return last

@@ -29,7 +29,8 @@ def result_writes(records: list[Record], keep_raw: bool) -> Writes:
     """Return the rows of records that have their results and their numbers."""
     if not records:
         return []
-    # Columns are made with few steps of Python for each record, and rows with many.
+    # The table is built column by column, which takes far less Python for each record than row by
+    # row.
     numbers, results = [each.number for each in records], [each.result for each in records]
     *identity, model, status, reason, flags, missing, t2, t2_limit, q, q_limit, predictions = zip(
         *results, strict=True
@@ -149,7 +150,7 @@ def _estimates(numbers: list[int], predictions: Sequence[dict[str, Any]]) -> _Co
 
 
 def _inserts(table: str, columns: _Columns) -> Writes:
-    """Put many rows in each statement, which SQLite then runs while the workers have Python."""
+    """Insert many rows with each statement, during which SQLite releases Python's global lock."""
     if not columns:
         return []
     # OR ROLLBACK spares SQLite a journal with which to undo half a statement.
@@ -214,7 +215,7 @@ def _dtype(m: Measurement) -> str:
 
 def _blob(array: Array, dtype: str = "f8") -> bytes:
     array = np.ascontiguousarray(array, _DTYPES[dtype])
-    # An array that is all of a message's frame needs no copy.
+    # An array that is a view of a whole ZeroMQ frame needs no copy.
     frame: object = array.base
     return frame if type(frame) is bytes and len(frame) == array.nbytes else array.tobytes()
 

@@ -62,7 +62,7 @@ class LiveResult:
     _period: Period | None = None
     _losses: int = 0
     _repairs: int = 0
-    # As ``Station.calibrated_by``, of what evaluated it.
+    # The model's hash and the profile that evaluated it.
     calibration: tuple[str | None, str] | None = None
 
     def renew(self, record: Record, repairs: int) -> None:
@@ -73,7 +73,7 @@ class LiveResult:
         self.calibration = record.station.calibrated_by if record.station else None
 
     def review(self, now: Present, calibration_in_force: bool) -> None:
-        """Apply the rule. Call it after every change, since it remembers each objection."""
+        """Apply the rule. Call it after every change, or an objection that soon ends is missed."""
         then, result = self._period, self.result
         if not (self.current and then and result):
             return
@@ -97,8 +97,10 @@ class LiveResult:
             self.reason = now.doubt
 
     def doubt(self, reason: str) -> None:
+        """Make the value uncertain at best."""
         self.reason = self.reason or reason
 
     def withdraw(self, reason: str) -> None:
+        """Make the value bad."""
         if self.current:
             self.current, self.reason = False, reason

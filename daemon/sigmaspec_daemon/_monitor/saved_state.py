@@ -21,7 +21,10 @@ from .states import INSERT_STATE
 
 
 class SavedState:
-    """Writes states and reads them back. ``shown`` has the station in each instrument's row."""
+    """Writes each instrument's state, and reads it back.
+
+    ``shown`` has the station whose model each row of the table ``instruments`` now names.
+    """
 
     def __init__(self, db: Database, events: EventLog) -> None:
         self.shown: dict[str, Station] = {}

@@ -29,8 +29,9 @@ class _Run:
 class Sequences:
     """Keeps the table ``gaps`` equal to what is missing, and logs each gap once it is certain.
 
-    Every method reads the database, so all earlier writes must have been committed. ``awaited``
-    has the gaps of ``UNKNOWN_LOSS``, by the instrument and run that would close each.
+    Every method reads the database, so all earlier writes must have been committed. A restore that
+    can't tell what was lost enters a gap of ``UNKNOWN_LOSS``. ``awaited`` has the names of those
+    gaps, by the instrument and run that would close each.
     """
 
     def __init__(self, db: Database, events: EventLog, in_flight: Container[Key]) -> None:
@@ -76,7 +77,8 @@ class Sequences:
             for seq in seqs:
                 if seq > run.highest + 1 and key[0] in self._events.instruments:
                     gap = *key, run.highest + 1, seq - 1
-                    # What a restart interrupted may well be sent again.
+                    # What the monitor's restart interrupted may well be sent again, so that gap
+                    # isn't logged yet.
                     wait = run.interrupted and key[0] in resent
                     gaps.append((*gap, self._log(*gap, wait=wait)))
                 if seq > run.highest:

@@ -18,7 +18,8 @@ from .events import EventLog
 _STATES = (MEASURING, IDLE, MAINTENANCE)
 # Room for any plant's names of batches, while a control system's garbage is refused.
 _LONGEST_NAME = 256
-# A backlog is matched with at least so many of the latest changes: months of a batch plant's.
+# At least this many of the latest periods are kept, to find the one in which a late measurement was
+# made. That is months of a batch plant's.
 _REMEMBERED = 1000
 _CONFIGURATION = "the configuration"
 _WRONG_CLOCK = "the instrument's clock is out, and the state changed about when it last measured"
@@ -55,7 +56,8 @@ class StateHistory:
         if not earliest < self.present.since <= now:
             return self.present, None
         period = self._at(likeliest, m, now)
-        # What is dated before every period is already put in the present one.
+        # If the likeliest moment is before every period, ``_at`` has already allowed for a slow
+        # clock.
         bounds = [earliest] if likeliest < self._periods[0].since else [earliest, latest]
         for other in (self._at(moment, m, now) for moment in bounds):
             if (
@@ -80,6 +82,7 @@ class StateHistory:
                 self._change(change, key)
 
     def _at(self, moment: float, m: Measurement, now: float) -> Period:
+        """Return the period that holds a moment."""
         if place := bisect_right(self._periods, moment, key=lambda period: period.since):
             return self._periods[place - 1]
         if now - m.waited < self._periods[0].since:
@@ -107,13 +110,15 @@ class StateHistory:
         if new != before:
             self._events.add(self._instrument, "state", _describe(new, overtaken=bool(later)))
             self._record(new, key)
+            # Apply again what each of the newer changes altered, on top of the late one.
             for each in reversed(later):
                 pairs = zip(_told(each), _told(before), strict=True)
                 changes = [None if own == old else own or "" for own, old in pairs]
                 self._record(self._after(self.present, each.since, each.origin, *changes))
                 before = each
         elif key:
-            # So that it is known if it comes again, after other changes.
+            # Nothing differs, but the key is recorded, so that a resent copy can't undo a later
+            # change.
             self._record(self.present, key)
 
     def _after(self, before: Period, since: float, origin: str, *changes: str | None) -> Period:

@@ -22,7 +22,8 @@ _EXPIRED_AT_ONCE = 4000
 # On a full disk, each step must fit into the reserve.
 _EXPIRED_WHEN_FULL = 200
 _LONG_LOG = 256 * MB
-# All the rows of a log share its time, and only the last of them could become live again.
+# Release 1.2 gave all the rows of a log the file's time. Only this many of the last with one time
+# are compared, since no earlier row could become live again.
 _COMPARED = 16
 _WITH_VALUES = (
     "results LEFT JOIN spectra ON spectra.result = id LEFT JOIN checksums ON checksums.result = id"
@@ -141,7 +142,7 @@ class Store:
         return None if row is None else bool(row[0])
 
     def last_seen(self, mark: bytes) -> float | None:
-        """Return the time of the last measurement that was stored with one of ``Record.marks``."""
+        """Return the time of the last stored measurement that had this mark (see ``marks``)."""
         sql = "SELECT ifnull(measured_at, 0) FROM fingerprints WHERE digest = ?"
         row = self._sql.execute(sql, [mark]).fetchone()
         return None if row is None else float(row[0])
@@ -181,7 +182,7 @@ class Store:
         return latest_writes(latest) + self.retention.expiry_writes(most)
 
     def _check_in_place(self) -> None:
-        """SQLite would go on committing to a file that has been deleted."""
+        """Raise if the file has been moved or deleted, since SQLite would go on writing to it."""
         if not (self.path.exists() and samestat(self.path.stat(), self._file)):
             raise SigmaspecError(
                 f"{self.path} was moved or deleted while in use, so nothing more can be stored; "
@@ -189,7 +190,7 @@ class Store:
             )
 
     def _check_room(self, size: int) -> None:
-        """Near the end of the disk, keep the log short, and leave room for deleting."""
+        """On a nearly full disk, empty the write-ahead log, and keep room for deleting."""
         if self.disk.free > RESERVE + 3 * size:
             return
         busy, _, _ = self._sql.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()
@@ -201,7 +202,7 @@ class Store:
             raise StorageBlocked(f"the disk is full; make room, or {cure}")
 
     def _watch_log(self) -> None:
-        """A reader's snapshot keeps the log from being reused, for as long as it lasts."""
+        """Report a write-ahead log that a long read keeps growing, and block at its limit."""
         size = self._wal.stat().st_size if self._wal.exists() else 0
         held = "a reader's open transaction holds over {} MB in the write-ahead log"
         if size > _LONG_LOG and not self._long_log:

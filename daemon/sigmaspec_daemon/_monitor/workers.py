@@ -17,12 +17,16 @@ from .._record import Record
 
 _BATCH = 512
 _QUEUE_BYTES = 256 * 1024**2
-# Each transfer is a call of its own, so a turn is long enough to be worth one.
+# An instrument's share of a full batch, before the next one's turn. Each instrument with a transfer
+# needs a call of the model to itself, which pays only for many spectra at once.
 _TURN = 64
 # A batch is cut to take about this long, so that a slow method's results come out one by one.
 _JOB_SECONDS = 0.25
-# Waiting for a worker with this pace still leaves the others a hundred measurements a second.
+# A worker is quick if a measurement takes it no longer than this. While the sources wait for such a
+# worker, the other models still get a hundred measurements a second.
 _QUICK_SECONDS = 0.01
+# A quick worker's batch of up to this many measurements is best left uninterrupted: see
+# ``collect``.
 _BRIEF = 8
 
 
@@ -91,7 +95,8 @@ class Worker:
             evaluate(job)
             seconds, self._busy_since = max(time.monotonic() - self._busy_since, 1e-6), math.inf
             if len(job) == 1:
-                # A method whose cost is all in the call must get to show that it takes batches.
+                # A slow method may take no longer for many measurements than for one. Allowing 2.5
+                # times this call makes the next batch two, from which the size can grow.
                 allowed = min(max(_JOB_SECONDS, 2.5 * seconds), 16 * _JOB_SECONDS)
             pace = seconds / len(job)
             # A short batch that was merely held up says nothing of the method.
@@ -111,7 +116,9 @@ class Workers:
         self._finished: queue.SimpleQueue[Worker] = queue.SimpleQueue()
         self._done: list[Record] = []
         self._limit = 1
-        # An instrument's products have different workers, and their results wait for their turn.
+        # An instrument's products have different workers, but its results must come out in the
+        # order of arrival. ``_turns`` has that order, ``_in_turn`` all the records in it, and
+        # ``_early`` those that are evaluated and wait for an older one.
         self._turns: dict[str, deque[Record]] = {}
         self._in_turn: set[Record] = set()
         self._early: set[Record] = set()
@@ -172,8 +179,9 @@ class Workers:
             worker.start()
             if not worker.job and model not in self._serving:
                 self._workers.pop(model).close()
-        # The loop gives up the interpreter for every frame that it reads, and a long batch would
-        # keep it for 5 ms each time. Short ones are done soonest if they aren't interrupted.
+        # The loop releases Python's global lock for every frame that it reads, and at the default
+        # interval a busy worker would then keep the lock for 5 ms. So the interval is cut while a
+        # batch is long. Brief batches are done soonest if they aren't interrupted.
         brief = all(worker.quick and len(worker.job) <= _BRIEF for worker in self._workers.values())
         sys.setswitchinterval(5e-3 if brief else 1e-4)
         return self._in_order(done) if self._turns else done
@@ -208,7 +216,11 @@ class Workers:
         return worker.count >= self._limit or worker.bytes >= _QUEUE_BYTES
 
     def _must_shed(self, worker: Worker, instrument: str) -> bool:
-        """A slow worker can't hold the sources back, so it turns away those over their share."""
+        """Say whether a full worker must reject a measurement of this instrument.
+
+        Waiting for a slow worker would starve the other models. So it rejects those of the
+        instruments that have at least an equal share of its queue.
+        """
         if worker.quick or len(self._workers) == 1:
             return False
         return len(worker.waiting.get(instrument, ())) * len(worker.waiting) >= worker.count

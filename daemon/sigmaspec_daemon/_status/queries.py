@@ -1,4 +1,4 @@
-"""The API's answers. None reads more rows as the database grows."""
+"""The answers of the status page's API. No query reads more rows as the database grows."""
 
 import json
 import math

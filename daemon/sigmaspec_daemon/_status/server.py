@@ -85,8 +85,9 @@ def application(database: Path, host: str, storage_alarm: Callable[[], Event | N
             content = query(db, **parameters)
         return _json(content, 200)
 
-    # Requests are answered in turn on the server's one thread. However many people watch, the
-    # monitor has one rival for the processor, and no overlapping readers to pin its log.
+    # Requests are answered in turn on the server's one thread. However many people watch, the page
+    # takes at most one processor, and no overlapping reads keep the write-ahead log from being
+    # reused.
     async def serve(scope: Scope, receive: Receive, send: Send) -> None:
         try:
             response = answer(Request(scope))

@@ -25,7 +25,8 @@ from .._readers.files import stem
 log = logging.getLogger("sigmaspec")
 
 _DIGEST = 16
-# Readers name a sample after its file if it has no name inside. This stands for the file's name.
+# Readers name a sample after its file if it has no name inside. A temporary copy has this random
+# stem, so a sample name that contains it is known to come from the file's name.
 _STEM = f"file{secrets.token_hex(8)}"
 _SUFFIX = re.compile(r"(\.[A-Za-z0-9]{1,10})?(\.(?i:gz))?$")
 # A date and a time of ISO 8601, which a row may have as its name or under one of these headings.
@@ -118,7 +119,8 @@ def read_file(path: Path, name: str, options: FileOptions, quiet: bool = False) 
         raise SigmaspecError(renamed(str(error))) from error
     finally:
         log.removeFilter(keep)
-    # Only a copy under another name shows whether the sample's name is also inside the file.
+    # A sample has the file's name. Only reading a copy under another name shows whether that name
+    # is also written inside the file.
     if _STEM not in path.name and any(stem(path) in sample for sample in spectra.samples):
         return read_content(path.read_bytes(), name, options, quiet=True)
     return spectra
@@ -136,8 +138,8 @@ def to_rows(
     ``fingerprint`` is a digest of the row alone, so it stays the same when the file is renamed.
 
     Rows that are exactly alike are still separate measurements: ``count_copy`` is given a row's
-    digest, and says which copy that is, and whether it is new. ``rows_before`` is for a part of a
-    file.
+    digest, and says which copy that is, and whether it is new. If ``spectra`` are only part of a
+    file, ``rows_before`` counts the rows above them.
     """
     values, sd, row_axis = spectra.values, spectra.sd, spectra.row_axis
     samples = ["" if each.startswith("(unnamed") else each for each in spectra.samples]

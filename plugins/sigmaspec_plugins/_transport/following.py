@@ -1,7 +1,7 @@
 """Decides what each new version of an instrument's files gives: rows, events and faults.
 
 The folder source and the source of forwarded files both leave every such decision to a
-``Follower``, so the same files give the same results by either road.
+``Follower``, so a file gives the same results whether it is watched or forwarded.
 """
 
 import math
@@ -23,7 +23,8 @@ from .growing_log import Log, Position, Step
 from .ledger import Entry, Ledger
 from .row_order import Look, Outline, arrange
 
-# An instrument may create its file as it begins to measure.
+# The readers' errors for a file that is still empty. That is no lost measurement, since an
+# instrument may create its file as it begins to measure.
 _NOTHING_YET = re.compile(" (is empty|holds no samples);")
 # A table with fewer sound rows than this before a bad last line may have been saved in part.
 _ROWS_OF_A_LOG = 3
@@ -40,10 +41,12 @@ class Reading:
     entry: Entry | None = None
     # Each is logged as an ``unreadable`` event.
     problems: list[str] = field(default_factory=list)
-    # Why its newest measurement can never be read; and why it can't be read for the present.
+    # ``lost``: why its newest measurement can never be read. ``fault``: why it can't be read at
+    # present.
     lost: str | None = None
     fault: str | None = None
-    # Whether it needs no more attention until it changes; or else for how many seconds.
+    # ``is_done``: it needs no attention until it changes. ``wait``: the seconds until the next
+    # look.
     is_done: bool = False
     wait: float = 0.0
     # Set for a part of a long log that isn't its last.
@@ -64,6 +67,7 @@ class Follower:
 
     def __init__(self, ledger: Ledger, max_bytes: int, fault_seconds: float = math.inf) -> None:
         self._ledger, self._max_bytes, self._fault_seconds = ledger, max_bytes, fault_seconds
+        # By extension, the most values that a measurement from such a file has had.
         self._sizes: dict[str, int] = {}
         # When the file that last gave a measurement was written.
         self._newest = -math.inf
@@ -128,7 +132,8 @@ class Follower:
         if reading.fault or reading.entry or reading.is_done:
             is_new = self.note(origin.name, origin.time, reading.fault)
             problems = problems + [str(reading.fault)] * (is_new and not reading.entry)
-        # Before the first measurement there is no value to withdraw, and no kind to go by.
+        # Before the first measurement there is no value to withdraw, and no telling which extension
+        # holds spectra.
         lost = reading.lost if self.knows_spectra else None
         if lost and not _NOTHING_YET.search(lost) and self._may_be_newest(origin.name, origin.time):
             self._lost = f"the newest measurement can't be read: {lost}"

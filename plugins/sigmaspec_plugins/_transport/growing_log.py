@@ -30,8 +30,9 @@ CHUNK_BYTES = 4 * 1024**2
 CHECKED_BYTES = 4096
 # The header and the form of a row are learnt from so many lines.
 _FIRST_LINES = 256
-# A table with no axis in its header and no sample names may be the top of spectra in columns.
-# From so many lines on, the reader would have seen the axis in their first column.
+# A table with no axis in its header and no sample names may be the top of a file of spectra in
+# columns. With this many lines it isn't, or the reader would have found an axis in the first
+# column.
 _SURE_ROWS = 8
 _LINE_BREAK = re.compile(r"\r\n|\r|\n")
 _MARKS = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
@@ -72,7 +73,11 @@ class Position:
 
 @dataclass(frozen=True)
 class Step:
-    """The whole lines of one chunk, read. ``rest`` is the start of the line after them."""
+    """What the whole lines of one chunk hold. ``rest`` is the unfinished line after them.
+
+    ``problems`` describes the lines that were left out, and it ``ends_badly`` if the last is one of
+    them. ``is_last`` says that the chunk reaches the end of the file.
+    """
 
     parts: list[Spectra]
     problems: list[str]
@@ -301,7 +306,8 @@ class Log:
                     table.take(range(min(count, len(table.samples)))), known.take(others)
                 ):
                     raise SigmaspecError("it is not written like the other rows")
-                # The reader skips words at the end as a remark. In every cell they're a failed row.
+                # The reader skips a last line of words as a remark. But a line with a word in every
+                # cell is a failed measurement, and must be reported.
                 passed_over = len(table.samples) - count < len(texts)
                 if passed_over and any(is_failed_row(text, usual) for text in texts):
                     raise SigmaspecError("it has words in place of numbers")

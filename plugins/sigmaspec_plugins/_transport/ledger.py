@@ -25,7 +25,8 @@ _DIGEST = 20
 class Entry:
     """What one reading of a file adds to the ledger, once none of its rows is ``unstored``.
 
-    It has a ``stamp`` if it leaves nothing of the file unread.
+    ``unstored`` counts its rows that are still in flight. It has the file's ``stamp`` if it leaves
+    nothing unread. ``copies`` has its rows' counts for the table of that name.
     """
 
     name: str

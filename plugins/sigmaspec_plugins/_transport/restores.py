@@ -8,7 +8,7 @@ from pydantic import BaseModel, ValidationInfo, model_validator
 
 
 class KnowsRestores(BaseModel):
-    """``_restored`` is the mark that ``sigmaspec restore`` leaves beside the database, if any."""
+    """``_restored`` is the random text that ``sigmaspec restore`` last left beside the database."""
 
     _restored: str = ""
 

@@ -33,8 +33,9 @@ class Outline(NamedTuple):
     bottom: str = ""
     stamp: str = ""
     newest_on_top: bool = False
-    # Above zero if it has grown downwards, as a log does. Growth sets this to the number of rows,
-    # and each rewrite takes one off, since a short file may only have been caught half written.
+    # Above zero while the file counts as a log, which grows downwards. Growth sets this to the
+    # number of rows. A rewrite with as many rows takes one off, so a short file that was only
+    # caught half written soon stops counting as a log.
     log_credit: int = 0
     # Set if only a part was read, which wasn't the last.
     has_more: bool = False
@@ -44,7 +45,7 @@ class Look(NamedTuple):
     """How some rows of a file came to be read."""
 
     seen: Sighting
-    # They begin at the file's top; the file goes on below them.
+    # ``from_start``: the rows begin at the file's top. ``has_more``: the file goes on below them.
     from_start: bool
     has_more: bool
     # How many rows the file has so far, and how many it had at its last reading.
@@ -75,7 +76,8 @@ def arrange(rows: list[Row], before: Outline, look: Look) -> tuple[list[Row], Ou
         return rows, outline
     rows = rows[::-1] if on_top else rows
     if look.from_start or on_top:
-        # A file that has only just appeared displaces nothing, even if its name was used before.
+        # A file that has only just appeared overwrites no row, even if its name was used before. So
+        # its first row's place is named after the file's time.
         _give_places(rows, f"made at {rows[0].measurement.time}" if look.seen.appeared else "", "")
     else:
         _give_places(rows, before.bottom, before.stamp)
@@ -99,7 +101,8 @@ def _newest_end(rows: list[Row], before: Outline, look: Look, appended: bool) ->
         # With nothing to go by, a file that was written just now is taken from top to bottom.
         is_old_table = look.seen.found and len(rows) > 1 and not before.log_credit
         return False, order > 0 or not is_old_table
-    # A person may put a forgotten row on top, so it takes falling names or a second time.
+    # The file has grown at its top. A person may have put a forgotten row there, so that end is
+    # clearly the newest only if the names or stamps fall, or it has grown there before.
     if rows[0].is_new and before.top in kept and not (before.log_credit or order > 0):
         return True, order < 0 or before.newest_on_top
     return before.newest_on_top, True
@@ -119,7 +122,8 @@ def _cast_doubt(rows: list[Row], before: Outline, look: Look, end_is_clear: bool
             m.doubt = f"{m.file} was a log, and has had all its rows replaced"
         elif not (end_is_clear or m.history):
             m.doubt = f"{m.file} may have its newest row at either end"
-    # A table that is kept sorted by name may gain its newest row anywhere.
+    # A table that is kept sorted by name may gain its newest row anywhere. That row is in doubt,
+    # and by not being history it makes the live value uncertain.
     if among_old and growth > 0 and not rows[-1].is_new:
         among_old[-1].history = False
 
@@ -159,7 +163,7 @@ def _give_digest(rows: list[Row], look: Look) -> None:
 
 
 def _give_places(rows: list[Row], follows: str, stamp: str) -> None:
-    """A row's place is its time stamp, if that has seconds, or else the row before it."""
+    """Give each row its ``place``: its own stamp if that has seconds, or else the row before it."""
     for row in rows:
         is_distinct = row.stamp != stamp and row.stamp.count(":") > 1
         row.measurement.place = row.stamp if is_distinct else follows or None
@@ -167,7 +171,7 @@ def _give_places(rows: list[Row], follows: str, stamp: str) -> None:
 
 
 def _mark_newest(rows: list[Row]) -> None:
-    """An instrument that measures several products in turn ends with a row of each. All count."""
+    """Let the last new row of each product be live, for an instrument that takes them in turn."""
     products = set()
     for row in reversed(rows):
         if not row.is_new or row.measurement.product in products:

@@ -28,7 +28,7 @@ class Group(NamedTuple):
 Addresses = dict[Group, int]
 # In place of a property, these name an instrument's two groups that can be written.
 INPUTS, BATCH_NAME = "(inputs)", "(batch name)"
-# And these, the two that show its class.
+# These two name the groups that show an instrument's class.
 CLASS, CLASS_NAME = "(class)", "(class name)"
 
 

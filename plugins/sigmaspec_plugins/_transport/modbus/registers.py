@@ -13,10 +13,11 @@ from sigmaspec_sender.encoding import STATES
 from ..live_state import HEALTH, QUALITY, States
 from .addresses import BATCH_NAME, BLOCK, CLASS, CLASS_NAME, GROUP, INPUTS, Addresses, Group
 
-# In either word order two of these are NaN, and one is no code.
+# Fills a register that has no value. Two make a float32 NaN in either word order, and it is no
+# valid code.
 NOTHING = 0xFFFF
 WORD_ORDER_TEST = 1234.5678
-# The places of these are their bits, so the lists can only be added to.
+# An alarm's place in its list is its bit, so the two lists may only be added to at their ends.
 _ALARMS = (
     "silent", "rejected", "conflict", "backdated", "outliers", "faulty-channels", "drift",
     "storage", "overdue", "delayed", "frozen", "shared-name", "source", "disk-space",
@@ -24,7 +25,7 @@ _ALARMS = (
 )  # fmt: skip
 _PROPERTY_ALARMS = ("specification", "drift", "bias")
 _ANY_PROPERTY_BIT, _OTHER_BIT = 28, 31
-# Zero is the worst, since that is what a client's own memory holds before its first reading.
+# Code 0 is the worst, since that is what a client's own memory holds before its first reading.
 _QUALITY, _HEALTH = QUALITY[::-1], HEALTH[::-1]
 _VERDICTS = "bad", "none of these", "doubt", "identified"
 _REMOVED = LiveValue("failure")
@@ -210,7 +211,7 @@ def _class_code(name: str | None) -> int:
 
 
 def _class(live: LiveValue, group: str) -> list[Any]:
-    """Return the fields of a class. The nearest one to an outlier is left out, lest it be used."""
+    """Return the fields of a class. An outlier shows no class, so that none is acted on."""
     identity = live.result.identity if live.result and live.quality != "bad" else None
     verdict = _VERDICTS.index(identity.verdict) if identity else 0
     if identity is None or identity.verdict == "none of these":

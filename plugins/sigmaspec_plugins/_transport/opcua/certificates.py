@@ -27,7 +27,7 @@ class Certificates:
     refusal: str | None = None
 
     def get_user(self, _: Any, certificate: bytes | None = None, **__: Any) -> User | None:
-        """Admit the holder of a listed certificate, or with none listed anyone. None is admin."""
+        """Admit a listed certificate's holder, or anyone if none is listed, but never as admin."""
         for name, listed in self.clients.items():
             # A certificate may be followed by those of its issuers.
             if certificate and certificate.startswith(uacrypto.der_from_x509(listed)):
@@ -61,7 +61,8 @@ async def read_certificates(
     certificate, key = await _load(certificate_path), await _load(key_path, "private key")
     if key.public_key() != certificate.public_key():
         raise SigmaspecError(f"{key_path} is not the key of {certificate_path}; name that one")
-    # No reason to stop measuring, or to shut out the other clients.
+    # A certificate that is out of date only warns. It is no reason to stop the monitor, or to shut
+    # out the other clients.
     for name, each in (clients | {own: certificate}).items():
         if lapse := _lapse(each):
             log.warning("warning: %s %s", directory / name, lapse)

@@ -58,10 +58,10 @@ class _Services(InternalServer):
         return session
 
     def lookup_external_session(self, auth_token: ua.NodeId) -> None:
-        """Keep a session to its connection, since the token that would move it is a counter."""
+        """Never move a session to another connection, since asyncua's tokens can be guessed."""
 
     def register_server(self, server: Any, conf: Any = None) -> None:
-        """Refuse what asyncua grants without a session."""
+        """Refuse RegisterServer, which asyncua would grant without a session."""
         raise ServiceError(StatusCodes.BadServiceUnsupported)
 
 

@@ -78,7 +78,7 @@ class OpcUaSink(Sink, strict=True):
         self._present = advance(self._present[0], update), update.heartbeat
         if self._server:
             self._server.check()
-        # A sink's only way into the event log.
+        # Raising is a sink's only way to write to the event log.
         if refusal := self._certificates.refusal:
             self._certificates.refusal = None
             raise SigmaspecError(refusal)

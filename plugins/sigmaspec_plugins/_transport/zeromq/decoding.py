@@ -238,7 +238,9 @@ def _state_message(instrument: str, given: dict[str, Any]) -> StateMessage:
 
 def _salvage(given: dict[str, Any]) -> tuple[dict[str, Any], str | None]:
     """Return a header with stand-ins for its bad keys, and what is wrong with it."""
-    # Earlier releases ignored both keys, so only what may mark a check sample is a fault.
+    # Earlier releases ignored "batch" and "check", so senders may use them for other things. A
+    # batch that isn't text is dropped. A bad "check" other than false is a fault, since it may mark
+    # a check sample.
     if not isinstance(given.get("batch"), str):
         given.pop("batch", None)
     if given.get("check") is False:
@@ -258,7 +260,8 @@ def _stand_in(key: str, bad: Any) -> Any:
         now = time.time()
         in_milliseconds = type(bad) in (int, float) and LAST_TIME < bad <= 1000 * now
         return bad / 1000 if in_milliseconds else now
-    # Without any product it would be reprocessed by the instrument's own model.
+    # A bad product is kept as text. With none, the instrument's own model would be taken to serve
+    # it.
     return ascii(reprlib.repr(bad)) if key == "product" else None
 
 

@@ -85,7 +85,7 @@ class ZeroMQEndpoint(BaseModel, strict=True):
     def set_instruments(self, instruments: Mapping[str, InstrumentSetup], directory: Path) -> None:
         self._instruments = instruments
         if self._is_open:
-            # Each may have a second connection while its first is still dying.
+            # Each instrument may have a second connection while its first is still timing out.
             self._accepted.limit.extra = 2 * len(instruments)
 
     def _create(self, kind: int) -> sockets.Socket:

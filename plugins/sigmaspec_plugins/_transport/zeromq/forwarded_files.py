@@ -28,9 +28,11 @@ from .decoding import ForwardedFile
 
 # A packed file may hold so many times the limit of a message. Spectra pack about three to one.
 _UNPACKED = 8
-# The place in so many of an instrument's latest files is remembered. Forgetting only costs work.
+# The ledger keeps its position in this many of an instrument's latest files. Forgetting one only
+# costs work.
 _REMEMBERED_FILES = 64
-# A forwarder repeats a lasting fault. One that it has left out so many times is over.
+# A forwarder reports a lasting fault every RETRY_SECONDS. After this many missed reports it is
+# over.
 _MISSED_REPORTS = 6
 
 
@@ -142,7 +144,8 @@ class FileReader:
             # A file that no forwarder watches may exist nowhere else, so its bytes are kept.
             if watch is None and events and not reading.entry:
                 found.append(_kept(file, origin, events[0].detail))
-                # Once it knows the spectra, the follower's fault says whether the value stands.
+                # Once a file has given spectra, ``Follower.fault`` decides whether an unreadable
+                # one withdraws the live value. So this rejection mustn't do so by becoming live.
                 found[-1].history = sender.follower.knows_spectra
         for m in found:
             m.batch, m.check, m.waited = file.batch or m.batch, file.check, file.waited

@@ -78,7 +78,8 @@ def replay(
             secret_key=secret_key, server_key=server_key,
         )  # fmt: skip
     else:
-        # 1000 is ZeroMQ's default queue.
+        # Over ipc, what doesn't fit the subscriber's queue (1000 messages by default) may be lost
+        # on closing.
         if address.startswith("ipc://") and len(spectra.samples) > 1000:
             log.warning("warning: over ipc, a full subscriber loses the end; use tcp or --acked")
         sender = Publisher(address, instrument, bool(bind), keys, timeout)

@@ -57,12 +57,12 @@ class PublishingSink(ZeroMQEndpoint, Sink):
         for topic, content in encoded:
             send(topic, _MORE)
             send(content)
-        # A sink's only way into the event log.
+        # Raising is a sink's only way to write to the event log.
         if (troubles := self._check_connections()) or self._fault:
             raise SigmaspecError(self._fault or troubles[-1].detail)
 
     def _greetings(self) -> list[_Message]:
-        """Return the health that new subscribers have asked for. The others get it again."""
+        """Return the health messages for new subscriptions. Earlier subscribers get them again."""
         prefixes = []
         while self._socket.poll(0):
             frame = self._socket.recv(copy=False)

@@ -59,7 +59,8 @@ class _ZeroMQSource(ZeroMQEndpoint, DataSource):
         for name, instruments in self.allowed_keys.items():
             self._rights[read_key(directory / name, "public").decode()].update(instruments)
         socket = self._create(self._kind)
-        # ZeroMQ counts only messages, so its queue is as long as suits the largest.
+        # ZeroMQ limits its queue in messages, not bytes, so the limit assumes that each is of the
+        # largest size.
         fitting = self.queue_bytes // max(self.max_message_bytes, ALWAYS_READ_BYTES)
         socket.rcvhwm = max(1, min(self.queue_length, fitting))
         socket.sndhwm = 10_000
@@ -110,7 +111,8 @@ class _ZeroMQSource(ZeroMQEndpoint, DataSource):
                 message = decode(frames, max_bytes)
             except Unreadable as error:
                 batch.events.append(Event(time.time(), error.instrument, "unreadable", str(error)))
-                # A key speaks only for its own instruments, even to cast doubt.
+                # An unreadable message makes the live value uncertain, but only if its key may send
+                # for that instrument.
                 name = error.instrument
                 if name and (not rights or name in rights[str(frame["User-Id"])]):
                     batch.announce(Loss(name, f"a message was unreadable: {error}"))
