@@ -25,7 +25,7 @@ _MOST_SPECTRA = 120
 _STEP = 1e-4
 # A shape that the model ignores would be scaled without bound. It is capped at this many times the
 # size of the spectrum, which no real drift reaches.
-_HARMLESS = 10
+_LARGEST_SHAPE = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +60,7 @@ def drift_shapes(model: Model, profile: str) -> DriftShapes | None:
     with np.errstate(all="ignore"):
         moved = np.fmax.reduce(np.abs(found.values[1:] - found.values[0]) / found.sd[0], axis=1)
     # Where the model can't say, any change that shows is taken to matter.
-    moved = np.nan_to_num(moved, nan=1, posinf=1).clip(_STEP / _HARMLESS)
+    moved = np.nan_to_num(moved, nan=1, posinf=1).clip(_STEP / _LARGEST_SHAPE)
     return DriftShapes(shapes * _STEP / moved[:, None], X)
 
 

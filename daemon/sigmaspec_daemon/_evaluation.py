@@ -116,16 +116,8 @@ class Evaluator:
         if m.axis is not None:
             name = m.sample or "the measurement"
             sd = None if sd is None else sd[None]
-            spectra = Spectra(
-                values[None],
-                m.axis,
-                [name],
-                m.unit,
-                m.row_axis,
-                sd,
-                source=name,
-                channels=m.channels,
-            )
+            known = values[None], m.axis, [name], m.unit, m.row_axis, sd
+            spectra = Spectra(*known, source=name, channels=m.channels)
             spectra = self._model.conform(spectra, station.profile, station.config.resample)
             values, sd = spectra.values[0], None if spectra.sd is None else spectra.sd[0]
         if values.shape != shape:
@@ -160,7 +152,8 @@ class Evaluator:
         found = self._model.evaluate(X, sd, profile, stuck)
         _attach_results(records, found, self._model)
         _attach_channels(records, found, self._model.template(profile).axis)
-        if profile not in self._drifts and any(_watches_drift(each) for each in records):
+        watched = (each.station and each.station.watches_drift for each in records)
+        if profile not in self._drifts and any(watched):
             self._drifts[profile] = None
             # A method that fails on the trial spectra has still given the records their results.
             with suppress(BaseException):
@@ -168,10 +161,6 @@ class Evaluator:
         batch = Evaluated(X, found, self._drifts.get(profile))
         for row, record in enumerate(records):
             record.evaluated, record.row = None if row in found.rejected else batch, row
-
-
-def _watches_drift(record: Record) -> bool:
-    return bool(record.station and record.station.watches_drift)
 
 
 def _attach_results(records: Sequence[Record], found: Evaluation, model: Model) -> None:

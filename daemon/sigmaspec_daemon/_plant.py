@@ -195,10 +195,8 @@ class PlantLoader:
             )
             config = identity.config
         for product, table in _tables(config).items():
-            make, key = (
-                partial(_station, name, product, config),
-                f".products.{product}" * bool(product),
-            )
+            make = partial(_station, name, product, config)
+            key = f".products.{product}" if product else ""
             station = serve(make, str(table.model), old.get(product), key)
             stations[product] = self._checked_by(station, identity) if identity else station
         return stations

@@ -75,6 +75,9 @@ class PendingBatch:
     ready: list[int] = field(default_factory=list)
 
 
+Claim = tuple[PendingBatch, int]
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class Evaluated:
     """Measurements on the model's axis, their evaluation, and how drift would bias that model."""
@@ -105,7 +108,7 @@ class Record:
     measurement: Measurement
     station: Station | None
     received_at: float = 0.0
-    claims: list[tuple[PendingBatch, int]] = field(default_factory=list)
+    claims: list[Claim] = field(default_factory=list)
     resent: bool = False
     raw: bytes = b""
     period: Period = field(default_factory=Period)

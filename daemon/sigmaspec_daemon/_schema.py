@@ -15,6 +15,8 @@ from sigmaspec import SigmaspecError
 from ._lock import take_lock
 
 APPLICATION_ID = int.from_bytes(b"SgSp")
+# SQL for "is one of these", given as one parameter in JSON, since SQLite limits their number.
+IN_LIST = "IN (SELECT value FROM json_each(?))"
 
 # Script n takes version n to n + 1. A released script never changes; a release adds one.
 MIGRATIONS = [

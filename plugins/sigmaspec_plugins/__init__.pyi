@@ -41,7 +41,7 @@ from ._transfer.offset import SlopeBiasTransfer as SlopeBiasTransfer
 from ._transfer.pds import PiecewiseStandardisation as PiecewiseStandardisation
 from ._transfer.sst import SpectralSpaceTransformation as SpectralSpaceTransformation
 from ._transfer.unpaired import UnpairedTransfer as UnpairedTransfer
-from ._transport.client.instrument_client import InstrumentClient as InstrumentClient
+from ._transport.instrument_client import InstrumentClient as InstrumentClient
 from ._varpro.basis import Basis as Basis
 from ._varpro.decays import ParallelDecays as ParallelDecays
 from ._varpro.dielectric import HavriliakNegami as HavriliakNegami

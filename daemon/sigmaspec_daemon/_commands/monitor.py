@@ -13,16 +13,15 @@ def monitor(
     ] = False,
 ) -> None:
     """Evaluate measurements as they arrive, and store the results."""
-    from .._monitor.signals import Signals
+    if check:
+        from .._monitor.dry_run import check_plant
 
-    # Before the slow imports, so that a signal during them is heard and isn't fatal.
-    signals = None if check else Signals()
+        check_plant(config)
+    else:
+        from .._monitor.signals import Signals
 
-    if signals:
+        # Before the slow imports, so that a signal during them is heard and isn't fatal.
+        signals = Signals()
         from .._monitor.loop import run
 
         run(config, signals)
-    else:
-        from .._monitor.check import check_plant
-
-        check_plant(config)

@@ -10,6 +10,7 @@ from sqlite_utils import Database
 
 from sigmaspec import Array, SigmaspecError, sample_key
 
+from .._schema import IN_LIST
 from .._text import log
 from .matching import Match
 from .tables import Table
@@ -35,14 +36,11 @@ Comparisons = dict[tuple[str, str | None, str, str], list[Comparison]]
 
 def compare(db: Database, matches: list[Match]) -> Comparisons:
     """Set each laboratory value against the predictions that match it."""
-    sql = (
-        "SELECT result, property, value, sd FROM estimates "
-        "WHERE result IN (SELECT value FROM json_each(?)) ORDER BY result, position"
-    )
+    sql = f"SELECT * FROM estimates WHERE result {IN_LIST} ORDER BY result, position"
     found: Comparisons = defaultdict(list)
     for match in matches:
         results, parts = {row["id"]: row for row in match.results}, defaultdict(list)
-        for number, name, value, sd in db.execute(sql, [json.dumps(list(results))]).fetchall():
+        for number, _, name, value, sd in db.execute(sql, [json.dumps(list(results))]).fetchall():
             if (reference := match.values.get(sample_key(name))) is not None:
                 row = results[number]
                 parts[row["model"], name].append((value - reference, sd, row["status"] != "ok"))

@@ -11,12 +11,12 @@ from sqlite_utils import Database
 from sigmaspec import sample_key
 
 from .._record import MEASURING, OF_THE_PROCESS, RELIABLE, WRONG_PRODUCT
+from .._schema import IN_LIST
 from .selection import Row, Selection
 
 # Each read is this short, so that a search of the whole database pins no snapshot for long.
 _SCANNED_AT_ONCE = 20_000
 _BATCHES = "SELECT instrument, batch, max(ended) FROM batches GROUP BY instrument, batch"
-_LISTED = "id IN (SELECT value FROM json_each(?))"
 # An SQL condition: the result is of the material from which a sample of a time or batch was drawn.
 _SAMPLED = f"{OF_THE_PROCESS} AND NOT instr(' ' || ifnull(flags, ''), ' {WRONG_PRODUCT}')"
 
@@ -79,9 +79,9 @@ class Matcher:
             given: list[Any]
             if by_batch:
                 last = lab["width"] and (width or lab["width"])
-                among, given = _LISTED, [json.dumps(_in_batches(db, batches[key], last))]
+                among, given = f"id {IN_LIST}", [json.dumps(_in_batches(db, batches[key], last))]
             elif not timed:
-                among, given = f"{_LISTED} AND {RELIABLE}", [json.dumps(self._named[key])]
+                among, given = f"id {IN_LIST} AND {RELIABLE}", [json.dumps(self._named[key])]
             else:
                 middle = lab["sampled_at"] + (lab["delay"] if delay is None else delay)
                 half = (lab["width"] if width is None else width) / 2

@@ -8,15 +8,7 @@ from typing import Any
 import numpy as np
 from sqlite_utils import Database
 
-from sigmaspec import (
-    Measurement,
-    Reader,
-    References,
-    SigmaspecError,
-    Spectra,
-    align,
-    sample_key,
-)
+from sigmaspec import Measurement, Reader, References, SigmaspecError, Spectra, align, sample_key
 
 from .._schema import APPLICATION_ID, opened
 from .matching import Match, Matcher

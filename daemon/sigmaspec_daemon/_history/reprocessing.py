@@ -15,6 +15,7 @@ from .._config import InstrumentConfig
 from .._evaluation import Evaluator
 from .._plant import Station, served_properties
 from .._record import Record
+from .._schema import IN_LIST
 from .._text import log, printable
 from .selection import Row, Selection, format_time, layouts, measurement, pages
 from .tables import KEY, Table, name_heading
@@ -37,8 +38,7 @@ class Reprocessing:
     def table(self, db: Database, selection: Selection) -> Table:
         # In the order of arrival, which is how stuck channels were first found.
         ids = np.sort(selection.ids(db))
-        sql = "SELECT DISTINCT instrument, profile FROM results WHERE id IN "
-        sql += "(SELECT value FROM json_each(?))"
+        sql = f"SELECT DISTINCT instrument, profile FROM results WHERE id {IN_LIST}"
         parts = (ids[k : k + 10_000].tolist() for k in range(0, len(ids), 10_000))
         pairs = {pair for part in parts for pair in db.execute(sql, [json.dumps(part)])}
         self._layouts = layouts(db)

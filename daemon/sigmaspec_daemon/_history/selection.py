@@ -17,6 +17,7 @@ from sqlite_utils import Database
 from sigmaspec import Array, Measurement, SigmaspecError
 
 from .._record import OF_THE_PROCESS, REUSED
+from .._schema import IN_LIST
 
 Row = dict[str, Any]
 
@@ -63,13 +64,17 @@ class Selection:
         statuses = [str(status) for status in statuses or ()]
         return cls(instruments or (), *times, statuses, products or (), batches or ())
 
+    @property
+    def _named(self) -> list[tuple[str, Sequence[str]]]:
+        """Each column that is filtered by name, with the names that are chosen."""
+        chosen = self.instruments, self.products, self.batches, self.statuses
+        columns = zip(("instrument", "product", "batch", "status"), chosen, strict=True)
+        return [(column, names) for column, names in columns if names]
+
     def where(self, clock: str = "measured_at") -> tuple[str, list[Any]]:
         """Return a condition, and its parameters. ``clock`` is the column of times."""
         terms: dict[str, Any] = {
-            "instrument IN (SELECT value FROM json_each(?))": _listed(self.instruments),
-            "status IN (SELECT value FROM json_each(?))": _listed(self.statuses),
-            "product IN (SELECT value FROM json_each(?))": _listed(self.products),
-            "batch IN (SELECT value FROM json_each(?))": _listed(self.batches),
+            **{f"{column} {IN_LIST}": json.dumps(list(names)) for column, names in self._named},
             f"(instr(ifnull(flags, ''), '{REUSED}') > 0) = ?": self.reused,
             f"{clock} >= ?": self.since,
             f"{clock} < ?": self.until,
@@ -95,8 +100,7 @@ class Selection:
         where += f" AND EXISTS (SELECT 1 FROM {among} WHERE result = id)" if among else ""
         where += f" AND {OF_THE_PROCESS}" if self.batches and not self.reused else ""
         instruments = self.instruments or [name for (name,) in db.execute(_INSTRUMENTS)]
-        others = {"product": self.products, "batch": self.batches, "status": self.statuses}
-        columns = {"instrument": set(instruments)} | {k: set(v) for k, v in others.items() if v}
+        columns = {"instrument": set(instruments)} | {k: set(names) for k, names in self._named}
         where += "".join(f" AND {name} = ?" for name in columns)
         # SQLite uses a partial index only for a query that repeats its condition.
         where += " AND status != 'ok'" if self.statuses and "ok" not in self.statuses else ""
@@ -131,14 +135,14 @@ def pages(db: Database, ids: Array, join: str = "") -> Iterator[list[Row]]:
     axes: dict[int | None, Row] = {None: {}}
     for start in range(0, len(ids), _PAGE):
         page = ids[start : start + _PAGE].tolist()
-        among, listed = "IN (SELECT value FROM json_each(?))", [json.dumps(page)]
-        found = db.query(f"SELECT * FROM results {joined} WHERE id {among}", listed)
+        listed = [json.dumps(page)]
+        found = db.query(f"SELECT * FROM results {joined} WHERE id {IN_LIST}", listed)
         rows: dict[int, Any] = {row["id"]: row | {"predictions": {}} for row in found}
         for key in {row.get("axes") for row in rows.values()} - axes.keys():
             (axes[key],) = db.query("SELECT * FROM axes WHERE axes = ?", [key])
         for row in rows.values():
             row.update(axes[row.get("axes")])
-        sql = f"SELECT * FROM estimates WHERE result {among} ORDER BY result, position"
+        sql = f"SELECT * FROM estimates WHERE result {IN_LIST} ORDER BY result, position"
         for number, _, name, value, sd in db.execute(sql, listed).fetchall():
             rows[number]["predictions"][name] = value, sd
         yield [rows[number] for number in page if number in rows]
@@ -194,10 +198,6 @@ def format_time(seconds: float | None) -> str | None:
 
 def _array(blob: bytes | None, dtype: str = "f8") -> Array | None:
     return None if blob is None else np.frombuffer(blob, "<" + dtype)
-
-
-def _listed(names: Sequence[str]) -> str | None:
-    return json.dumps(list(names)) if names else None
 
 
 def parse_time(text: str, what: str) -> float:

@@ -57,14 +57,12 @@ def _results(databases: Databases, selection: Selection, last: int | None) -> Ta
     sql = f"SELECT 1 FROM events WHERE kind = 'conflict' AND {where} LIMIT 1"
     if any(db.execute(sql, parameters).fetchall() for db in databases):
         log.warning("note: a seq has come again with other values; see --show conflicts")
-    return _predictions(databases, replace(selection, reused=False), last)
+    return _predictions(databases, selection, last, reused=False)
 
 
-def _conflicts(databases: Databases, selection: Selection, last: int | None) -> Table:
-    return _predictions(databases, replace(selection, reused=True), last)
-
-
-def _predictions(databases: Databases, selection: Selection, last: int | None) -> Table:
+def _predictions(
+    databases: Databases, selection: Selection, last: int | None, reused: bool
+) -> Table:
     known = [layout for db in databases for layout in layouts(db).values()]
     # A classifier's one number is its probability, which is shown beside the class.
     amounts = [layout for layout in known if not layout["classes"]]
@@ -75,11 +73,8 @@ def _predictions(databases: Databases, selection: Selection, last: int | None) -
         # A property may be called "q" or "run", too.
         label = f"{name} (property)" if name in (*header, *_DIAGNOSTICS) else name
         header += [label, f"{label}_sd"]
-    header += [
-        *_DIAGNOSTICS,
-        *(name_heading(each, names) for each in ("product", "batch", "check")),
-    ]
-    header += [name_heading(each, names) for each in identity]
+    header += _DIAGNOSTICS
+    header += [name_heading(each, names) for each in ("product", "batch", "check", *identity)]
     units = {(each["model"], each["profile"]): each["units"] for each in known}
     with_units = [name for name in names if any(name in each for each in units.values())]
     return [*header, *(f"{name}_unit" for name in with_units)], (
@@ -90,7 +85,7 @@ def _predictions(databases: Databases, selection: Selection, last: int | None) -
             *(row[key] for key in (*_DIAGNOSTICS, "product", "batch", "check_sample", *identity)),
             *(units.get((row["model"], row["profile"]), {}).get(name) for name in with_units),
         ]
-        for row in _merged(databases, selection, last)
+        for row in _merged(databases, replace(selection, reused=reused), last)
     )
 
 
@@ -245,7 +240,7 @@ def _last_groups(
 
 TABLES: dict[str, Callable[[Databases, Selection, int | None], Table]] = {
     "results": _results,
-    "conflicts": _conflicts,
+    "conflicts": partial(_predictions, reused=True),
     "imputed": _imputed,
     "spectra": _spectra,
     "events": _events,

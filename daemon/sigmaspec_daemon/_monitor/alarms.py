@@ -14,6 +14,8 @@ from .._record import CHECK, WRONG_PRODUCT, is_of_a_product
 from .events import EventLog
 
 STORAGE = "storage"
+# An alarm that rises at a level of 1 clears below this one, so that noise can't make it chatter.
+CLEARING_LEVEL = 0.5
 # The monitor counts as hung after so long without a turn of its loop, which usually comes round
 # several times a second, even while storage is blocked.
 STALL_SECONDS = 10
@@ -148,7 +150,7 @@ class Alarms:
         """Say whether an alarm should rise, at a ``level`` above 1, and clear it at a low level."""
         if alarm not in self.active:
             return level > 1
-        if level < 0.5:
+        if level < CLEARING_LEVEL:
             self.clear(alarm, "the average has come back")
         return False
 

@@ -45,8 +45,7 @@ def batch_writes(records: list[Record]) -> Writes:
         for place, name in enumerate(dict.fromkeys(n for r in results for n in r.predictions)):
             unusable = f"too-uncertain:{name}"
             usable = (r.predictions for r in results if unusable not in r.flags)
-            values = [each[name][0] for each in usable if name in each]
-            if values := [value for value in values if math.isfinite(value)]:
+            if values := [each[name][0] for each in usable if name in each]:
                 estimates.append((*key, name, place, *_summary(values, limits.get(name))))
     return [(_BOUNDS, bounds), (_ESTIMATES, estimates)]
 

@@ -42,6 +42,8 @@ _TARGET_ERROR = 0.1
 # Bounds the memory of a sum that hovers between zero and the limit.
 _MOST_PENDING = 20
 
+_ByProperty = dict[str, float]
+
 
 @dataclass(slots=True)
 class Cusum:
@@ -114,12 +116,7 @@ class CheckChart:
     """
 
     def __init__(
-        self,
-        name: str,
-        stated: dict[str, float],
-        tolerances: dict[str, float],
-        basis: str,
-        saved: str | None,
+        self, name: str, stated: _ByProperty, tolerances: _ByProperty, basis: str, saved: str | None
     ) -> None:
         self.name, self.basis, self._stated, self._tolerances = name, basis, stated, tolerances
         self.unwritten: list[tuple[Any, ...]] = []
@@ -138,7 +135,7 @@ class CheckChart:
             return
         readings = []
         for label, (value, sd) in result.predictions.items():
-            if math.isfinite(value) and 0 < sd < math.inf:
+            if sd > 0:
                 target, allowance, level = self._charts.setdefault(label, Cusum()).follow(
                     value, sd, self._stated.get(label), self._tolerances.get(label)
                 )

@@ -51,6 +51,7 @@ import numpy as np
 from sigmaspec import Array
 
 from .._drift_shapes import NAMES, DriftShapes, is_whole
+from .alarms import CLEARING_LEVEL
 from .drift_filters import SIGMAS, DriftFilters
 
 # The three averages have weights w, w/4 and w/16, and baselines of 1, 4 and 16 times
@@ -166,14 +167,8 @@ class ShapeDrift:
     def state(self) -> list[Any]:
         """Return what a restart must not forget, beside the filters."""
         if not self._state:
-            parts = (
-                self._origins,
-                self._shifts,
-                self._gaps,
-                self._scatter,
-                self._last,
-                self._crossed,
-            )
+            averages = self._origins, self._shifts, self._gaps, self._scatter
+            parts = *averages, self._last, self._crossed
             self._state = [self.level, self._count, *(part.round(4).tolist() for part in parts)]
         return self._state
 
@@ -229,7 +224,7 @@ class ShapeDrift:
         levels = np.abs(self._shifts[:, :_SHAPES]) / limits
         worst = divmod(int(levels.argmax()), _SHAPES)
         self.level, self._worst = levels.item(worst), (worst[1], abs(self._shifts.item(worst)))
-        if self.level < 0.5:
+        if self.level < CLEARING_LEVEL:
             self._crossed = np.empty(0)
         elif self.level > 1 and not len(self._crossed):
             self._crossed = np.where(levels > 1, limits, _NEVER)

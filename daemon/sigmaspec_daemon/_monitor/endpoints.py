@@ -181,17 +181,16 @@ class Endpoints(Generic[_Open]):
         kept, instruments = list(self.open), setups(plant)
         endpoints = make_endpoints(plant.config, self._key, plant.path)
         for place, table in enumerate(getattr(plant.config, self._key)):
-            old = next((each.endpoint for each in kept if each.table == table), None)
+            new = endpoints[place]
+            endpoint = next((each.endpoint for each in kept if each.table == table), new)
             with named_errors(plant, self._key, place):
-                (endpoints[place] if old is None else old).set_instruments(
-                    instruments, plant.folder
-                )
-                if old is None:
-                    if isinstance(endpoints[place], Sink):
-                        endpoints[place].set_inputs(self._inputs.submit)
+                endpoint.set_instruments(instruments, plant.folder)
+                if endpoint is new:
+                    if isinstance(new, Sink):
+                        new.set_inputs(self._inputs.submit)
                     # ZeroMQ lets go of an address a moment after its socket is closed.
-                    _open(endpoints[place], plant.folder, patience=0.5 if leaving else 0)
-                    self.open.append(self._wrap(table, endpoints[place], self._events))
+                    _open(new, plant.folder, patience=0.5 if leaving else 0)
+                    self.open.append(self._wrap(table, new, self._events))
 
 
 @contextmanager

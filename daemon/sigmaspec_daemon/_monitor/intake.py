@@ -12,7 +12,7 @@ from sigmaspec import Batch, Loss, Measurement, StateChange
 
 from .._config import InstrumentConfig
 from .._plant import Station, Stations
-from .._record import MEASURING, Key, PendingBatch, Period, Record
+from .._record import MEASURING, Claim, Key, PendingBatch, Period, Record
 from .._text import storable
 from .contents import Contents
 from .endpoints import OpenSource
@@ -98,12 +98,7 @@ class Intake:
         return found
 
     def _admit_one(
-        self,
-        m: Measurement,
-        source: OpenSource,
-        stations: Stations,
-        now: float,
-        claim: tuple[PendingBatch, int],
+        self, m: Measurement, source: OpenSource, stations: Stations, now: float, claim: Claim
     ) -> Record | None:
         # A repeated run and seq with another product is a conflict only if the sender named that
         # product. The state's product, or a file's, may have changed since the first copy came.

@@ -146,18 +146,18 @@ class Pace:
 
     def __init__(self, allowance: float | None = None) -> None:
         self.allowance = allowance
-        self.delivered_at = -math.inf
+        self._delivered_at = -math.inf
         self._intervals: deque[float] = deque(maxlen=20)
 
     def interrupt(self) -> None:
         """Don't count the time until the next delivery as an interval."""
-        self.delivered_at = -math.inf
+        self._delivered_at = -math.inf
 
     def deliver(self, now: float, step: float) -> None:
         """Take a delivery at ``now``, whose measurements are ``step`` seconds apart."""
-        if (interval := now - self.delivered_at) < _DELIVERY_SECONDS:
+        if (interval := now - self._delivered_at) < _DELIVERY_SECONDS:
             return
-        self.delivered_at = now
+        self._delivered_at = now
         if math.isfinite(interval):
             # A backlog comes faster than it was measured.
             self._intervals.append(max(interval, step) if math.isfinite(step) else interval)

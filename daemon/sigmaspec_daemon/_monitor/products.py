@@ -47,14 +47,8 @@ class ProductState:
         r = self._residuals
         residuals = r.count, r.mean, r.squares, r.average
         shapes = self.shapes and self.shapes.state()
-        return [
-            self.alarms.streaks,
-            self._averages,
-            residuals,
-            shapes,
-            self.calibration,
-            self.models,
-        ]
+        streaks = self.alarms.streaks
+        return [streaks, self._averages, residuals, shapes, self.calibration, self.models]
 
     def restore(self, state: list[Any], baseline: str | None) -> None:
         self.alarms.streaks, self._averages = state[:2]
@@ -171,8 +165,8 @@ class ProductState:
             # An EWMA, whose step is capped so that one wild result weighs little. The cap is a
             # judgement: at the default weight of 0.05, a result moves the average by a fifth of the
             # allowed drift at most.
-            reach = 4 * limits.drift
-            average += self.station.config.drift_weight * min(max(value - average, -reach), reach)
+            cap = 4 * limits.drift
+            average += self.station.config.drift_weight * min(max(value - average, -cap), cap)
             self._averages[alarm] = average
             if self.alarms.crossed(alarm, abs(average - limits.target) / limits.drift):
                 detail = f"{name} averages {average:.6g}; its target is {limits.target:g}"
@@ -181,12 +175,10 @@ class ProductState:
 
 def _outlier(record: Record) -> str:
     result = record.result
+    statistics = ("T2", result.t2, result.t2_limit), ("Q", result.q, result.q_limit)
     beyond = [
         f"{name} is {value:.3g} against a limit of {limit:.3g}"
-        for name, value, limit in (
-            ("T2", result.t2, result.t2_limit),
-            ("Q", result.q, result.q_limit),
-        )
+        for name, value, limit in statistics
         if value is not None and limit is not None and value > limit
     ]
     worst = f", most at {record.worst_channels}" if record.worst_channels else ""

@@ -14,6 +14,7 @@ from sigmaspec import Array, Event, Measurement, Result
 
 from .._plant import Plant, Station
 from .._record import Record
+from .._schema import IN_LIST
 from .._text import storable
 
 Writes = list[tuple[str, Sequence[Sequence[Any]]]]
@@ -95,7 +96,7 @@ def plant_writes(plant: Plant) -> Writes:
     products = [served_row(each) for each in plant.every_station if each.product is not None]
     served = {station.model for station in plant.every_station}
     units = [(model.hash, *each) for model in served for each in model.units.items()]
-    others = "instrument NOT IN (SELECT value FROM json_each(?))"
+    others = f"instrument NOT {IN_LIST}"
     return [
         (f"INSERT OR IGNORE INTO models VALUES (?{', ?' * 9})", list(models.values())),
         ("INSERT OR IGNORE INTO units VALUES (?, ?, ?)", units),
@@ -186,22 +187,15 @@ def _raw(record: Record, axes: dict[int, tuple[Any, ...]]) -> tuple[Any, ...]:
     if not (m.axis is None and m.row_axis is None and m.unit is None and m.channels is None):
         axis, row_axis = (None if a is None else _blob(a) for a in (m.axis, m.row_axis))
         row = m.unit, axis, row_axis, _json(m.channels)
-        key = _fingerprint(row)
+        key = _axes_key(row)
         axes[key] = key, *row
     dtype, problem = _dtype(m), m.problem and storable(str(m.problem))
-    return (
-        record.number,
-        dtype,
-        _shape(m.values.shape),
-        record.raw,
-        None if m.sd is None else _blob(m.sd, dtype),
-        problem,
-        key,
-    )
+    sd = None if m.sd is None else _blob(m.sd, dtype)
+    return record.number, dtype, _shape(m.values.shape), record.raw, sd, problem, key
 
 
 @lru_cache(maxsize=16)
-def _fingerprint(axes: tuple[Any, ...]) -> int:
+def _axes_key(axes: tuple[Any, ...]) -> int:
     return int.from_bytes(hashlib.blake2b(repr(axes).encode(), digest_size=8).digest(), signed=True)
 
 

@@ -15,6 +15,8 @@ from .rows import Writes
 GRACE_SECONDS = 30
 _REMEMBERED_RUNS = 10_000
 
+# A row of ``gaps``: the instrument, the run, the first and last seq, and whether it is logged.
+_Gap = tuple[str, str, int, int, bool]
 _INSERT = "INSERT OR REPLACE INTO gaps VALUES (?, ?, ?, ?, ?)"
 _DELETE = "DELETE FROM gaps WHERE instrument = ? AND run = ? AND last_seq = ?"
 
@@ -68,7 +70,7 @@ class Sequences:
             if record.resent:
                 resent.add(m.instrument)
         gone, self._closed = self._closed, []
-        gaps: list[tuple[str, str, int, int, bool]] = []
+        gaps: list[_Gap] = []
         for key, seqs in arrivals.items():
             run = self._runs.get(key) or self._load(*key)
             seqs.sort()
@@ -119,11 +121,7 @@ class Sequences:
         return True
 
     def _fill(
-        self,
-        key: tuple[str, str],
-        seqs: list[int],
-        gone: list[Key],
-        gaps: list[tuple[str, str, int, int, bool]],
+        self, key: tuple[str, str], seqs: list[int], gone: list[Key], gaps: list[_Gap]
     ) -> None:
         """Cut late arrivals out of the gaps that they fall in."""
         found = defaultdict(list)

@@ -51,11 +51,9 @@ class Store:
         self.db = connect(path, "rwc")
         self._sql: sqlite3.Connection = self.db.conn
         self.retention = Retention(self._sql, events)
-        (self._last_id,) = self._sql.execute(
-            "SELECT max(last_result, (SELECT ifnull(max(id), 0) FROM results)) FROM progress"
-        ).fetchone()
-        (self.before_fingerprints,) = self._sql.execute(
-            "SELECT before_fingerprints FROM progress"
+        self._last_id, self.before_fingerprints = self._sql.execute(
+            "SELECT max(last_result, (SELECT ifnull(max(id), 0) FROM results)), "
+            "before_fingerprints FROM progress"
         ).fetchone()
         self._file = self.path.stat()
         self._wal = Path(f"{self.path}-wal")

@@ -5,7 +5,7 @@ import queue
 import sys
 import threading
 import time
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable
 from copy import copy
 
@@ -39,7 +39,7 @@ class Worker:
     def __init__(
         self, model: Model, finished: "queue.SimpleQueue[Worker]", wake: Callable[[], None]
     ):
-        self.waiting: dict[str, deque[Record]] = {}
+        self.waiting: dict[str, deque[Record]] = defaultdict(deque)
         self.count = self.bytes = 0
         self.job: list[Record] = []
         self._slow = False
@@ -56,10 +56,7 @@ class Worker:
         return not (self._slow or overdue)
 
     def add(self, record: Record) -> None:
-        name = record.measurement.instrument
-        if name not in self.waiting:
-            self.waiting[name] = deque()
-        self.waiting[name].append(record)
+        self.waiting[record.measurement.instrument].append(record)
         self.count += 1
         self.bytes += _bytes(record)
 

@@ -12,6 +12,7 @@ from starlette.exceptions import HTTPException
 from sigmaspec import Event
 
 from .._record import OF_THE_PROCESS
+from .._schema import IN_LIST
 
 Json = dict[str, Any]
 
@@ -206,16 +207,16 @@ def _require(db: Database, instrument: str) -> None:
 
 def _results(db: Database, ids: list[int]) -> dict[int, Json]:
     """Return some results by their ids, in the order of measurement."""
-    chosen, among = [json.dumps(ids)], "IN (SELECT value FROM json_each(?))"
+    chosen = [json.dumps(ids)]
     rows = db.query(
         "SELECT id, run, seq, sample, measured_at, received_at, status, reason, flags, faults, "
         'missing, t2, t2_limit, q, q_limit, product, batch, state, check_sample AS "check", '
         "class, class_probability, runner_up, verdict "
-        f"FROM results WHERE id {among} ORDER BY measured_at, id",
+        f"FROM results WHERE id {IN_LIST} ORDER BY measured_at, id",
         chosen,
     )
     results: dict[int, Any] = {row["id"]: row | {"predictions": {}} for row in rows}
-    estimates = f"SELECT result, property, value, sd FROM estimates WHERE result {among}"
+    estimates = f"SELECT result, property, value, sd FROM estimates WHERE result {IN_LIST}"
     for number, name, value, sd in db.execute(estimates, chosen):
         # The standard deviation of a class's probability says nothing that its value doesn't.
         sd = None if (name, value) == ("probability", results[number]["class_probability"]) else sd

@@ -220,6 +220,7 @@ class Follower:
         *,
         from_start: bool = True,
     ) -> Reading:
+        """Take the rows of a log's ``step``, and a last line with no break once that is due."""
         after = replace(step.after, paused_after=len(step.rest)) if seen.paused else step.after
         entry = Entry(origin.name, from_start, after)
         count = partial(self._ledger.count_copy, entry)

@@ -19,6 +19,7 @@ from ..live_state import States
 from .analog import range_of, unit_of
 from .inputs import Inputs
 
+# The index of sigmaspec's namespace, after the standard's and the server's own.
 _INDEX = 2
 _TEXT, _NUMBER, _COUNT = ua.VariantType.String, ua.VariantType.Double, ua.VariantType.UInt32
 _FIELDS = {
@@ -87,6 +88,7 @@ class Nodes:
             await self._scale(path, unit, *range_of(setup, products, label))
 
     async def _scale(self, path: _Path, unit: Any, low: Any, high: Any) -> None:
+        """Write the unit and range of a property's value, and of its sd."""
         zero: Any = 0.0
         for name, span in (("value", ua.Range(low, high)), ("sd", ua.Range(zero, high - low))):
             for key, content in (("EURange", span), ("EngineeringUnits", unit)):
@@ -213,6 +215,7 @@ async def _add_property(parent: Node, identifier: Any, name: str) -> Node:
 
 
 def _standard(number: Any) -> Any:
+    """Return the id of one of the standard's own nodes."""
     return ua.NodeId(number)
 
 

@@ -30,6 +30,7 @@ _WANTED = {
     "file": f"text of 1 to {MAX_SAMPLE} characters",
 }
 _Name = Annotated[str, Field(max_length=MAX_SAMPLE)]
+_Seconds = Annotated[float, Field(ge=0, le=LAST_TIME)]
 
 
 @with_config(ConfigDict(strict=True))
@@ -37,12 +38,12 @@ class _Identity(TypedDict):
     v: Annotated[int, Field(ge=1, le=1)]
     run: Annotated[str, Field(min_length=1, max_length=MAX_NAME)]
     seq: Annotated[int, Field(ge=0, lt=2**63)]
-    waited: NotRequired[OnErrorOmit[Annotated[float, Field(ge=0, le=LAST_TIME)]]]
+    waited: NotRequired[OnErrorOmit[_Seconds]]
 
 
 @with_config(ConfigDict(strict=True))
 class _Header(_Identity):
-    time: Annotated[float, Field(ge=0, le=LAST_TIME)]
+    time: _Seconds
     dtype: Literal["f4", "f8"]
     shape: Annotated[list[Annotated[int, Field(gt=0, lt=2**31)]], Field(min_length=1, max_length=2)]
     sample: NotRequired[_Name | None]
@@ -59,12 +60,11 @@ class Watch(TypedDict, total=False):
     seen: Sighting
     history: bool
     fault: str | None
-    lost: str
 
 
 @with_config(ConfigDict(strict=True))
 class _FileHeader(_Identity):
-    time: Annotated[float, Field(ge=0, le=LAST_TIME)]
+    time: _Seconds
     file: Annotated[str, Field(min_length=1, max_length=MAX_SAMPLE)]
     product: NotRequired[_Name | None]
     batch: NotRequired[_Name | None]
@@ -82,7 +82,7 @@ class _Changes(TypedDict, total=False):
 @with_config(ConfigDict(strict=True))
 class _StateHeader(_Identity):
     set: _Changes
-    time: NotRequired[Annotated[float, Field(ge=0, le=LAST_TIME)]]
+    time: NotRequired[_Seconds]
     by: NotRequired[Annotated[str, Field(max_length=MAX_NAME)]]
 
 

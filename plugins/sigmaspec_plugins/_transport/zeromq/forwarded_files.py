@@ -128,9 +128,7 @@ class FileReader:
         has_products = file.instrument in with_products(self.instruments)
         origin = Origin(file.instrument, file.name, file.time, options, has_products, file.product)
         if watch is not None and "seen" not in watch:
-            lost, fault = watch.get("lost"), watch.get("fault")
-            problems = [lost] if lost else []
-            readings = [Reading(origin, problems=problems, lost=lost, fault=fault, is_done=True)]
+            readings = [Reading(origin, fault=watch.get("fault"), is_done=True)]
         else:
             self._await_turn(sender, file.name, delivery)
             readings = self._look(sender, file, origin, seen := _sighting(file))

@@ -1,1 +1,0 @@
-"""The instrument's side of the acked source."""
