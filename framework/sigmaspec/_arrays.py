@@ -25,6 +25,11 @@ def mean_of_known(array: Array) -> Array:
     return np.sum(array, axis=0, where=known) / known.sum(axis=0).clip(1)
 
 
+def median_of_known(array: Array) -> Array:
+    """Return the median of each column's finite values, or zero if it has none."""
+    return np.ma.median(np.ma.masked_invalid(array), axis=0).filled(0)
+
+
 def root_mean_square(array: Array) -> Array:
     """Return the root mean square of each column's finite values, or NaN if it has none."""
     return np.where(np.isfinite(array).any(axis=0), np.sqrt(mean_of_known(array**2)), np.nan)

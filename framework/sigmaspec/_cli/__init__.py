@@ -64,22 +64,8 @@ def _application(asked: str = "") -> typer.Typer:
     """Return the application. To start quickly, it has only the ``asked`` command, if known."""
     app = typer.Typer(cls=_Group, add_completion=False, pretty_exceptions_enable=False)
     app.callback()(_options)
-    commands: dict[str, Any] = {
-        command.__name__.replace("_", "-"): command
-        for command in (
-            fit,
-            validate,
-            predict,
-            standards,
-            transfer,
-            update,
-            fleet,
-            convert,
-            report,
-            plugins,
-            new_plugin,
-        )
-    }
+    own = fit, validate, predict, standards, transfer, update, fleet, convert, report, plugins
+    commands: dict[str, Any] = {each.__name__: each for each in own} | {"new-plugin": new_plugin}
     entries = registry().entries("commands")
     uses = Counter([*commands, *(entry.name for entry in entries if not entry.gives_way)])
     for entry in entries:

@@ -41,7 +41,7 @@ class Inputs:
     settings: list[str] | None
     read: list[str] | None
     skip_unmatched: bool
-    batches: str | None = None
+    batches: str | None
 
     def recipe(self, **parameters: Any) -> Recipe:
         """Make the method and all before it. ``parameters`` that aren't None are the method's."""
@@ -81,9 +81,8 @@ class Inputs:
         reference_sd = None
         if self.reference_sd is not None:
             errors = read_references(self.reference_sd, **options)
-            place = (
-                [0] * len(kept) if len(errors.samples) == 1 else match_samples(spectra, errors)[1]
-            )
+            one_for_all = len(errors.samples) == 1
+            place = [0] * len(kept) if one_for_all else match_samples(spectra, errors)[1]
             reference_sd = errors.values[place][:, _columns(errors, properties, units)]
         check_leakage(spectra, references, properties)
         data = Dataset(spectra, references, properties, reference_sd, units=units)
@@ -92,9 +91,8 @@ class Inputs:
     def grouped(self, data: Dataset, columns: dict[str, Any]) -> Dataset:
         """Return the data with the replicates and the batches that these columns name."""
         groups = read_replicates(self.replicates, data.spectra, columns)
-        return replace(
-            data, groups=groups, batches=read_batches(self.batches, data.spectra, columns)
-        )
+        batches = read_batches(self.batches, data.spectra, columns)
+        return replace(data, groups=groups, batches=batches)
 
 
 def _refuse_text(table: References, names: list[str]) -> None:

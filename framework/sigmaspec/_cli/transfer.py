@@ -87,15 +87,9 @@ def transfer(
         second = read_spectra(secondary, secondary_sd, **settings)
         table = read_references(reference, **settings) if reference else None
     model = add_instrument(
-        model,
-        instrument,
-        first,
-        second,
-        "unpaired" if unpaired else method,
-        references=table,
-        replace=replace,
-        skip_unmatched=skip_unmatched,
-    )
+        model, instrument, first, second, "unpaired" if unpaired else method,
+        references=table, replace=replace, skip_unmatched=skip_unmatched,
+    )  # fmt: skip
     save_model(model, output)
     for label, text in _summary(model, instrument):
         print(f"{label}: {text}")

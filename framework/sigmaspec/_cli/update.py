@@ -138,9 +138,7 @@ def _from_database(
     }
 
 
-def _matched(
-    spectra: "Spectra", table: "References", skip: bool, batches: str | None = None
-) -> "Dataset":
+def _matched(spectra: "Spectra", table: "References", skip: bool, batches: str | None) -> "Dataset":
     from .._data.dataset import Dataset
     from .._data.matching import match_or_warn
     from .labels import label_columns, other_properties, read_batches

@@ -59,9 +59,8 @@ def identities(probabilities: Array, status: list[str], names: list[str]) -> lis
     """Return what (measurements, classes) probabilities say; None where a row is rejected."""
     order = np.argsort(-probabilities, axis=1, kind="stable")[:, :2].tolist()
     found: list[Identity | None] = []
-    for (first, *rest), best, state in zip(
-        order, probabilities.max(1).tolist(), status, strict=True
-    ):
+    highest = probabilities.max(axis=1).tolist()
+    for (first, *rest), best, state in zip(order, highest, status, strict=True):
         verdict = "none of these" if state != "ok" else "identified" if best >= SURE else "doubt"
         second = names[rest[0]] if rest else None
         found.append(None if state == "rejected" else Identity(names[first], best, second, verdict))
@@ -184,18 +183,13 @@ class Confusion:
         is enough if three quarters of that class's own rows reach it, which rules out an overlap.
         """
         best, rows, own = np.nan_to_num(self.probabilities).argmax(axis=1), self.validated, self.own
-        chance, needed = (
-            self.probabilities[np.arange(len(best)), best],
-            np.full(len(self.names), SURE),
-        )
+        chance, needed = self.probabilities.max(axis=1), np.full(len(self.names), SURE)
         for code in np.unique(self.codes[rows]):
-            members = own[rows & (self.codes == code)]
-            if np.quantile(members, 0.25) >= _CLEAR:
+            if np.quantile(own[rows & (self.codes == code)], 0.25) >= _CLEAR:
                 needed[code] = _CLEAR
+        suspect = rows & (best != self.codes) & (chance >= needed[best])
         return {
             row: f"labelled {self.names[self.codes[row]]}, but {self.names[best[row]]} with "
             f"probability {chance[row]:.2f}"
-            for row in np.flatnonzero(
-                rows & (best != self.codes) & (chance >= needed[best])
-            ).tolist()
+            for row in np.flatnonzero(suspect).tolist()
         }

@@ -2,7 +2,6 @@
 
 import warnings
 from abc import abstractmethod
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -14,7 +13,7 @@ from .._arrays import Array
 from .._data.classes import SURE, Confusion, class_codes, label_array, label_text, spellings
 from .._data.dataset import Dataset
 from .._data.evaluation import Evaluation
-from .._data.folds import Splits, hold_out
+from .._data.folds import Progress, Splits, hold_out
 from .._exceptions import SigmaspecError
 from .._noise.covariance import Covariance
 from .class_checks import flag_flat_tops
@@ -196,7 +195,7 @@ def held_out_classes(
     data: Dataset,
     splits: Splits,
     n_jobs: int | None = 1,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Progress | None = None,
 ) -> tuple[Array, Array, Array]:
     """Refit without each fold. Return the probabilities, the outliers, and the gross ones.
 
@@ -231,13 +230,9 @@ def class_summary(data: Dataset, confusion: Confusion) -> dict[str, str]:
     if merged := [typed for typed in spellings(data.labels).values() if len(typed) > 1]:
         lines["taken as one class"] = "; ".join(" = ".join(map(repr, each)) for each in merged)
     groups = np.arange(len(codes)) if data.groups is None else data.groups
-    sizes = [len(np.unique(groups[codes == code])) for code in range(len(names))]
-    if small := [
-        f"{name} ({n})" for name, n in zip(names, sizes, strict=True) if n < _FEWEST_SAMPLES
-    ]:
-        lines["too few samples to validate"] = (
-            f"{', '.join(small)}; measure {_FEWEST_SAMPLES} of each"
-        )
+    sizes = {name: len(np.unique(groups[codes == code])) for code, name in enumerate(names)}
+    if small := ", ".join(f"{name} ({n})" for name, n in sizes.items() if n < _FEWEST_SAMPLES):
+        lines["too few samples to validate"] = f"{small}; measure {_FEWEST_SAMPLES} of each"
     if len(names) > 1:
         lines["hard to tell apart"] = "; ".join(confusion.confused_pairs()) or "none"
     return lines

@@ -135,9 +135,8 @@ class ImputingRegressor(Regressor):
             Y = np.where(usable[:, None], Y, np.nan)
         rows = self.monitored_rows_ = np.flatnonzero(usable)[:: len(raw) // _MAX_MONITORED + 1]
         if stated is None:
-            level = estimate_noise(filled[rows], self._rank) / np.sqrt(
-                np.isfinite(raw[rows]).mean()
-            )
+            measured = np.isfinite(raw[rows]).mean()
+            level = estimate_noise(filled[rows], self._rank) / np.sqrt(measured)
             noise = self._rescale_noise(level / self.typical_sd_[0], raw)
 
         labels = self.held_out_labels(raw, references, groups, batches)

@@ -523,9 +523,8 @@ class MatrixRegressor(Estimator):
             return
         design = self.concentrations_, self.design_inverse_, self.design_rank_
         with np.errstate(over="ignore", invalid="ignore"):
-            found = hotelling_t2(
-                np.where(np.isnan(result.values), 0, result.values), *design, self.confidence
-            )
+            values = np.where(np.isnan(result.values), 0, result.values)
+            found = hotelling_t2(values, *design, self.confidence)
         result.t2, result.t2_limit = np.where(np.isnan(result.q), np.nan, found)
         for row in np.flatnonzero(result.t2 > result.t2_limit).tolist():
             result.flags.setdefault(row, []).append("beyond-standards")

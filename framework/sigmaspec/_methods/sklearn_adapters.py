@@ -166,10 +166,9 @@ def _split(steps: Sequence[Any], data: Dataset, regressing: bool) -> tuple[list[
             return own, list(steps[place:])
         assert trial is not None
         own.append(step)
-        if not all(isinstance(later, Component) for later in steps[place + 1 :]):
-            X, axis = trial.transform(X), trial.axis_
-        else:
+        if all(isinstance(later, Component) for later in steps[place + 1 :]):
             return [*own, *steps[place + 1 :]], []
+        X, axis = trial.transform(X), trial.axis_
     return own, []
 
 

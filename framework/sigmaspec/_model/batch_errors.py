@@ -78,10 +78,9 @@ def with_batch_errors(
         rest = re.sub(r"^RMSECV [^,]+(, )?", "", lines.get(name, ""))
         added[name] = {name: ", ".join(filter(None, [f"RMSECV {total:.4g}", rest]))}
         if np.isfinite(scatter):
-            # Offsets between batches are then the larger part of the squared error.
-            more = "; more batches will help more than more samples" * bool(
-                2 * scatter**2 < total**2
-            )
+            # Are the offsets between batches the larger part of the squared error?
+            between = bool(2 * scatter**2 < total**2)
+            more = "; more batches will help more than more samples" * between
             added[name][f"{name}, error within a {unit}"] = f"{scatter:.4g}{more}"
     parts = [*(added.pop(label, {label: text}) for label, text in lines.items()), *added.values()]
     return {label: text for part in parts for label, text in part.items()}

@@ -37,7 +37,8 @@ TRUST_AFTER_BIAS = 0.1
 # A laboratory value's weight halves with each _HALF_LIFE later ones. Only the last MAX_VALUES are
 # used, since an older one would have under a sixteenth of the weight.
 MAX_VALUES, _HALF_LIFE = 200, 50
-# Sizes of a bias, in error bars, with their prior probabilities.
+# Sizes of a bias, in error bars, with their prior probabilities. They are a judgement that no
+# benchmark varies: most biases are small, but a long tail lets a few values reveal a huge one.
 _SIZES = {1: 0.6, 3: 0.25, 10: 0.1, 100: 0.04, 1000: 0.01}
 # The prior probabilities that a bias is constant, drifts or jumps, and that it comes with a slope.
 # Halving or doubling any of the last three, or the half-life, changes the errors in

@@ -176,21 +176,19 @@ class Calibration:
 
     def evaluate(self, X: Array, noise: Covariance | None) -> Evaluation:
         """Evaluate raw measurements. Channels in the result are the raw ones."""
-        result = self._evaluate(X, noise)
+        if self.preprocessing is None:
+            result = self.estimator.evaluate(X, noise)
+        elif isinstance(self.preprocessing, MatrixPreprocessing):
+            result = self.preprocessing.evaluate(self.estimator, X, noise)
+        else:
+            processed = self._process(X, noise)
+            result = self.estimator.evaluate(processed.X, processed.noise)
+            if isinstance(self.estimator, Classifier):
+                flag_weak(result, X, *self._class_examples)
+            result = self.preprocessing.restore(result, X, processed)
         if self.batch_variance is not None:
             result.sd = np.sqrt(result.sd**2 + self.batch_variance)
         return result
-
-    def _evaluate(self, X: Array, noise: Covariance | None) -> Evaluation:
-        if self.preprocessing is None:
-            return self.estimator.evaluate(X, noise)
-        if isinstance(self.preprocessing, MatrixPreprocessing):
-            return self.preprocessing.evaluate(self.estimator, X, noise)
-        processed = self._process(X, noise)
-        result = self.estimator.evaluate(processed.X, processed.noise)
-        if isinstance(self.estimator, Classifier):
-            flag_weak(result, X, *self._class_examples)
-        return self.preprocessing.restore(result, X, processed)
 
     @cached_property
     def _class_examples(self) -> tuple[Array, Array]:
@@ -234,10 +232,9 @@ class Calibration:
         # Only a SpectralEstimator is known to allow for the errors of imputed values. Any other
         # method gets those channels as gaps again. So does a classifier, since values that are
         # imputed from all the classes together resemble none of them.
-        fills = isinstance(self.estimator, SpectralEstimator)
-        return self.preprocessing.apply(
-            X, noise, fills and not isinstance(self.estimator, Classifier)
-        )
+        method = self.estimator
+        keep_filled = isinstance(method, SpectralEstimator) and not isinstance(method, Classifier)
+        return self.preprocessing.apply(X, noise, keep_filled)
 
 
 def _widen_q_limit(estimator: Estimator, factor: float) -> None:

@@ -33,7 +33,7 @@ def channel_origins(axis: Array, steps: Sequence[Preprocessor]) -> csr_array | N
 def raw_values(
     steps: Sequence[Preprocessor], raw: Array, values: Array, sd: Array, start: Array
 ) -> tuple[Array, Array]:
-    """Undo steps that act on each channel alone, by Newton's method from the spectra ``start``.
+    """Undo steps that act on each channel alone, by Newton's method from the spectrum ``start``.
 
     ``raw`` is each output's raw channel. Returns the raw values and their standard deviations,
     which are zero where ``sd`` is.
@@ -46,7 +46,7 @@ def raw_values(
             slope = jacobian.forward(slope)
         return X, slope[:, 0]
 
-    X, wanted = start.copy(), sd > 0
+    X, wanted = np.tile(start, (len(values), 1)), sd > 0
     (found, slope), damping = forward(X), np.ones(values.shape)
     for _ in range(_NEWTON_STEPS):
         miss = np.where(wanted, values - found, 0)

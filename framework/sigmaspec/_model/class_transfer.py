@@ -145,7 +145,7 @@ def _disturbed(data: Dataset, errors: Array) -> Dataset:
     for start, code in enumerate(np.unique(codes)):
         places = in_order_of_appearance(samples[codes == code])
         standard[codes == code] = start + places * len(errors) // (places.max() + 1)
-    if data.batches is not None and len(set(data.batches)) > 1:
+    if data._has_batches:
         standard = in_order_of_appearance(data.batches)
     standard %= len(errors)
     signs = np.random.default_rng(0).choice([-1, 1], len(rows))[samples, None]

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 from sklearn.base import clone
 
-from .._arrays import Array, root_mean_square
+from .._arrays import Array, median_of_known, root_mean_square
 from .._data.matching import match_or_warn, match_samples, property_columns, sample_key
 from .._data.spectra import References, Spectra
 from .._data.wrong_references import SD_PER_MEDIAN
@@ -123,8 +123,7 @@ def unpredictable(model: Model, instrument: str) -> dict[str, str]:
     if model._range is None:
         return {}
     profile = model.profiles[instrument]
-    differences = np.ma.masked_invalid(np.abs(profile.after - profile.primary))
-    typical = np.ma.median(differences, axis=0).filled(0) if len(differences) else 0
+    typical = median_of_known(np.abs(profile.after - profile.primary)) if len(profile.after) else 0
     # A difference from the primary includes the primary's own error, so that is subtracted.
     own = typical_sd(model, model.instrument)
     shown = np.sqrt(((SD_PER_MEDIAN * typical) ** 2 - own**2).clip(0))
@@ -157,12 +156,8 @@ def expected_error(model: Model, instrument: str) -> Array:
     spectra would understate it, since a flexible method is surest at the samples that it has seen.
     """
     calibration, correction = model.calibration, model.corrections.get(instrument)
-    known = calibration.data.references
-    if (
-        instrument != model.instrument
-        or known is None
-        or not hasattr(calibration.estimator, "rmsecv_")
-    ):
+    known, validated = calibration.data.references, hasattr(calibration.estimator, "rmsecv_")
+    if instrument != model.instrument or known is None or not validated:
         return typical_sd(model, instrument)
     values = calibration.cross_evaluate().values
     sd = np.broadcast_to(root_mean_square(values - known), values.shape)

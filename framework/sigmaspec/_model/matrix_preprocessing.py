@@ -82,9 +82,8 @@ class MatrixPreprocessing:
             if len(rows := np.flatnonzero(change.any(axis=(1, 2)))):
                 moved = processed.values[rows] + change[rows]
                 found = estimator.evaluate(moved, noise and noise.take(rows)).values
-                result.sd[rows] = np.hypot(
-                    result.sd[rows], np.nan_to_num(found - result.values[rows])
-                )
+                difference = np.nan_to_num(found - result.values[rows])
+                result.sd[rows] = np.hypot(result.sd[rows], difference)
         result.outlier[processed.outliers] = True
         for row, flags in processed.flags.items():
             result.flags[row] = flags + result.flags.get(row, [])
@@ -144,8 +143,6 @@ def _check_kinds(steps: Sequence[Any], data: Dataset) -> None:
 
 def _spread(values: Array, cells: Array, chosen: Array, raw: Array) -> Array:
     """Put the ``chosen`` processed values in their ``raw`` cells."""
-    samples = np.nonzero(chosen)[0]
-    raw.reshape(len(raw), -1)[samples, np.broadcast_to(cells, values.shape)[chosen]] = values[
-        chosen
-    ]
+    samples, places = np.nonzero(chosen)[0], np.broadcast_to(cells, values.shape)[chosen]
+    raw.reshape(len(raw), -1)[samples, places] = values[chosen]
     return raw

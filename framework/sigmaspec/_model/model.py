@@ -74,7 +74,9 @@ class Model:
 
     def __post_init__(self) -> None:
         self._properties = self.calibration.properties
+        # By instrument, found when first needed: the median spectrum, and the usual error bars.
         self._baselines: dict[str, Array | None] = {}
+        self._usual_sd: dict[str, Array] = {}
         data, self._range = self.calibration.data, None
         if data.references is not None and self._properties == data.properties:
             Y = data.references
@@ -136,7 +138,8 @@ class Model:
         ``X``, marks channels that have stopped changing; they are imputed if they also disagree
         with the model.
         """
-        X, shape = np.asarray(X, dtype=float), self.template(instrument).values.shape[1:]
+        examples, instrument = self.template(instrument).values, instrument or self.instrument
+        X, shape = np.asarray(X, dtype=float), examples.shape[1:]
         if X.shape[1:] != shape:
             raise SigmaspecError(
                 f"the model takes a batch of measurements of shape {shape}, not {X.shape[1:]}"
@@ -152,9 +155,10 @@ class Model:
             def again(rows: Array, values: Array) -> Evaluation:
                 return self._evaluate_rows(values, _rows(sd, rows), instrument, {})
 
-            typical, dead = self._baseline(instrument or self.instrument), None
-            if typical is not None:
-                dead = evaluate_past_zeros(X, self.template(instrument).values, again)
+            if instrument not in self._baselines:
+                self._baselines[instrument] = baseline(examples)
+            typical = self._baselines[instrument]
+            dead = None if typical is None else evaluate_past_zeros(X, examples, again)
             if dead and len(dead[0]) == len(X):
                 result = dead[1]
             else:
@@ -163,7 +167,7 @@ class Model:
                 if dead:
                     result._put(*dead, X)
                 repair(result, X, typical, stuck, again)
-                repair_flat_tops(result, X, self.template(instrument).values, again)
+                repair_flat_tops(result, X, examples, again)
         if result.imputed_sd is not None and X.ndim == 2:
             # A step may make further gaps, as absorbance does of readings that aren't positive.
             filled = np.count_nonzero(result.imputed_sd > 0, axis=1)
@@ -171,7 +175,7 @@ class Model:
         if self.classes:
             result.classes = self.classes
             # Steps, transfers and repairs hide a flat top from the classifier itself.
-            flag_flat_tops(result, X, self.template(instrument).values)
+            flag_flat_tops(result, X, examples)
         self._check(result, instrument)
         return result
 
@@ -221,13 +225,8 @@ class Model:
     def _disagreements(self) -> Disagreements:
         return screen(self.calibration)
 
-    def _baseline(self, instrument: str) -> Array | None:
-        if instrument not in self._baselines:
-            self._baselines[instrument] = baseline(self.template(instrument).values)
-        return self._baselines[instrument]
-
     def _evaluate_rows(
-        self, X: Array, sd: Array | None, instrument: str | None, reasons: dict[int, str]
+        self, X: Array, sd: Array | None, instrument: str, reasons: dict[int, str]
     ) -> Evaluation:
         """Evaluate the rows that have no reason against them, halving a batch that raises."""
         rows = np.arange(len(X))
@@ -236,7 +235,7 @@ class Model:
         else:
             try:
                 serve = partial(self._serve, instrument=instrument)
-                correction = self.corrections.get(instrument or self.instrument)
+                correction = self.corrections.get(instrument)
                 return correction.evaluate(X, sd, serve) if correction else serve(X, sd)
             except Exception as error:
                 parts = np.array_split(rows, 2) if len(X) > 1 else []
@@ -250,8 +249,8 @@ class Model:
             result.reject(row, reason)
         return result
 
-    def _serve(self, X: Array, sd: Array | None, instrument: str | None) -> Evaluation:
-        if instrument is None or instrument == self.instrument:
+    def _serve(self, X: Array, sd: Array | None, instrument: str) -> Evaluation:
+        if instrument == self.instrument:
             result = self.calibration.evaluate(X, self.calibration.noise(X, sd))
         else:
             result = self.profiles[instrument].transfer.evaluate(X, sd, self.calibration)
@@ -262,7 +261,7 @@ class Model:
             )
         return result
 
-    def _check(self, result: Evaluation, instrument: str | None) -> None:
+    def _check(self, result: Evaluation, instrument: str) -> None:
         """Reject what isn't a number, and flag what the calibration doesn't cover."""
         sound = np.isfinite(result.values + result.sd).all(axis=1) & ~np.isinf(result.q + result.t2)
         for row in np.flatnonzero(~sound).tolist():
@@ -270,7 +269,7 @@ class Model:
         if self._range is not None:
             low, high = self._range
             result._flag_uninformative(self._spread, self.properties)
-            self._flag_spoilt(result, instrument or self.instrument)
+            self._flag_spoilt(result, instrument)
             for row, column in np.argwhere((result.values < low) | (result.values > high)).tolist():
                 result.flags.setdefault(row, []).append(f"out-of-range:{self.properties[column]}")
 
@@ -294,11 +293,6 @@ class Model:
         for row in np.flatnonzero(spoilt).tolist():
             result.outlier[row] = True
             result.flags[row].append(TOO_UNCERTAIN)
-
-    @cached_property
-    def _usual_sd(self) -> dict[str, Array]:
-        """Each instrument's usual error bars, filled in when they are first needed."""
-        return {}
 
 
 def _listed(items: Iterable[str], separator: str = ", ") -> str:

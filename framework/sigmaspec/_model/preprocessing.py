@@ -88,7 +88,7 @@ class Preprocessing:
             return self
         return replace(self, imputer=self.imputer.with_errors_scaled(factor))
 
-    def apply(self, X: Array, noise: Covariance, keep_filled: bool = False) -> Processed:
+    def apply(self, X: Array, noise: Covariance, keep_filled: bool) -> Processed:
         """Preprocess. Filled channels count as missing again, unless ``keep_filled``."""
         # ``noise`` follows the exact errors. ``weights`` are those at the typical spectrum, which
         # each spectrum's ``scale`` multiplies; see the class.
@@ -97,7 +97,7 @@ class Preprocessing:
         for place, step in enumerate(self.steps):
             if place == self._first_mixing and isinstance(self.imputer, Imputer):
                 X, noise = self.imputer.without_worthless(X, noise)
-                weights = noise._weighting() if place else noise
+                weights = noise
             if place == self._first_mixing and (gaps := ~np.isfinite(X)).any():
                 X, noise, imputation = self._impute(X, noise)
             X, jacobian = step._applied(X)
@@ -127,9 +127,7 @@ class Preprocessing:
         values, sd = (filled.imputed, filled.imputed_sd) if filled else (None, None)
         if values is not None and sd is not None and (before := self.steps[: self._first_mixing]):
             start = self.typical[0] if self.typical else np.ones(len(self.axis))
-            values, sd = raw_values(
-                before, self._raw_channels, values, sd, np.tile(start, (len(X), 1))
-            )
+            values, sd = raw_values(before, self._raw_channels, values, sd, start)
             values = np.where(sd > 0, values, X)
         result.imputed, result.imputed_sd = values, sd
         for row, reason in [*(filled.rejected.items() if filled else ()), *result.rejected.items()]:

@@ -27,7 +27,7 @@ _ROUNDING = 1e-9
 # The spectra compared for each instrument: one with a gap, one outlier, and a few ordinary ones.
 _SPECTRA = 5
 # Attributes that are computed again on demand, so that a file may lack them.
-_CACHES = ("hash", "_linearisation")
+_CACHES = ("hash", "_linearisation", "_baselines", "_usual_sd")
 
 
 def find_loss(model: Model, copy: Model) -> str | None:

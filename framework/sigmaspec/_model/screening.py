@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._arrays import Array, mean_of_known, ratio
+from .._arrays import Array, mean_of_known, median_of_known, ratio
 from .._data.evaluation import Evaluation
 from .._data.wrong_references import SD_PER_MEDIAN, SUSPECT, WRONG, wrong_references
 from .._methods.classifier import Classifier
@@ -44,7 +44,7 @@ def screen(calibration: Calibration) -> Disagreements:
         far, labels = calibration.cross_evaluate().outlier, calibration._confusion.suspect_labels()
         suspect = {row: why for row, why in labels.items() if not far[row]}
         return Disagreements(np.flatnonzero(far).tolist(), suspect)
-    if data.references is None or calibration.properties != data.properties:
+    if data.references is None or not calibration._predicts_references:
         spectral = isinstance(estimator, SpectralEstimator)
         return Disagreements(estimator.unlike_rows(data).tolist() if spectral else [])
     held_out, Y = calibration.cross_evaluate(), data.references
@@ -110,13 +110,12 @@ def _batch_offsets(calibration: Calibration, errors: Array) -> Array:
     if (blocks := calibration.blocks) is not None:
         labels = data._batches_or(blocks)
         for rows in (labels == label for label in set(labels)):
-            known = np.ma.masked_invalid(errors[rows])
-            offsets[rows] = np.ma.median(known, axis=0).filled(0) * (known.count(0) >= _MIN_SAMPLES)
+            enough = np.isfinite(errors[rows]).sum(axis=0) >= _MIN_SAMPLES
+            offsets[rows] = median_of_known(errors[rows]) * enough
         # An offset far beyond the references' own spread is a mistake, such as a wrong unit.
         assert data.references is not None
-        usual = np.ma.median(np.ma.masked_invalid(data.references), axis=0).filled(0)
-        spread = np.ma.median(np.ma.masked_invalid(np.abs(data.references - usual)), axis=0)
-        offsets *= np.abs(offsets) < SUSPECT * SD_PER_MEDIAN * spread.filled(0)
+        spread = median_of_known(np.abs(data.references - median_of_known(data.references)))
+        offsets *= np.abs(offsets) < SUSPECT * SD_PER_MEDIAN * spread
     return offsets
 
 
@@ -129,8 +128,7 @@ def _suspects(*measures: Array) -> tuple[Array, bool]:
     samples = len(measures[0])
     worst, masking = np.zeros(samples), samples <= _MANY
     for errors in measures:
-        usual = SD_PER_MEDIAN * np.ma.median(np.ma.masked_invalid(errors), axis=0).filled(0)
-        scores = np.nan_to_num(ratio(errors, usual, 0))
+        scores = np.nan_to_num(ratio(errors, SD_PER_MEDIAN * median_of_known(errors), 0))
         worst = np.maximum(worst, scores.max(axis=1))
         far = np.sum(scores**2, axis=0, where=scores > WRONG)
         masking |= bool(np.any(far > np.sum(scores**2, axis=0) / 3))

@@ -16,7 +16,6 @@ class Precision(Protocol):
     """
 
     weights: Array
-    dense: bool
 
     def gram(self, basis: Array) -> Array:
         """Return ``B.T P B``, (measurements or 1, terms, terms), for ``B`` (channels, terms)."""
@@ -48,8 +47,6 @@ class LowRankPrecision:
     thousands of times the noise make those two terms nearly cancel. So the methods first take the
     factors' share out of their argument, and apply the identity only to what is left.
     """
-
-    dense = False
 
     def __init__(self, variance: Array, factors: Array | None, observed: Array) -> None:
         self.weights = 1 / variance if observed.all() else observed / variance
@@ -93,8 +90,6 @@ class LowRankPrecision:
 class ScaledPrecision:
     """One precision for all measurements, divided by each one's ``scale``."""
 
-    dense = False
-
     def __init__(self, shared: LowRankPrecision, scale: Array) -> None:
         self.shared, self._scale = shared, scale
         self.weights = shared.weights / scale[:, None]
@@ -119,8 +114,6 @@ def row_products(rows: Array, matrices: Array) -> Array:
 
 class DensePrecision:
     """One Cholesky factor for each distinct covariance and pattern of missing channels."""
-
-    dense = True
 
     def __init__(self, dense: Array, observed: Array) -> None:
         self.weights = observed / np.diagonal(dense, axis1=1, axis2=2)

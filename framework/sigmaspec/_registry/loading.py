@@ -9,7 +9,7 @@ from typing import Any
 
 import pluggy
 
-from .._exceptions import SigmaspecError
+from .._exceptions import SigmaspecError, describe
 from . import hookspecs
 
 KINDS = {
@@ -106,11 +106,10 @@ class Registry:
         self._manager.check_pending()
 
     def _disable(self, name: str, error: BaseException) -> None:
-        cause = error if isinstance(error, SigmaspecError) else f"{type(error).__name__}: {error}"
         package = name.partition("/")[0]
         self.problems.append(
-            f"plugin '{name}' is disabled ({cause}); install a release of '{package}' that "
-            "suits this sigmaspec, or uninstall it"
+            f"plugin '{name}' is disabled ({describe(error)}); install a release of '{package}' "
+            "that suits this sigmaspec, or uninstall it"
         )
         log.warning(self.problems[-1])
 

@@ -80,10 +80,8 @@ def _overview(model: Model) -> dict[str, str]:
 
 def _merit(model: Model, assessment: Assessment) -> str:
     if len(model.classes) > 1:
-        legend = (
-            "<p>Held-out spectra, by their label and by the class that they were taken for.</p>"
-        )
-        return _table(*model.calibration._confusion.table()) + legend
+        legend = "Held-out spectra, by their label and by the class that they were taken for."
+        return f"{_table(*model.calibration._confusion.table())}<p>{legend}</p>"
     if model.classes:
         return ""
     validation = assessment.validation
@@ -103,11 +101,8 @@ def _merit(model: Model, assessment: Assessment) -> str:
         header.insert(1, "Unit")
         columns.insert(0, [model.units.get(name, "") for name in model.properties])
     table = _table(header, zip(model.properties, *columns, strict=True))
-    kept = (
-        "replicates kept together"
-        if model.calibration.blocks is None
-        else "whole batches or stretches held out"
-    )
+    in_blocks = model.calibration.blocks is not None
+    kept = "whole batches or stretches held out" if in_blocks else "replicates kept together"
     return f"{table}<p>By cross-validation in up to ten folds, with {kept}.</p>"
 
 
@@ -122,16 +117,8 @@ def _fleet(model: Model) -> str:
             model.properties, before, profile.transfer_error, profile.expected_error, strict=True
         )
         rows += [(name, profile.method, len(profile.primary), *error) for error in errors]
-    header = [
-        "Instrument",
-        "Transfer",
-        "Standards",
-        "Property",
-        "Before",
-        "After",
-        "Expected error",
-    ]
-    return _table(header, rows) + (
+    header = ["Instrument", "Transfer", "Standards", "Property", "Before", "After"]
+    return _table([*header, "Expected error"], rows) + (
         f"<p>Before and after are RMS differences from {escape(model.instrument)} on the "
         "standards, each predicted by a transfer made without it.</p>"
     )
@@ -144,9 +131,8 @@ def _candidates(model: Model, instrument: str) -> str:
 
 
 def _text(cell: object) -> str:
-    return (
-        "n/a" if cell != cell else escape(f"{cell:.4g}" if isinstance(cell, float) else str(cell))
-    )
+    text = f"{cell:.4g}" if isinstance(cell, float) else str(cell)
+    return "n/a" if cell != cell else escape(text)
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

@@ -70,9 +70,7 @@ def draw(model: Model, assessment: Assessment) -> dict[str, Figure]:
         plots |= model.calibration.estimator.plots(prepared)
         for name, profile in model.profiles.items():
             series = {"before": profile.before, "after, held out": profile.after}
-            series = {
-                label: values for label, values in series.items() if np.isfinite(values).any()
-            }
+            series = {label: each for label, each in series.items() if np.isfinite(each).any()}
             title = f"Standards on {name}, before and after transfer"
             if series and not model.classes:
                 plots[title] = _parity(model, profile.primary, series, f"on {model.instrument}")
@@ -194,18 +192,15 @@ def _distances(spectra: Spectra, assessment: Assessment) -> Figure:
     figure, (axes,) = _panels([""])
     result = assessment.fitted
     limited = bool(np.isfinite(result.t2_limit + result.q_limit).any())
-    t2, q = (
-        (result.t2 / result.t2_limit, result.q / result.q_limit)
-        if limited
-        else (result.t2, result.q)
-    )
+    t2, q = result.t2, result.q
+    if limited:
+        t2, q = t2 / result.t2_limit, q / result.q_limit
     axes.plot(q, t2, "o", markersize=4, alpha=0.8)
     if limited:
         axes.plot([0, 1, 1], [1, 1, 0], "--", color="C3", linewidth=1)
         for row in np.flatnonzero((t2 > 1) | (q > 1))[:20]:
-            axes.annotate(
-                spectra.samples[row], (q[row], t2[row]), (4, 2), textcoords="offset points"
-            )
+            point = q[row], t2[row]
+            axes.annotate(spectra.samples[row], point, (4, 2), textcoords="offset points")
     suffix = " / its limit" * limited
     axes.set(xlabel=f"Q{suffix}", ylabel=f"T²{suffix}", xlim=(0, None), ylim=(0, None))
     return figure

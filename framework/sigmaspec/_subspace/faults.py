@@ -18,7 +18,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.ndimage import binary_dilation, median_filter
 
-from .._arrays import Array
+from .._arrays import Array, median_of_known
 from .._data.evaluation import Evaluation
 
 _KINDS = ("", "spike", "stuck", "saturated", "dead")
@@ -41,7 +41,7 @@ def baseline(examples: Array) -> Array | None:
     """
     if examples.ndim != 2 or len(examples) < 3 or examples.shape[1] < 20:
         return None
-    typical = np.ma.median(np.ma.masked_invalid(examples), axis=0).filled(0)
+    typical = median_of_known(examples)
     variation = np.nan_to_num(examples - typical)
     variation /= np.linalg.norm(variation, axis=0).clip(1e-300)
     neighbours = np.sum(variation[:, 1:] * variation[:, :-1], axis=0)

@@ -76,9 +76,8 @@ class Imputer:
         # is hidden in turn. A spectrum with ten times the median squared error doesn't count.
         blocks = np.arange(X.shape[1]) * 10 // X.shape[1] == np.arange(10)[:, None, None]
         hidden = np.where(blocks, np.nan, filled[test]).reshape(-1, X.shape[1])
-        trial = cls._of(filled[train], known.mean(), stated).impute(
-            hidden, Covariance(stated[None])
-        )
+        others = cls._of(filled[train], known.mean(), stated)
+        trial = others.impute(hidden, Covariance(stated[None]))
         squares = ratio(trial.X - np.tile(filled[test], (10, 1)), trial.sd, 0) ** 2
         misses = squares.reshape(10, len(test), -1).sum(axis=0).mean(axis=1)
         ordinary = misses[misses <= 10 * np.median(misses)]
@@ -131,11 +130,8 @@ class Imputer:
             gap = self._solution((observed[rows[0]] / variance[rows[0] % len(variance)]).tobytes())
             centred = X[rows] - self.mean
             centred[:, gap.channels] = 0
-            scores, cells = (
-                np.multiply(centred, gap.weights, out=centred) @ self.factors,
-                np.ix_(np.array(rows), gap.channels),
-            )
-            X[cells] = self.mean[gap.channels] + scores @ gap.slopes
+            scores = np.multiply(centred, gap.weights, out=centred) @ self.factors
+            X[np.ix_(np.array(rows), gap.channels)] = self.mean[gap.channels] + scores @ gap.slopes
             kinds[rows] = len(gaps)
             gaps.append(gap)
         errors = GapErrors(tuple(gaps), kinds)

@@ -102,15 +102,12 @@ class Placement:
         pull = np.broadcast_to(pull, (len(self.X), total, total))
         rough = np.diagonal(pull, axis1=1, axis2=2)[:, :rank]
         matters = (rough > _SMALL_BIAS * np.diag(subspace.score_covariance)).any(axis=1)
-        rows = np.flatnonzero(
-            matters & projection.determined & (projection._channel_counts < len(error))
-        )
-        if not len(rows):
+        gapped = projection._channel_counts < len(error)
+        if not len(rows := np.flatnonzero(matters & projection.determined & gapped)):
             return None
         noise = self.noise.take(rows)
-        whole = project(
-            np.zeros((1 if noise.shared else len(rows), len(error))), noise, subspace.loadings
-        )
+        complete = np.zeros((1 if noise.shared else len(rows), len(error)))
+        whole = project(complete, noise, subspace.loadings)
         extra = pull[rows] - (whole.precision.weights @ error)[:, None, None] * whole.covariance
         root = np.linalg.cholesky(subspace.score_covariance + whole.covariance[:, :rank, :rank])
         factors = np.zeros((len(self.X), total, rank))
@@ -180,12 +177,8 @@ class Placement:
     def _imputed_sd(self) -> Array:
         """Andrews's (1997) eq. 6.10, plus the noise and the misfit of the missing reading."""
         projection, residuals = self.projection, self.subspace.residuals
-        basis, covariance, gain = (
-            projection.loadings,
-            projection.covariance,
-            self._residual_to_score_gain,
-        )
-        variance = self.noise.diagonal()
+        basis, covariance = projection.loadings, projection.covariance
+        gain, variance = self._residual_to_score_gain, self.noise.diagonal()
         if self._shrinkage is not None:
             covariance = covariance + self._shrinkage @ self._shrinkage.mT
         precision, rank = projection.precision, basis.shape[1]
@@ -210,8 +203,7 @@ class Placement:
         else:
             total = np.sum(basis @ covariance * basis, axis=2)
         gaps, sd = projection._missing_indices, np.zeros(self.X.shape)
-        sd.put(
-            gaps,
-            np.sqrt(total.take(gaps % total.size).clip(0) + variance.take(gaps % variance.size)),
-        )
+        # The remainders serve arrays that have one row for all the spectra.
+        squares = total.take(gaps % total.size).clip(0) + variance.take(gaps % variance.size)
+        sd.put(gaps, np.sqrt(squares))
         return sd

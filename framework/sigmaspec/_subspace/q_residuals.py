@@ -23,6 +23,7 @@ from scipy.special import chdtri, ndtri, stdtrit
 from .._arrays import Array, ratio
 from .._data.evaluation import GROSS
 from .._noise.edge import noise_edge
+from .._noise.precision import DensePrecision
 from .projection import Projection
 from .q_limit import q_limit
 from .svd import truncated_svd
@@ -89,7 +90,7 @@ class ResidualModel:
         max_components: int,
         redundancy: float,
         risk: float,
-        blocks: bool = False,
+        blocks: bool,
     ) -> "ResidualModel":
         """Learn from every fold, for a limit that is exceeded with probability ``risk``.
 
@@ -139,7 +140,7 @@ class ResidualModel:
         standardised = ratio(weighted, np.sqrt(weights * (1 + leverage * variance * weights)), 0)
 
         channels, rank = projections[0].loadings.shape
-        if projections[0].precision.dense:
+        if isinstance(projections[0].precision, DensePrecision):
             minor, profile = np.empty((channels, 0)), np.ones(channels)
         else:
             minor, profile = _split(standardised, count, dof, max_components, redundancy)
@@ -174,23 +175,18 @@ class ResidualModel:
 
     def restraint(self, projection: Projection) -> Array:
         """Return the factor on each spectrum's limits: 1, unless it states huge errors."""
-        information = _information(
-            projection.precision.weights, projection._channel_counts, self._usual
-        )
+        weights = projection.precision.weights
+        information = _information(weights, projection._channel_counts, self._usual)
         known = self.least_information > 0 and self._usual.any()
         share = information / self.least_information if known else np.ones(1)
-        factor = np.where(share < 1 / _MAX_WIDENING, share, 1)
-        return np.full(len(projection.q), factor)
+        return np.full(len(projection.q), np.where(share < 1 / _MAX_WIDENING, share, 1))
 
     @cached_property
     def _usual(self) -> Array:
         """``usual``, or the same variances from the other fields, since model format 1 lacks it."""
-        known = self.usual
-        return (
-            ratio(self.loading_error - self.misfit, self.noise, 0).clip(0)
-            if known is None
-            else known
-        )
+        if self.usual is not None:
+            return self.usual
+        return ratio(self.loading_error - self.misfit, self.noise, 0).clip(0)
 
     def _moments(self, spectra: HeldOutResiduals) -> tuple[Array, ...]:
         """Return the sums of the first three powers of the weights of Q's chi-squares."""

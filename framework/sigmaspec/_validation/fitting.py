@@ -82,11 +82,12 @@ def fit_model(
     ['a', 'b', 'c']
     """
     excluded = dict.fromkeys([exclude] if isinstance(exclude, str) else exclude, "on request")
+    rank = getattr(estimator, "n_components", None)
 
     def fit(excluded: dict[str, str]) -> Model:
         kept, chosen = without_samples(data, excluded), estimator
         try:
-            if _leaves_rank_open(estimator):
+            if isinstance(estimator, Estimator) and isinstance(rank, str) and rank == "auto":
                 chosen = choose_ranks(estimator, kept, error_model, preprocessing, n_jobs, progress)
             prepared = Calibration._prepare(chosen, kept, error_model, preprocessing)
         except UnusableSamples as error:
@@ -114,7 +115,7 @@ def _without_harmful_gaps(model: Model, fit: Callable[[dict[str, str]], Model]) 
     """
     data, names = model.calibration.data, np.array(model.template().samples)
     X, Y = data.spectra.values, data.references
-    if X.ndim != 2 or Y is None or model.properties != data.properties:
+    if X.ndim != 2 or not model.calibration._predicts_references:
         return model
     lost = np.isnan(X).mean(axis=1)
     gapped = names[lost > lost.min() + _WIDE_GAP]
@@ -150,11 +151,6 @@ def without_samples(data: Dataset, names: Iterable[str]) -> Dataset:
     return data.take(np.flatnonzero([s not in unwanted for s in samples])) if unwanted else data
 
 
-def _leaves_rank_open(estimator: Any) -> bool:
-    rank = getattr(estimator, "n_components", None)
-    return isinstance(estimator, Estimator) and isinstance(rank, str) and rank == "auto"
-
-
 def _check_serves(model: Model) -> None:
     """Refuse a method that raises on every one of its own samples."""
     spectra, first = model.template(), None
@@ -162,7 +158,7 @@ def _check_serves(model: Model) -> None:
         one = spectra.take([row])
         try:
             with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-                model._serve(one.values, one.sd, None)
+                model._serve(one.values, one.sd, model.instrument)
         except Exception as error:
             first = first or error
         else:

@@ -82,7 +82,7 @@ def choose_ranks(
         return estimator
     if data.spectra.values.ndim != 2:  # A method for matrices finds its own.
         return estimator.set_params(n_components=type(estimator)().n_components)
-    if not getattr(estimator, "needs_references", True):
+    if not estimator.needs_references:
         prepared = Calibration._prepare(estimator, data, error_model, steps).prepared()
         X = prepared.spectra.values
         # A method that fits no mean spectrum needs a component for it.

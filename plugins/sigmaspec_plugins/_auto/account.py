@@ -42,9 +42,8 @@ def curvature(rmsecv: float, linear: float) -> str:
     """Compare the whole model's error with that of the best linear one."""
     if not linear or (gain := 1 - rmsecv / linear) < _SMALL_GAIN:
         return "gains nothing beyond chance, so a linear method would serve about as well"
-    return (
-        f"lowers the error by {gain:.0%}, from an RMSECV of {linear:.4g} with linear models alone"
-    )
+    alone = f"an RMSECV of {linear:.4g} with linear models alone"
+    return f"lowers the error by {gain:.0%}, from {alone}"
 
 
 def influence(gradients: Array, X: Array) -> Array:
@@ -96,6 +95,5 @@ def _stretch(spectra: Spectra, first: int, last: int) -> str:
     if spectra.channels is not None:
         return " to ".join(dict.fromkeys(spectra.channels[k] for k in (first, last)))
     span = " to ".join(dict.fromkeys(f"{v:.5g}" for v in np.sort(spectra.axis[[first, last]])))
-    return (
-        f"channels {span}" if spectra.unit == "channel" else f"{span} {spectra.unit or ''}".strip()
-    )
+    unit = spectra.unit or ""
+    return f"channels {span}" if unit == "channel" else f"{span} {unit}".strip()

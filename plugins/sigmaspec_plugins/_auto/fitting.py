@@ -122,16 +122,12 @@ def _blend(
         np.array([[member.share] for member in members]),
     )
     rmsecv, linear_rmsecv = (float(np.sqrt(np.mean(each**2))) for each in (errors, linear))
-    factors = [
-        _DISTANCE_WEIGHT / np.median(distances),
-        _DISAGREEMENT_WEIGHT / (rmsecv**2 or np.inf),
-    ]
+    factors = _DISTANCE_WEIGHT / np.median(distances), _DISAGREEMENT_WEIGHT / (rmsecv**2 or np.inf)
     leverage = factors[0] * distances + factors[1] * spread
     # The error bars multiply a leverage by ``unit``, the mean squared error at zero leverage. So
     # the third scale is what the curved kernels gain in squared error, divided by that.
     unit = np.mean(errors**2 / (1 + leverage)) or np.inf
     scales = np.array([*factors, max(linear_rmsecv**2 - rmsecv**2, 0) / unit])
     span = np.array([y.min(), y.max(), y.std()])
-    return Fitted(
-        Blend(members, distance, scales, span, rmsecv, linear_rmsecv), y + errors, leverage
-    )
+    blend = Blend(members, distance, scales, span, rmsecv, linear_rmsecv)
+    return Fitted(blend, y + errors, leverage)

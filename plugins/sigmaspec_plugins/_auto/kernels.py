@@ -62,9 +62,8 @@ class View:
 
     def split(self, stacked: Array) -> list[Array]:
         """Cut an array, whose first axis is the features, into each treatment's part."""
-        return np.split(
-            stacked, np.cumsum([each.outputs for each in self.treatments[:-1]], dtype=int)
-        )
+        ends = np.cumsum([each.outputs for each in self.treatments[:-1]], dtype=int)
+        return np.split(stacked, ends)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,8 +94,12 @@ class Geometry:
 
     def directions(self, kernel: Kernel) -> Array:
         """Return the (features, components) directions that give ``scores`` of centred features."""
+        return self.features.T @ self._to_scores(kernel)
+
+    def _to_scores(self, kernel: Kernel) -> Array:
+        """Return the (rows, components) matrix that turns a linear kernel into ``scores``."""
         vectors, singular = self.leading(kernel.components)
-        return self.features.T @ (vectors * stretch(kernel, singular, len(vectors)) / singular)
+        return vectors * stretch(kernel, singular, len(vectors)) / singular
 
     def leading(self, count: int) -> tuple[Array, Array]:
         """Return the leading left singular vectors and values, of those above rounding error."""
@@ -112,9 +115,7 @@ class Geometry:
         """Return a ``linear_kernel`` with the Matérn part added, if ``kernel`` has one."""
         if not kernel.components:
             return linear
-        vectors, singular = self.leading(kernel.components)
-        scores = linear @ (vectors * stretch(kernel, singular, len(vectors)) / singular)
-        return linear + matern(scores, self.scores(kernel))
+        return linear + matern(linear @ self._to_scores(kernel), self.scores(kernel))
 
     def ridge_path(self, kernel: Kernel) -> RidgePath:
         if not kernel.components:

@@ -44,9 +44,8 @@ class Groups:
         for size in np.unique(sizes):
             rows = order[sizes[labels[order]] == size].reshape(-1, size)
             stacks += np.array_split(rows, min(rows.size // BLOCK + 1, len(rows)))
-        return cls(
-            labels, stacks, Groups.of(blocks) if blocks is not None and np.ptp(blocks) else None
-        )
+        coarser = Groups.of(blocks) if blocks is not None and np.ptp(blocks) else None
+        return cls(labels, stacks, coarser)
 
     @property
     def count(self) -> int:
@@ -125,9 +124,8 @@ class RidgePath:
 
     def coefficients(self, y: Array) -> tuple[Array, Array]:
         """Return the landmarks' weights, (landmarks, ridges), and the intercepts."""
-        weights = (
-            self.dual @ ((y - y.mean()) @ self.vectors / (self.values + self.ridges[:, None])).T
-        )
+        rotated = (y - y.mean()) @ self.vectors
+        weights = self.dual @ (rotated / (self.values + self.ridges[:, None])).T
         return weights, y.mean() - self.mean @ weights
 
     def held_out_errors(self, Y: Array, groups: Groups, first: int = 0) -> Array:

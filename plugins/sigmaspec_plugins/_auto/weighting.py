@@ -116,14 +116,14 @@ def cross_weighted_errors(candidates: Sequence[Candidate], groups: Groups) -> Ar
     which choosing again raised them. Nested cross-validation bears that out.
     """
     rows = np.arange(len(groups.labels))
+    # The first split chooses on all the rows, and gives the ``flattered`` errors.
     splits = [(rows, rows), *groups.folds()]
     by_split = _losses(candidates, np.array([np.isin(rows, train) for train, _ in splits]))
     flattered, crossed = np.empty((2, 1 + bool(groups.blocks), len(rows)))
     for (train, test), losses in zip(splits, by_split, strict=True):
         _, errors, weights = _weigh(candidates, losses, groups.count)
-        (flattered if train is rows else crossed)[:, test] = np.tensordot(
-            weights, errors[..., test], 1
-        )
+        found = flattered if train is rows else crossed
+        found[:, test] = np.tensordot(weights, errors[..., test], 1)
     # Of the errors of held-out samples and of held-out blocks, the larger are used. A new batch is
     # no easier than a new sample of a known batch, whatever a few blocks show.
     kind = np.argmax(np.sum(crossed**2, axis=1))
