@@ -141,6 +141,29 @@ def test_where_each_value_has_its_own_error_it_is_as_good_as_mlpcr(rng):
     assert covered(ours, Y[16:, 0]) >= 0.9
 
 
+def test_a_region_that_never_varies_does_not_win_in_a_process_by_being_insensitive(rng):
+    X, Y = mixtures(rng, 50, bands(40))
+    X[:, 30:] = 0
+    fitted = AutoRegressor().fit(X[:24], Y[:24, 0], batches=np.arange(24) // 6)
+    assert rms(fitted.predict(X[24:]) - Y[24:, 0]) < 0.05 * Y[:, 0].std()
+
+
+def test_a_region_that_never_varies_gives_no_wild_prediction_of_a_weak_property():
+    rng = np.random.default_rng(0)
+    X, Y = mixtures(rng, 50, bands(40))[0], rng.normal(size=(24, 3))
+    X[:, 20:] = 0
+    assert np.abs(AutoRegressor().fit(X[:24], Y).predict(X[24:])).max() < np.abs(Y).max()
+
+
+def test_it_fits_where_mlpcr_alone_would_leave_out_spectra_for_their_gaps(rng):
+    X, Y = mixtures(rng, 50, bands(20, width=0.03))
+    X[:5, 3:9] = np.nan
+    data = dataset(X[:24], Y[:24, :1], noise=Covariance.from_sd(0.002, X))
+    with pytest.warns(RuntimeWarning, match="5 spectra are left out"):
+        model = fit_model(AutoRegressor(), data)
+    assert rms(model.predict(X[24:]) - Y[24:, :1]) < 0.05 * Y[:, 0].std()
+
+
 def test_channels_that_turn_noisy_after_the_calibration_are_weighted_down(rng):
     X, Y = mixtures(rng, 30, PURE)
     fitted = AutoRegressor().fit(X, Y[:, 0], sd=0.002)

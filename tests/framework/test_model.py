@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from sigmaspec import SigmaspecError, fit_model
-from sigmaspec_plugins import MLPCR
+from sigmaspec_plugins import MLPCR, SNV
 from tests.support.mixtures import bands, dataset, mixtures
 
 PURE = bands(60)
@@ -33,6 +33,15 @@ def test_an_infinite_value_or_error_counts_as_missing(model, rng):
     result = model.evaluate(X, sd)
     assert result.missing.tolist() == [1, 1, 1]
     np.testing.assert_allclose(result.values, np.tile(result.values[0], (3, 1)))
+
+
+def test_an_infinite_value_in_the_calibration_counts_as_missing_ahead_of_a_step(rng):
+    X, Y = mixtures(rng, 22, PURE)
+    found = []
+    for X[3, 9] in (np.nan, np.inf):
+        model = fit_model(MLPCR(2), dataset(X[:20].copy(), Y[:20]), preprocessing=[SNV()])
+        found.append(model.predict(X[20:], return_std=True))
+    np.testing.assert_allclose(*found)
 
 
 def test_a_method_that_raises_costs_only_its_own_measurement(rng):

@@ -7,7 +7,7 @@ import pytest
 from sigmaspec import SigmaspecError, find_plugin, fit_model, load_model, save_model
 from sigmaspec._registry import registry
 from sigmaspec_plugins import MLPCR
-from tests.support.cli import run
+from tests.support.cli import refusal, run
 from tests.support.mixtures import bands, dataset, mixtures
 
 REGISTER = """
@@ -72,3 +72,8 @@ def test_a_plugin_keeps_a_command_whose_name_a_built_in_took_later(install):
     install(REGISTER.replace("estimators", "commands").format("{'state': lambda: print('ours')}"))
     assert run("state").stdout == "ours\n"
     assert "--batch" in run("sigmaspec/state", "--help").stdout
+
+
+@pytest.mark.parametrize("name", ["client", "sender"])
+def test_a_new_plugin_cannot_take_the_name_of_one_of_our_own_packages(name, tmp_path):
+    assert "is taken" in refusal("new-plugin", name, cwd=tmp_path)

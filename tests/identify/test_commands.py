@@ -8,6 +8,7 @@ import pytest
 from scipy.special import softmax
 
 from sigmaspec import (
+    Dataset,
     Evaluation,
     Subspace,
     add_instrument,
@@ -15,9 +16,11 @@ from sigmaspec import (
     fit_model,
     load_model,
     plot_model,
+    save_model,
     testing,
 )
 from sigmaspec.base import Classifier
+from sigmaspec_plugins import AutoClassifier
 from tests.support.cli import refusal, rows, run, write_table
 from tests.support.identity import second_instrument
 
@@ -157,6 +160,22 @@ class Nearest(Classifier):
         apart = placed.projection.scores[:, None] - self.means_
         p = softmax(-np.sum(apart @ self.precision_ * apart, axis=2) / 2, axis=1)
         return placed.evaluation(p, np.sqrt(p * (1 - p)))
+
+
+def test_held_out_probabilities_follow_the_order_of_numbered_classes(rng):
+    grades = np.tile([2, 10], 8)
+    X = rng.normal(np.c_[grades, rng.random(16)] @ rng.normal(size=(2, 12)), 0.01)
+    fitted = Nearest().fit(X, grades)
+    held_out = fitted.cross_evaluate(Dataset.from_arrays(X, grades))
+    assert fitted.classes_[held_out.values.argmax(axis=1)].tolist() == grades.tolist()
+
+
+def test_a_classifier_saved_without_its_data_has_a_fleet_but_no_standards(rng, tmp_path):
+    X = rng.normal(np.tile([[0], [1]], (4, 5)), 0.1)
+    save_model(AutoClassifier().fit(X, ["a", "b"] * 4), path := tmp_path / "bare.model")
+    (row,) = rows(run("fleet", path).stdout)
+    assert (row["instrument"], row["expected_accuracy"]) == ("primary", "")
+    assert "from 0 usable spectra" in refusal("standards", path)
 
 
 class Credulous(Nearest):

@@ -96,7 +96,7 @@ def validate_classes(recipe: Recipe, data: Dataset, scheme: Any, folds: int, job
     estimator: Any = calibration.estimator
     with progress_bar("Validating") as progress:
         values, outliers, _ = held_out_classes(
-            estimator, calibration.prepared(), split(data, scheme, folds), jobs, progress
+            estimator, calibration.prepared(), names, split(data, scheme, folds), jobs, progress
         )
     confusion, rows = Confusion.of(labels, names, values), []
     for code, name in enumerate([*names, None]):

@@ -27,7 +27,8 @@ def new_plugin(name: Annotated[str, Argument(help="The method's name, and its fo
     words = re.split("[-_]", name.lower())
     module = "_".join(["sigmaspec", *words[words[0] == "sigmaspec" :]])
     taken = {entry.name for entry in registry().entries("estimators")}
-    if name in taken or module in ("sigmaspec", "sigmaspec_plugins", "sigmaspec_daemon"):
+    ours = [f"sigmaspec{end}" for end in ("", "_plugins", "_daemon", "_sender", "_client")]
+    if name in taken or module in ours:
         raise SigmaspecError(f"the name '{name}' is taken; choose another")
     if Path(name).exists():
         raise SigmaspecError(f"{name} exists already; choose another name, or move it away")

@@ -129,7 +129,10 @@ def fleet(model_path: options.ModelPath) -> None:
     model = load_model(model_path)
     rows: list[list[object]]
     if model.classes:
-        rows = [[model.instrument, "primary", None, model.calibration._confusion.figures()[1]]]
+        # A classifier that was saved alone keeps no labels to validate.
+        labelled = model.calibration.data.labels is not None
+        accuracy = model.calibration._confusion.figures()[1] if labelled else None
+        rows = [[model.instrument, "primary", None, accuracy]]
         for instrument, profile in model.profiles.items():
             accuracy = getattr(profile.transfer, "accuracy_", None)
             rows.append([instrument, profile.method, len(profile.after), accuracy])

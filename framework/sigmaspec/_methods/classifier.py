@@ -174,7 +174,7 @@ class Classifier(ClassifierMixin, SpectralEstimator):
             values, far = self.held_out_.copy(), np.zeros(len(self.held_out_), dtype=bool)
             far[self.unlike_rows(data)] = True
         else:
-            values, _, far = held_out_classes(self, data, data.folds())
+            values, _, far = held_out_classes(self, data, self.outputs([]), data.folds())
         return Evaluation(values, np.sqrt(values * (1 - values)), outlier=far)
 
 
@@ -193,16 +193,17 @@ def with_labels(data: Dataset) -> Dataset:
 def held_out_classes(
     estimator: Classifier,
     data: Dataset,
+    names: list[str],
     splits: Splits,
     n_jobs: int | None = 1,
     progress: Progress | None = None,
 ) -> tuple[Array, Array, Array]:
     """Refit without each fold. Return the probabilities, the outliers, and the gross ones.
 
-    The columns are the sorted classes of ``data``. A row whose class its fold lacks is NaN.
+    The columns are the classes ``names``. A row whose class its fold lacks is NaN.
     """
     assert data.labels is not None
-    labels, names = data.labels, list(spellings(data.labels))
+    labels = data.labels
 
     def fold(train: Array, test: Array) -> tuple[Array, Array, Array]:
         with warnings.catch_warnings(action="ignore"):

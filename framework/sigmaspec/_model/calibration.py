@@ -81,8 +81,10 @@ class Calibration:
             data = with_labels(data)
         elif data.labels is not None and data.references is None and is_regressor(estimator):
             raise SigmaspecError(NOT_AMOUNTS)
+        if np.isinf(X := data.spectra.values).any():
+            X = np.where(np.isinf(X), np.nan, X)
+            data = replace(data, spectra=replace(data.spectra, values=X))
         estimator, steps = adapt(estimator, steps, data)
-        X = data.spectra.values
         if X.ndim - 1 not in estimator.dimensions:
             kind = "a spectrum" if X.ndim == 2 else "a matrix"
             raise SigmaspecError(

@@ -50,7 +50,7 @@ def select_standards(X: Array, count: int = 10, method: str = "kennard-stone") -
     methods = {"kennard-stone": _kennard_stone, "leverage": _leverage}
     if method not in methods:
         raise SigmaspecError(f"there is no selection '{method}'; choose from: {', '.join(methods)}")
-    X = np.asarray(X, dtype=float).reshape(len(X), -1)
+    X = np.asarray(X, dtype=float).reshape(len(X), np.prod(np.shape(X)[1:], dtype=int))
     # A spectrum that is mostly gaps would make a poor standard.
     observed = np.count_nonzero(np.isfinite(X), axis=1)
     rows = np.flatnonzero(observed > observed.max(initial=0) / 2)

@@ -44,4 +44,7 @@ def sensitivity(probed: Array, path: RidgePath, Y: Array) -> Array:
     change = (probed[_STEPS:] - probed[:_STEPS]) @ path.dual
     rotated = (Y - Y.mean(axis=0)).T @ path.vectors
     moves = change @ (rotated[:, :, None] / (path.values[:, None] + path.ridges))
-    return np.sqrt(np.mean(moves**2, axis=1))
+    found, spread = np.sqrt(np.mean(moves**2, axis=1)), Y.std(axis=0)[:, None]
+    # A view may be blind to the probes, as SNV is of a flat region. A sensitivity of zero would
+    # make its loss zero, and give it all the weight. So it counts as very sensitive.
+    return np.where(found > 1e-12 * spread, found, spread)

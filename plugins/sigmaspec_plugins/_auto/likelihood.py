@@ -36,7 +36,8 @@ def fit_mlpcr(
             data = replace(Dataset.from_arrays(X, Y, groups=groups, batches=blocks), noise=noise)
             some = data if noise.separated() else data.take(Groups.of(groups).sample(_MOST_COSTLY))
             fitted = fit_model(MLPCR("auto"), some).calibration.estimator  # type: ignore[arg-type]
-            if len(some.spectra.values) < len(X):
+            # Besides the sampling, ``fit_model`` may have left out spectra for their gaps.
+            if len(fitted.held_out_) < len(X):
                 fitted = clone(fitted).calibrate(data)
     except SigmaspecError:
         # No sample was measured twice, or there are too few for it.

@@ -52,10 +52,13 @@ def search(
                 candidates += own
 
     first = (LINEAR, CURVED[0])
-    attempt([view for each in treatments for view in plain_views(each, X)], first, 0.3)
+    # A view in which nothing varies, to which ``plain_views`` gives only zero weights, isn't tried.
+    # Its kernel would be rounding error, which a small ridge turns into wild predictions.
+    views = [view for each in treatments for view in plain_views(each, X)]
+    attempt([view for view in views if view.weights.any()] or views[:1], first, 0.3)
     plans = [(column, *plan) for column, own in enumerate(found) for plan in _relevance_plans(own)]
     best = {view.treatments[0]: None for view in _best_views(found, _VIEWS_FOR_REGIONS)}
-    parts = [part for treatment in best for part in regions(treatment)]
+    parts = [p for each in best for p in regions(each) if plain_views(p, X)[0].weights.any()]
     attempt([View((part,), np.ones(part.outputs)) for part in parts], first, 0.1)
     attempt(_best_views(found, _VIEWS_FOR_ALL_KERNELS), CURVED[1:], 0.1)
 
