@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.io import savemat
 
 from sigmaspec import SigmaspecError, align, read_references, read_spectra
-from tests.readers.layouts import export
+from tests.readers.layouts import Known, export
 
 X = np.arange(1100.0, 1160, 2)
 Y = (0.2 + np.random.default_rng(0).random((3, len(X)))).round(4)
@@ -68,6 +68,16 @@ def test_ordinary_layouts_are_not_merely_refused(save):
     for seed in range(60):
         content, known = export(random.Random(seed))
         assert_same(read_spectra(save(content)), known)
+
+
+@pytest.mark.parametrize("title", ["", "Scans 32\n"])
+def test_a_column_headed_by_a_unit_stays_a_column_in_a_table_set_out_with_spaces(save, title):
+    points = [("Italy", x, f"s{i}", 9.5 + i, Y[i, j]) for i in range(3) for j, x in enumerate(X)]
+    long = rows(["origin", "nm", "ID", "fat", "absorbance"], *points, delimiter=" ")
+    spectra = read_spectra(save(title + long))
+    assert_same(spectra, Known(Y, X, ["s0", "s1", "s2"]))
+    assert spectra.unit == "nm"
+    assert spectra.labels == {"origin": ["Italy"] * 3, "fat": ["9.5", "10.5", "11.5"]}
 
 
 AVANTES = "\nIntegration time [ms]: 6.00\nWave   ;Sample   ;Dark     ;Reference{}\n{}\n\n"

@@ -6,6 +6,7 @@ import csv
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import groupby
 from pathlib import Path
 from statistics import median_high
 from typing import Any, TypeVar
@@ -192,7 +193,10 @@ def _aligned(text: Text) -> Text:
     rows = [_words(line) for line in probe([line for line in text.lines if line.strip()])]
     numeric = [row for row in rows if row[1:] and all(map(is_number, row[1:20]))]
     width = median_high(map(len, numeric or rows))
-    lines = [_tabbed(line, width) for line in text.lines]
+    # If the rows have words in them, that width may be a title's, like `Scans 32`. The rows are
+    # still the longest run of lines with one number of words.
+    row_words = max((list(run) for _, run in groupby(map(len, rows))), key=len)[0]
+    lines = [_tabbed(line, width, row_words) for line in text.lines]
     return replace(text, lines=lines, delimiter="\t", aligned=True)
 
 
@@ -245,7 +249,7 @@ def _words(line: str) -> list[str]:
     return re.findall(r'"[^"]*"(?:"[^"]*")*|\S+', line) if '"' in line else line.split()
 
 
-def _tabbed(line: str, width: int) -> str:
+def _tabbed(line: str, width: int, row_words: int) -> str:
     """Put tabs between the cells of a line that has spaces, for a table of ``width`` columns."""
     cells = _words(line)
     if cells[1:] and cells[0] in ("#", "%", ";"):
@@ -255,8 +259,9 @@ def _tabbed(line: str, width: int) -> str:
     # Where headings or names have spaces in them, wider gaps divide the cells.
     if len(cells) > width and len(wide := re.split(r"\s{2,}", line.strip())) == width > 1:
         return "\t".join(wide)
-    if len(cells) != width and ((cells[1:] and not is_number(cells[-1])) or "(" in line):
-        # A unit belongs to the heading before it.
+    fits = len(cells) in (width, row_words)
+    if not fits and ((cells[1:] and not is_number(cells[-1])) or "(" in line):
+        # A unit belongs to the heading before it, unless there is a column for every word.
         return re.sub(rf"\t(?=([(\[][^\t]*[)\]]|{UNIT})(\t|$))", " ", "\t".join(cells))
     return "\t".join(cells)
 
