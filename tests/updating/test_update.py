@@ -232,6 +232,16 @@ def test_an_instrument_added_later_agrees_with_the_corrected_primary(works):
         assert len(fleet.lineage) == 1
 
 
+def test_a_spectrum_with_two_laboratory_values_keeps_both_when_its_file_comes_again(works):
+    log = works.sample(6).take([0, 0, 1, 2, 3, 4, 5])
+    log.references[1] += 1e-4
+    updated = update_model(works.model, log.take(range(5)))
+    with pytest.raises(SigmaspecError, match="has had every one"):
+        update_model(updated, log.take(range(5)))
+    kept = update_model(updated, log).corrections["first"].samples
+    np.testing.assert_array_equal(kept.references, log.references)
+
+
 def test_samples_count_once_and_a_corrected_value_replaces_the_old(works):
     new = works.sample(10, bias=0.01)
     updated = update_model(works.model, new)

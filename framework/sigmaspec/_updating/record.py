@@ -1,5 +1,6 @@
 """One instrument's samples with laboratory values, and which of those to keep out."""
 
+from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Self
@@ -12,7 +13,7 @@ from .._data.evaluation import Evaluation
 from .._model.correction import Adjustment, Correction, Serve, Shift, excess
 from .._model.fleet import typical_sd
 from .._model.model import Model
-from .._model.standards import places
+from .._model.standards import fingerprint, places
 from .batches import labelled, named
 from .samples import joined, measured_again
 from .shift import isolated
@@ -86,7 +87,7 @@ class Record:
 
         A sample that has been measured again replaces its earlier row, and is new.
         """
-        earlier = places(data.spectra, self.samples.spectra)
+        earlier = self._rows_of(data)
         # The calibration's own samples, and the standards, would only flatter it.
         fitted = (earlier < 0) & (places(data.spectra, model.template(name)) >= 0)
         fitted &= name == model.instrument or model.profiles[name].transfer.needs_pairs
@@ -117,6 +118,17 @@ class Record:
             revised=bool(self.refitted and (new[known].any() or replaced.any())),
             reasons=self.reasons + [f"{sample} (the model was fitted to it)" for sample in names],
         )
+
+    def _rows_of(self, data: Dataset) -> Array:
+        """Return each spectrum's row in the record, or -1.
+
+        A spectrum may have several rows, as for duplicate analyses. They are paired in order.
+        """
+        rows = defaultdict(list)
+        for row, values in enumerate(self.samples.spectra.values):
+            rows[fingerprint(values)].append(row)
+        keys = map(fingerprint, data.spectra.values)
+        return np.array([rows[key].pop(0) if rows[key] else -1 for key in keys])
 
     def _merged(self, data: Dataset, earlier: Array) -> tuple[Dataset, Array]:
         """Complete the samples of ``data`` with any value or batch that the record has for them.
