@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from sigmaspec import SigmaspecError, add_instrument, fit_model, save_model
+from sigmaspec.testing import simulated_dataset
 from sigmaspec_plugins import MLPCR
 from tests.support import corn, corpus
 from tests.support.cli import refusal, rows, run, write_table
@@ -30,6 +31,18 @@ def test_the_error_bars_cover_what_the_means_leave():
     assert np.mean([error(result.values, Y) for result, Y in found]) < 0.3 * 0.2
     assert np.mean([coverage(result, Y) for result, Y in found]) > 0.95
     assert np.mean([flagged(result) for result, _ in found]) < 0.03
+
+
+def test_a_property_that_never_varied_changes_nothing_for_the_others():
+    data, routine = simulated_dataset(), simulated_dataset(seed=1).spectra
+    constant = replace(data, references=np.c_[data.references[:, :2], np.ones(40)])
+    without = replace(data, references=data.references[:, :2], properties=["a", "b"])
+    fleets = [
+        add_instrument(fit_model(MLPCR(3), each), "b", None, routine, "unpaired")
+        for each in (constant, without)
+    ]
+    three, two = (fleet.predict(routine.values, instrument="b") for fleet in fleets)
+    np.testing.assert_allclose(three, np.c_[two, np.ones(40)])
 
 
 def test_a_narrow_product_off_the_centre_widens_the_error_bars():

@@ -148,9 +148,9 @@ def blocks_of(data: RefitData, calibration: Calibration) -> Array | None:
 
     A standard that isn't in the calibration set is a block by itself.
     """
-    if calibration.blocks is None:
+    if (blocks := calibration.blocks) is None:
         return None
-    block = dict(zip(_groups(calibration.data).tolist(), calibration.blocks.tolist(), strict=True))
+    block = dict(zip(_groups(calibration.data).tolist(), blocks.tolist(), strict=True))
     return np.array([block.get(group, group) for group in data.groups.tolist()])
 
 

@@ -52,7 +52,7 @@ class Shortcut(NamedTuple):
         return found if np.all(same & (np.abs(quick.sd / slow.sd - 1) <= _SAME_SD)) else None
 
     def evaluate(self, X: Array, calibration: Calibration) -> Evaluation:
-        """Return values, standard deviations and flags. The other diagnostics mean nothing."""
+        """Evaluate mapped spectra. T² and Q are under ``noise``, and so only approximate."""
         assert calibration.preprocessing is not None
         processed = X
         for step in calibration.preprocessing.steps:

@@ -99,6 +99,8 @@ class UnpairedTransfer(ServedTransfer):
             raise _different(source, f"the mean spectra's derivatives correlate by {likeness:.2f}")
         first, self.curve_ = prepared.predictions, None
         one = np.nanvar(first, axis=0, ddof=1)
+        # The predictions of a property that was constant in the calibration vary only by rounding.
+        varies = one > 1e-24 * np.nanmean(first**2, axis=0)
         # While the predictions vary clearly more than the primary's, noise is getting through the
         # map. It is made again for errors of four times the variance, which damps it more.
         for factor in (_ERROR_FACTOR * 4**step for step in range(5)):
@@ -106,7 +108,7 @@ class UnpairedTransfer(ServedTransfer):
             X = prepared.widened(self.map_(pairs.secondary))
             second = calibration.evaluate(X, calibration.noise(X))
             two = np.nanvar(second.values, axis=0, ddof=1)
-            ratio = float(np.sqrt(np.mean(two / one)))
+            ratio = float(np.sqrt(np.mean(two[varies] / one[varies]))) if varies.any() else 1.0
             if not _LEAST_SPREAD < ratio < _MOST_SPREAD:
                 raise _different(source, f"their predictions vary {ratio:.2g} times as much")
             if ratio < _NOISY:
