@@ -4,12 +4,13 @@ import shutil
 import sqlite3
 import time
 from contextlib import closing
+from dataclasses import replace
 from datetime import UTC, datetime
 
 import numpy as np
 import pytest
 
-from sigmaspec import read_references, read_spectra
+from sigmaspec import add_instrument, read_references, read_spectra, save_model
 from sigmaspec_daemon._monitor.bias import estimate_bias
 from tests.support import cli
 from tests.support.monitor import forked_monitor
@@ -155,6 +156,33 @@ def test_a_real_bias_raises_an_alarm_until_another_model_is_loaded(tmp_path, sim
     assert (
         len(monitor.query("SELECT 1 FROM events WHERE kind = 'alarm' AND instrument = 'nir'")) == 1
     )
+
+
+def with_second_instrument(sim, rng, gain):
+    """Return a fleet's model, given standards that 'second' measured with a gain of 1.02."""
+    standards = sim.model.template().take(range(10))
+    second = replace(standards, values=1.02 * standards.values + 0.002 * rng.normal(size=(10, 120)))
+    primary = replace(standards, values=gain * standards.values)
+    return add_instrument(sim.model, "second", primary, second, "response")
+
+
+@pytest.mark.parametrize("mistake", ["another's profile", "wrong standards"])
+def test_a_bias_ends_with_the_calibration_that_had_it(tmp_path, sim, rng, mistake):
+    def serve(gain, **settings):
+        save_model(with_second_instrument(sim, np.random.default_rng(0), gain), tmp_path / "new")
+        (tmp_path / "new").replace(tmp_path / "fleet.model")
+        return {"second": {"model": "fleet.model"} | settings, "witness": sim.instrument()}
+
+    wrong = serve(1.02) if mistake == "wrong standards" else serve(1, profile="nir")
+    (X, Y), names = sim.draw(rng, 8), [f"lot {k}" for k in range(8)]
+    with forked_monitor(tmp_path, wrong) as monitor:
+        monitor.deliver("second", 1.02 * X, samples=names)
+        table = cli.write_table(tmp_path / "lab.csv", Y[:, :1], ["c0"], names)
+        cli.run("lab", monitor.database, table)
+        monitor.wait_for(lambda: "bias:c0" in monitor.state("second"))
+        monitor.reload(lambda: monitor.configure(instruments=serve(1)))
+        sim.await_the_laboratory(monitor, rng, "c1")
+        assert "bias:c0" not in monitor.state("second")
 
 
 @pytest.mark.parametrize(

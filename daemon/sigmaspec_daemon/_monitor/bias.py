@@ -54,10 +54,10 @@ class Bias(NamedTuple):
         )
 
 
-Serving = dict[tuple[str, str | None], list[str | None]]
-"""By instrument and product: the models that have given it its calibration, oldest first."""
-Biases = dict[tuple[str, str | None, str | None], dict[str, Bias]]
-"""By instrument, product and the last of those models; and then by property."""
+Serving = dict[tuple[str, str | None], tuple[str, list[str | None]]]
+"""By instrument and product: its profile, and the models of its calibration, oldest first."""
+Biases = dict[tuple[str, str | None, str | None, str], dict[str, Bias]]
+"""By instrument, product, the last of those models and the profile; and then by property."""
 
 
 def estimate_bias(errors: Array, sd: Array) -> Bias | None:
@@ -108,7 +108,12 @@ class BiasWatch:
                     if imported is None or not (arrived or seen != (imported, serving)):
                         continue
                     seen, newest_seen = (imported, serving), newest
-                    compared = compare(db, self._matcher.matches(db, Selection()))
+                    matches = self._matcher.matches(db, Selection())
+                    for match in matches:
+                        # The same model under another profile was another calibration.
+                        profile, _ = serving.get((match.instrument, match.product), (None, []))
+                        match.results = [r for r in match.results if r["profile"] == profile]
+                    compared = compare(db, matches)
             except SigmaspecError as error:
                 log.debug("laboratory values can't be read now: %s", error)
                 continue
@@ -118,11 +123,11 @@ class BiasWatch:
 
 def _biases(compared: Comparisons, serving: Serving) -> Biases:
     found: Biases = {}
-    for whose, models in serving.items():
+    for whose, (profile, models) in serving.items():
         pooled: dict[str, list[tuple[float, float]]] = defaultdict(list)
         keys = [key for key in compared if key[:2] == whose and key[2] in models]
         for key in sorted(keys, key=lambda key: models.index(key[2])):
             pooled[key[3]] += [(s.errors.mean(), s.sd.mean()) for s in compared[key]]
         biases = {name: estimate_bias(*np.array(pairs).T) for name, pairs in pooled.items()}
-        found[*whose, models[-1]] = {name: bias for name, bias in biases.items() if bias}
+        found[*whose, models[-1], profile] = {name: bias for name, bias in biases.items() if bias}
     return found

@@ -15,13 +15,15 @@ from .._plant import Station
 def calibration_key(station: Station) -> int:
     """Return a checksum of all that an instrument's results were learnt from, and how."""
     model, profile = station.model, station.profile
-    # The calibrated instrument's spectra are among what is shared.
-    own = model.profiles.get(profile)
-    transfer, standards = (own.transfer, own.standards.secondary.values) if own else (None, None)
+    # The calibrated instrument has no transfer, and its spectra are among what is shared.
+    transfer, standards = None, []
+    if own := model.profiles.get(profile):
+        transfer, given = own.transfer, own.standards
+        standards = [given.primary.values, given.secondary.values, given.references]
     # What the calibrated instrument learns, the others inherit.
     updates = [each for each in model.lineage if {profile, model.instrument} & each.samples.keys()]
     history = [(each.parent, each.date) for each in updates]
-    return _checksum([standards], _shared(model), profile, transfer, history)
+    return _checksum(standards, _shared(model), profile, transfer, history)
 
 
 @lru_cache(maxsize=1)

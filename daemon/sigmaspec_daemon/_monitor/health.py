@@ -108,7 +108,7 @@ class FleetHealth:
 
     def serving(self) -> Serving:
         return {
-            (name, product): each.models
+            (name, product): (each.station.profile, each.models)
             for name, state in self.instruments.items()
             for product, each in state.products.items()
         }
@@ -159,8 +159,7 @@ class FleetHealth:
         self._biases = biases
         for name, state in self.instruments.items():
             for product, each in state.products.items():
-                model = each.station.model
-                if (found := biases.get((name, product, model.hash))) is None:
+                if (found := biases.get((name, product, *each.station.calibrated_by))) is None:
                     continue
                 for label in each.station.properties:
                     bias, alarm = found.get(label), f"bias:{label}"
