@@ -137,6 +137,15 @@ def test_nothing_is_overwritten_by_a_slip_or_by_a_damaged_copy(released, tmp_pat
 
 
 @pytest.mark.parametrize("released", ["1.0.0", "1.2.0"], indirect=True)
+def test_a_backup_from_before_the_upgrade_says_that_the_state_is_lost(released, tmp_path):
+    cli.run("backup", released, copy := tmp_path / "copy.db")
+    assert "state" not in cli.run("restore", copy, released).stderr.replace(str(tmp_path), "")
+    with forked_monitor(tmp_path, {"nir1": {"model": "fleet.model"}}) as monitor:
+        monitor.tell("nir1", "maintenance")
+    assert "state, product or batch" in cli.run("restore", copy, released).stderr
+
+
+@pytest.mark.parametrize("released", ["1.0.0", "1.2.0"], indirect=True)
 def test_a_released_database_is_read_as_it_is_and_the_same_once_migrated(released):
     def printed():
         commands = [["results", f"--show={table}"] for table in TABLES]

@@ -38,6 +38,10 @@ _STILL_TRUE = (
     f"INSERT INTO main.alarms SELECT * FROM replaced.alarms WHERE alarm GLOB '{CHECK}*' "
     "AND (instrument, alarm) NOT IN (SELECT instrument, alarm FROM main.alarms)",
 )
+_NO_STATES = (
+    "the backup is from before release 1.3, so set any state, product or batch again, and scan "
+    "the check samples"
+)
 _LAST_STORED = """
     SELECT max(ifnull((SELECT max(time) FROM events), 0),
         ifnull((SELECT received_at FROM results ORDER BY id DESC LIMIT 1), 0))
@@ -57,13 +61,20 @@ def catch_up(restored: Path, replaced: Path) -> str | None:
             went_on = db.execute(_WENT_ON).fetchone()
             stretches = db.execute(_MISSING).rowcount
             if went_on:
-                # Release 1.2's databases have no states.
-                with suppress(sqlite3.OperationalError):
+                missing = [f"results stored after {since} are missing"] * bool(stretches)
+                if _has_states(db, "replaced") and _has_states(db, "main"):
                     for statement in _STILL_TRUE:
                         db.execute(statement)
-                return f"results stored after {since} are missing" if stretches else None
+                elif _has_states(db, "replaced"):
+                    missing.append(_NO_STATES)
+                return "; ".join(missing) or None
         db.execute(_UNKNOWN, [since])
     return (
         f"any results stored after {since} are missing, in runs that aren't known, and so is any "
         "change of state, product or batch, so set those again"
     )
+
+
+def _has_states(db: sqlite3.Connection, name: str) -> bool:
+    """Say whether a database has the table ``states``, which those before release 1.3 lack."""
+    return bool(db.execute(f"SELECT 1 FROM {name}.sqlite_master WHERE name = 'states'").fetchall())
