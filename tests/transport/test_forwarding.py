@@ -19,6 +19,7 @@ import zmq
 import sigmaspec_sender
 from sigmaspec import InstrumentSetup, read_spectra
 from sigmaspec_plugins import InstrumentClient
+from sigmaspec_sender.arrivals import Sighting
 from sigmaspec_sender.encoding import encode_file
 from tests.support.monitor import forked_monitor, free_address, until
 from tests.transport.bench import drop
@@ -209,6 +210,20 @@ def test_a_file_is_acknowledged_only_when_all_of_it_is_stored(source, context):
     for _ in range(2):
         bench.until(lambda: dealer.poll(0))
         assert dealer.recv_json()["seqs"] == [0]
+
+
+def test_a_long_log_that_is_sent_again_is_a_fault_until_its_last_part(source, context):
+    bench = source("zeromq-acked", bind=(address := free_address()))
+    (dealer := context.socket(zmq.DEALER)).connect(address)
+    settled = Sighting(1, True, True, False, False, False, None)
+    # The second begins the log anew. It has no new row, but one may be in a later part.
+    parts = (TABLE + b"c,7,8,9\n", True), (TABLE, True), (TABLE, False)
+    for seq, (part, goes_on) in enumerate(parts):
+        watch = {"seen": settled._replace(goes_on=goes_on)._asdict()}
+        dealer.send_multipart([b"nir1", *encode_file("a", seq, 1.7e9, "log.csv", part, watch)])
+        bench.until(lambda: dealer.poll(0))
+        assert dealer.recv_json()["seqs"] == [seq]
+        assert bool(bench.source.current_faults()) == goes_on
 
 
 @pytest.mark.parametrize(

@@ -200,8 +200,9 @@ class Monitor:
         for record in self._intake.admit(source, batch, self.plant.stations):
             self._workers.add(record)
         # A source may end a fault by giving a measurement. The fault's alarm is cleared now, or the
-        # new value would be withdrawn because of it.
-        if self._health.faulty:
+        # new value would be withdrawn because of it. An event may announce a fault that will be
+        # over before the next tick.
+        if self._health.faulty or batch.events:
             self._follow_sources()
         return True
 

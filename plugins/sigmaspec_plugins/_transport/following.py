@@ -159,7 +159,8 @@ class Follower:
             outline = _put_in_order(reading, entry, before or Position(0, 0), seen)
             offset = entry.position.offset + seen.start
             entry.position = replace(entry.position, offset=offset, outline=list(outline))
-        if reading.has_more and reading.fresh:
+        # Even if this part has only known rows, a newer one may be in a part that is still to come.
+        if reading.has_more and (reading.fresh or seen.goes_on):
             reading.fault = _older_rows(origin)
         return reading
 
