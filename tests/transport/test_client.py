@@ -187,9 +187,11 @@ def test_a_link_that_has_gone_silent_is_dialled_again_with_one_message(context, 
         # The first connection stays open, and is never answered.
         while (message := router.recv_multipart())[2] != b"limit?":
             deaf = message[0]
-        sender, _, header, _ = router.recv_multipart()
-        assert (sender != deaf, json.loads(header)["seq"]) == (True, 0)
-        assert not router.poll(100) or router.recv_multipart()[2] == b"limit?"
+        second, _, header, _ = router.recv_multipart()
+        assert (second != deaf, json.loads(header)["seq"]) == (True, 0)
+        # Nor is the second, which sends nothing more before a third replaces it.
+        sender, _, header, *_ = router.recv_multipart()
+        assert (sender != second, header) == (True, b"limit?")
         while client.pending:
             router.send_multipart([sender, json.dumps({"run": client.run, "seqs": [0]}).encode()])
             if router.poll(50) and (message := router.recv_multipart())[2] != b"limit?":

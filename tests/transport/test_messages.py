@@ -75,6 +75,14 @@ def test_a_message_written_by_hand_is_read_as_the_protocol_says(acked):
     assert dealer.recv_json() == {"instrument": "nïr1", "run": "a1", "seqs": [4]}
 
 
+def assert_no_reply(bench, dealer):
+    """Replies keep their order, so any that had been sent would come before this answer."""
+    dealer.send_multipart([b"nir1", b"limit?"])
+    bench.until(lambda: dealer.poll(0), store=False)
+    reply = dealer.recv_json()
+    assert (reply["run"], reply["seqs"]) == ("", [])
+
+
 def test_each_measurement_is_acknowledged_once_and_only_when_stored(acked):
     bench, dealer = acked
     for seq in (0, 1):
@@ -83,13 +91,13 @@ def test_each_measurement_is_acknowledged_once_and_only_when_stored(acked):
     while len(bench.measurements) < 2:
         assert bench.source.pollables()[0].poll(60_000)
         batches.append(bench.step(store=False))
-    assert not dealer.poll(100)
+    assert_no_reply(bench, dealer)
     bench.source.partly_stored(batches[-1], [len(batches[-1].measurements) - 1])
     assert dealer.recv_json()["seqs"] == [1]
     for batch in batches:
         bench.source.stored(batch)
     assert dealer.recv_json()["seqs"] == [0]
-    assert not dealer.poll(100)
+    assert_no_reply(bench, dealer)
 
 
 @given(
@@ -153,7 +161,7 @@ def test_a_newer_version_is_not_guessed_at_or_acknowledged(acked):
     dealer.send_multipart(frames("nir1", 0, np.ones(3), v=2))
     assert bench.event("unreadable", "'v' is 2").instrument == "nir1"
     assert not bench.measurements
-    assert not dealer.poll(50)
+    assert_no_reply(bench, dealer)
 
 
 def test_an_oversized_message_is_rejected_and_not_kept(acked):
@@ -205,7 +213,7 @@ def test_an_oversized_message_is_refused_and_never_acknowledged(acked):
     bench.take(1)
     reply = dealer.recv_json()
     assert (reply["seqs"], reply["refused"], reply["max_message_bytes"]) == ([], [5], 1000)
-    assert not dealer.poll(50)
+    assert_no_reply(bench, dealer)
 
 
 @pytest.mark.parametrize(

@@ -129,11 +129,13 @@ def test_a_line_cut_inside_its_last_number_is_stored_once(monitor, grades):
     log = monitor.path.parent / "in" / "log.csv"
     append(log, "\n".join(lines[:3])[:-3])
     monitor.wait_for(lambda: amounts(monitor, "log"))
-    time.sleep(0.5)
-    append(log, f"{lines[2][-3:]}\n{lines[3]}\n")
+    # This has no last line break either, so the log has had as long a wait when it is stored.
+    drop(log.with_name("later.csv"), "\n".join(log_lines(grades, [1.2])).replace("s0", "later"))
     query = "SELECT sample FROM results WHERE instrument = 'log' ORDER BY id"
+    monitor.wait_for(lambda: "later" in monitor.column(query))
+    append(log, f"{lines[2][-3:]}\n{lines[3]}\n")
     monitor.wait_for(lambda: "s2" in monitor.column(query))
-    assert monitor.column(query) == ["s0", "s1", "s2"]
+    assert monitor.column(query) == ["s0", "later", "s1", "s2"]
 
 
 def test_a_short_line_in_a_log_holds_up_no_later_row(monitor, grades):

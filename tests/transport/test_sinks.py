@@ -1,5 +1,5 @@
 import json
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 from http.client import HTTPConnection
 
@@ -85,9 +85,13 @@ def test_a_subscriber_that_never_reads_holds_nothing_up(tmp_path, context):
         join(sink, subscriber)
         sink.publish(Update([result()._replace(reason="x" * 200_000)] * 300, [], GOOD))
         received = 0
-        while subscriber.poll(200) and subscriber.recv_multipart():
+        while True:
+            # A later result gets through once the queue has room, and so marks the end.
+            until(lambda: subscriber.poll(0) or sink.publish(Update([result(seq=2)], [], GOOD)))
+            if json.loads(subscriber.recv_multipart()[1])["seq"] == 2:
+                break
             received += 1
-    assert received < 300
+    assert 0 < received < 300
 
 
 def test_only_an_allowed_key_may_subscribe(keys, context):
@@ -95,11 +99,16 @@ def test_only_an_allowed_key_may_subscribe(keys, context):
         make("zeromq", secret_key="monitor.key_secret", allowed_keys=["nir1.key"])
     ) as sink:
         sink.open(keys)
-        join(sink, curve_socket(context, zmq.SUB, keys, "nir1"))
+        join(sink, allowed := curve_socket(context, zmq.SUB, keys, "nir1"))
         stranger = curve_socket(context, zmq.SUB, keys, "stranger")
         with pytest.raises(SigmaspecError, match="not in allowed_keys"):
             join(sink, stranger)
-        assert not stranger.poll(100)
+        # Any further refusal is raised only after the result is sent.
+        with suppress(SigmaspecError):
+            sink.publish(Update([result(seq=2)], [], GOOD))
+        while json.loads(allowed.recv_multipart()[1])["seq"] != 2:
+            pass
+        assert not stranger.poll(0)
 
 
 def test_metrics_show_only_a_prediction_that_is_current(tmp_path):
