@@ -78,7 +78,7 @@ class AutoTransfer(MappedTransfer):
         if set(fresh._shortlist) <= {"refit"}:
             fresh._shortlist = None
         # The standards that were left out stay out, and no others join them.
-        fresh._drops_standards, fresh.left_out_ = False, list(self.left_out_)
+        fresh._drops_standards, fresh.left_out_ = False, getattr(self, "left_out_", [])
         found = fresh.fit(self._fitted_to(standards), calibration).held_out_
         fresh.held_out_ = np.full(self.held_out_.shape, np.nan)
         fresh.held_out_[np.delete(np.arange(len(self.held_out_)), fresh.left_out_)] = found

@@ -6,7 +6,6 @@ The spectrum is straightened if its instrument is nonlinear. T², Q and the fill
 """
 
 import copy
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -38,8 +37,8 @@ class ServedTransfer(Transfer):
     in each prediction. A prediction's variance is ``variance_scale_`` times the calibration's, plus
     ``added_variance_``, plus what gaps and stated errors bring beyond those of a typical spectrum.
 
-    ``left_out_`` lists the standards that weren't used. ``_reads_whole_axis`` says that the map
-    also reads the secondary's channels beyond the primary's axis.
+    ``left_out_`` lists the standards that weren't used, if any. ``_reads_whole_axis`` says that the
+    map also reads the secondary's channels beyond the primary's axis.
     """
 
     _reads_whole_axis: ClassVar[bool] = False
@@ -54,7 +53,6 @@ class ServedTransfer(Transfer):
     variance_scale_: Array | float = 1.0
     shortcut_: Shortcut | None = None
     excused_q_: float = 0.0
-    left_out_: Sequence[int] = ()
 
     def _adopt(
         self, prepared: Preparation, limits: ControlLimits, pairs: Pairs, calibration: Calibration
@@ -121,7 +119,8 @@ class ServedTransfer(Transfer):
 
     def _fitted_to(self, standards: Standards) -> Standards:
         """Return the standards without those that were left out."""
-        rows = np.delete(np.arange(len(standards.secondary.samples)), self.left_out_)
+        left_out = getattr(self, "left_out_", [])
+        rows = np.delete(np.arange(len(standards.secondary.samples)), left_out)
         if self.needs_pairs:
             return standards.take(rows)
         return replace(standards, secondary=standards.secondary.take(rows))
