@@ -24,8 +24,8 @@ from .alarms import Alarms
 # large as that sd. Page's allowance is half of the shift that is sought.
 _ALLOWANCE = 1.5
 # Chosen by simulation, which tests/daemon/test_checks.py repeats. With four properties and s up to
-# half an sd, that shift is found within three readings. With s a whole sd, 500 steady readings
-# raise about one alarm.
+# half an sd, that shift is found within three readings. With s a whole sd, it is found so soon two
+# times in three, and 500 steady readings raise 0.4 false alarms (``benchmarks.constants``).
 _LIMIT = 3.0
 # The allowance for a stated target, in sd. The model's own error for that sample is within 2 sd 95%
 # of the time.
