@@ -14,6 +14,7 @@ import numpy as np
 from sigmaspec import Array, Covariance, ErrorModel, SigmaspecError, noise_edge, project
 
 from .._counts import CountCovariance
+from .._scaling import noise_scales
 
 # The least variance, in counts. A fit can't tell a smaller mean from zero, where the weight would
 # be infinite and one stray count an outlier. Half of it flags more good spectra in
@@ -136,10 +137,10 @@ class PoissonError(ErrorModel):
         filled = np.where(seen, X, expected)
         # The scales are means over many cells, so their floor can be far lower. The usual floor
         # would overstate the noise of nearly empty channels, and hide their components.
-        rows, columns = _biwhitening(self._variance((filled + expected) / 2, len(X)))
-        left, singular, right = np.linalg.svd(filled / rows / columns, full_matrices=False)
+        rows, columns = noise_scales(self._variance((filled + expected) / 2, len(X)), rounds=5)
+        left, singular, right = np.linalg.svd(filled / np.outer(rows, columns), full_matrices=False)
         rank = _rank(singular, *X.shape) if self.rank == "auto" else int(self.rank)
-        scores, loadings = left[:, :rank] * singular[:rank] * rows, (right[:rank] * columns).T
+        scores, loadings = (left * singular * rows[:, None])[:, :rank], (right[:rank] * columns).T
         for _ in range(_FITTING_ROUNDS):
             for table, known, unknown in ((X, loadings, scores), (X.T, scores, loadings)):
                 found = project(table, Covariance(self._variance(unknown @ known.T)), known)
@@ -204,15 +205,6 @@ def _independence_fit(X: Array, seen: Array) -> Array:
         for axis in (1, 0, None)
     )
     return rows * columns / np.where(whole > 0, whole, np.inf)
-
-
-def _biwhitening(variance: Array) -> tuple[Array, Array]:
-    """Return the scales that make each row's and each column's mean variance one (Sinkhorn)."""
-    rows = np.ones((len(variance), 1))
-    for _ in range(5):
-        columns = np.mean(variance / rows, axis=0, keepdims=True)
-        rows = np.mean(variance / columns, axis=1, keepdims=True)
-    return np.sqrt(rows), np.sqrt(columns)
 
 
 def _rank(singular: Array, rows: int, columns: int) -> int:

@@ -9,7 +9,7 @@ from sigmaspec import Array, SigmaspecError
 
 from .. import _lapack
 
-OFFSETS = ("columns", "rows", "both", "none")
+_OFFSETS = ("columns", "rows", "both", "none")
 
 
 class Form(NamedTuple):
@@ -21,8 +21,8 @@ class Form(NamedTuple):
 
     @classmethod
     def named(cls, rank: int, offsets: str) -> "Form":
-        if offsets not in OFFSETS:
-            raise SigmaspecError(f"offsets is {offsets!r}; choose from: {', '.join(OFFSETS)}")
+        if offsets not in _OFFSETS:
+            raise SigmaspecError(f"offsets is {offsets!r}; choose from: {', '.join(_OFFSETS)}")
         return cls(rank, offsets in ("columns", "both"), offsets in ("rows", "both"))
 
     def transposed(self) -> "Form":

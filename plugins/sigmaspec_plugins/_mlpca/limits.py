@@ -38,7 +38,7 @@ class PendingSubspace:
     row_offsets: bool
     confidence: float
     decompose: Callable[..., Decomposition]
-    blocks: bool = False
+    blocks: bool
 
     def __post_init__(self) -> None:
         check_confidence(self.confidence)

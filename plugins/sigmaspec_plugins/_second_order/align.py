@@ -163,7 +163,8 @@ class Align(MatrixPreprocessor):
             errors[row, :2] = (drift.errors @ [offsets**0, offsets])[..., None] * slopes
             # A stretch keeps a peak's area, unless a change of flow caused it: then its height.
             errors[row, 2] = drift.stretch * values
-            doubts = self._doubts(drift)
+            beyond = bool(abs(drift.shift) > self._limit_in_rows)
+            doubts = ["shift-beyond-limit"] * beyond + ["ambiguous-shift"] * drift.ambiguous
             result.flags[row] = [f"shift:{drift.shift * self.step_:+.3g}", *doubts]
             result.outliers.extend([row] * bool(doubts))
         return result
@@ -175,10 +176,6 @@ class Align(MatrixPreprocessor):
     @property
     def _limit_in_rows(self) -> float:
         return self.limit_ / abs(self.step_)
-
-    def _doubts(self, drift: Drift) -> list[str]:
-        beyond = bool(abs(drift.shift) > self._limit_in_rows)
-        return ["shift-beyond-limit"] * beyond + ["ambiguous-shift"] * drift.ambiguous
 
     def _align_standards(self, data: Dataset) -> None:
         """Align each standard with those before it, beginning with the one that holds most."""

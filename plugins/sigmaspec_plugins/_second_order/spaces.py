@@ -13,6 +13,7 @@ import numpy as np
 from sigmaspec import Array, SigmaspecError
 
 from .._lapack import orthonormal
+from .._scaling import noise_scales
 from .bilinear import PRECISION, unit
 from .misfit import MISMATCH, TRACE, free_share
 from .pencil import Components
@@ -81,8 +82,10 @@ def scale(
     if any(completions):
         filled = [part.variance if part else np.zeros(observed.shape) for part in completions]
         variances = np.maximum(variances, filled)
-        down, across = _discount(1 + (_pooled(variances) / total - 1) * np.sqrt(1 + misfit))
-        rows, columns = rows * down, columns * across
+        growth = 1 + (_pooled(variances) / total - 1) * np.sqrt(1 + misfit)
+        # The error bars hold for any scales, so these needn't be exact.
+        across, down = noise_scales(growth.T, rounds=10)
+        rows, columns = rows / down, columns / across
     if (rows != 1).any() or (columns != 1).any():
         matrices = matrices * np.outer(rows, columns)
     return ScaledStack(matrices, variances, completions, observed, (rows, columns))
@@ -237,15 +240,3 @@ def balance(sd: Array) -> tuple[Array, Array]:
         rows = weights @ columns / (columns @ columns)
         columns = rows @ weights / (rows @ rows)
     return rows, columns
-
-
-def _discount(ratio: Array) -> tuple[Array, Array]:
-    """Return scales that bring the mean of ``ratio``, a variance, to 1 in each row and column.
-
-    Rows and columns are scaled in turn. The errors hold for any scales, so these needn't be exact.
-    """
-    columns = np.ones(ratio.shape[1])
-    for _ in range(10):
-        rows = len(columns) / (ratio @ columns)
-        columns = len(rows) / (rows @ ratio)
-    return np.sqrt(rows), np.sqrt(columns)

@@ -24,7 +24,7 @@ def arrange(
     time: str | None,
     responses: Any,
     expected: list[str] | None,
-    experiment: str | None = None,
+    experiment: str | None,
 ) -> Spectra:
     """Return what a file holds as traces or matrices, or as one matrix if it has experiments.
 

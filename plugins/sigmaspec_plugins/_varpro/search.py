@@ -72,7 +72,7 @@ def minimise(problem: Problem, search: Search) -> Minimum:
     """
     start = problem.model.start[problem.model.free]
     origin = ResponseProjection(problem, _with_chirp(problem, start, search.max_iter))
-    first = descend_from(origin, search.max_iter)
+    first = _descend_from(origin, search.max_iter)
     if diagnosis := failure(first):
         found = _settle_others(first, search.max_iter) or _hold_runaways(origin, first, search)
         # One flat parameter is usually a spare term. Several are a sign of a wrong minimum.
@@ -96,7 +96,7 @@ def _with_chirp(problem: Problem, start: Array, max_iter: int) -> Array:
     names = np.array(model.names)[model.free]
     chirp, rates = (np.char.startswith(names, stem) for stem in ("chirp", "rate"))
     if model.chirp and chirp.any() and not start[chirp].any():
-        x[~rates] = descend_from(problem.holding(start, rates), max_iter, rough=True).point.x
+        x[~rates] = _descend_from(problem.holding(start, rates), max_iter, rough=True).point.x
     return x
 
 
@@ -113,7 +113,7 @@ def _restart(
     """
     best, lowest = None, first
     for turn in range(search.restarts):
-        other = descend_from(other_start(lowest.point, turn), search.max_iter)
+        other = _descend_from(other_start(lowest.point, turn), search.max_iter)
         lowest = other if _gains(lowest.point, other.point) else lowest
         if failure(other) or not _replaces(other.point, first.point, own):
             continue
@@ -167,14 +167,14 @@ def _settle_others(descent: Descent[ResponseProjection], max_iter: int) -> Minim
                 return None
             if len(descent.point.x) == np.sum(~flat):
                 break
-            descent = descend_from(problem.holding(x, flat), max_iter, rough=True)
+            descent = _descend_from(problem.holding(x, flat), max_iter, rough=True)
             x[~flat], iterations = descent.point.x, iterations + descent.iterations
         if not descent.converged:
             return None
         point = ResponseProjection(problem, x)
         if free.iterations < max_iter and not _gains(free.point, point):
             return Minimum(point, flat, iterations)
-        if not _gains(point, (descent := descend_from(point, max_iter)).point):
+        if not _gains(point, (descent := _descend_from(point, max_iter)).point):
             return Minimum(point, flat, iterations)
         if not failure(descent):
             return _minimum(descent)
@@ -198,7 +198,7 @@ def _hold_runaways(
     distances = np.where(bounded, np.inf, np.nan_to_num(np.abs(end / x - 1)))
     for i in np.argsort(-distances)[:-1].tolist():
         held[i] = True
-        descent = descend_from(problem.holding(origin.x, held), search.max_iter)
+        descent = _descend_from(problem.holding(origin.x, held), search.max_iter)
         if _beyond_chance(descent.point, failed.point):
             break
         if not failure(descent):
@@ -227,7 +227,7 @@ def _gains(point: ResponseProjection, other: ResponseProjection, variances: floa
     return point.objective - other.objective > variances * other.variance + rounding**2
 
 
-def descend_from(
+def _descend_from(
     point: ResponseProjection, max_iter: int, rough: bool = False
 ) -> Descent[ResponseProjection]:
     """Descend within the model's bounds, if it has a value at ``point``."""

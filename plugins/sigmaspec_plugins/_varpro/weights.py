@@ -67,8 +67,7 @@ def weights_for(observed: Array, errors: Errors | None, stacked: bool, chirp: bo
 
     If ``stacked``, the responses share their coefficients, and all cells form one long response.
     """
-    covariance = errors and errors.covariance
-    if errors and covariance and not (covariance.factors is None and covariance.dense is None):
+    if errors and not (errors.covariance.factors is None and errors.covariance.dense is None):
         if chirp:
             raise SigmaspecError(
                 "with chirp, the errors must be independent; give standard deviations instead"
