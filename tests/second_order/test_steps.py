@@ -249,6 +249,14 @@ def test_a_larger_like_peak_within_the_limit_does_not_pass_for_the_analyte(rng):
     assert_allclose(found.values[2:, 0], [1, 1, 0.3], atol=0.01)
 
 
+def test_a_small_analyte_beside_a_far_larger_like_peak_is_ambiguous(rng):
+    isomers = {"times": (60, 74), "peaks": (12, 12), "width": 2, "rows": 160}
+    model = aligned_model(rng, Crop(rows=[53, 67]), Align(), **isomers)
+    found = model.evaluate(runs(rng, [[0.1, 2]], [1], **isomers))
+    assert found.status == ["outlier"]
+    assert "ambiguous-shift" in found.flags[0]
+
+
 def test_a_peak_that_has_left_the_window_is_found_whichever_step_comes_first(rng):
     steps, X = [Crop(rows=[34, 46]), Align()], runs(rng, [[0.6, 1]], [7.3], width=2)
     X[0, 47, 10] = np.nan

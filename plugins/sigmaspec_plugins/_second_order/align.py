@@ -75,6 +75,10 @@ class Align(MatrixPreprocessor):
     like the analyte's is looked for up to twice ``limit`` or eight peak widths, whichever is more.
     In the rest of the run a peak must match closely, and stand well above the noise.
 
+    A peak within ``limit`` that has nearly the analyte's spectrum can pass for the analyte, with no
+    flag. That happens if the analyte is absent, is under about 3% of that peak, or is both smaller
+    and shifted farther. So set ``limit`` below the distance to any such peak.
+
     Rows that would come from beyond the run are missing. Standards that share an analyte are
     aligned with one another. A stretch, of up to 10%, is fitted where peaks lie apart and it halves
     the residual sum of squares. It keeps areas; a change of flow would keep heights, so the

@@ -111,7 +111,7 @@ def _best_match(
         shifts, scores = search.scores()
         if scores.max() > least:
             weights = np.where(np.abs(shifts) <= limit, 1, _NEARER)
-            return _Match(search, *_choose(shifts, _summits(scores) * weights, template))
+            return _Match(search, *_choose(shifts, _summits(scores) * weights, template, shape))
     return None
 
 
@@ -128,7 +128,7 @@ def _match_within(
         shifts, scores = search.scores()
         scores = _summits(scores) * (np.abs(shifts) <= limit)
         if scores.max() > _FOUND:
-            shift, ambiguous = _choose(shifts, scores, template)
+            shift, ambiguous = _choose(shifts, scores, template, shape)
             return _Match(search, shift, bool(ambiguous or not shape or scores.max() < _CERTAIN))
     return None
 
@@ -139,15 +139,17 @@ def _summits(scores: Array) -> Array:
     return scores * (scores >= np.maximum(padded[:-2], padded[2:]))
 
 
-def _choose(shifts: Array, scores: Array, template: Template) -> tuple[int, bool]:
+def _choose(shifts: Array, scores: Array, template: Template, shape: float) -> tuple[int, bool]:
     """Return the shift with the highest score, and whether another peak rivals it."""
     best = shifts[scores.argmax()]
     shares = np.where(np.abs(shifts) < abs(best), _NEARER, _AS_GOOD)
     rivals = scores > shares * scores.max()
-    # A lone peak that is nearer, and has the very spectrum, is a rival however small it is. With
-    # several peaks in the template it could be one of them, laid on another.
+    # If the standards have one peak, a nearer peak that would be a match by itself is a rival,
+    # however much smaller it is. With no allowance for ``shape``, the noise that a large
+    # interferent leaves can score as a match, so the rival must then be certain. If the standards
+    # have several peaks, the nearer match could be one of them laid on another.
     if template.spread <= template.peak_width:
-        rivals |= (np.abs(shifts) < abs(best)) & (scores > _CERTAIN)
+        rivals |= (np.abs(shifts) < abs(best)) & (scores > (_FOUND if shape else _CERTAIN))
     return best, bool(rivals[np.abs(shifts - best) > template.peak_width].any())
 
 
