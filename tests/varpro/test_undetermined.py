@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sigmaspec import Dataset, SigmaspecError, Spectra, fit_model, make_plugin
-from sigmaspec_plugins import RateScheme, SequentialDecays, VariableProjection
+from sigmaspec_plugins import ParallelDecays, RateScheme, SequentialDecays, VariableProjection
 from tests.support.cli import rows, run, write_table
 from tests.varpro.simulated import CLEAN, RATES, SPECTRA, START, T, exponentials
 
@@ -205,3 +205,25 @@ def test_clipped_cells_are_left_out_but_a_rounded_plateau_is_not(rng):
     fit = VariableProjection("parallel-decays:baseline=true", [1]).fit(T, rising[0])
     assert fit.evaluate(rising).status.count("ok") >= 48
     assert "saturated" not in str(fit.evaluate([(1 - np.exp(-0.8 * T)).round(3)]).flags)
+
+
+@pytest.mark.parametrize("decimals", [2, 12], ids=["rounded", "unrounded"])
+def test_a_plateau_that_is_clipped_within_its_noise_is_saturated(rng, decimals):
+    rising = rng.normal(1 - np.exp(-0.8 * T), 0.01, (6, 60)).round(decimals)
+    fit = VariableProjection("parallel-decays:baseline=true", [1], restarts=0).fit(T, rising[0])
+    result = fit.evaluate(rising.clip(max=0.99))
+    assert result.status == ["outlier"] * 6
+    assert all("saturated" in flags for flags in result.flags.values())
+
+
+def test_the_error_of_time_zero_allows_for_a_decay_that_is_too_fast_to_resolve(rng):
+    t, truth = np.linspace(-1, 20, 80), np.array([20, 0.3, 2, 0.3])
+    basis, errors = ParallelDecays(irf=True), []
+    for _ in range(12):
+        Y = rng.normal(basis(t, truth) @ rng.normal(size=(2, 30)), 0.01)
+        fit = VariableProjection(basis, truth, restarts=0).fit(t, Y)
+        errors.append(fit.standard_errors_[2])
+        assert "rate_1" in undetermined(fit)
+        assert abs(fit.parameters_[2] - 2) < 4 * errors[-1]
+        assert fit.predict(t, return_std=True)[1].max() < 0.02
+    assert np.median(errors) < truth[3] / 2

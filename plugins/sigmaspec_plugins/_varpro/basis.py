@@ -18,8 +18,8 @@ class Hints(NamedTuple):
 
     # The range of each parameter, (parameters, 2), that the points can show. Restarts look there.
     plausible: Array | None = None
-    # Marks the positive parameters in whose reciprocal the basis is nearly linear, at a given
-    # theta.
+    # At a given theta, for each positive parameter in whose reciprocal the basis is nearly linear:
+    # the largest reciprocal for which that holds. It is zero for the other parameters.
     reciprocal: Callable[[Array], Array] | None = None
     # How many of the first parameters might change places and leave the fit the same; None for all.
     exchangeable: int | None = None

@@ -126,13 +126,13 @@ class Kinetics(Basis):
         return Hints(ranges, self._faster_than_response if self.irf else None, self._rates(count))
 
     def _faster_than_response(self, theta: Array) -> Array:
-        """Mark the rates whose lifetime, 1 / rate, is less than the instrument response's width.
+        """Return the instrument response's width for each rate whose lifetime is less, else zero.
 
-        Such a decay looks like the response itself, delayed by that lifetime.
+        Such a decay looks like the response itself, delayed by its lifetime, 1 / rate.
         """
         rates, (_, width) = self._split(theta)
         fast = (rates * width > 1) & (rates > 0)
-        return np.r_[fast, np.zeros(len(theta) - len(rates), dtype=bool)]
+        return np.r_[fast * width, np.zeros(len(theta) - len(rates))]
 
     def _first_order(self) -> bool:
         return True

@@ -151,8 +151,10 @@ class VariableProjection(Estimator):
     - it is a rate or width, and ten times its value fits within three standard errors.
 
     The coefficients of the terms that it shapes then get infinite errors too. The other errors, and
-    those of the curves, allow for its being off by as much as its own size. Terms that vanish or
-    repeat each other for no fault of a parameter are refused, except in a ``RateScheme``.
+    those of the curves, allow for its being off by as much as its own size. A decay that is too
+    fast to resolve may have any lifetime up to the instrument response's width, which widens the
+    error of the response's centre. Terms that vanish or repeat each other for no fault of a
+    parameter are refused, except in a ``RateScheme``.
 
     A pattern in the residuals brings restarts. To save time, it doesn't in a table of over 5,000
     cells that is 99% explained, and whose residuals are within about three times its noise.

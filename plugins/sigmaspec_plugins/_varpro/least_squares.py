@@ -11,7 +11,7 @@ import numpy as np
 
 from sigmaspec import Array, SigmaspecError, q_limit
 
-from .diagnosis import far_above_noise, roughness_ratio
+from .diagnosis import SIGNIFICANT, far_above_noise, roughness_ratio
 from .estimates import Estimates, inverse_gram
 from .model import SeparableModel
 from .projection import Problem, ResponseProjection
@@ -72,12 +72,19 @@ def regular_factor(minimum: Minimum) -> Array:
 
     A flat parameter, one that has no effect on the fit, is taken to be known to within its own
     size. The other parameters' errors then allow for its being off by that much.
+
+    That is too little for a decay faster than the instrument response. Its lifetime may run to
+    nearly zero while the response's centre makes up for it, and all that is known is that it is
+    under the response's width. So that width is taken as ``SIGNIFICANT`` errors of the lifetime.
     """
     point, factor = minimum.point, minimum.point.quadratic.factor
     if not minimum.flat.any():
         return factor
     lengths = np.linalg.norm(factor, axis=0)
-    prior = np.sqrt(point.variance + point.rounding**2) / np.where(point.x, np.abs(point.x), 1)
+    # An error e in a lifetime 1 / x is one of e * x**2 in the rate x.
+    longest = point.problem.model.reciprocal(point.x)
+    sd = np.maximum(np.abs(point.x), longest / SIGNIFICANT * point.x * point.x)
+    prior = np.sqrt(point.variance + point.rounding**2) / np.where(sd, sd, 1)
     ridge = np.maximum(prior, _RIDGE * lengths) * minimum.flat
     return np.linalg.qr(np.r_[factor, np.diag(ridge)]).R
 

@@ -110,8 +110,8 @@ def descend(
 
     ``locate`` evaluates the objective at given parameters. A ``rough`` descent ends a few
     hundredths of a standard error from the minimum. With a ``goal``, the descent ends as soon as it
-    is plain whether the objective can fall below that. ``reciprocal`` marks the parameters in whose
-    reciprocal the fit is nearly linear, and steps are taken in that reciprocal.
+    is plain whether the objective can fall below that. ``reciprocal`` is positive for the
+    parameters in whose reciprocal the fit is nearly linear, and steps are taken in that reciprocal.
     """
     damping, scale, left = 1e-3, np.zeros(len(point.x)), np.inf
     secant, gained, history = _Secant(), np.inf, []
@@ -138,7 +138,7 @@ def descend(
         near = min(left, gained) < 0.01 * point.objective
         factor, target = secant.corrected(point, near)
         scale, growth, longest = np.maximum(lengths, scale / 2), 2.0, np.inf
-        inverted = reciprocal(point.x) if reciprocal else np.zeros(len(point.x), dtype=bool)
+        inverted = reciprocal(point.x) > 0 if reciprocal else np.zeros(len(point.x), dtype=bool)
         room = room[0], np.fmin(room[1], np.where(inverted, _RECIPROCAL_STEP * point.x, np.inf))
         while damping < 1e30:
             step, promised = _step(factor, target, scale, damping, *room)

@@ -66,9 +66,9 @@ class SeparableModel:
         return theta
 
     def reciprocal(self, x: Array) -> Array:
-        """Mark the free parameters in whose reciprocal the model is nearly linear at ``x``."""
-        mark = self.hints.reciprocal
-        return mark(self.theta(x))[self.free] if mark else np.zeros(len(x), dtype=bool)
+        """Return ``Hints.reciprocal`` at ``x``, for the free parameters."""
+        hint = self.hints.reciprocal
+        return hint(self.theta(x))[self.free] if hint else np.zeros(len(x))
 
     def matrix(self, x: Array) -> Array:
         """Return the basis as (groups, rows, terms), where each cell of a point is a row."""

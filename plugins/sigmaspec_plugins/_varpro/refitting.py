@@ -5,9 +5,11 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import erf
 
 from sigmaspec import Array, Covariance, Evaluation, SigmaspecError, q_limit
 
+from .diagnosis import FALSE_ALARMS
 from .estimates import Estimates
 from .inputs import stated_errors
 from .layout import errors_of
@@ -108,8 +110,8 @@ class Refitter:
     def _without_saturation(self, values: Array, row: int) -> tuple[Fit, Array]:
         """Fit without the cells that a detector has clipped, and mark those.
 
-        They pile up at the value farthest from zero, and unlike those of a rounded plateau they
-        lie below the curve that the other cells give.
+        They pile up at the value farthest from zero. So may those of a rounded plateau, but clipped
+        cells lie below the curve that the other cells give, or lack the noise that those have.
         """
         sizes = np.abs(values)
         levels, counts = np.unique(sizes[np.isfinite(sizes)], return_counts=True)
@@ -119,9 +121,11 @@ class Refitter:
             clipped = sizes == levels[-1]
             found = self._refit(np.where(clipped, np.nan, values), row)
             fitted = curve(self.model, found.estimates)[0]
-            margin = np.sqrt(_noise(found, fitted.shape)) + rounded * np.diff(levels).min()
+            top, step = clipped.reshape(fitted.shape), np.diff(levels).min()
+            margin = np.sqrt(_noise(found, fitted.shape)) + rounded * step
             beyond = ~(np.abs(fitted) - margin <= (1 + _ROUNDING) * levels[-1])
-            if beyond.reshape(values.shape)[clipped].any():
+            residuals = values.reshape(fitted.shape) - fitted
+            if beyond[top].any() or _too_steady(top, residuals, step + _ROUNDING * levels[-1]):
                 return found, clipped
         return self._refit(values, row), np.zeros(values.shape, dtype=bool)
 
@@ -148,6 +152,20 @@ class Refitter:
         if flag.startswith(("at-bound:", "influential-point", "negative-peak:", "faint-peak:")):
             return flag not in self.calibration.remarks
         return flag.startswith(("poor-fit", "saturated", "undetermined:", "near-zero:"))
+
+
+def _too_steady(top: Array, residuals: Array, step: float) -> bool:
+    """Say whether noise would hardly have left all the ``top`` cells within one rounding ``step``.
+
+    Noise of standard deviation ``s`` keeps a cell there with a chance of at most
+    ``erf(step / (s sqrt(8)))``. Each response's ``s`` comes from the ``residuals`` of its other
+    cells, less the half step that rounding could explain. Its first top cell only sets the level.
+    """
+    others = np.isfinite(residuals) & ~top
+    variance = np.sum(residuals**2, axis=0, where=others) / others.sum(axis=0).clip(1)
+    noise = np.sqrt(np.maximum(variance - step**2 / 4, 1e-300))
+    chances = erf(step / (noise * np.sqrt(8))) ** (top.sum(axis=0) - 1).clip(0)
+    return bool(chances.prod() < FALSE_ALARMS)
 
 
 def curve(model: SeparableModel, estimates: Estimates) -> tuple[Array, Array]:
