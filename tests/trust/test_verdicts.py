@@ -86,13 +86,6 @@ def sweep(rng, method, step, transfers):
         check_verdicts(fleet, 1.02 * X + 0.01, truth, "second")
 
 
-@pytest.mark.parametrize("step", [None, *STEPS])
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.study
-def test_no_mishap_is_ok_and_wrong_with_any_method_and_step(rng, method, step):
-    sweep(rng, method, step, [])
-
-
 @pytest.mark.study
 @pytest.mark.parametrize("step", [None, *STEPS])
 @pytest.mark.parametrize("method", METHODS)

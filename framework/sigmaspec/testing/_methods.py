@@ -138,18 +138,22 @@ def check_verdicts(model: Model, X: Array, truth: Any, instrument: str | None = 
     # An error that the good spectrum has too isn't the mishap's doing.
     excused = np.abs(model.evaluate(X, None, instrument).values - truth)
     kept = np.random.default_rng(0).random(X.shape[1]) < 0.4
-    for name, spoilt, right in mishaps(X):
-        trials = {
-            "": (spoilt, None),
-            ", with a huge stated sd,": (spoilt, 0.1 * size),
-            ", with most channels missing,": (np.where(kept, spoilt, np.nan), None),
-        }
-        for manner, (values, sd) in trials.items():
-            result = model.evaluate(values, sd, instrument)
-            wrong = np.array(result.status) == "ok"
+    names, batches, rights = zip(*mishaps(X), strict=True)
+    # One batch holds all the mishaps, which is several times quicker than a batch for each.
+    spoilt = np.vstack(batches)
+    trials = {
+        "": (spoilt, None),
+        ", with a huge stated sd,": (spoilt, 0.1 * size),
+        ", with most channels missing,": (np.where(kept, spoilt, np.nan), None),
+    }
+    for manner, (values, sd) in trials.items():
+        result = model.evaluate(values, sd, instrument)
+        rows_of_each = np.arange(len(spoilt)).reshape(len(names), len(X))
+        for name, right, rows in zip(names, rights, rows_of_each, strict=True):
+            wrong = np.array(result.status)[rows] == "ok"
             for factor in right:
-                error = np.abs(result.values - factor * truth) - max(factor, 1) * excused
-                wrong &= (error > _WRONG * result.sd).any(axis=1)
+                error = np.abs(result.values[rows] - factor * truth) - max(factor, 1) * excused
+                wrong &= (error > _WRONG * result.sd[rows]).any(axis=1)
             require(
                 not wrong.any(),
                 f"a spectrum that is {name}{manner} is ok with a wrong result; state the errors, "
