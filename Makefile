@@ -24,12 +24,12 @@ test: .venv/.installed-test
 	.venv/bin/pytest -n 3 -m "not study"
 
 studies: .venv/.installed-test
-	.venv/bin/pytest -n 2 -m study
+	.venv/bin/pytest -n 3 -m study
 
 test-lowest: .venv-lowest/.installed
 	.venv-lowest/bin/pytest -n 2 -m "not study" -k "not limits" $(LOWEST_TESTS)
 
-lint: .venv/.installed-lint
+lint: .venv/.installed-test .venv/.installed-lint
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
@@ -51,21 +51,16 @@ bench: .venv-bench/.installed
 	.venv/bin/pip install --quiet -e .
 	touch $@
 
-.venv/.installed-test: .venv/.installed
-	.venv/bin/pip install --quiet -e ".[test]"
+# The stem names an extra of pyproject.toml.
+.venv/.installed-%: .venv/.installed
+	.venv/bin/pip install --quiet -e ".[$*]"
 	touch $@
 
-.venv/.installed-lint: .venv/.installed-test
-	.venv/bin/pip install --quiet -e ".[lint]"
-	touch $@
-
-.venv/.installed-examples: .venv/.installed
-	.venv/bin/pip install --quiet -e ".[examples]"
-	touch $@
-
-.venv/.installed-docs: .venv/.installed
-	.venv/bin/pip install --quiet -e ".[docs]"
-	touch $@
+# All the extras that .ci/run needs, in one installation, which is quicker than four.
+.venv/.installed-ci: pyproject.toml
+	$(PYTHON) -m venv .venv
+	.venv/bin/pip install --quiet -e ".[test,lint,docs]"
+	touch .venv/.installed .venv/.installed-test .venv/.installed-lint .venv/.installed-docs $@
 
 .venv-lowest/.installed: pyproject.toml .ci/lowest.py
 	$(PYTHON) -m venv --clear .venv-lowest
