@@ -21,9 +21,9 @@ from .weights import Errors
 # A result must be finite, even in single precision, so this stands for an infinite error.
 _NO_VALUE = 1e30
 # Rounded data repeat their largest value too, but noise thins out towards its top, where clipping
-# heaps it up. So that value counts as clipped only if it occurs _PILE_UP times as often as any of
-# the _NEIGHBOURS values below it. Halving or doubling either changes nothing in
-# ``benchmarks.constants``.
+# heaps it up. So that value is tested for clipping only if it occurs over _PILE_UP times as often
+# as any of the _NEIGHBOURS values below it. In ``benchmarks.constants``, twice _PILE_UP passes one
+# more wrong rate; half of it, or half or twice _NEIGHBOURS, changes nothing.
 _NEIGHBOURS, _PILE_UP = 5, 3
 # What a fit to data with no noise may be off by, as a share of the signal. That is about ten times
 # the rounding of single precision.
