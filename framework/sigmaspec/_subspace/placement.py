@@ -203,7 +203,7 @@ class Placement:
         else:
             total = np.sum(basis @ covariance * basis, axis=2)
         gaps, sd = projection._missing_indices, np.zeros(self.X.shape)
-        # The remainders serve arrays that have one row for all the spectra.
+        # ``gaps`` are flat indices. Modulo its size, they also index a row shared by all spectra.
         squares = total.take(gaps % total.size).clip(0) + variance.take(gaps % variance.size)
         sd.put(gaps, np.sqrt(squares))
         return sd

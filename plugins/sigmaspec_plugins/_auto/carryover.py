@@ -47,4 +47,5 @@ def sensitivity(probed: Array, path: RidgePath, Y: Array) -> Array:
     found, spread = np.sqrt(np.mean(moves**2, axis=1)), Y.std(axis=0)[:, None]
     # A view may be blind to the probes, as SNV is of a flat region. A sensitivity of zero would
     # make its loss zero, and give it all the weight. So it counts as very sensitive.
+    # Under 1e-12 of the spread, four digits above rounding, a sensitivity is taken for zero.
     return np.where(found > 1e-12 * spread, found, spread)

@@ -100,6 +100,7 @@ class UnpairedTransfer(ServedTransfer):
         first, self.curve_ = prepared.predictions, None
         one = np.nanvar(first, axis=0, ddof=1)
         # The predictions of a property that was constant in the calibration vary only by rounding.
+        # The bound is a standard deviation of 1e-12 of their size, four digits above that.
         varies = one > 1e-24 * np.nanmean(first**2, axis=0)
         # While the predictions vary clearly more than the primary's, noise is getting through the
         # map. It is made again for errors of four times the variance, which damps it more.
